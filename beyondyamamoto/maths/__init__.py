@@ -1,0 +1,1 @@
+"""Mathematics: harmonics, series coefficients and separable fits. No MPI, no nbodykit."""

@@ -1,0 +1,52 @@
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.Barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+class Launcher:
+    """Runs Python under mpirun."""
+
+    def __init__(self):
+        self.env = dict(os.environ, OMPI_MCA_rmaps_base_oversubscribe="1", PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe")
+        if os.geteuid() == 0:
+            self.env.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
+
+    def start(self, ranks, *arguments, cwd=None):
+        command = ["mpirun", "-n", str(ranks), sys.executable, *map(str, arguments)]
+        return subprocess.Popen(command, env=self.env, cwd=cwd, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+
+    def __call__(self, ranks, *arguments, cwd=None, status=0):
+        """The output. The time limit only turns a hang into a failure."""
+        process = self.start(ranks, *arguments, cwd=cwd)
+        try:
+            output = process.communicate(timeout=900)[0]
+        finally:
+            process.terminate()
+        assert process.returncode == status, output
+        return output
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    return Launcher()
