@@ -1,0 +1,1 @@
+"""Estimators: fields in, binned sums out."""
