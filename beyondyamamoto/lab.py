@@ -1,0 +1,11 @@
+"""``nbodykit.lab``, with its two survey estimators replaced by the pairwise ones."""
+
+from nbodykit.lab import *  # noqa: F403
+
+from .survey.box import replace_data  # noqa: F401
+from .survey.cache import RandomsCache  # noqa: F401
+from .survey.correlation import PairwiseFFT2PCF
+from .survey.power import PairwiseFFTPower
+
+ConvolvedFFTPower = FKPPower = PairwiseFFTPower
+SurveyData2PCF = PairwiseFFT2PCF

@@ -1,0 +1,1 @@
+"""The two nbodykit classes: arguments, catalogues, attrs, save and load."""

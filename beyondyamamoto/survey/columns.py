@@ -1,0 +1,95 @@
+"""Reading catalogue columns once, in bounded chunks, as checked float64 arrays."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import dask.array
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..grids.collective import together
+
+CHUNK = 500_000  # objects per rank at a time; a multiple of nbodykit's own chunks
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that is needed, and the values it may hold."""
+
+    name: str
+    argument: str  # the option through which a user names another
+    low: float = -np.inf
+    high: float = np.inf
+    shape: tuple[int, ...] = ()
+
+
+class Reader:
+    """Some columns of one catalogue. Every method is collective, and so is every error."""
+
+    def __init__(self, catalog: Any, label: str, columns: list[Column], selection: str | None = None) -> None:
+        self.comm, self.label, self.columns, self.selection = catalog.comm, label, columns, selection
+        self.size, self.csize = catalog.size, catalog.csize
+        self._arrays = {}
+        with together(self.comm):
+            for column in columns + ([Column(selection, "selection")] if selection else []):
+                self._arrays[column.name] = self._lazy(catalog, column)
+
+    def _lazy(self, catalog: Any, column: Column) -> Any:
+        where = f"column {column.name!r} of {self.label}"
+        if column.name not in catalog:
+            raise ValueError(
+                f"{self.label} has no column {column.name!r}. Add it, or name one of {sorted(catalog.columns)} "
+                f"with {column.argument}="
+            )
+        array = catalog[column.name]
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"{where} holds {array.dtype}, not real numbers. Convert it, or change {column.argument}=")
+        if array.shape[1:] != column.shape and (column.shape or array.shape[1:] != (1,)):
+            raise ValueError(
+                f"{where} has shape {array.shape[1:]} for each object, where {column.shape or 'one number'} is needed. "
+                f"Pick what you mean, as in cat[{column.name!r}][:, 0], or change {column.argument}="
+            )
+        if array.is_default and column.name in ("Weight", "Value", "Selection"):
+            return None  # nbodykit's defaults are all 1, and need no evaluating
+        return dask.array.Array(array.dask, array.name, array.chunks, dtype=array.dtype)
+
+    def tokens(self) -> tuple[Any, ...]:
+        """Names that change whenever this rank's columns do: dask derives them from the data and the operations."""
+        return (self.size, *(None if array is None else array.name for array in self._arrays.values()))
+
+    def chunks(self, convert: Callable[..., T]) -> Iterator[T]:
+        """``convert(*columns)`` for the selected objects of each chunk. Every rank gets as many chunks."""
+        for start in range(0, self.comm.allreduce(self.size, MPI.MAX), CHUNK):
+            with together(self.comm):
+                chunk = convert(*self._read(min(start, self.size), min(start + CHUNK, self.size)))
+            yield chunk
+
+    def _read(self, start: int, stop: int) -> list[NDArray]:
+        lazy = {name: array[start:stop] for name, array in self._arrays.items() if array is not None}
+        (values,) = dask.compute(lazy, scheduler="synchronous")
+        count, keep = stop - start, None
+        if self.selection in values:
+            keep = self._checked(Column(self.selection, "selection"), values[self.selection], count) != 0
+            keep, count = (None, count) if keep.all() else (keep, int(keep.sum()))
+        return [
+            self._checked(column, values[column.name] if keep is None else values[column.name][keep], count)
+            if column.name in values
+            else np.ones(count)
+            for column in self.columns
+        ]
+
+    def _checked(self, column: Column, raw: Any, count: int) -> NDArray:
+        values = np.require(np.ma.filled(raw.astype(float, copy=False), np.nan), requirements="CWE")
+        values = values.reshape(count, *column.shape)
+        low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+        if count and not (np.isfinite(low) and np.isfinite(high) and column.low <= low and high <= column.high):
+            bad = values[~(np.isfinite(values) & (values >= column.low) & (values <= column.high))]
+            allowed = f"between {column.low:g} and {column.high:g}" if np.isfinite(bad[0]) else "finite"
+            raise ValueError(
+                f"column {column.name!r} of {self.label} holds {bad[0]:g}, but its values must be {allowed}. "
+                "Correct the column, or remove those objects with cat = cat[good]"
+            )
+        return values
