@@ -15,7 +15,17 @@ from .survey.power import PairwiseFFTPower
 from .survey.storage import PathLike, load_into, read_state
 
 SETTINGS_FILE = "settings.json"  # what a batch job leaves beside its results
-_MUST_MATCH = ("los", "order", "series", "cell_offset", "Nmesh", "BoxSize", "mesh.resampler", "mesh.interlaced", "mesh.cellsize")
+_MUST_MATCH = (
+    "los",
+    "order",
+    "series",
+    "cell_offset",
+    "Nmesh",
+    "BoxSize",
+    "mesh.resampler",
+    "mesh.interlaced",
+    "mesh.cellsize",
+)
 Result = PairwiseFFTPower | PairwiseFFT2PCF
 
 
@@ -48,7 +58,9 @@ def real_part(name: str, values: NDArray) -> NDArray:
 def multipoles(result: Result) -> tuple[NDArray, dict[int, NDArray]]:
     """k or r, and each multipole as real numbers: P_l, with the shot noise taken from P_0, or xi_l."""
     if result.poles is None:
-        raise ValueError(f"this result has no multipoles: nbodykit's pair counter measured it in mode {result.attrs['mode']!r}")
+        raise ValueError(
+            f"this result has no multipoles: nbodykit's pair counter measured it in mode {result.attrs['mode']!r}"
+        )
     table, prefix = result.poles, "power_" if is_power(result) else "corr_"
     values = {int(name[len(prefix) :]): real_part(name, table[name]) for name in table.variables if name.startswith(prefix)}
     if is_power(result) and 0 in values:
@@ -101,7 +113,11 @@ class Ensemble:
 
 def _identity(result: Result) -> dict[str, Any]:
     poles: Any = result.poles
-    identity = {"statistic": poles.dims[0], "poles": list(multipoles(result)[1]), "bins": poles.edges[poles.dims[0]].tolist()}
+    identity = {
+        "statistic": poles.dims[0],
+        "poles": list(multipoles(result)[1]),
+        "bins": poles.edges[poles.dims[0]].tolist(),
+    }
     return identity | {name: np.asarray(result.attrs.get(name)).tolist() for name in _MUST_MATCH}
 
 

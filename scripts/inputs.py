@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 COMM = MPI.COMM_WORLD
 COSMO = cosmology.Planck15
 RA, DEC, REDSHIFT = (110.0, 260.0), (-2.0, 60.0), (0.2, 0.5)
-BOSS_MESH, BOSS_BINS = [126, 230, 130], {"kmin": 0.01, "kmax": 0.2501, "dk": 0.01}
+BOSS_MESH = [126, 230, 130]
+BOSS_BINS: dict[str, Any] = {"kmin": 0.01, "kmax": 0.2501, "dk": 0.01}
 NEAR, FAR = COSMO.comoving_distance(np.array(REDSHIFT))
 BOSS_VOLUME = np.radians(RA[1] - RA[0]) * np.diff(np.sin(np.radians(DEC)))[0] * (FAR**3 - NEAR**3) / 3
 Columns = dict[str, NDArray]
@@ -48,7 +49,7 @@ def boss_points(count: int, seed: int) -> NDArray:
     parts = [np.empty((0, 3))]
     for block in blocks:
         rng, size = np.random.default_rng([seed, block]), count // 240
-        dec = np.degrees(np.arcsin(rng.uniform(*np.sin(np.radians(DEC)), size=size)))
+        dec = np.degrees(np.arcsin(rng.uniform(np.sin(np.radians(DEC[0])), np.sin(np.radians(DEC[1])), size)))
         parts.append(directions(rng.uniform(*RA, size), dec) * np.cbrt(rng.uniform(NEAR**3, FAR**3, (size, 1))))
     return np.concatenate(parts)
 

@@ -73,7 +73,9 @@ def test_the_doubled_box_equals_the_pair_sum(cross):
 
 @pytest.mark.parametrize("interlaced", [False, True])
 def test_the_two_midpoint_routes_agree_off_the_nodes(interlaced):
-    mesh = fkp(cone(0, 300, 60, 200, 170), cone(1, 900, 60, 200, 170)).to_mesh(Nmesh=16, resampler="tsc", interlaced=interlaced)
+    mesh = fkp(cone(0, 300, 60, 200, 170), cone(1, 900, 60, 200, 170)).to_mesh(
+        Nmesh=16, resampler="tsc", interlaced=interlaced
+    )
     own, doubled = (PairwiseFFTPower(mesh, [0, 2, 4], los="midpoint", order=3, doubled_box=d, norm=1) for d in (False, True))
     assert_close(table(own.poles, [0, 2, 4]), table(doubled.poles, [0, 2, 4]), 1e-9)
 
@@ -119,8 +121,12 @@ def test_exact_on_cubic_cells_and_high_poles():
 @pytest.mark.parametrize("los", ["bisector", "midpoint"])
 def test_swapping_the_tracers_flips_the_odd_poles(los, order):
     one, two = (fkp(cone(i, 200, 200, 300 + 20 * i, 60), cone(i + 1, 600, 195, 305 + 20 * i, 70)) for i in (0, 2))
-    forth, back = (PairwiseFFTPower(a, POLES, second=b, Nmesh=16, los=los, order=order, norm=1) for a, b in [(one, two), (two, one)])
-    assert_close(table(forth.poles), table(back.poles) * (-1) ** np.array(POLES)[:, None], 1e-4 if order == "exact" else 1e-10)
+    forth, back = (
+        PairwiseFFTPower(a, POLES, second=b, Nmesh=16, los=los, order=order, norm=1) for a, b in [(one, two), (two, one)]
+    )
+    assert_close(
+        table(forth.poles), table(back.poles) * (-1) ** np.array(POLES)[:, None], 1e-4 if order == "exact" else 1e-10
+    )
     assert np.nanmax(abs(forth.poles["power_1"])) > 0.1 * np.nanmax(abs(forth.poles["power_0"]))
     assert forth.attrs["shotnoise"] == 0
 
@@ -132,7 +138,9 @@ def test_a_symmetric_cross_correlation_has_a_dipole_only_about_the_endpoint():
     one, two = (fkp(*[(p * [1, side, 1], w) for p, w in sets]).to_mesh(**box) for side in (1, -1))
     for order in (2, "exact"):
         dipole = {
-            los: abs(PairwiseFFTPower(one, [1], two, kmax=0.15, dk=0.02, los=los, order=order, norm=1).poles["power_1"]).max()
+            los: abs(
+                PairwiseFFTPower(one, [1], two, kmax=0.15, dk=0.02, los=los, order=order, norm=1).poles["power_1"]
+            ).max()
             for los in ("endpoint", "bisector", "midpoint")
         }
         assert max(dipole["bisector"], dipole["midpoint"]) < 1e-6 * dipole["endpoint"]

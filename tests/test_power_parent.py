@@ -80,7 +80,9 @@ def test_attrs_and_a_second_weight_are_the_parents(survey, other):
     ours, parents = PairwiseFFTPower(first, [0, 1, 2], second, **YAMAMOTO), ConvolvedFFTPower(first, [0, 1, 2], second)
     assert_same(ours, parents)
     for name, value in parents.attrs.items():
-        assert ours.attrs[name] == (value if value is None or isinstance(value, str) else pytest.approx(value, rel=1e-9)), name
+        assert ours.attrs[name] == (value if value is None or isinstance(value, str) else pytest.approx(value, rel=1e-9)), (
+            name
+        )
     mu = np.linspace(0, 1, 4)
     assert_close(ours.to_pkmu(mu, 2)["power"].real, parents.to_pkmu(mu, 2)["power"].real, 1e-6)
 
@@ -104,7 +106,10 @@ def test_a_window_from_randoms_alone_is_the_parents():
 def test_two_tracers_are_normalised_by_their_overlap():
     def tracer(seed, near, far):
         volume = 2 * np.pi / 3 * (1 - np.cos(np.radians(50))) * (far**3 - near**3)
-        pair = [catalog(Position=cone(seed + i, n, near, far, 100)[0], NZ=np.full(n, 5000 / volume)) for i, n in enumerate([5000, 10**5])]
+        pair = [
+            catalog(Position=cone(seed + i, n, near, far, 100)[0], NZ=np.full(n, 5000 / volume))
+            for i, n in enumerate([5000, 10**5])
+        ]
         return FKPCatalog(*pair), volume
 
     (one, v1), (two, v2), (_, shared) = tracer(0, 150, 260), tracer(2, 200, 300), tracer(4, 200, 260)

@@ -19,7 +19,8 @@ from ..maths.geometry import Geometry
 from ..maths.lowrank import Basis, Panel, Problem, pairs_of
 from ..maths.triangles import Kernel
 
-_DRAWS = 20000
+_DRAWS = 20000  # nodes sampled to find the survey's shape
+_FADE = 3  # cells
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ class LagSums:
     functions: int  # the number of radial functions it took
 
 
-def _geometry(fields: list[Field], tolerance: float) -> tuple[Geometry, float]:
-    """The spread of the pairs, and the share of them that come too near the observer to be fitted."""
+def _range(fields: list[Field], tolerance: float) -> tuple[float, float, float]:
+    """The distances to fit, and the share of the pairs that is left out for coming too near the observer."""
     inner, outer, core = min(field.inner for field in fields), max(field.outer for field in fields), 0.0
     if inner < outer / 8:
         edges = np.geomspace(max(inner, outer / 100), outer / 8, 24)
@@ -54,8 +55,7 @@ def _geometry(fields: list[Field], tolerance: float) -> tuple[Geometry, float]:
         shares = 2 * (sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)).max(axis=0)
         chosen = max(int(np.searchsorted(shares, tolerance / 4)) - 1, 0)
         inner, core = float(edges[chosen]), float(shares[chosen]) if edges[chosen] > inner else 0.0
-    points = np.concatenate([field.sample(_DRAWS // len(fields)) for field in fields])
-    return Geometry.from_sample(points, inner, outer), core
+    return inner, outer, core
 
 
 def _radial_weights(field: Field, basis: Basis, size: int) -> list[Weigh]:
@@ -77,19 +77,29 @@ def _products(first: int, second: int, size: int, signs: tuple[int, ...]) -> lis
 
 def lag_sums(shells: Shells, fields: list[Field], pairs: list[tuple[int, int]], request: Request) -> LagSums:
     """Sum over the pairs between ``fields[i]`` and ``fields[j]``, for each (i, j) of ``pairs``."""
-    kernel, radii = request.kernel, shells.radii
+    kernel, radii, fade = request.kernel, shells.radii, _FADE * max(shells.lattice.cell)
     signs = tuple(sign for sign in (1, -1)[: 1 + request.cross] if kernel.poles and kernel.has_part(sign))
-    low, high = max(request.low, radii[1]) * (1 - 1e-9), min(radii[-1], 2 * max(f.outer for f in fields)) * (1 + 1e-9)
+    low, high = (
+        max(request.low, radii[1]) * (1 - 1e-9),
+        min(radii[-1], 2 * (max(f.outer for f in fields) + fade)) * (1 + 1e-9),
+    )
     panels: list[Panel] = []
-    weights, size, core = [], 0, 0.0
+    cut, weights, size, core = fields, [], 0, 0.0
     if signs and low < high:
-        geometry, core = _geometry(fields, request.tolerance)
+        inner, outer, core = _range(fields, request.tolerance)
+        # Outside its range the fit is unbounded, so the ripples there are faded out.
+        cut = [field.faded((max(inner - fade, 0), inner), (outer, outer + fade)) for field in fields]
+        # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
+        sample = np.concatenate([field.sample(_DRAWS // len(cut), 2 if request.k_edges else 1) for field in cut])
+        geometry = Geometry.from_sample(sample, inner, outer + fade)
         tolerance = max(request.tolerance - core, core)
         problem = Problem(kernel, geometry, signs, tolerance, shells.slack, request.k_edges, request.leniency)
         basis, panels = problem.solve(low, high, partial(spread, shells.comm))
         size = max(panel.size for panel in panels)
         weights = _radial_weights(fields[0], basis, size)
-    inputs = [(field, weigh) for field in fields for weigh in (unweighted, *weights)]
+    inputs: list[tuple[Field, Weigh]] = []
+    for whole, part in zip(fields, cut, strict=True):
+        inputs += [(whole, unweighted), *((part, weigh) for weigh in weights)]
     products = np.array([row for pair in pairs for row in _products(*pair, size, signs)])
     sums = shells.correlate(inputs, products).reshape(len(pairs), -1, len(radii))
 

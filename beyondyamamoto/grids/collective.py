@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-Comm = MPI.Intracomm
+Comm = MPI.Comm
 
 
 def _portable(error: Exception) -> Exception:
@@ -95,6 +95,8 @@ def add_planes(comm: Comm, planes: NDArray, index: NDArray, edges: NDArray) -> N
     rounds = -(-comm.allreduce(len(index), MPI.MAX) // step)
     for turn in range(rounds):
         part = slice(turn, None, rounds)
-        for i, plane in zip(send_to(comm, index[part], owners[part]), send_to(comm, planes[part], owners[part]), strict=True):
+        for i, plane in zip(
+            send_to(comm, index[part], owners[part]), send_to(comm, planes[part], owners[part]), strict=True
+        ):
             slab[i - edges[comm.rank]] += plane
     return slab

@@ -118,17 +118,44 @@ class Field:
             total += np.bincount(np.searchsorted(edges, r.ravel(), side="right"), abs(plane).ravel(), len(total))
         return allsum(self.comm, total)
 
-    def sample(self, count: int) -> NDArray:
-        """Nodes (count, 3) drawn in proportion to |field|, the same on any number of ranks."""
+    def faded(self, inner: tuple[float, float], outer: tuple[float, float]) -> "Field":
+        """The field faded in between the distances ``inner``, and out between ``outer``.
+
+        Ripples alternate from node to node. A sharp cut would turn them into large-scale power.
+        """
+        values = self.values.copy()
+        for plane, r in zip(values, self.radii(), strict=True):
+            edge = (r < inner[1]) | (r > outer[0])
+            ramp = np.interp(r[edge], [*inner, *outer], [0, 1, 1, 0])
+            plane[edge] *= ramp * ramp * (3 - 2 * ramp)
+        return replace(self, values=values)
+
+    def faded_at_faces(self) -> "Field":
+        """The same for the three outermost planes of the lattice."""
+        x, y, z = (
+            np.interp(np.minimum(range(n), range(n)[::-1]), range(4), [1 / 8, 1 / 2, 7 / 8, 1]) for n in self.lattice.shape
+        )
+        values = self.values * (y[:, None] * z)
+        values *= x[self.lattice.slab(self.comm), None, None]
+        return replace(self, values=values)
+
+    def sample(self, count: int, power: float) -> NDArray:
+        """Rows of x, y, z and weight that stand for |field|^power, the same on any number of ranks.
+
+        Nodes are drawn in proportion to the root of |field|, so that faint regions are found too.
+        """
         index = self.lattice.slab(self.comm)
         sums = np.zeros(self.lattice.shape[0])
-        sums[index] = [abs(plane).sum() for plane in self.values]
+        sums[index] = [np.sqrt(abs(plane)).sum() for plane in self.values]
         edges = np.append(0, np.cumsum(allsum(self.comm, sums)))
         draws = np.sort(np.random.default_rng(0).random(count)) * edges[-1]
-        points = np.zeros((count, 3))
+        rows = np.zeros((count, 4))
         for i, x, plane in zip(index, self.x, self.values, strict=True):
             mine = slice(*np.searchsorted(draws, edges[i : i + 2]))
-            flat = np.searchsorted(np.cumsum(abs(plane))[:-1], draws[mine] - edges[i], side="right")
+            flat = np.searchsorted(np.cumsum(np.sqrt(abs(plane)))[:-1], draws[mine] - edges[i], side="right")
             y, z = np.divmod(flat, plane.shape[1])
-            points[mine] = np.column_stack([np.full(len(y), x), self.lattice.axis(1)[y], self.lattice.axis(2)[z]])
-        return allsum(self.comm, points)
+            columns = np.full(len(y), x), self.lattice.axis(1)[y], self.lattice.axis(2)[z], abs(plane[y, z])
+            rows[mine] = np.column_stack(columns)
+        rows = allsum(self.comm, rows)
+        weight = (rows[:, 3] / rows[:, 3].max()) ** (power - 0.5) if edges[-1] else np.ones(count)
+        return np.column_stack([rows[:, :3], weight / weight.sum()])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .field import Field
@@ -57,4 +58,11 @@ class Brush:
 
     def compensate(self, field: Field) -> Field:
         """The field with the correction applied."""
-        return replace(field, values=_filtered(field, self.compensation)) if self.resampler in _ALIASES else field
+        if self.resampler not in _ALIASES:
+            return field
+        values = _filtered(field, self.compensation)
+        # The ripples die away from the survey. Where they are negligible, zeros let the transforms skip rows.
+        least = 1e-9 * field.comm.allreduce(max(values.max(initial=0), -values.min(initial=0)), MPI.MAX)
+        for plane in values:
+            plane *= abs(plane) > least
+        return replace(field, values=values)

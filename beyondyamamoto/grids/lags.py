@@ -5,6 +5,7 @@ can be averaged over the signs of k first, which leaves an eighth of the mesh, a
 back by cosine transforms, which stop at the largest lag.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,7 +21,7 @@ from .transform import Transform, Weigh, fast_size, frequencies
 _MATRIX_LAGS = 100  # up to this many lags a matrix product is faster than a fast cosine transform
 _BATCH = 8  # products formed at a time
 _NEAR, _STEPS = 12, 256  # unequal cells: shells are exact out to 12 cells, and 256 to a cell beyond
-_BUDGET = 8e8  # bytes per rank for the transforms, and as many for their products
+_BUDGET = 1.5e9  # bytes per rank for the transforms, and as many for their products
 
 
 def padding(lattice: Lattice, reach: float) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -114,7 +115,7 @@ class Shells:
         """The number of lags on each shell, of those that fit in the lattice."""
         return allsum(self.comm, self._matrix @ np.ones(self._matrix.shape[1]))
 
-    def correlate(self, inputs: list[tuple[Field, Weigh]], products: NDArray) -> NDArray:
+    def correlate(self, inputs: Sequence[tuple[Field, Weigh]], products: NDArray) -> NDArray:
         """For each row (a, b, c, d, sign) of ``products``, C_ab + sign C_cd on each shell.
 
         C_ab is the sum of input a at r times input b at r + lag, over r and the shell's lags.
@@ -122,15 +123,20 @@ class Shells:
         comm, (nx, ny, nz) = self.comm, self.shape
         ranges, group = batches(self.lattice, self.lags, self.shape, comm.size, len(inputs))
         sums, cuts = np.zeros((len(products), len(self.radii))), np.unique(slab_edges(nz // 2 + 1, ranges)).tolist()
+        pool = None  # reused for each range, since fresh memory is slow to touch
         for kz in map(range, cuts, cuts[1:]):
             transform = Transform(comm, self.lattice.shape[0], self.shape, kz=kz)
-            started = [transform.start(field, weigh) for field, weigh in inputs]
+            shape = (transform.planes, len(transform.ky), len(kz))
+            pool = np.empty((len(inputs), shape[0] * shape[1] * max(np.diff(cuts))), complex) if pool is None else pool
+            started = [
+                transform.start(*pair, room[: np.prod(shape)].reshape(shape))
+                for pair, room in zip(inputs, pool, strict=True)
+            ]
             for rows in np.array_split(np.arange(len(products)), -(-len(products) // group)):
                 sums[rows] += [
                     self._matrix @ _cosine(self._by_x(part), 1, ny, self.lags[1]).ravel()
                     for part in self._partial(transform, started, products[rows])
                 ]
-            del started
         return allsum(comm, sums) / (4.0 * nx * ny * nz)
 
     def _partial(self, transform: Transform, started: list[NDArray], products: NDArray) -> NDArray:

@@ -96,7 +96,8 @@ class Canvas:
         self.lattice, self.comm, self.resampler = lattice, comm, resampler
         self.edges = slab_edges(lattice.shape[0], comm.size)
         self.private = np.prod(lattice.shape) <= min(PRIVATE_CELLS, objects / comm.size)
-        self.start, stop = (0, lattice.shape[0]) if self.private else self.edges[comm.rank : comm.rank + 2]
+        start, stop = (0, lattice.shape[0]) if self.private else self.edges[comm.rank : comm.rank + 2].tolist()
+        self.start: int = start
         self.ghosts = support(resampler) // 2 + 1
         shape = np.array([stop - self.start, *lattice.shape[1:]]) + 2 * self.ghosts + 1
         self.layers = [np.zeros(shape) for _ in range(1 + interlaced)]

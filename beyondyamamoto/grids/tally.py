@@ -68,7 +68,15 @@ class Tally:
     def finish(self, comm: Comm) -> Summary:
         """Combine the ranks."""
         counts, weights, squares, checksums, unweighted, samples = zip(*self._parts, strict=True)
-        mine = sum(counts), sum(weights), sum(squares), sum(checksums), all(unweighted), np.concatenate(samples), self._bounds
+        mine = (
+            sum(counts),
+            sum(weights),
+            sum(squares),
+            sum(checksums),
+            all(unweighted),
+            np.concatenate(samples),
+            self._bounds,
+        )
         counts, weights, squares, checksums, unweighted, samples, bounds = zip(*comm.allgather(mine), strict=True)
         low, high = np.min(bounds, axis=0)[0], np.max(bounds, axis=0)[1]
         near, far = float(np.sqrt(low[3])), float(np.sqrt(max(high[3], 0)))

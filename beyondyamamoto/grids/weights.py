@@ -57,26 +57,38 @@ def harmonic(field: Field, weight: Harmonic, unit: float, cut: float = 0.0) -> W
 
 
 @compiled
-def _chebyshev_rows(values: NDArray, t: NDArray, degree: int, out: NDArray) -> None:
+def _chebyshev_rows(values: NDArray, spans: NDArray, t: NDArray, degree: int, out: NDArray) -> None:
     nz = values.shape[1]
-    current, previous = np.empty(nz), np.empty(nz)
+    lower, upper = np.empty(nz), np.empty(nz)
+    bits = 0
+    while degree >> bits:
+        bits += 1
     for j in range(len(out)):
-        row, source, target = t[j], values[j], out[j]
-        for i in range(nz):
-            current[i], previous[i] = source[i], source[i] * row[i]
-        for _ in range(degree):
-            for i in range(nz):
-                current[i], previous[i] = 2 * row[i] * current[i] - previous[i], current[i]
-        for i in range(nz):
-            target[i] = current[i]
+        start, stop = spans[j]
+        out[j, :start] = 0
+        out[j, stop:nz] = 0
+        x, source, target = t[j, start:stop], values[j, start:stop], out[j, start:stop]
+        for i in range(len(x)):
+            lower[i], upper[i] = 1.0, x[i]
+        # From T_n and T_n+1, each bit of the degree gives T_2n and T_2n+1, or T_2n+1 and T_2n+2.
+        for bit in range(bits - 1, -1, -1):
+            if degree >> bit & 1:
+                for i in range(len(x)):
+                    lower[i], upper[i] = 2 * lower[i] * upper[i] - x[i], 2 * upper[i] * upper[i] - 1
+            else:
+                for i in range(len(x)):
+                    lower[i], upper[i] = 2 * lower[i] * lower[i] - 1, 2 * lower[i] * upper[i] - x[i]
+        for i in range(len(x)):
+            target[i] = source[i] * lower[i]
 
 
 def chebyshev(t: NDArray, envelope: NDArray | None, degree: int) -> Weigh:
     """envelope * T_degree(t), where both arrays have the shape of the field's values."""
 
     def weigh(field: Field, plane: int, row: int, out: NDArray) -> None:
-        values = field.values[plane, row:]
-        _chebyshev_rows(values if envelope is None else values * envelope[plane, row:], t[plane, row:], degree, out)
+        rows = plane, slice(row, row + len(out))
+        values = field.values[rows] if envelope is None else field.values[rows] * envelope[rows]
+        _chebyshev_rows(values, field.spans[rows], t[rows], degree, out)
 
     return weigh
 

@@ -18,21 +18,22 @@ class Geometry:
     angular: NDArray  # pairs per unit cosine, on equal steps of opening angle from 0 to pi; 1 at 0
 
     @classmethod
-    def from_sample(cls, points: NDArray, inner: float, outer: float) -> "Geometry":
-        """From points (n, 3) drawn in proportion to their weight. Floors keep a fit bounded where they found nothing."""
-        r, steps = np.maximum(np.linalg.norm(points, axis=1), 1e-9 * outer), np.linspace(inner, outer, 25)
-        radial = np.bincount(np.rint((np.clip(r, inner, outer) - inner) / (steps[1] - inner)).astype(int), minlength=25)
+    def from_sample(cls, rows: NDArray, inner: float, outer: float) -> "Geometry":
+        """From rows of x, y, z and weight. Floors keep a fit bounded where the sample found nothing."""
+        r, steps = np.maximum(np.linalg.norm(rows[:, :3], axis=1), 1e-9 * outer), np.linspace(inner, outer, 25)
+        radial = np.bincount(np.rint((np.clip(r, inner, outer) - inner) / (steps[1] - inner)).astype(int), rows[:, 3], 25)
         radial = np.convolve(radial, [0.05, 0.9, 0.05], "same") + 0.02 * radial.mean() * (steps / outer) ** 2
-        unit, counts = (points / r[:, None])[:: max(len(r) // 2000, 1)], np.zeros(181)
-        for block in np.array_split(unit, 20):
-            degrees = np.degrees(np.arccos(np.clip(block @ unit.T, -1, 1))).ravel()
-            counts += np.bincount(np.rint(degrees).astype(int), minlength=181)
-        counts[0] = max(counts[0] - len(unit), 1)
+        some = slice(None, None, max(len(r) // 2000, 1))
+        unit, weight, counts = (rows[:, :3] / r[:, None])[some], rows[some, 3], np.zeros(181)
+        for block in np.array_split(np.arange(len(unit)), 20):
+            degrees = np.degrees(np.arccos(np.clip(unit[block] @ unit.T, -1, 1))).ravel()
+            counts += np.bincount(np.rint(degrees).astype(int), np.outer(weight[block], weight).ravel(), 181)
+        counts[0] = max(counts[0] - weight @ weight, 1e-6 * counts[0])
         areas = -np.diff(np.cos(np.radians(np.r_[0, np.arange(0.5, 180), 180])))
         within = np.searchsorted(np.cumsum(counts), 0.03 * counts.sum()) + 1
         angular = counts / areas / (counts[:within].sum() / areas[:within].sum())
         angular[:within] = 1
-        angular = np.max([angular, np.roll(angular, 1), np.append(angular[1:], 0)], axis=0)
+        angular = np.max([angular, np.append(1, angular[:-1]), np.append(angular[1:], 0)], axis=0)
         return cls(inner, outer, radial, np.clip(angular, 1e-9, 1))
 
     def along(self, r: NDArray) -> NDArray:

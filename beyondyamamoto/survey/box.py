@@ -103,9 +103,12 @@ def k_edges(mesh: Any, kmin: float, kmax: float | None, dk: float | None) -> tup
     if dk:
         edges, centres = np.arange(kmin, stop, dk), None
     else:
-        edges, centres = _find_unique_edges([k.real for k in pm.create_coords("complex")], 2 * np.pi / pm.BoxSize, stop, pm.comm)
+        edges, centres = _find_unique_edges(
+            [k.real for k in pm.create_coords("complex")], 2 * np.pi / pm.BoxSize, stop, pm.comm
+        )
     nyquist = (np.pi * pm.Nmesh / pm.BoxSize).min()
     if kmax is not None and min(kmax, edges[-1]) > nyquist * (1 + 1e-9):
+        needed = np.ceil(kmax * pm.BoxSize / np.pi).astype(int)
         warn(f"kmax={kmax:g} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the last bins are aliased and "
-             f"lack modes. Lower kmax, or raise Nmesh from {pm.Nmesh} to {np.ceil(kmax * pm.BoxSize / np.pi).astype(int)}.")  # fmt: skip
+             f"lack modes. Lower kmax, or raise Nmesh from {pm.Nmesh} to {needed}.")  # fmt: skip
     return edges, centres

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..grids.collective import together
 
-CHUNK = 500_000  # objects per rank at a time; a multiple of nbodykit's own chunks
+CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
 T = TypeVar("T")
 
 
@@ -24,6 +24,15 @@ class Column:
     low: float = -np.inf
     high: float = np.inf
     shape: tuple[int, ...] = ()
+
+
+def check_values(values: NDArray, column: Column, label: str, remedy: str) -> None:
+    """Refuse NaN, infinity and values out of the column's range."""
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    if values.size and not (np.isfinite(low) and np.isfinite(high) and column.low <= low and high <= column.high):
+        bad = values[~(np.isfinite(values) & (values >= column.low) & (values <= column.high))][0]
+        allowed = f"between {column.low:g} and {column.high:g}" if np.isfinite(bad) else "finite"
+        raise ValueError(f"column {column.name!r} of {label} holds {bad:g}, but its values must be {allowed}. {remedy}")
 
 
 class Reader:
@@ -71,7 +80,7 @@ class Reader:
         lazy = {name: array[start:stop] for name, array in self._arrays.items() if array is not None}
         (values,) = dask.compute(lazy, scheduler="synchronous")
         count, keep = stop - start, None
-        if self.selection in values:
+        if self.selection is not None and self.selection in values:
             keep = self._checked(Column(self.selection, "selection"), values[self.selection], count) != 0
             keep, count = (None, count) if keep.all() else (keep, int(keep.sum()))
         return [
@@ -82,14 +91,7 @@ class Reader:
         ]
 
     def _checked(self, column: Column, raw: Any, count: int) -> NDArray:
-        values = np.require(np.ma.filled(raw.astype(float, copy=False), np.nan), requirements="CWE")
+        values = np.require(np.ma.filled(raw.astype(float, copy=False), np.nan), requirements=["C", "W"])
         values = values.reshape(count, *column.shape)
-        low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
-        if count and not (np.isfinite(low) and np.isfinite(high) and column.low <= low and high <= column.high):
-            bad = values[~(np.isfinite(values) & (values >= column.low) & (values <= column.high))]
-            allowed = f"between {column.low:g} and {column.high:g}" if np.isfinite(bad[0]) else "finite"
-            raise ValueError(
-                f"column {column.name!r} of {self.label} holds {bad[0]:g}, but its values must be {allowed}. "
-                "Correct the column, or remove those objects with cat = cat[good]"
-            )
+        check_values(values, column, self.label, "Correct the column, or remove those objects with cat = cat[good]")
         return values

@@ -9,19 +9,17 @@ from nbodykit import CurrentMPIComm
 from nbodykit.algorithms.paircount_tpcf.tpcf import BasePairCount2PCF, SurveyData2PCF
 from nbodykit.binned_statistic import BinnedStatistic
 from nbodykit.cosmology import Cosmology
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from ..estimators.pair_sums import PairSums
-from ..grids.filters import Brush
 from .cache import Entry, RandomsCache, checked_cache
-from .counts import Counter, Plan
+from .counts import Counter
 from .landy_szalay import Count, Estimate, Wedges
-from .memory import Cost, correlation_cost, require_memory
+from .memory import require_memory
 from .notices import warn
 from .options import Method, checked_poles, number
-from .resolution import choose
-from .sky import SkyCatalog, distance_of, survey_lattice
+from .plan import check_bins, make_plan
+from .sky import SkyCatalog, distance_of
 from .storage import FORMAT_VERSION, PathLike, load_into, save_state
 
 _COUNTS = ("D1D2", "D1R2", "D2R1", "R1R2")
@@ -60,6 +58,10 @@ class PairwiseFFT2PCF(SurveyData2PCF):
     """
 
     logger = logging.getLogger("PairwiseFFT2PCF")
+    attrs: dict[str, Any]
+    randoms2: Any
+    poles: Any
+    terms: Any
 
     def __init__(
         self, mode: str, data1: Any, randoms1: Any, edges: Any, cosmo: Any = None, Nmu: int | None = None,
@@ -98,12 +100,12 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             finally:
                 self.attrs = {**attrs, "bin_source": ["nbodykit"] * (len(attrs["edges"]) - 1)}
             return
-        edges = check_bins(attrs)
+        check_bins(attrs)
         with threadpool_limits(1):
             data, randoms = self._catalogs()
             first = self._entry(randoms[0])
             second = first if randoms[1] is randoms[0] else self._entry(randoms[1])
-            plan, cost = make_plan(attrs, method, edges, data, randoms)
+            plan, cost = make_plan(attrs, method, data, randoms, self.comm.size)
             require_memory(self.comm, cost, f"raise cellsize from {plan.resolution.cell:g}")
             counter = Counter(plan, data, randoms, [first, second])
             settings = {**plan.settings(), "randoms checksum": [str(r.summary.checksum) for r in randoms]}
@@ -129,7 +131,11 @@ class PairwiseFFT2PCF(SurveyData2PCF):
 
     def _entry(self, randoms: SkyCatalog) -> Entry:
         """Where to keep what is measured from these randoms."""
-        cache, slot, tokens = self._cache or RandomsCache(), f"correlation function, {randoms.label}", randoms.reader.tokens()
+        cache, slot, tokens = (
+            self._cache or RandomsCache(),
+            f"correlation function, {randoms.label}",
+            randoms.reader.tokens(),
+        )
         settings = {name: self.attrs[name] for name in ("cellsize", "resampler")}
         settings["cosmo's distances to z = 0.5 and 2"] = randoms.distance(np.array([0.5, 2])).tolist()
         entry = cache.find(self.comm, slot, settings, tokens, lambda: randoms.summary)
@@ -219,40 +225,3 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         """Open a result saved by this class or by its parent."""
         result = object.__new__(cls)
         return load_into(result, output, comm, result.__setstate__)
-
-
-def check_bins(attrs: dict[str, Any]) -> NDArray:
-    """The bin edges, once every option about bins and cells is found to make sense."""
-    mode, wedges, edges = attrs["mode"], attrs["Nmu"], np.asarray(attrs["edges"], dtype=float)
-    if mode not in ("1d", "2d"):
-        raise ValueError(f"mode={mode!r} is unknown; choose '1d', '2d', 'projected' or 'angular'")
-    if edges.ndim != 1 or len(edges) < 2 or not (np.isfinite(edges).all() and edges[0] > 0 and np.all(np.diff(edges) > 0)):
-        raise ValueError(f"edges={edges} must be two or more finite separations, above 0 and increasing")
-    if (mode == "2d") != (wedges is not None) or (mode == "2d" and number("Nmu", wedges) != int(wedges)):
-        raise ValueError(f"Nmu={wedges} does not fit mode={mode!r}: '2d' needs a whole number of wedges, and '1d' none")
-    if attrs["pimax"] is not None:
-        raise ValueError("pimax is only for mode='projected'; omit it")
-    if attrs["resampler"] not in ("tsc", "pcs", "cic", "nnb"):
-        raise ValueError(f"resampler={attrs['resampler']!r} is unknown; choose 'tsc', 'pcs', 'cic' or 'nnb'")
-    for name in ("cellsize", "count_below"):
-        if attrs[name] is not None and not (name == "count_below" and attrs[name] == np.inf):
-            number(name, attrs[name], zero=name == "count_below")
-    return edges
-
-
-def make_plan(
-    attrs: dict[str, Any], method: Method, edges: NDArray, data: list[SkyCatalog], randoms: list[SkyCatalog]
-) -> tuple[Plan, Cost]:
-    """Choose the multipoles to solve for and the mesh. This reads each catalogue once."""
-    poles, brush, cross = attrs["poles"], Brush(attrs["resampler"]), data[1] is not data[0]
-    step = 1 if any(ell % 2 for ell in poles) and (cross or method.los == "endpoint") else 2
-    ells = window_ells = tuple(sorted({0, *poles}))
-    if data != randoms:
-        top = max(4, *poles)
-        ells = tuple(sorted({*range(0, top + 1, step), *poles}))
-        window_ells = ells + tuple(ell for ell in range(0, 2 * top + 1, step) if ell not in ells)
-    resolution = choose([r.summary for r in randoms], edges, attrs["cellsize"], attrs["count_below"], brush)
-    lattice = survey_lattice([catalog.summary for catalog in data + randoms], resolution.cell, brush)
-    on_mesh = resolution.counted < len(edges) - 1
-    cost = correlation_cost(lattice, edges[-1] * on_mesh, max(ells) * on_mesh, data[0].comm.size, cross)
-    return Plan(method, edges, int(attrs["Nmu"] or 1), ells, window_ells, resolution, brush, cross), cost

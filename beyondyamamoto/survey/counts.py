@@ -1,46 +1,16 @@
 """The four sets of pair sums of a correlation function, each from the mesh and from counting."""
 
-from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from ..estimators.overlap import overlap
 from ..estimators.pair_sums import PairSums, counted_sums, mesh_sums
 from ..estimators.three_sides import Request
 from ..grids.field import Field
-from ..grids.filters import Brush
 from .cache import Entry
-from .options import Method
-from .resolution import Resolution
+from .plan import Plan
 from .sky import SkyCatalog, survey_lattice
 
 WINDOW_LENIENCY = 10  # window multipoles above those solved for reach the result only multiplied by xi_2 or xi_4
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything but the catalogues that decides the pair sums."""
-
-    method: Method
-    edges: NDArray
-    wedges: int
-    ells: tuple[int, ...]  # the multipoles of the data
-    window_ells: tuple[int, ...]  # the same, followed by those that edge correction needs
-    resolution: Resolution
-    brush: Brush
-    cross: bool
-
-    def settings(self) -> dict[str, Any]:
-        """What must be equal for sums over the randoms to be reused."""
-        method, cell = self.method, self.resolution.cell
-        return {
-            "edges": self.edges.tolist(), "Nmu": self.wedges, "window poles": list(self.window_ells), "los": method.los,
-            "order": method.order, "series": method.series, "tolerance": method.tolerance, "cellsize": cell,
-            "counted bins": self.resolution.counted, "resampler": self.brush.resampler, "two tracers": self.cross,
-        }  # fmt: skip
 
 
 class Counter:

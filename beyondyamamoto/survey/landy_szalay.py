@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from ..estimators.pair_sums import PairSums
 from ..grids.tally import Summary
 from ..maths.edge_correction import coupling, wedge_means
-from .counts import Plan
 from .notices import warn
+from .plan import Plan
 from .tables import by_order, structured
 
 _EMPTY = 1e-6  # a mesh leaves ripples where there are no pairs; a window below this counts as none
@@ -71,7 +71,7 @@ class Estimate:
         """(2l+1) times the sums: (terms, ells, bins)."""
         return count.sums.multipoles[:, : len(ells)] * (2 * np.array(ells)[:, None] + 1)
 
-    def _combined(self, values: Any, totals: list[float]) -> NDArray:
+    def _combined(self, values: Any, totals: list[float]) -> Any:
         """DD - DR - RD + RR, each scaled to the total of RR."""
         counts = (self.dd, self.dr, self.rd, self.rr)
         return sum(s * values(c) * (totals[3] / total) for s, c, total in zip((1, -1, -1, 1), counts, totals, strict=True))
@@ -122,7 +122,9 @@ class Estimate:
         """The Poisson error of each multipole, a lower bound on its statistical error: (ells, bins)."""
         one, two = self.dd.first, self.dd.second
         pairs = self.rr.sums.multipoles[0, 0] / self.rr.total * (one.weight**2 / one.square) * (two.weight**2 / two.square)
-        variance = (2 - self.plan.cross) * np.maximum(1 + self.corr[0], 1) / np.where(self._filled & (pairs > 0), pairs, np.nan)
+        variance = (
+            (2 - self.plan.cross) * np.maximum(1 + self.corr[0], 1) / np.where(self._filled & (pairs > 0), pairs, np.nan)
+        )
         return np.sqrt((2 * np.array(self.plan.ells)[:, None] + 1) * variance)
 
     def _separation(self, count: Count, by_wedge: bool) -> NDArray:
@@ -184,6 +186,6 @@ class Estimate:
         large = ((last > 0.02 * abs(1 + self.corr[0])) & (abs(self.corr[row]) > 3 * self.poisson[row]))[mesh]
         if large.any():
             reach = self.plan.edges[1:][mesh][large].max()
-            warn(f"Below r = {reach:.4g}, multipoles up to {top} cannot describe {self.plan.wedges} wedges: corr_{top} alone "
-                 f"adds up to {last[mesh][large].max():.2g} to one. The multipoles are not affected. For true wedges, "
+            warn(f"Below r = {reach:.4g}, multipoles up to {top} cannot describe {self.plan.wedges} wedges: corr_{top} "
+                 f"alone adds up to {last[mesh][large].max():.2g} to one. The multipoles are not affected. For true wedges, "
                  f"count those bins with count_below={reach:.4g}.")  # fmt: skip

@@ -1,5 +1,6 @@
 """Warnings about results that may be less accurate than they look."""
 
+import inspect
 import warnings
 
 
@@ -13,4 +14,7 @@ class ConvergenceWarning(AccuracyWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn on every rank, so that a filter that turns warnings into errors leaves no rank waiting."""
-    warnings.warn(message, category, stacklevel=2)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("beyondyamamoto."):
+        frame, level = frame.f_back, level + 1  # point at the user's own line
+    warnings.warn(message, category, stacklevel=level)

@@ -13,7 +13,8 @@ from .notices import ConvergenceWarning, warn
 
 MAX_POLE = 12
 MAX_ORDER = 8
-CONVERGED = 0.25  # the largest truncation error, in statistical errors, that passes without a warning
+# The largest last step that passes without a warning. The Poisson error is only a part of the statistical one.
+CONVERGED = {"statistical error": 0.25, "Poisson error": 1.0}
 
 
 def _is_integer(value: Any) -> bool:
@@ -29,7 +30,7 @@ def number(name: str, value: Any, zero: bool = False) -> float:
 
 def checked_poles(poles: Any) -> tuple[int, ...]:
     """The multipoles in increasing order."""
-    given = [poles] if np.isscalar(poles) or poles is None else list(poles)
+    given: list[Any] = [poles] if np.isscalar(poles) or poles is None else list(poles)
     if not given or not all(_is_integer(ell) and ell >= 0 for ell in given):
         raise ValueError(f"poles={poles!r} must be one or more integers of at least 0, such as [0, 2, 4]")
     if len(set(given)) < len(given):
@@ -96,7 +97,7 @@ class Method:
         else:
             change = abs(np.tensordot(self.weights() - self.weights(self.last - step), terms, 1))
             worst = float(np.max(change / sigma, where=sigma > 0, initial=0))
-        if not worst <= CONVERGED:
+        if not worst <= CONVERGED[name]:
             finding = f"has not converged: its last step changes the result by up to {worst:.2g} times the {name}"
             if np.isnan(worst):
                 finding = "has too few terms to tell whether it has converged"

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         if use_fkp_weights is not None or P0_FKP is not None:
             raise ValueError("nbodykit has withdrawn use_fkp_weights and P0_FKP; pass P0= to FKPCatalog, or set 'FKPWeight'")
         poles = [poles] if np.isscalar(poles) else list(poles) if isinstance(poles, range | set) else poles
-        self.attrs = dict(poles=poles, dk=dk, kmin=kmin, kmax=kmax, los=los, order=order, series=series)
+        self.attrs: dict[str, Any] = dict(poles=poles, dk=dk, kmin=kmin, kmax=kmax, los=los, order=order, series=series)
         self.attrs.update(doubled_box=bool(doubled_box), cell_offset=cell_offset, tolerance=tolerance)
         self._norm, self._cache = None if norm is None else number("norm", norm), checked_cache(cache)
         self._checked_options()
@@ -97,7 +98,7 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         for name in ("kmin", "kmax", "dk"):
             if attrs[name] is not None or name == "kmin":
                 number(name, attrs[name], zero=name != "kmax")
-        if not isinstance(attrs["cell_offset"], int | float | np.number) or not abs(attrs["cell_offset"]) <= 1:
+        if not isinstance(attrs["cell_offset"], Real) or not abs(float(attrs["cell_offset"])) <= 1:
             raise ValueError(f"cell_offset={attrs['cell_offset']!r} must be a number of cells from -1 to 1")
         return method, checked_poles(attrs["poles"])
 
@@ -174,7 +175,9 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         lattice = tight if np.all(np.less_equal(tight.shape, lattice.shape)) else lattice
 
         def prepared(tracer: Tracer) -> Field:
-            return tracer.brush.compensate(tracer.field.moved_to(lattice)).shifted(self.attrs["cell_offset"])
+            return (
+                tracer.brush.compensate(tracer.field).moved_to(lattice).faded_at_faces().shifted(self.attrs["cell_offset"])
+            )
 
         first = prepared(one)
         second = first if two is one else prepared(two)
@@ -188,7 +191,9 @@ class PairwiseFFTPower(ConvolvedFFTPower):
     ) -> NDArray:
         """The Taylor terms, (terms, poles, bins)."""
         first, scale = _at_unit_scale(one.field.shifted(self.attrs["cell_offset"]), modes.dtype)
-        second, other = (first, scale) if two is one else _at_unit_scale(two.field.shifted(self.attrs["cell_offset"]), modes.dtype)
+        second, other = (
+            (first, scale) if two is one else _at_unit_scale(two.field.shifted(self.attrs["cell_offset"]), modes.dtype)
+        )
         higher, lowest = tuple(ell for ell in poles if ell), monopoles(modes, first, second) * (scale * other / norm)
         terms = np.zeros((method.last + 1, len(poles), len(modes.count))) * lowest[0]
         if 0 in poles:
@@ -235,7 +240,9 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         """Open a result saved by this class or by its parent."""
         result = object.__new__(cls)
         result.terms = None
-        return load_into(result, output, comm, result.__setstate_pre000305__ if format == "pre000305" else result.__setstate__)
+        return load_into(
+            result, output, comm, result.__setstate_pre000305__ if format == "pre000305" else result.__setstate__
+        )
 
 
 def _at_unit_scale(field: Field, dtype: Any) -> tuple[Field, float]:

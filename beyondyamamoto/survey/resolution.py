@@ -40,7 +40,9 @@ def _pairs_within(randoms: Summary, edges: NDArray) -> NDArray:
     return (tree.count_neighbors(tree, r) - len(randoms.sample) + 1) / 2 * (randoms.count / size) ** 2 * (edges / r) ** 3
 
 
-def choose(randoms: list[Summary], edges: NDArray, cell: float | None, count_below: float | None, brush: Brush) -> Resolution:
+def choose(
+    randoms: list[Summary], edges: NDArray, cell: float | None, count_below: float | None, brush: Brush
+) -> Resolution:
     """The given cell, or else the quickest that resolves every bin it is left.
 
     The choice depends on the randoms and the bins alone, so all the mocks of a survey share it.
@@ -50,7 +52,11 @@ def choose(randoms: list[Summary], edges: NDArray, cell: float | None, count_bel
         pairs, options = sum(_pairs_within(s, edges) for s in randoms) * np.ones(len(edges)), []
         for size in (step * 10.0**power for power in range(-4, 4) for step in _ROUND):
             counted = _unresolved(edges, size, count_below)
-            if size > extent / 40 or counted < _unresolved(edges, size, None) or np.any(np.diff(edges)[counted:] < 0.999 * size):
+            if (
+                size > extent / 40
+                or counted < _unresolved(edges, size, None)
+                or np.any(np.diff(edges)[counted:] < 0.999 * size)
+            ):
                 continue
             reach = edges[-1] if counted < len(edges) - 1 else 0
             nodes = np.prod(padding(survey_lattice(randoms, size, brush), reach)[1], dtype=float)
@@ -65,5 +71,5 @@ def choose(randoms: list[Summary], edges: NDArray, cell: float | None, count_bel
              "over about a cell. Use smaller cells or wider bins, or count pairs with count_below=.")  # fmt: skip
     if counted < _unresolved(edges, cell, None) and edges[counted] < RESOLVED * cell:
         warn(f"count_below={count_below:g} leaves the bin from {edges[counted]:g} Mpc/h to cells of {cell:g} Mpc/h. "
-             f"Bins below {RESOLVED * cell:g} Mpc/h are biased by the smoothing; omit count_below= to count them.")  # fmt: skip
+             f"Bins below {RESOLVED * cell:g} Mpc/h are biased by the smoothing; omit count_below=.")  # fmt: skip
     return Resolution(float(cell), counted)

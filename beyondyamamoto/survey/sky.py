@@ -66,7 +66,7 @@ class SkyCatalog:
     def _chunks(self) -> Iterator[tuple[NDArray, NDArray]]:
         if self._kept is None:
             chunks = self.reader.chunks(lambda ra, dec, z, weight: (to_position(ra, dec, self.distance(z)), weight))
-            if self.reader.csize > 4 * CHUNK * self.comm.size:
+            if self.reader.csize > 2 * CHUNK * self.comm.size:
                 return chunks
             self._kept = list(chunks)  # few enough to keep between passes
         return iter(self._kept)

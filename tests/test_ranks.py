@@ -1,0 +1,24 @@
+"""The same numbers, and the same errors, on any number of ranks."""
+
+from pathlib import Path
+
+import numpy as np
+from surveys import assert_close
+
+HERE = Path(__file__).parent
+
+
+def test_one_to_four_ranks_and_sub_communicators_give_the_same_numbers(mpirun, tmp_path):
+    mpirun(4, "-m", "mpi4py", HERE / "every_estimator.py", tmp_path / "numbers.npz", cwd=HERE)
+    numbers = np.load(tmp_path / "numbers.npz")
+    names = [name[2:] for name in numbers if name.startswith("1/")]
+    assert len({name.split("/")[0] for name in names}) == 14
+    for name in names:
+        expected = numbers[f"1/{name}"]
+        for size in (2, 3, 4):
+            assert_close(numbers[f"{size}/{name}"], expected, 1e-7, np.nanmax(abs(expected)) or 1)
+
+
+def test_the_marked_tests_pass_on_three_ranks(mpirun):
+    output = mpirun(3, "-m", "mpi4py", "-m", "pytest", "-m", "ranks", "-x", "-q", "-p", "no:cacheprovider", cwd=HERE.parent)
+    assert output.count(" passed") == 3

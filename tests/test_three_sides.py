@@ -1,0 +1,50 @@
+"""The three-sides sums on realistic fields, whose ripples reach every node, against a sum over all pairs of nodes."""
+
+import numpy as np
+import oracle
+import pytest
+from scipy.special import eval_legendre, spherical_jn
+from surveys import WORLD, assert_close, mr19, positions
+
+from beyondyamamoto.estimators.exact_power import exact_power
+from beyondyamamoto.grids.field import Lattice
+from beyondyamamoto.grids.filters import Brush
+from beyondyamamoto.grids.painter import bounded, paint
+from beyondyamamoto.grids.tally import Tally
+
+EDGES = np.array([0.02, 0.04, 0.06, 0.08])
+
+
+def mr19_field(brush, cell):
+    data, randoms = positions(mr19("mock")), positions(mr19("randoms"))
+    chunks, tally = [(data, np.ones(len(data))), (randoms, np.full(len(randoms), -len(data) / len(randoms)))], Tally()
+    for chunk in chunks:
+        tally.add(*chunk)
+    summary = tally.finish(WORLD)
+    lattice = Lattice((0, 0, 0), cell, (1.0, 2.0, 3.0), (0, 0, 0)).around(summary.low, summary.high, 4)
+    return brush.compensate(bounded(paint(WORLD, chunks, 0, lattice, brush), summary, brush)).faded_at_faces()
+
+
+def node_sums(field, los):
+    """P_2 and P_4 from every pair of nodes, ripples included."""
+    nodes = np.stack(np.meshgrid(*map(field.lattice.axis, range(3)), indexing="ij"), axis=-1).reshape(-1, 3)
+    w, step, sums = field.values.ravel(), 0.02, np.zeros((2, 40000))
+    for i in range(len(nodes) - 1):
+        r1, r2 = nodes[i], nodes[i + 1 :]
+        mu = (oracle.unit(r2 - r1) * oracle.line_of_sight(los, r1, r2)).sum(axis=1)
+        shell = np.rint(np.linalg.norm(r2 - r1, axis=1) / step).astype(int)
+        for row, ell in enumerate((2, 4)):
+            np.add.at(sums[row], shell, 2 * w[i] * w[i + 1 :] * eval_legendre(ell, mu))
+    k = EDGES[:-1, None] + np.diff(EDGES)[:, None] * (np.polynomial.legendre.leggauss(12)[0] + 1) / 2
+    weight, d = np.polynomial.legendre.leggauss(12)[1] * k**2, step * np.arange(sums.shape[1])
+    return [c * (spherical_jn(ell, k[..., None] * d) @ s * weight).sum(1) / weight.sum(1)
+            for ell, c, s in zip((2, 4), (-5, 9), sums, strict=True)]  # fmt: skip
+
+
+@pytest.mark.parametrize("los, interlaced", [("midpoint", True), ("midpoint", False), ("bisector", True)])
+def test_ripples_outside_the_survey_do_no_harm(los, interlaced):
+    field = mr19_field(Brush("tsc", interlaced), (19.0, 21.0, 20.0))
+    power, sums = exact_power(field, field, los, (0, 2, 4), EDGES, 1e-3)
+    # The allowance is for painting: as for the series, 0.5% of the monopole. The ripples that are cut off use part of it.
+    assert_close(power[1:], node_sums(field, los), 5e-3, power[0])
+    assert sums.error.max() < 5e-3
