@@ -24,7 +24,7 @@ _MUST_MATCH = (
     "BoxSize",
     "mesh.resampler",
     "mesh.interlaced",
-    "mesh.cellsize",
+    "cellsize",
 )
 Result = PairwiseFFTPower | PairwiseFFT2PCF
 

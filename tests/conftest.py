@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from mpi4py import MPI
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -16,6 +15,8 @@ settings.load_profile("seeded")
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""
+    from mpi4py import MPI  # not at the top: processes started after MPI would inherit its settings
+
     comm = MPI.COMM_WORLD
     path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
     yield path

@@ -17,6 +17,7 @@ from surveys import COSMO, assert_close, catalog, cone, mr19, positions, sky_col
 
 import beyondyamamoto as by
 from beyondyamamoto.cli.main import main
+from beyondyamamoto.cli.progress import Progress
 
 COMMAND = ("-m", "beyondyamamoto")
 POWER = ["--nmesh", "32", "--kmin", "0.02", "--kmax", "0.2", "--dk", "0.03"]
@@ -132,6 +133,29 @@ def test_a_corrupt_file_costs_only_itself(mocks, mpirun, tmp_path):
     output = mpirun(3, *COMMAND, *options, "--data", bad[0], files[0], *bad[1:], files[1], "-o", tmp_path / "out", status=1)
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["mock00.json", "mock01.json", "settings.json"]
     assert all(output.count(f"cannot use {path}") == 1 for path in bad) and "3 of 5 failed" in output
+
+
+def test_a_rank_that_fails_alone_ends_the_job(mocks, mpirun, tmp_path):
+    program = """if True:
+        from mpi4py import MPI
+        from beyondyamamoto.cli import batch, main
+        from beyondyamamoto.grids import paint
+        batch._PATIENCE = 1
+        if MPI.COMM_WORLD.rank == 1:
+            paint.Canvas.finish = lambda self: bytearray(2**60)
+        main.main()"""
+    output = mpirun(2, "-c", program, *mocks[1], "--data", mocks[0][0], "-o", tmp_path, status=3)
+    assert "MemoryError" in output and "rank 1 failed alone" in output
+
+
+def test_progress_is_a_bar_on_a_terminal():
+    screen, device = os.openpty()
+    with open(device, "w") as terminal:
+        progress = Progress(terminal)
+        progress.start(3)
+        progress.advance(["a mock"])
+        assert re.search(r"\[#{10} {20}\] 1/3, about 0:00:0\d left", progress.bar) and b"a mock" in os.read(screen, 1000)
+    os.close(screen)
 
 
 def test_other_settings_or_other_data_are_refused(mocks, tmp_path, capsys):

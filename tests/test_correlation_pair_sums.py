@@ -46,6 +46,18 @@ def test_exact_equals_the_lattice_pair_sum(los, cross):
     assert 0 < result.attrs["kernel_error"] <= 1e-4 and result.attrs["bin_source"] == ["mesh"] * 3
 
 
+@pytest.mark.parametrize("los", ["endpoint", "bisector"])
+@pytest.mark.parametrize("counted", [False, True])
+@pytest.mark.parametrize("shared", ["randoms", "data"])
+def test_two_sides_that_share_a_catalogue(shared, counted, los):
+    sets, edges = tracers((150, 230, 70)), EDGES + 0.01  # no pair of nodes is on an edge
+    d1, r1, d2, r2 = map(sky, sets)
+    other = {"data2": d2} if shared == "randoms" else {"randoms2": r2}
+    result = PairwiseFFT2PCF("1d", d1, r1, edges, los=los, count_below=100 * counted, **other, **ON_NODES)
+    sets[2:] = (sets[2], sets[1]) if shared == "randoms" else (sets[0], sets[3])
+    assert_sums(result, sets, True, los, None, cell=None if counted else CELL)
+
+
 def test_a_tighter_tolerance_is_met():
     sets = tracers((150, 230, 70))
     assert_sums(measure(sets, False, **ON_NODES, tolerance=1e-7), sets, False, "midpoint", None, tolerance=1e-7)

@@ -79,6 +79,8 @@ FAULTS = {
     "a gap": (CLEAN.replace(" ", ",") + "150,,0.2\n", [], "line 40002"),
     "a bad first row": ("RA DEC Z\nN/A N/A 0.2\n" + BODY, [], "first row"),
     "a bad first row and no header": ("N/A N/A 0.2\n" + BODY, ["--names", "ra,dec,z"], "first row"),
+    "a spreadsheet's error": (CLEAN + "#N/A 20 0.2\n", [], "line 40002"),
+    "a spreadsheet's error first": ("RA DEC Z\n#DIV/0! 20 0.2\n" + BODY, [], "first row"),
     "NaN": (CLEAN + "150 20 nan\n", ["--zmin", "0.1"], "'z' of the data holds nan"),
     "a name twice": ("RA ra Z\n" + BODY, [], "more than one column called 'ra'"),
     "names against the header": (CLEAN, ["--names", "dec,ra,z"], "another order"),

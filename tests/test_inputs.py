@@ -1,12 +1,14 @@
 """Columns as they really come, and bad arguments: the right answer, or a clear error on every rank."""
 
 import astropy.cosmology
+import fitsio
 import numpy as np
 import pytest
-from nbodykit.lab import FKPCatalog, SurveyData2PCF, SurveyDataPairCount
-from surveys import COSMO, assert_close, catalog, cone, sky_columns
+from nbodykit.lab import CSVCatalog, FITSCatalog, FKPCatalog, SurveyData2PCF, SurveyDataPairCount
+from surveys import COSMO, WORLD, assert_close, catalog, cone, sky_columns
 
 from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, replace_data
+from beyondyamamoto.grids.collective import on_root
 from beyondyamamoto.survey import columns as reading
 
 pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")]
@@ -50,6 +52,19 @@ def test_dtypes_byte_orders_chunks_and_zero_weights_change_nothing(measure, monk
     assert_close(quadrupole(measure(data)), expected, 1e-7)
 
 
+def test_nbodykits_file_catalogues_of_several_files(folder):
+    def write():
+        for i, rows in enumerate([slice(0, 70), slice(70, None)]):
+            np.savetxt(folder / f"data{i}.txt", np.column_stack([DATA[name][rows] for name in names]))
+            fitsio.write(folder / f"randoms{i}.fits", {name: RANDOMS[name][rows] for name in names})
+
+    names = ["RA", "DEC", "Redshift", "Weight"]
+    on_root(WORLD, write)
+    data, randoms = CSVCatalog(str(folder / "data*.txt"), names), FITSCatalog(str(folder / "randoms*.fits"))
+    result = PairwiseFFT2PCF("1d", data, randoms, [20, 48, 70], COSMO, cellsize=12, poles=[0, 2])
+    assert_close(quadrupole(result), quadrupole(correlation()), 1e-7)
+
+
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_weights_of_any_scale(scale):
     data, randoms = DATA | {"Weight": DATA["Weight"] * scale}, RANDOMS | {"Weight": RANDOMS["Weight"] / scale}
@@ -65,6 +80,16 @@ def test_a_selection_that_removes_most_objects_and_their_bad_values():
         power(DATA | {"Selection": keep & False})
     with pytest.raises(ValueError, match="the randoms has no objects.*'Selection'"):
         PairwiseFFTPower(FKPCatalog(catalog(**DATA), catalog(**RANDOMS, Selection=np.zeros(1500, bool))), [0], Nmesh=8)
+
+
+def test_the_correlation_function_says_that_it_ignores_a_selection():
+    with pytest.warns(AccuracyWarning, match="ignores the column 'Selection' of data1"):
+        correlation(DATA | {"Selection": np.arange(300) < 299})
+
+
+def test_two_tracers_with_the_same_randoms_come_with_a_warning():
+    with pytest.warns(AccuracyWarning, match="the same randoms.*shot noise"):
+        power(second=FKPCatalog(catalog(**table(2, 300)), catalog(**RANDOMS)).to_mesh(**BOX))
 
 
 def spoiled(columns, name, value):
@@ -226,3 +251,5 @@ def test_bins_that_the_mesh_smooths_come_with_a_warning():
     with pytest.warns(AccuracyWarning, match="1 bin.* no pairs of randoms"):
         result = correlation(edges=[48, 400, 500], los="bisector")
     assert np.isfinite(result.corr["corr"]).tolist() == [True, False]
+    with pytest.warns(AccuracyWarning, match="1 bin.* no pairs of randoms"):
+        assert np.isnan(correlation(edges=[400, 500], los="bisector").poles["corr_2"]).all()

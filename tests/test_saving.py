@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from nbodykit.lab import ConvolvedFFTPower, SurveyData2PCF
+from nbodykit.utils import JSONDecoder
 from surveys import COSMO, WORLD, cone, fkp, sky
 
 import beyondyamamoto as by
@@ -29,12 +30,12 @@ def measured(request):
     return request.param, measure(request.param, order=2, **({"cellsize": 12} if request.param == "correlation" else {}))
 
 
-def assert_tables(one, two, names, tolerance=0):
+def assert_tables(one, two, names):
     for name in names:
         a, b = getattr(one, name), getattr(two, name)
         assert a.variables == b.variables and a.dims == b.dims
         for column in a.variables:
-            np.testing.assert_allclose(a[column], b[column], rtol=0, atol=tolerance * np.nanmax(abs(b[column])))
+            np.testing.assert_array_equal(a[column], b[column])
 
 
 def test_a_result_opens_whole_with_our_load_and_with_nbodykits(measured, folder):
@@ -53,8 +54,12 @@ def test_a_result_opens_whole_with_our_load_and_with_nbodykits(measured, folder)
 def test_format_version_1_still_opens(measured):
     kind, result = measured
     path = Path(__file__).with_name("saved") / f"{kind}_v1.json"
-    assert json.loads(path.read_text())["format_version"] == 1
-    assert_tables(by.load(path), result, TABLES[kind], 1e-4)
+    saved, loaded = json.loads(path.read_text(), cls=JSONDecoder), by.load(path)
+    assert saved["format_version"] == 1 and type(loaded) is type(result) and loaded.attrs.keys() == saved["attrs"].keys()
+    for name in TABLES[kind]:
+        data = saved[name]["data"] if isinstance(saved[name], dict) else saved[name]
+        assert getattr(loaded, name).variables == getattr(result, name).variables
+        assert getattr(loaded, name).data.tobytes() == data.tobytes()
 
 
 @pytest.mark.parametrize("kind", PARENTS)

@@ -44,7 +44,7 @@ def node_sums(field, los):
 @pytest.mark.parametrize("los, interlaced", [("midpoint", True), ("midpoint", False), ("bisector", True)])
 def test_ripples_outside_the_survey_do_no_harm(los, interlaced):
     field = mr19_field(Brush("tsc", interlaced), (19.0, 21.0, 20.0))
-    power, sums = exact_power(field, field, los, (0, 2, 4), EDGES, 1e-3)
+    (power,), sums = exact_power(field, field, los, (0, 2, 4), EDGES, 1e-3)
     # The allowance is for painting: as for the series, 0.5% of the monopole. The ripples that are cut off use part of it.
     assert_close(power[1:], node_sums(field, los), 5e-3, power[0])
     assert sums.error.max() < 5e-3

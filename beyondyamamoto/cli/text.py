@@ -13,7 +13,8 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-_COMMENT = ("#", "%", "//")
+# A spreadsheet writes #N/A or #DIV/0! for a bad cell; such a row is an error, not a comment.
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z]+(/0)?[!?]))")
 _PREAMBLE = 2000  # the most lines before the first row
 _BLOCK = 2**20  # characters parsed at a time; the ranks take blocks in turn
 _BLANK = " \t\r\n,;\x1a\ufeff"
@@ -59,7 +60,7 @@ class TextFile:
             raise ValueError("it is not FITS, HDF5, BigFile or text")
         for self.start, line in enumerate(lines):  # noqa: B020
             counts = {d: _numbers(line, d) for d in (";", ",", None, "\t") if d is None or d in line}
-            if max(counts.values()) > 1 and not line.lstrip().startswith(_COMMENT):
+            if max(counts.values()) > 1 and not _COMMENT.match(line):
                 break
         else:
             raise ValueError("it has no rows of numbers split by spaces, tabs, commas or semicolons")
@@ -70,7 +71,7 @@ class TextFile:
         (header, at), self.delimiter, row = next((option for option in options if option[0][0]), options[0])
         self.width = len(row)
         for text in lines[at + 1 : self.start]:
-            fields = [] if text.lstrip().startswith(_COMMENT) else _fields(text, self.delimiter)
+            fields = [] if _COMMENT.match(text) else _fields(text, self.delimiter)
             if (header or len(fields) == self.width) and any(_is_number(field, self.delimiter) for field in fields):
                 raise ValueError(f"its first row is not {self.width} numbers: {text.strip()[:80]!r}. Start a title with #")
         self.names = self._named(header, names, wanted, len(row) - (row[-1] == ""))
@@ -112,7 +113,7 @@ class TextFile:
         return {name: np.concatenate([part[str(i)] for part in parts]) for name, i in index.items()}
 
     def _parse(self, lines: list[str], dtype: np.dtype, first: int) -> NDArray:
-        rows = [line for line in lines if line.strip(_BLANK) and not line.lstrip().startswith(_COMMENT)]
+        rows = [line.lstrip(" #") for line in lines if line.strip(_BLANK) and not _COMMENT.match(line)]
         if self.delimiter in (";", "\t"):
             rows = [line.replace(",", ".") for line in rows]
         try:

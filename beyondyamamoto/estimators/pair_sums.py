@@ -12,7 +12,7 @@ from ..grids.pairs import close_pairs
 from ..maths.edge_correction import wedge_means
 from ..maths.jit import compiled
 from ..maths.triangles import Kernel
-from .three_sides import Request, lag_sums
+from .three_sides import Request, lag_sums, with_monopole
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,6 @@ class PairSums:
         return PairSums(multipoles, wedges, separation, self.npairs, self.error)
 
 
-def _with_monopole(kernel: Kernel, monopole: NDArray, rows: NDArray) -> NDArray:
-    multipoles = np.zeros((kernel.terms, 1 + len(kernel.poles), len(monopole)))
-    multipoles[0, 0], multipoles[:, 1:] = monopole, rows.reshape(kernel.terms, len(kernel.poles), len(monopole))
-    return multipoles
-
-
 def mesh_sums(
     inputs: list[Field], pairs: list[tuple[int, int]], request: Request, edges: NDArray, wedges: int, weights: NDArray
 ) -> list[PairSums]:
@@ -69,7 +63,7 @@ def mesh_sums(
     to_wedges = wedge_means(ells.tolist(), np.linspace(0, 1, wedges + 1)).T * (2 * ells + 1) / wedges
     results = []
     for monopole, rows in zip(sums.monopole, sums.rows, strict=True):
-        multipoles = _with_monopole(kernel, monopole @ shares, rows @ shares)
+        multipoles = with_monopole(kernel, monopole @ shares, rows @ shares)
         separation = np.tile((monopole * shells.radii) @ shares / wedges, (wedges, 1))
         in_wedges = to_wedges @ np.tensordot(weights, multipoles, 1)
         results.append(PairSums(multipoles, in_wedges, separation, np.full(separation.shape, np.nan), error))
@@ -96,6 +90,7 @@ def counted_sums(
 ) -> PairSums:
     """The same sums by counting pairs of objects, which are rows of x, y, z and weight."""
     sums, in_wedges = np.zeros((len(edges) + 1, len(kernel.ells))), np.zeros((len(edges) + 1, wedges, 3))
+    cross = cross and second is not None  # within one catalogue each pair comes in both orders
     swap = not cross and kernel.los == "endpoint"
     for r1, r2, d, weight in close_pairs(comm, first, second, edges[-1]):
         for a, b in [(r1, r2), (r2, r1)][: 1 + swap]:
@@ -104,5 +99,5 @@ def counted_sums(
         sums[:, kernel.ells % 2 == 1] = 0
     copies = (2 if second is None else 1) / (1 + swap)
     weight, separation, npairs = copies * allsum(comm, in_wedges)[1:-1].T
-    multipoles = _with_monopole(kernel, weight.sum(axis=0), copies * allsum(comm, sums)[1:-1].T)
+    multipoles = with_monopole(kernel, weight.sum(axis=0), copies * allsum(comm, sums)[1:-1].T)
     return PairSums(multipoles, weight, separation, npairs, np.zeros(len(edges) - 1))

@@ -46,6 +46,13 @@ class LagSums:
     functions: int  # the number of radial functions it took
 
 
+def with_monopole(kernel: Kernel, monopole: NDArray, rows: NDArray) -> NDArray:
+    """The monopole and the kernel's rows as (terms, 1 + poles, n). The monopole has one term only."""
+    multipoles = np.zeros((kernel.terms, 1 + len(kernel.poles), len(monopole)))
+    multipoles[0, 0], multipoles[:, 1:] = monopole, rows.reshape(kernel.terms, len(kernel.poles), len(monopole))
+    return multipoles
+
+
 def _range(fields: list[Field], tolerance: float) -> tuple[float, float, float]:
     """The distances to fit, and the share of the pairs that is left out for coming too near the observer."""
     inner, outer, core = min(field.inner for field in fields), max(field.outer for field in fields), 0.0
@@ -72,13 +79,17 @@ def _products(first: int, second: int, size: int, signs: tuple[int, ...]) -> lis
     """Rows for ``Shells.correlate``: the monopole, then each (a, b) of each symmetry."""
     i, j = first * (size + 1) + 1, second * (size + 1) + 1
     pairs = [(a, b, sign) for sign in signs for a, b in zip(*pairs_of(size, sign), strict=True)]
-    return [(i - 1, j - 1, 0, 0, 0), *((i + a, j + b, i + b, j + a, sign * (i != j)) for a, b, sign in pairs)]
+    return [
+        (i - 1, j - 1, 0, 0, 0),
+        *((i + a, j + b, i + b, j + a, sign if i != j or sign < 0 else 0) for a, b, sign in pairs),
+    ]
 
 
 def lag_sums(shells: Shells, fields: list[Field], pairs: list[tuple[int, int]], request: Request) -> LagSums:
     """Sum over the pairs between ``fields[i]`` and ``fields[j]``, for each (i, j) of ``pairs``."""
     kernel, radii, fade = request.kernel, shells.radii, _FADE * max(shells.lattice.cell)
-    signs = tuple(sign for sign in (1, -1)[: 1 + request.cross] if kernel.poles and kernel.has_part(sign))
+    cross = request.cross and any(i != j for i, j in pairs)
+    signs = tuple(sign for sign in (1, -1)[: 1 + cross] if kernel.poles and kernel.has_part(sign))
     low, high = (
         max(request.low, radii[1]) * (1 - 1e-9),
         min(radii[-1], 2 * (max(f.outer for f in fields) + fade)) * (1 + 1e-9),

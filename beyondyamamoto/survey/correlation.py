@@ -1,6 +1,7 @@
 """PairwiseFFT2PCF: nbodykit's survey correlation function, by FFT."""
 
 import logging
+from dataclasses import astuple
 from functools import reduce
 from typing import Any
 
@@ -59,7 +60,6 @@ class PairwiseFFT2PCF(SurveyData2PCF):
 
     logger = logging.getLogger("PairwiseFFT2PCF")
     attrs: dict[str, Any]
-    randoms2: Any
     poles: Any
     terms: Any
 
@@ -82,7 +82,7 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         self.attrs.update(los=los, order=order, series=series, poles=list(checked_poles(poles)), cellsize=cellsize)
         self.attrs.update(count_below=count_below, resampler=resampler, tolerance=tolerance)
         self._norm, self._cache = None if norm is None else number("norm", norm), checked_cache(cache)
-        self.poles = self.terms = None
+        self.poles, self.terms, self._cellsize = None, None, cellsize
         self.run()
 
     def run(self) -> None:
@@ -107,6 +107,8 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             second = first if randoms[1] is randoms[0] else self._entry(randoms[1])
             plan, cost = make_plan(attrs, method, data, randoms, self.comm.size)
             require_memory(self.comm, cost, f"raise cellsize from {plan.resolution.cell:g}")
+            if self.comm.rank == 0:
+                self.logger.info("cells of %g Mpc/h; pairs are counted in %d bin(s)", *astuple(plan.resolution))
             counter = Counter(plan, data, randoms, [first, second])
             settings = {**plan.settings(), "randoms checksum": [str(r.summary.checksum) for r in randoms]}
             window = self._given_window(settings) or first.get(repr(settings), counter.window)
@@ -115,13 +117,9 @@ class PairwiseFFT2PCF(SurveyData2PCF):
     def _catalogs(self) -> tuple[list[SkyCatalog], list[SkyCatalog]]:
         """The data and the randoms of both sides. A catalogue given twice is one object."""
         distance, made = distance_of(self.attrs["cosmo"]), {}
-        if self.data2 is None and self.randoms2 not in (None, self.randoms1):
-            raise ValueError("randoms2 is given without data2; give both, or neither")
-        if self.data2 is not None and self.randoms2 is None:
-            self.randoms2 = self.randoms1
         result = []
         for name in ("randoms1", "randoms2", "data1", "data2"):
-            catalog = getattr(self, name if self.data2 is not None else name.replace("2", "1"))
+            catalog = getattr(self, name.replace("2", "1") if getattr(self, name) is None else name)
             if getattr(catalog, "comm", self.comm) != self.comm:
                 raise ValueError(f"{name} and data1 have different communicators; create both with the same comm=")
             if id(catalog) not in made:
@@ -136,7 +134,7 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             f"correlation function, {randoms.label}",
             randoms.reader.tokens(),
         )
-        settings = {name: self.attrs[name] for name in ("cellsize", "resampler")}
+        settings = {"cellsize": self._cellsize, "resampler": self.attrs["resampler"]}
         settings["cosmo's distances to z = 0.5 and 2"] = randoms.distance(np.array([0.5, 2])).tolist()
         entry = cache.find(self.comm, slot, settings, tokens, lambda: randoms.summary)
         entry = entry or cache.fill(self.comm, slot, Entry(settings, tokens, randoms.summary.checksum))
@@ -173,7 +171,7 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             warn("The randoms are too sparse, or overlap too little, to measure the normalisation, so windowed_l and "
                  "window_l are NaN. corr and corr_l do not need it. Pass norm= to set it.")  # fmt: skip
             norm = np.nan
-        estimate = Estimate(plan, attrs["mode"], dd, dr, rd, rr, norm)
+        estimate = Estimate(plan, attrs["mode"], dd, dr, rd, rr, norm, overlap)
         self.poles, terms = estimate.multipoles(tuple(attrs["poles"]))
         self.terms = None if plan.method.exact else terms
         self.corr = estimate.wedges()
@@ -183,11 +181,11 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         self.R1R2.attrs["window"] = {"settings": settings, "sums": sums, "overlap": overlap}
 
         cell, counted, error = plan.resolution.cell, plan.resolution.counted, np.maximum(dd.sums.error, rr.sums.error)
-        attrs.update({"mesh.cellsize": cell, "bin_source": ["pairs"] * counted + ["mesh"] * (len(error) - counted)})
+        attrs.update({"cellsize": cell, "bin_source": ["pairs"] * counted + ["mesh"] * (len(error) - counted)})
         attrs.update(alpha=counter.alphas[0], norm=norm, kernel_error=float(error.max()), kernel_error_by_bin=error)
         rows = [plan.ells.index(ell) for ell in attrs["poles"]]
-        series = rr.sums.multipoles[:, rows] * 0 if dd is rr else estimate.corr_terms[:, rows]
-        attrs.update(plan.method.truncation(series, estimate.poisson[rows], "Poisson error"))
+        series = estimate.anisotropy_terms() if dd is rr else estimate.corr_terms
+        attrs.update(plan.method.truncation(series[:, rows], estimate.poisson[rows], "Poisson error"))
         inner, outer = max(min(r1.near, r2.near) - 1.5 * cell, 0), max(r1.far, r2.far)
         plan.method.check_error(error, self.poles.coords["r"], inner, outer)
         self.poles.attrs.update(attrs)

@@ -66,6 +66,7 @@ class Estimate:
     rd: Count
     rr: Count
     norm: float  # A
+    overlap: float  # the integral of the product of the two densities of randoms
 
     def _multipoles(self, count: Count, ells: tuple[int, ...]) -> NDArray:
         """(2l+1) times the sums: (terms, ells, bins)."""
@@ -90,8 +91,12 @@ class Estimate:
     def _filled(self) -> NDArray:
         """Whether each bin has pairs of randoms."""
         pairs, counted = self.rr.sums.multipoles[0, 0], np.isfinite(self.rr.sums.npairs[0])
-        density = pairs / np.diff(self.plan.edges**3)
-        return np.where(counted, pairs != 0, density > _EMPTY * density.max())
+        density = pairs / (4 * np.pi / 3 * np.diff(self.plan.edges**3))
+        return np.where(counted, pairs != 0, density > _EMPTY * max(density.max(), self.overlap))
+
+    def anisotropy_terms(self) -> NDArray:
+        """Each term of the window's multipoles over its monopole: (terms, ells, bins)."""
+        return self._multipoles(self.rr, self.plan.ells) / np.where(self._filled, self.rr.sums.multipoles[0, 0], np.nan)
 
     @cached_property
     def corr_terms(self) -> NDArray:

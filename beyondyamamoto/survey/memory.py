@@ -63,10 +63,10 @@ def power_cost(
         lattice = replace(lattice, shape=tuple(n + 2 * margin(brush) + 1 for n in lattice.shape))
     slab = _slab(lattice.shape, ranks)
     if method.exact:
-        size = 4 + max(higher) if higher else 0
+        size = max(higher) + (5 if method.los == "bisector" else 8) if higher else 0
         products = 1 + (size**2 if cross else size * (size + 1) // 2)
         transforms = fields * (size + 1) + products
-        peak = (2 * fields + 1.5) * slab + lag_cost(lattice, np.inf, ranks, fields * (size + 1), products)
+        peak = (3 * fields + 2) * slab + lag_cost(lattice, np.inf, ranks, fields * (size + 1), products)
     else:
         kept = np.minimum(kmax * np.array(lattice.cell) / np.pi, 1)  # of the modes along each axis
         ball = min(np.pi / 6 * np.prod(kmax * np.array(lattice.cell) / np.pi), kept.prod())
@@ -86,11 +86,11 @@ def power_cost(
 
 def correlation_cost(lattice: Lattice, reach: float, top: int, ranks: int, cross: bool) -> Cost:
     """The cost of the mesh part of ``PairwiseFFT2PCF``, for multipoles up to ``top``."""
-    fields, size, window = 1 + cross, 5 + top if top else 0, 4 + 3 * top if top else 0
+    fields, size, window = 1 + cross, 5 + top if top else 0, 4 + 4 * top if top else 0
     inputs = [2 * fields * (size + 1), fields * (window + 1)]
     products = [3 * (1 + (size**2 if cross else size * (size + 1) // 2)), 1 + (window**2 if cross else window**2 // 2)]
     peak = max(lag_cost(lattice, reach, ranks, *pair) for pair in zip(inputs, products, strict=True))
-    return Cost(sum(inputs + products), _OVERHEAD + peak + (3 * fields + 1) * _slab(lattice.shape, ranks))
+    return Cost(sum(inputs + products), _OVERHEAD + peak + (5 * fields + 1) * _slab(lattice.shape, ranks))
 
 
 def predict_memory(

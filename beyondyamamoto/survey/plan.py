@@ -65,7 +65,7 @@ def make_plan(
     attrs: dict[str, Any], method: Method, data: list[SkyCatalog], randoms: list[SkyCatalog], ranks: int
 ) -> tuple[Plan, Cost]:
     """Choose the multipoles to solve for and the mesh. This reads each catalogue once."""
-    poles, brush, cross = attrs["poles"], Brush(attrs["resampler"]), data[1] is not data[0]
+    poles, brush, cross = attrs["poles"], Brush(attrs["resampler"]), len({*data}) + len({*randoms}) > 2
     edges = np.asarray(attrs["edges"], dtype=float)
     step = 1 if any(ell % 2 for ell in poles) and (cross or method.los == "endpoint") else 2
     ells = window_ells = tuple(sorted({0, *poles}))

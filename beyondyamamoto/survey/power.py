@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 from ..estimators.doubled import doubled_terms
 from ..estimators.exact_power import exact_power
-from ..estimators.overlap import overlap
 from ..estimators.separable import monopoles, series_terms
 from ..grids.collective import allsum
 from ..grids.field import Field, Lattice
@@ -27,6 +26,7 @@ from .memory import power_cost, require_memory
 from .options import Method, checked_poles, number
 from .storage import FORMAT_VERSION, PathLike, load_into, save_state
 from .tables import by_order, structured
+from .two_tracers import check_independent, overlap_share
 
 
 class PairwiseFFTPower(ConvolvedFFTPower):
@@ -115,6 +115,8 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         with threadpool_limits(1):
             one, two = self._paint(self._padded(lattice) if method.exact else lattice)
             norm = self._normalise(one, two)
+            if self.comm.rank == 0:
+                self.logger.info("painted; about %d transforms to do", cost.transforms)
             nbodykit_like = method.los == "endpoint" and attrs["cell_offset"] == 0.5
             binning = Binning(self.edges, wavenumbers(self.first), one.brush.complex_mesh, nbodykit_like)
             modes = Modes(self.comm, binning, lambda k: one.brush.compensation(k) * two.brush.compensation(k), dtype)
@@ -160,7 +162,8 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         attrs["alpha"], share = one.alpha, 1.0
         if not shared:
             attrs.update({"first.alpha": one.alpha, "second.alpha": two.alpha})
-            share = _overlap_share(one, two) if self._norm is None else np.nan
+            check_independent(one, two)
+            share = overlap_share(one, two) if self._norm is None else np.nan
         for name in ("data", "randoms"):
             norms = one.total("norm", name), two.total("norm", name)
             attrs[f"{name}.norm"] = norms[0] if shared else float(share * np.sqrt(norms[0]) * np.sqrt(norms[1]))
@@ -184,7 +187,7 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         power, sums = exact_power(first, second, method.los, poles, self.edges, method.tolerance)
         self.attrs.update(kernel_error=float(sums.error.max()), radial_functions=sums.functions, truncation_error=0.0)
         method.check_error(sums.error, sums.radii, min(first.inner, second.inner), max(first.outer, second.outer))
-        return power
+        return power[0]
 
     def _series(
         self, modes: Modes, one: Tracer, two: Tracer, method: Method, poles: tuple[int, ...], doubled: bool, norm: float
@@ -251,18 +254,3 @@ def _at_unit_scale(field: Field, dtype: Any) -> tuple[Field, float]:
         return field, 1.0
     scale = float(np.sqrt(allsum(field.comm, np.vdot(field.values, field.values)))) or 1.0
     return replace(field, values=field.values / scale), scale
-
-
-def _overlap_share(one: Tracer, two: Tracer) -> float:
-    """The integral of n1 n2 over the root of those of n1^2 and n2^2. The mesh's smoothing cancels in this ratio."""
-    if one.randoms is None or two.randoms is None:
-        return 0.0
-    first, second = one.brush.compensate(one.randoms), two.brush.compensate(two.randoms)
-    both, own = overlap(first, second), (overlap(first, first), overlap(second, second))
-    share = both / (np.sqrt(own[0]) * np.sqrt(own[1])) if min(own) > 0 else 0.0
-    if not share > 1e-3:
-        raise ValueError(
-            "the randoms of first and second do not overlap, or are too sparse to measure the overlap, "
-            "so there is no normalisation; pass your own as norm="
-        )
-    return float(share)

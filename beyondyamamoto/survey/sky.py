@@ -6,16 +6,19 @@ from typing import Any
 
 import astropy.cosmology
 import numpy as np
+from mpi4py import MPI
 from nbodykit.base.catalog import CatalogSourceBase
 from nbodykit.cosmology import Cosmology
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
+from ..grids.collective import together
 from ..grids.field import Field, Lattice
 from ..grids.filters import Brush
 from ..grids.painter import bounded, margin, paint
 from ..grids.tally import Summary, Tally
 from .columns import CHUNK, Column, Reader
+from .notices import warn
 
 MAX_REDSHIFT = 20.0  # anything beyond is a velocity or a placeholder
 _SAMPLE = 4000  # objects kept to estimate the number of close pairs
@@ -61,6 +64,11 @@ class SkyCatalog:
         columns = [*sky_columns(attrs["ra"], attrs["dec"], attrs["redshift"]), Column(attrs["weight"], "weight")]
         self.catalog, self.comm, self.label, self.distance = catalog, catalog.comm, label, distance
         self.reader = Reader(catalog, label, columns)
+        with together(self.comm):
+            dropped = not catalog["Selection"].is_default and not catalog["Selection"].all().compute()
+        if self.comm.allreduce(dropped, MPI.LOR):
+            warn(f"As in nbodykit, the correlation function ignores the column 'Selection' of {label}, and uses every "
+                 "object. To apply it, pass cat[cat['Selection']].")  # fmt: skip
         self._kept: list[tuple[NDArray, NDArray]] | None = None
 
     def _chunks(self) -> Iterator[tuple[NDArray, NDArray]]:
