@@ -122,7 +122,7 @@ def test_two_tracers_are_normalised_by_their_overlap():
 @pytest.mark.filterwarnings("error::beyondyamamoto.ConvergenceWarning")
 def test_the_truncation_error_covers_the_true_one_and_warns(survey):
     options = {"Nmesh": 24, "kmin": 0.02, "kmax": 0.1, "dk": 0.02}
-    with pytest.warns(ConvergenceWarning, match="has not converged.*order='exact'"):
+    with pytest.warns(ConvergenceWarning, match="may not have converged.*order='exact'"):
         rough = PairwiseFFTPower(survey, [2, 4], los="midpoint", series="even", order=4, **options)
     assert rough.attrs["truncation_error"] > 0.25
     converged = PairwiseFFTPower(survey, [2, 4], order=8, **options)

@@ -4,13 +4,14 @@ import numpy as np
 import oracle
 import pytest
 from scipy.special import eval_legendre, spherical_jn
-from surveys import WORLD, assert_close, mr19, positions
+from surveys import WORLD, assert_close, cone, mr19, positions
 
 from beyondyamamoto.estimators.exact_power import exact_power
 from beyondyamamoto.grids.field import Lattice
 from beyondyamamoto.grids.filters import Brush
 from beyondyamamoto.grids.painter import bounded, paint
 from beyondyamamoto.grids.tally import Tally
+from beyondyamamoto.survey.options import Method
 
 EDGES = np.array([0.02, 0.04, 0.06, 0.08])
 
@@ -39,6 +40,18 @@ def node_sums(field, los):
     weight, d = np.polynomial.legendre.leggauss(12)[1] * k**2, step * np.arange(sums.shape[1])
     return [c * (spherical_jn(ell, k[..., None] * d) @ s * weight).sum(1) / weight.sum(1)
             for ell, c, s in zip((2, 4), (-5, 9), sums, strict=True)]  # fmt: skip
+
+
+@pytest.mark.parametrize("los", ["bisector", "midpoint"])
+def test_the_truncation_estimate_is_fair_for_a_survey_around_the_observer(los):
+    r1, r2 = (cone(seed, 20000, 60, 200, 360)[0] for seed in (0, 1))
+    direction = oracle.unit(r2 - r1)
+    terms = oracle.series_terms(los, 4, 2, direction, r1, r2)
+    true = oracle.weights(los, "hermite", 2) @ terms - eval_legendre(
+        4, (direction * oracle.line_of_sight(los, r1, r2)).sum(1)
+    )
+    attrs = Method(los, 2, "hermite", 1e-4).truncation(terms[:, None], np.full((1, 20000), 1e9), "statistical error")
+    assert 0.5 < np.linalg.norm(attrs["truncation_error_by_bin"]) / np.linalg.norm(true) < 2
 
 
 @pytest.mark.parametrize("los, interlaced", [("midpoint", True), ("midpoint", False), ("bisector", True)])

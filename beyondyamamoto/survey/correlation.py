@@ -135,7 +135,7 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             randoms.reader.tokens(),
         )
         settings = {"cellsize": self._cellsize, "resampler": self.attrs["resampler"]}
-        settings["cosmo's distances to z = 0.5 and 2"] = randoms.distance(np.array([0.5, 2])).tolist()
+        settings["cosmo's distances to z = 0.1 and 0.5"] = randoms.distance(np.array([0.1, 0.5])).tolist()
         entry = cache.find(self.comm, slot, settings, tokens, lambda: randoms.summary)
         entry = entry or cache.fill(self.comm, slot, Entry(settings, tokens, randoms.summary.checksum))
         randoms.summary = entry.get("summary", lambda: randoms.summary)

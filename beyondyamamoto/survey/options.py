@@ -13,8 +13,8 @@ from .notices import ConvergenceWarning, warn
 
 MAX_POLE = 12
 MAX_ORDER = 8
-# The largest last step that passes without a warning. The Poisson error is only a part of the statistical one.
-CONVERGED = {"statistical error": 0.25, "Poisson error": 1.0}
+# The largest truncation error that passes without a warning. The Poisson error is only a part of the statistical one.
+CONVERGED = {"statistical error": 0.25, "Poisson error": 2.0}
 
 
 def _is_integer(value: Any) -> bool:
@@ -88,17 +88,22 @@ class Method:
         return self.weights() if self.series == "even" else np.ones(self.last + 1)
 
     def truncation(self, terms: NDArray, sigma: NDArray, name: str) -> dict[str, Any]:
-        """attrs for the change made by the series' last step, given terms (terms, poles, bins) and the statistical error."""
+        """attrs for the error of stopping the series, given terms (terms, poles, bins) and the statistical error.
+
+        The estimate is a multiple of the change made by the last step. The terms of the widest pairs fall
+        slowly, and the multiple is about what they add up to in a survey that surrounds the observer.
+        """
         step = 2 + self.last % 2 if (self.los, self.series) == ("midpoint", "even") else 1
         if not self.truncated or not terms[:, np.isfinite(sigma)].any():
             change, worst = np.zeros(sigma.shape), 0.0
         elif self.last < step:
             change, worst = np.full(sigma.shape, np.nan), np.nan
         else:
-            change = abs(np.tensordot(self.weights() - self.weights(self.last - step), terms, 1))
+            tail = self.last + 1 if self.los == "bisector" else 2
+            change = tail * abs(np.tensordot(self.weights() - self.weights(self.last - step), terms, 1))
             worst = float(np.max(change / sigma, where=sigma > 0, initial=0))
         if not worst <= CONVERGED[name]:
-            finding = f"has not converged: its last step changes the result by up to {worst:.2g} times the {name}"
+            finding = f"may not have converged: its error is estimated at up to {worst:.2g} times the {name}"
             if np.isnan(worst):
                 finding = "has too few terms to tell whether it has converged"
             remedy = "a higher order" if self.los == "bisector" or self.series == "hermite" else "series='hermite'"

@@ -21,17 +21,34 @@ from .columns import CHUNK, Column, Reader
 from .notices import warn
 
 MAX_REDSHIFT = 20.0  # anything beyond is a velocity or a placeholder
+_STEP = 1e-5  # of redshift
 _SAMPLE = 4000  # objects kept to estimate the number of close pairs
 Distance = Callable[[NDArray], NDArray]
+
+
+def _tabulated(distance: Distance) -> Distance:
+    """The same to better than 1e-7 Mpc/h, and far quicker than CLASS. The table grows to the redshifts that it meets."""
+    table = np.empty(0)
+
+    def interpolate(z: NDArray) -> NDArray:
+        nonlocal table
+        steps = z / _STEP
+        index = steps.astype(int)
+        if index.max(initial=0) + 2 > len(table):
+            table = np.append(table, distance(_STEP * np.arange(len(table), index.max(initial=0) + 2)))
+        below = table[index]
+        return below + (steps - index) * (table[index + 1] - below)
+
+    return interpolate
 
 
 def distance_of(cosmo: Any) -> Distance:
     """The comoving distance in Mpc/h, as a function of redshift."""
     if isinstance(cosmo, astropy.cosmology.FLRW):
         z = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 1500))
-        return CubicSpline(z, CubicSpline(z, cosmo.inv_efunc(z)).antiderivative()(z) * 2997.92458)
+        return _tabulated(CubicSpline(z, 2997.92458 * cosmo.inv_efunc(z)).antiderivative())
     if isinstance(cosmo, Cosmology):
-        return lambda z: cosmo.comoving_distance(z) if len(z) else z
+        return _tabulated(cosmo.comoving_distance)
     raise ValueError(
         f"cosmo={cosmo!r} cannot turn redshifts into distances. "
         "Pass a cosmology of nbodykit's, such as cosmology.Planck15, or of astropy's"

@@ -1,0 +1,135 @@
+"""One timed job of benchmark.py, run under mpirun in a process of its own. Prints a line of JSON."""
+
+import cProfile
+import json
+import pstats
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ducc0 import fft
+from inputs import BOSS_BINS, BOSS_MESH, BOSS_VOLUME, COMM, COSMO, as_catalog, boss_points, say
+from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF
+from pmesh.pm import ParticleMesh
+
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, predict_memory, replace_data
+
+GALAXIES, POLES, P0 = 480_000, [0, 2, 4], 1e4
+STAGES = {
+    "nbodykit's FKPCatalog and to_mesh": [("benchmark_jobs.py", "to_mesh")],
+    "reading and checking columns, totals": [("fkp.py", "_chunks")],
+    "painting": [("paint.py", "add"), ("paint.py", "finish")],
+    "weights, transforms and exchange": [("modes.py", "store")],
+    "contraction over modes": [("modes.py", "contract")],
+}
+
+
+def memory(name: str) -> float:
+    """VmRSS or its peak, VmHWM, in bytes."""
+    return 1024.0 * int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
+
+
+def timed(action: Callable[[], Any]) -> float:
+    COMM.Barrier()
+    start = time.perf_counter()
+    action()
+    COMM.Barrier()
+    return time.perf_counter() - start
+
+
+class Job:
+    """The methods named in benchmark.py return the action to time."""
+
+    def __init__(self, randoms: int, galaxies: int, mesh: list[int], bins: dict[str, Any], sky: bool) -> None:
+        self.mesh, self.bins, self.small = mesh, bins, galaxies < GALAXIES
+        sizes = [(galaxies, 1), (randoms, 2), (galaxies, 3)]
+        self.data, self.randoms, self.other = (as_catalog(boss_points(*size), galaxies / BOSS_VOLUME, sky) for size in sizes)
+        self.facts: dict[str, Any] = {}
+        self.peak = 0.0
+
+    def mark(self) -> None:
+        """Start measuring the memory that is added from here on, and keep the peak so far."""
+        self.peak, self.before = max(self.peak, memory("VmHWM")), memory("VmRSS")
+        Path("/proc/self/clear_refs").write_text("5")
+
+    def to_mesh(self, dtype: str = "f8") -> Any:
+        return FKPCatalog(self.data, self.randoms, P0=P0).to_mesh(Nmesh=self.mesh, resampler="tsc", dtype=dtype)
+
+    def parent_power(self) -> Callable[[], Any]:
+        return lambda: ConvolvedFFTPower(self.to_mesh(), POLES, **self.bins)
+
+    def power(self, **options: Any) -> Callable[[], Any]:
+        def measure() -> None:
+            mesh = self.to_mesh(dtype)
+            self.mark()
+            attrs = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs
+            self.facts["predicted"] = predict_memory(self.mesh, attrs["BoxSize"], COMM.size, kmax=self.bins["kmax"],
+                                                     dtype=dtype, **options)  # fmt: skip
+
+        dtype = options.pop("dtype", "f8")
+        return measure
+
+    def further_mock(self) -> Callable[[], Any]:
+        mesh, cache = self.to_mesh(), RandomsCache()
+        PairwiseFFTPower(mesh, [0], **self.bins, cache=cache)
+        return lambda: PairwiseFFTPower(replace_data(mesh, self.other, P0=P0), POLES, **self.bins, cache=cache)
+
+    def parent_correlation(self) -> Callable[[], Any]:
+        return lambda: SurveyData2PCF("2d", self.data, self.randoms, np.arange(20.0, 191, 10), COSMO, Nmu=20)
+
+    def correlation(self) -> Callable[[], Any]:
+        cell, box = 40 if self.small else 5, self.to_mesh().attrs["BoxSize"]
+        self.facts["predicted"] = predict_memory(np.ceil(box / cell), box, COMM.size, rmax=190)
+        edges = np.arange(20.0, 191, 10) if not self.small else [100, 160, 200]
+        return lambda: PairwiseFFT2PCF("2d", self.data, self.randoms, edges, COSMO, Nmu=20, cellsize=cell)
+
+    def paper(self) -> Callable[[], Any]:
+        def measure() -> None:
+            mesh, cache = self.to_mesh(), RandomsCache()
+            # One midpoint run gives the all-parity and the parity-even series: both are sums of its terms.
+            for options in ({"los": "midpoint", "order": 4, "series": "taylor"}, {"los": "bisector", "order": 2}):
+                PairwiseFFTPower(mesh, POLES, **self.bins, cache=cache, **options)  # type: ignore[arg-type]
+                PairwiseFFT2PCF("1d", self.data, self.randoms, edges, COSMO, cache=cache, **xi, **options)  # type: ignore[arg-type]
+
+        edges = np.arange(10, 191, 10) if not self.small else [200, 300]
+        xi = {"cellsize": 50 if self.small else 10, "count_below": 0}
+        return measure
+
+    def stages(self) -> Callable[[], Any]:
+        def measure() -> None:
+            profile = cProfile.Profile()
+            total = timed(lambda: profile.runcall(self.power()))
+            times = {(Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(profile).stats.items()}  # type: ignore[attr-defined]
+            self.facts["stages"] = {stage: sum(times[key] for key in keys) for stage, keys in STAGES.items()}
+            self.facts["stages"]["everything else"] = total - sum(self.facts["stages"].values())
+            field, array = ParticleMesh(self.mesh, dtype="f8").create("real", value=1), np.ones(self.mesh)
+            spectra = field.r2c(), fft.r2c(array)
+            self.facts["bare"] = {
+                "pmesh": timed(lambda: [field.r2c(out=spectra[0]) for _ in range(50)]),
+                "ducc0, with no exchange": timed(lambda: [fft.r2c(array, out=spectra[1]) for _ in range(50 // COMM.size)]),
+            }
+
+        return measure
+
+
+def main(name: str, options: dict[str, Any]) -> None:
+    warnings.simplefilter("ignore")
+    randoms, mesh = options.pop("randoms", 24_000_000), options.pop("mesh", BOSS_MESH)
+    bins, sky = BOSS_BINS | options.pop("bins", {}), name in ("correlation", "parent_correlation", "paper")
+    # A tiny run first loads compiled code and fills each library's caches, for the parent as for us.
+    getattr(Job(4800, 2400, [12, 20, 12], {"kmax": 0.021, "dk": 0.01}, sky), name)(**options)()
+    job = Job(randoms, GALAXIES, mesh, bins, sky)
+    action = getattr(job, name)(**options)
+    job.mark()
+    job.peak = 0.0  # making the catalogues is not part of the job
+    seconds = timed(action)
+    peaks, extra = COMM.allgather(max(job.peak, memory("VmHWM"))), COMM.allgather(memory("VmHWM") - job.before)
+    say(json.dumps({"seconds": seconds, "peak": sum(peaks), "extra": max(extra), **job.facts}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], json.loads(sys.argv[2]))
