@@ -19,7 +19,7 @@ SURVEYS = {"boss": (24, 0.0), "shifted": (5, 2000.0)}  # the paper's numbers of 
 RUNS: list[tuple[str, Any]] = [("midpoint", 4), ("bisector", 2), ("midpoint", "exact"), ("bisector", "exact")]
 # The paper's bins and cells. It counts no pairs, so the first three bins are smoothed as its own are.
 XI: dict[str, Any] = {"edges": np.arange(10, 191, 10), "cosmo": COSMO, "cellsize": 10, "count_below": 0}
-POWER = BOSS_BINS | {"tolerance": 1e-3}  # still far below the corrections, and a third quicker
+POWER: dict[str, Any] = BOSS_BINS | {"tolerance": 1e-3}  # still far below the corrections, and a third quicker
 
 
 def path_of(survey: str, seed: int, statistic: str, los: str, order: Any) -> Path:

@@ -190,7 +190,10 @@ class Problem:
             tried.append(self.fit(basis, *span, size))
             if tried[-1].error <= self._aim:
                 return tried[-1]
-            if size >= 14 and len(tried) > 2 and tried[-1].error > 0.7 * tried[-3].error:
+            # The error does not fall steadily, so while it is above the tolerance, wait longer for a gain.
+            errors = [panel.error for panel in tried]
+            wait = 2 if min(errors) <= self.tolerance else 3
+            if size >= 14 and len(errors) > wait and min(errors[-wait:]) > 0.7 * min(errors[:-wait]):
                 break
         best = min(panel.error for panel in tried)
         enough = min(1.3 * best, self.tolerance) if best <= self.tolerance else 1.3 * best

@@ -109,6 +109,8 @@ class Estimate:
         matrix = coupling(plan.ells, plan.window_ells, window[:, filled])
         result = np.full(terms.shape, np.nan)
         result[..., filled] = np.einsum("nab,tbn->tan", np.linalg.pinv(matrix), terms[..., filled])
+        if not plan.cross and plan.method.los != "endpoint":
+            result[:, np.array(plan.ells) % 2 == 1] *= 0  # by symmetry; the solve leaves rounding there
         if not filled.all():
             warn(f"{np.sum(~filled)} bin(s) hold no pairs of randoms, so the correlation function is NaN there. "
                  "Use more randoms, wider bins, or separations that fit in the survey.")  # fmt: skip
