@@ -16,11 +16,11 @@ from inputs import BOSS_BINS, BOSS_MESH, BOSS_VOLUME, COMM, COSMO, as_catalog, b
 from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF
 from pmesh.pm import ParticleMesh
 
-from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, predict_memory, replace_data
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, lab, predict_memory, replace_data
 
 GALAXIES, POLES, P0 = 480_000, [0, 2, 4], 1e4
 STAGES = {
-    "nbodykit's FKPCatalog and to_mesh": [("benchmark_jobs.py", "to_mesh")],
+    "FKPCatalog and to_mesh": [("benchmark_jobs.py", "to_mesh")],
     "reading and checking columns, totals": [("fkp.py", "_chunks")],
     "painting": [("paint.py", "add"), ("paint.py", "finish")],
     "weights, transforms and exchange": [("modes.py", "store")],
@@ -56,11 +56,11 @@ class Job:
         self.peak, self.before = max(self.peak, memory("VmHWM")), memory("VmRSS")
         Path("/proc/self/clear_refs").write_text("5")
 
-    def to_mesh(self, dtype: str = "f8") -> Any:
-        return FKPCatalog(self.data, self.randoms, P0=P0).to_mesh(Nmesh=self.mesh, resampler="tsc", dtype=dtype)
+    def to_mesh(self, dtype: str = "f8", catalog: type = lab.FKPCatalog) -> Any:
+        return catalog(self.data, self.randoms, P0=P0).to_mesh(Nmesh=self.mesh, resampler="tsc", dtype=dtype)
 
     def parent_power(self) -> Callable[[], Any]:
-        return lambda: ConvolvedFFTPower(self.to_mesh(), POLES, **self.bins)
+        return lambda: ConvolvedFFTPower(self.to_mesh(catalog=FKPCatalog), POLES, **self.bins)
 
     def power(self, **options: Any) -> Callable[[], Any]:
         def measure() -> None:

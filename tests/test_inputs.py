@@ -2,12 +2,14 @@
 
 import astropy.cosmology
 import fitsio
+import h5py
+import nbodykit.lab
 import numpy as np
 import pytest
-from nbodykit.lab import CSVCatalog, FITSCatalog, FKPCatalog, SurveyData2PCF, SurveyDataPairCount
+from nbodykit.lab import CSVCatalog, FKPCatalog, SurveyData2PCF, SurveyDataPairCount
 from surveys import COSMO, WORLD, assert_close, catalog, cone, sky_columns
 
-from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, replace_data
+from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, lab, replace_data
 from beyondyamamoto.grids.collective import on_root
 from beyondyamamoto.survey import columns as reading
 
@@ -60,9 +62,28 @@ def test_nbodykits_file_catalogues_of_several_files(folder):
 
     names = ["RA", "DEC", "Redshift", "Weight"]
     on_root(WORLD, write)
-    data, randoms = CSVCatalog(str(folder / "data*.txt"), names), FITSCatalog(str(folder / "randoms*.fits"))
+    data, randoms = CSVCatalog(str(folder / "data*.txt"), names), lab.FITSCatalog(str(folder / "randoms*.fits"))
     result = PairwiseFFT2PCF("1d", data, randoms, [20, 48, 70], COSMO, cellsize=12, poles=[0, 2])
     assert_close(quadrupole(result), quadrupole(correlation()), 1e-7)
+
+
+def test_big_endian_files_are_read_rightly_or_refused(folder):
+    def write():
+        fitsio.write(folder / "data.fits", DATA)
+        np.array(DATA["Weight"], ">f8").tofile(folder / "data.bin")
+        with h5py.File(folder / "data.h5", "w") as file:
+            file["Weight"] = DATA["Weight"].astype(">f4")
+
+    def measure(data):
+        data["Weight"] = data["Weight"] * 2
+        return PairwiseFFTPower(FKPCatalog(data[data.Index >= 0], catalog(**RANDOMS)).to_mesh(**BOX), [0, 2], kmin=0.02)
+
+    on_root(WORLD, write)
+    assert_close(quadrupole(measure(lab.FITSCatalog(str(folder / "data.fits")))), 2 * quadrupole(power()), 1e-7)
+    for other in (lab.HDFCatalog(str(folder / "data.h5")), lab.BinaryCatalog(str(folder / "data.bin"), [("Weight", ">f8")])):
+        np.testing.assert_array_equal(np.concatenate(WORLD.allgather(other["Weight"].compute())), DATA["Weight"])
+    with pytest.raises(ValueError, match="'Position' of the data comes from a big-endian file.*beyondyamamoto.lab"):
+        measure(nbodykit.lab.FITSCatalog(str(folder / "data.fits")))
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
@@ -80,6 +101,19 @@ def test_a_selection_that_removes_most_objects_and_their_bad_values():
         power(DATA | {"Selection": keep & False})
     with pytest.raises(ValueError, match="the randoms has no objects.*'Selection'"):
         PairwiseFFTPower(FKPCatalog(catalog(**DATA), catalog(**RANDOMS, Selection=np.zeros(1500, bool))), [0], Nmesh=8)
+
+
+@pytest.mark.parametrize("options", [{"BoxPad": np.array([0.1, 0.2, 0.3])}, {"BoxSize": 400}])
+def test_a_selection_that_leaves_some_ranks_without_randoms(options):
+    keep = np.arange(1500) >= 900
+    data, selected = catalog(**DATA), catalog(**RANDOMS, Selection=keep)
+    mesh = FKPCatalog(data, catalog(**{name: values[keep] for name, values in RANDOMS.items()}), **options).to_mesh(16)
+    expected = PairwiseFFTPower(mesh, [0, 2], kmin=0.02)
+    for source in (FKPCatalog(data, selected, **options), lab.FKPCatalog(data, selected, **options).to_mesh(16)):
+        result = PairwiseFFTPower(source, [0, 2], Nmesh=16, kmin=0.02)
+        for name in ("BoxSize", "BoxCenter"):
+            np.testing.assert_array_equal(result.attrs[name], expected.attrs[name])
+        assert_close(quadrupole(result), quadrupole(expected), 1e-12)
 
 
 def test_the_correlation_function_says_that_it_ignores_a_selection():

@@ -43,6 +43,8 @@ def test_the_only_difference_is_that_two_tracers_are_accepted():
 def test_lab_is_nbodykits_with_the_classes_replaced():
     ours, theirs = vars(beyondyamamoto.lab), vars(nbodykit.lab)
     changed = {name: ours[name] for name in theirs if not name.startswith("_") and ours[name] is not theirs[name]}
+    for name in ("FKPCatalog", "FITSCatalog", "HDFCatalog", "BinaryCatalog", "BigFileCatalog"):
+        assert issubclass(changed.pop(name), theirs[name])
     assert changed == {
         "ConvolvedFFTPower": PairwiseFFTPower,
         "FKPPower": PairwiseFFTPower,

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from nbodykit.algorithms.convpower.catalog import FKPCatalog
 from numpy.typing import NDArray
 
 from ..grids.collective import Comm
@@ -15,7 +14,7 @@ from ..grids.filters import Brush
 from ..grids.lags import padding
 from ..grids.transform import fast_size
 from ..results import Result
-from ..survey.box import k_edges, replace_data
+from ..survey.box import FKPCatalog, k_edges, replace_data
 from ..survey.cache import RandomsCache
 from ..survey.correlation import PairwiseFFT2PCF
 from ..survey.memory import Cost, power_cost, require_memory

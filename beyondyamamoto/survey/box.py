@@ -3,36 +3,49 @@
 from typing import Any
 
 import numpy as np
-from nbodykit.algorithms.convpower.catalog import FKPCatalog
+from nbodykit.algorithms.convpower import catalog
 from nbodykit.algorithms.convpower.catalogmesh import FKPCatalogMesh
 from nbodykit.algorithms.convpower.fkp import _cast_mesh
 from nbodykit.algorithms.fftpower import _find_unique_edges
 from numpy.typing import NDArray
 
 from ..grids.field import Lattice
+from ..grids.tally import Tally
 from ..grids.transform import frequencies
 from .columns import Column, Reader
 from .notices import warn
 
 
+class FKPCatalog(catalog.FKPCatalog):
+    """nbodykit's ``FKPCatalog``, with the same box found by a quicker pass that checks the positions.
+
+    nbodykit's own pass raises on a rank that has no selected randoms, and leaves the other ranks waiting.
+    """
+
+    def _define_bbox(self, position: str, selection: str, species: str) -> tuple[NDArray, NDArray]:
+        reader = Reader(self[species], f"the {species}", [Column(position, "position", shape=(3,))], selection)
+        tally = Tally()
+        for _ in reader.chunks(lambda points: tally.add(points, np.ones(len(points)))):
+            pass
+        summary = tally.finish(self.comm)
+        if not summary.count:
+            raise ValueError(f"the {species} has no objects: it is empty, or column {selection!r} selects none")
+        size = self.attrs["BoxSize"]
+        fitted = np.ceil((summary.high - summary.low) * (1.0 + self.attrs["BoxPad"]))
+        return fitted if size is None else size, 0.5 * (summary.low + summary.high)
+
+
 def as_mesh(source: Any, Nmesh: Any) -> Any:
-    """nbodykit's conversion of a catalogue to a mesh. A bad position is named before it spoils the box."""
-
-    def check_positions(catalog: Any, position: str, selection: str) -> None:
-        for name in ("randoms", "data"):
-            reader = Reader(catalog[name], f"the {name}", [Column(position, "position", shape=(3,))], selection)
-            if not sum(reader.comm.allreduce(count) for count in reader.chunks(len)) and reader.csize:
-                raise ValueError(f"the {name} has no objects: column {selection!r} selects none")
-
-    try:
+    """nbodykit's conversion of a catalogue to a mesh."""
+    if type(source) is catalog.FKPCatalog:
+        mesh = _cast_mesh(source.view(FKPCatalog), Nmesh)
+        mesh = _like(mesh, source, *(mesh.attrs[name] for name in ("BoxSize", "BoxCenter", "Nmesh")))
+    else:
         mesh = _cast_mesh(source, Nmesh)
-    except (ValueError, KeyError):
-        if isinstance(source, FKPCatalog):
-            check_positions(source, "Position", "Selection")
-        raise
     size, centre = mesh.attrs["BoxSize"], mesh.attrs["BoxCenter"]
     if not (np.isfinite([size, centre]).all() and np.all(size > 0) and np.all(mesh.attrs["Nmesh"] > 1)):
-        check_positions(mesh.source, mesh._uncentered_position, mesh.selection)
+        species = "randoms" if mesh.source["randoms"].csize else "data"
+        mesh.source.view(FKPCatalog)._define_bbox(mesh._uncentered_position, mesh.selection, species)  # names a bad position
         raise ValueError(f"BoxSize={size}, BoxCenter={centre} and Nmesh={mesh.attrs['Nmesh']} do not make a 3D mesh")
     return mesh
 

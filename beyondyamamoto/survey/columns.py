@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..grids.collective import together
+from .byte_order import is_scrambled
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
 T = TypeVar("T")
@@ -60,6 +61,11 @@ class Reader:
             raise ValueError(
                 f"{where} has shape {array.shape[1:]} for each object, where {column.shape or 'one number'} is needed. "
                 f"Pick what you mean, as in cat[{column.name!r}][:, 0], or change {column.argument}="
+            )
+        if is_scrambled(array):
+            raise ValueError(
+                f"{where} comes from a big-endian file, such as FITS, whose values nbodykit scrambles with this numpy. "
+                "Take FITSCatalog, HDFCatalog, BinaryCatalog or BigFileCatalog from beyondyamamoto.lab"
             )
         if array.is_default and column.name in ("Weight", "Value", "Selection"):
             return None  # nbodykit's defaults are all 1, and need no evaluating

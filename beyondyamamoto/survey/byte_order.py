@@ -1,0 +1,41 @@
+"""nbodykit's catalogues of big-endian files, which all FITS files are.
+
+Its ``FileStack`` joins the files' rows with ``numpy.concatenate``, which returns them in this
+machine's byte order, and then views them in the files' order. Every value comes out scrambled.
+"""
+
+from typing import Any
+
+from dask.highlevelgraph import MaterializedLayer
+from nbodykit.io.stack import FileStack
+from nbodykit.source.catalog import file
+
+
+class _Native(file.FileCatalogBase):
+    """Declares the byte order that the rows really have."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._source.dtype = self._source.dtype.newbyteorder("=")
+
+
+class FITSCatalog(_Native, file.FITSCatalog):
+    __doc__ = file.FITSCatalog.__doc__
+
+
+class HDFCatalog(_Native, file.HDFCatalog):
+    __doc__ = file.HDFCatalog.__doc__
+
+
+class BinaryCatalog(_Native, file.BinaryCatalog):
+    __doc__ = file.BinaryCatalog.__doc__
+
+
+class BigFileCatalog(_Native, file.BigFileCatalog):
+    __doc__ = file.BigFileCatalog.__doc__
+
+
+def is_scrambled(column: Any) -> bool:
+    """Whether a lazy column derives from one that nbodykit's own classes misread."""
+    layers = (layer for layer in column.dask.layers.values() if isinstance(layer, MaterializedLayer))
+    return any(isinstance(value, FileStack) and not value.dtype.isnative for layer in layers for value in layer.values())
