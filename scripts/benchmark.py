@@ -1,6 +1,6 @@
 """Time and memory beside nbodykit at BOSS size. Linux only.
 
-    .venv/bin/python scripts/benchmark.py [power] [paper] [stages] [scaling] [correlation]
+    .venv/bin/python scripts/benchmark.py [power] [paper] [stages] [scaling] [memory] [correlation]
 
 With no argument it runs all but ``correlation``, where nbodykit's pair counts take most of half an hour.
 """
@@ -8,6 +8,7 @@ With no argument it runs all but ``correlation``, where nbodykit's pair counts t
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ def report(label: str, result: Run, peer: Run | None = None) -> Run:
         line += f"   time x{result['seconds'] / peer['seconds']:.3f}, memory x{result['peak'] / peer['peak']:.2f}"
     if "predicted" in result:
         line += f"   per rank {result['extra'] / 1e9:.2f} GB, predicted {result['predicted'] / 1e9:.2f}"
+    if result.get("functions"):
+        line += f", {result['functions']} radial functions"
     print(line, flush=True)
     return result
 
@@ -69,14 +72,23 @@ def scaling() -> None:
     base = report("2.4 million randoms", run("power", randoms=2_400_000))
     report("ten times the randoms", run("power"), base)
     report("ten times the cells and modes", run("power", randoms=2_400_000, mesh=TENFOLD, bins={"kmax": 0.54}), base)
+
+
+def memory() -> None:
+    once = partial(run, repeats=1, randoms=2_400_000)
     for ranks in (1, 2, 4):
-        report(
-            f"fine mesh, kmax=0.5, {ranks} rank(s)", run("power", ranks, 1, randoms=2_400_000, mesh=FINE, bins={"kmax": 0.5})
-        )
+        report(f"fine mesh, kmax=0.5, {ranks} rank(s)", once("power", ranks, mesh=FINE, bins={"kmax": 0.5}))
+    report("bisector, order 2", once("power"))
+    report("single precision", once("power", dtype="f4"))
+    report("fine mesh, interlaced", once("power", mesh=FINE, interlaced=True))
+    report("doubled box", once("power", los="midpoint", doubled_box=True))
+    for los in ("bisector", "midpoint"):
+        report(f"{los}, exact", once("power", los=los, order="exact"))
+    report("correlation function", once("correlation"))
 
 
 if __name__ == "__main__":
-    groups = {group.__name__: group for group in (power, paper, stages, scaling, correlation)}
+    groups = {group.__name__: group for group in (power, paper, stages, scaling, memory, correlation)}
     if not set(sys.argv[1:]) <= set(groups):
         sys.exit(__doc__)
     for name in sys.argv[1:] or list(groups)[:-1]:

@@ -1,6 +1,7 @@
 """One timed job of benchmark.py, run under mpirun in a process of its own. Prints a line of JSON."""
 
 import cProfile
+import ctypes
 import json
 import pstats
 import sys
@@ -53,24 +54,26 @@ class Job:
 
     def mark(self) -> None:
         """Start measuring the memory that is added from here on, and keep the peak so far."""
+        ctypes.CDLL(None).malloc_trim(0)  # freed memory that the process still holds would hide what is added
         self.peak, self.before = max(self.peak, memory("VmHWM")), memory("VmRSS")
         Path("/proc/self/clear_refs").write_text("5")
 
-    def to_mesh(self, dtype: str = "f8", catalog: type = lab.FKPCatalog) -> Any:
-        return catalog(self.data, self.randoms, P0=P0).to_mesh(Nmesh=self.mesh, resampler="tsc", dtype=dtype)
+    def to_mesh(self, catalog: type = lab.FKPCatalog, dtype: str = "f8", **options: Any) -> Any:
+        return catalog(self.data, self.randoms, P0=P0).to_mesh(Nmesh=self.mesh, resampler="tsc", dtype=dtype, **options)
 
     def parent_power(self) -> Callable[[], Any]:
         return lambda: ConvolvedFFTPower(self.to_mesh(catalog=FKPCatalog), POLES, **self.bins)
 
     def power(self, **options: Any) -> Callable[[], Any]:
         def measure() -> None:
-            mesh = self.to_mesh(dtype)
+            mesh = self.to_mesh(dtype=dtype, interlaced=interlaced)
             self.mark()
             attrs = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs
             self.facts["predicted"] = predict_memory(self.mesh, attrs["BoxSize"], COMM.size, kmax=self.bins["kmax"],
-                                                     dtype=dtype, **options)  # fmt: skip
+                                                     dtype=dtype, interlaced=interlaced, **options)  # fmt: skip
+            self.facts["functions"] = attrs.get("radial_functions")
 
-        dtype = options.pop("dtype", "f8")
+        dtype, interlaced = options.pop("dtype", "f8"), options.pop("interlaced", False)
         return measure
 
     def further_mock(self) -> Callable[[], Any]:
@@ -89,14 +92,17 @@ class Job:
 
     def paper(self) -> Callable[[], Any]:
         def measure() -> None:
-            mesh, cache = self.to_mesh(), RandomsCache()
-            # One midpoint run gives the all-parity and the parity-even series: both are sums of its terms.
-            for options in ({"los": "midpoint", "order": 4, "series": "taylor"}, {"los": "bisector", "order": 2}):
-                PairwiseFFTPower(mesh, POLES, **self.bins, cache=cache, **options)  # type: ignore[arg-type]
-                PairwiseFFT2PCF("1d", self.data, self.randoms, edges, COSMO, cache=cache, **xi, **options)  # type: ignore[arg-type]
+            cache = RandomsCache()
+            for options in runs:
+                PairwiseFFT2PCF("1d", self.data, self.randoms, edges, COSMO, cache=cache, **xi, **options)
+            mesh = self.to_mesh()
+            for options in runs:
+                PairwiseFFTPower(mesh, POLES, **self.bins, cache=cache, **options)
 
+        # One midpoint run gives the all-parity and the parity-even series: both are sums of its terms.
+        runs: list[dict[str, Any]] = [{"los": "midpoint", "order": 4, "series": "taylor"}, {"los": "bisector", "order": 2}]
         edges = np.arange(10, 191, 10) if not self.small else [200, 300]
-        xi = {"cellsize": 50 if self.small else 10, "count_below": 0}
+        xi: dict[str, Any] = {"cellsize": 50 if self.small else 10, "count_below": 0}
         return measure
 
     def stages(self) -> Callable[[], Any]:

@@ -68,3 +68,9 @@ def test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too(shape, lim
     d = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
     kernel, a, b = np.cos(d) * (d <= 9), a.ravel(), b.ravel()
     assert_close(sums @ np.cos(shells.radii), [a @ kernel @ b, a @ kernel @ a - b @ kernel @ b], 1e-12)
+
+
+def test_more_transforms_than_the_machine_holds_are_refused():
+    field = field_of(np.ones((100, 100, 100)))
+    with pytest.raises(MemoryError, match="GB on each of .* larger cells"):
+        lags.Shells(WORLD, field.lattice, 9.0).correlate([(field, unweighted)] * 10**7, np.zeros((1, 5), int))

@@ -12,12 +12,13 @@ from ..grids.collective import Comm
 from ..grids.field import Lattice
 from ..grids.filters import Brush
 from ..grids.lags import padding
+from ..grids.machine import require_memory
 from ..grids.transform import fast_size
 from ..results import Result
 from ..survey.box import FKPCatalog, k_edges, replace_data
 from ..survey.cache import RandomsCache
 from ..survey.correlation import PairwiseFFT2PCF
-from ..survey.memory import Cost, power_cost, require_memory
+from ..survey.memory import Cost, power_cost
 from ..survey.options import Method, checked_poles, number
 from ..survey.plan import check_bins, make_plan
 from ..survey.power import PairwiseFFTPower
@@ -101,7 +102,7 @@ class Measurer:
         """Set up the randoms. With --area, FKP weights use the n(z) of data whose weights sum to ``reference``."""
         args, self.reference = self.args, reference
         lattice, cost, _ = self.plan(self.comm.size)
-        require_memory(self.comm, cost, "use a coarser mesh")
+        require_memory(self.comm, cost.memory, "use a coarser mesh")
         self.randoms = self._catalog(self._table)
         del self._table
         if args.command == "power":

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ..maths.jit import compiled
 from .collective import Comm, allsum, exchange, slab_edges
 from .field import Field, Lattice
+from .machine import require_memory, slab_bytes
 from .transform import Transform, Weigh, fast_size, frequencies
 
 _MATRIX_LAGS = 100  # up to this many lags a matrix product is faster than a fast cosine transform
@@ -35,6 +36,15 @@ def batches(lattice: Lattice, lags: tuple[int, ...], shape: tuple[int, ...], ran
     transforms = 8.0 * inputs * lattice.shape[0] * shape[1] * shape[2] / ranks
     ranges = int(min(np.ceil(transforms / _BUDGET), 4))
     return ranges, max(int(max(_BUDGET, transforms / ranges) / (4.0 * lags[0] * shape[1] * lags[2] / ranks)), 1)
+
+
+def lag_bytes(lattice: Lattice, reach: float, ranks: int, inputs: int, products: int) -> float:
+    """The bytes that ``Shells.correlate`` takes on a rank."""
+    lags, (nx, ny, nz) = padding(lattice, reach)
+    transform = 16.0 * lattice.shape[0] * min(ny, 2 * np.ceil((ny // 2 + 1) / ranks)) * (nz // 2 + 1)
+    count, group = batches(lattice, lags, (nx, ny, nz), ranks, inputs)
+    partial = 8.0 * products / np.ceil(products / group) * lags[0] * np.ceil((ny // 2 + 1) / ranks) * lags[2]
+    return partial + ((inputs + (ranks > 1)) * transform + 16.0 * inputs * nx * nz) / count + 4 * slab_bytes(lags, ranks)
 
 
 @lru_cache(maxsize=8)
@@ -87,7 +97,7 @@ class Shells:
     """
 
     def __init__(self, comm: Comm, lattice: Lattice, reach: float) -> None:
-        self.comm, self.lattice = comm, lattice
+        self.comm, self.lattice, self.reach = comm, lattice, reach
         self.lags, self.shape = padding(lattice, reach)
         self._edges = slab_edges(self.lags[0], comm.size)
         x, y, z = (np.arange(n) * cell for n, cell in zip(self.lags, lattice.cell, strict=True))
@@ -121,6 +131,9 @@ class Shells:
         C_ab is the sum of input a at r times input b at r + lag, over r and the shell's lags.
         """
         comm, (nx, ny, nz) = self.comm, self.shape
+        # Only now is the number of inputs known, and it may be more than the job was planned with.
+        needed = lag_bytes(self.lattice, self.reach, comm.size, len(inputs), len(products))
+        require_memory(comm, needed, "use larger cells, fewer poles or a larger tolerance")
         ranges, group = batches(self.lattice, self.lags, self.shape, comm.size, len(inputs))
         sums, cuts = np.zeros((len(products), len(self.radii))), np.unique(slab_edges(nz // 2 + 1, ranges)).tolist()
         pool = None  # reused for each range, since fresh memory is slow to touch

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 import dask.array
 import numpy as np
+from dask.base import tokenize
 from mpi4py import MPI
+from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
 from ..grids.collective import together
@@ -36,6 +38,14 @@ def check_values(values: NDArray, column: Column, label: str, remedy: str) -> No
         raise ValueError(f"column {column.name!r} of {label} holds {bad:g}, but its values must be {allowed}. {remedy}")
 
 
+def _column(catalog: Any, name: str) -> Any:
+    """A lazy column, or an ``ArrayCatalog``'s own array, which dask would copy whole on each access."""
+    plain = type(catalog) is ArrayCatalog and catalog.base is None and name not in catalog._overrides
+    if plain and name in catalog._dtype.names and type(catalog._source[name]) is np.ndarray:
+        return catalog._source[name]
+    return catalog[name]
+
+
 class Reader:
     """Some columns of one catalogue. Every method is collective, and so is every error."""
 
@@ -54,7 +64,7 @@ class Reader:
                 f"{self.label} has no column {column.name!r}. Add it, or name one of {sorted(catalog.columns)} "
                 f"with {column.argument}="
             )
-        array = catalog[column.name]
+        array = _column(catalog, column.name)
         if array.dtype.kind not in "biuf":
             raise ValueError(f"{where} holds {array.dtype}, not real numbers. Convert it, or change {column.argument}=")
         if array.shape[1:] != column.shape and (column.shape or array.shape[1:] != (1,)):
@@ -62,6 +72,8 @@ class Reader:
                 f"{where} has shape {array.shape[1:]} for each object, where {column.shape or 'one number'} is needed. "
                 f"Pick what you mean, as in cat[{column.name!r}][:, 0], or change {column.argument}="
             )
+        if isinstance(array, np.ndarray):
+            return array
         if is_scrambled(array):
             raise ValueError(
                 f"{where} comes from a big-endian file, such as FITS, whose values nbodykit scrambles with this numpy. "
@@ -73,7 +85,7 @@ class Reader:
 
     def tokens(self) -> tuple[Any, ...]:
         """Names that change whenever this rank's columns do: dask derives them from the data and the operations."""
-        return (self.size, *(None if array is None else array.name for array in self._arrays.values()))
+        return (self.size, *(None if array is None else tokenize(array) for array in self._arrays.values()))
 
     def chunks(self, convert: Callable[..., T]) -> Iterator[T]:
         """``convert(*columns)`` for the selected objects of each chunk. Every rank gets as many chunks."""

@@ -13,10 +13,10 @@ from nbodykit.cosmology import Cosmology
 from threadpoolctl import threadpool_limits
 
 from ..estimators.pair_sums import PairSums
+from ..grids.machine import require_memory
 from .cache import Entry, RandomsCache, checked_cache
 from .counts import Counter
 from .landy_szalay import Count, Estimate, Wedges
-from .memory import require_memory
 from .notices import warn
 from .options import Method, checked_poles, number
 from .plan import check_bins, make_plan
@@ -106,7 +106,7 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             first = self._entry(randoms[0])
             second = first if randoms[1] is randoms[0] else self._entry(randoms[1])
             plan, cost = make_plan(attrs, method, data, randoms, self.comm.size)
-            require_memory(self.comm, cost, f"raise cellsize from {plan.resolution.cell:g}")
+            require_memory(self.comm, cost.memory, f"raise cellsize from {plan.resolution.cell:g}")
             if self.comm.rank == 0:
                 self.logger.info("cells of %g Mpc/h; pairs are counted in %d bin(s)", *astuple(plan.resolution))
             counter = Counter(plan, data, randoms, [first, second])

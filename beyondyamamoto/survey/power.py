@@ -17,12 +17,13 @@ from ..estimators.exact_power import exact_power
 from ..estimators.separable import monopoles, series_terms
 from ..grids.collective import allsum
 from ..grids.field import Field, Lattice
+from ..grids.machine import require_memory
 from ..grids.modes import Binning, Modes
 from ..grids.painter import margin
 from .box import as_mesh, common_box, k_edges, lattice_of, wavenumbers
 from .cache import RandomsCache, checked_cache
 from .fkp import Tracer, brush_of, paint_tracer
-from .memory import power_cost, require_memory
+from .memory import power_cost
 from .options import Method, checked_poles, number
 from .storage import FORMAT_VERSION, PathLike, load_into, save_state
 from .tables import by_order, structured
@@ -110,7 +111,7 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         doubled = attrs["doubled_box"] and method.los == "midpoint"
         cost = power_cost(lattice, self.edges[-1], method, poles, self.comm.size, doubled=doubled, dtype=dtype,
                           cross=self.second is not self.first, brush=brush_of(self.first))  # fmt: skip
-        require_memory(self.comm, cost, "lower Nmesh, kmax or order")
+        require_memory(self.comm, cost.memory, "lower Nmesh, kmax or order")
 
         with threadpool_limits(1):
             one, two = self._paint(self._padded(lattice) if method.exact else lattice)
