@@ -3,9 +3,9 @@
 from nbodykit.lab import *  # noqa: F403
 
 from .survey.box import FKPCatalog, replace_data  # noqa: F401
-from .survey.byte_order import BigFileCatalog, BinaryCatalog, FITSCatalog, HDFCatalog  # noqa: F401
 from .survey.cache import RandomsCache  # noqa: F401
 from .survey.correlation import PairwiseFFT2PCF
+from .survey.file_catalogs import BigFileCatalog, BinaryCatalog, FITSCatalog, HDFCatalog  # noqa: F401
 from .survey.power import PairwiseFFTPower
 
 ConvolvedFFTPower = FKPPower = PairwiseFFTPower

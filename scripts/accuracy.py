@@ -13,12 +13,12 @@ from typing import Any
 import lognormal
 import numpy as np
 from inputs import BOSS_BINS, BOSS_MESH, COMM, COSMO, mr19, say
-from nbodykit.lab import FKPCatalog
 from numpy.typing import NDArray
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
 from beyondyamamoto.coefficients import series_weights
 from beyondyamamoto.estimators.exact_power import exact_power
+from beyondyamamoto.lab import FKPCatalog
 from beyondyamamoto.survey.box import lattice_of
 from beyondyamamoto.survey.fkp import paint_tracer
 

@@ -30,7 +30,7 @@ def legendre_sum(alpha: int, ell: int, mu: NDArray) -> NDArray:
 
 
 def expansions(ell: int, theta: float) -> dict[str, tuple[NDArray, NDArray]]:
-    """The true values and the terms, for randomly turned pairs with Delta / R = theta."""
+    """The true values and the terms, for random pairs whose separation is theta times the distance of their midpoint."""
     middle, along = (unit(v) for v in np.random.default_rng(0).normal(size=(2, 3, PAIRS)))
     r1, r2 = middle - theta / 2 * along, middle + theta / 2 * along
     ends = [(r, d, theta / 2 / np.linalg.norm(r, axis=0)) for r, d in [(r1, along), (r2, -along)]]

@@ -10,9 +10,9 @@ from typing import Any
 import lognormal
 import numpy as np
 from inputs import BOSS_BINS, BOSS_MESH, COMM, COSMO, say
-from nbodykit.lab import FKPCatalog
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, replace_data
+from beyondyamamoto.lab import FKPCatalog
 
 FOLDER = Path("output/paper")
 SURVEYS = {"boss": (24, 0.0), "shifted": (5, 2000.0)}  # the paper's numbers of mocks, and shifts in Mpc/h

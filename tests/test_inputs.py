@@ -67,6 +67,13 @@ def test_nbodykits_file_catalogues_of_several_files(folder):
     assert_close(quadrupole(result), quadrupole(correlation()), 1e-7)
 
 
+def test_a_saved_catalogue_opens_with_its_own_shapes(folder):
+    catalog(**DATA).save(str(folder / "data"), ["Position", "RA"])
+    opened = lab.BigFileCatalog(str(folder / "data"))
+    for name in ("Position", "RA"):
+        np.testing.assert_array_equal(np.concatenate(WORLD.allgather(opened[name].compute())), DATA[name], strict=True)
+
+
 def test_big_endian_files_are_read_rightly_or_refused(folder):
     def write():
         fitsio.write(folder / "data.fits", DATA)

@@ -12,7 +12,7 @@ from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
 from ..grids.collective import together
-from .byte_order import is_scrambled
+from .file_catalogs import is_scrambled
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
 T = TypeVar("T")

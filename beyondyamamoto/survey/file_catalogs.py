@@ -1,11 +1,13 @@
-"""nbodykit's catalogues of big-endian files, which all FITS files are.
+"""nbodykit's file catalogues, repaired for numpy 2.
 
 Its ``FileStack`` joins the files' rows with ``numpy.concatenate``, which returns them in this
-machine's byte order, and then views them in the files' order. Every value comes out scrambled.
+machine's byte order, and then views them in the files' order. Every value of a big-endian
+file, which any FITS file is, comes out scrambled.
 """
 
 from typing import Any
 
+import numpy as np
 from dask.highlevelgraph import MaterializedLayer
 from nbodykit.io.stack import FileStack
 from nbodykit.source.catalog import file
@@ -33,6 +35,12 @@ class BinaryCatalog(_Native, file.BinaryCatalog):
 
 class BigFileCatalog(_Native, file.BigFileCatalog):
     __doc__ = file.BigFileCatalog.__doc__
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # nbodykit describes one number as (type, 1), which numpy 2 takes for a vector.
+        fields = [(name, self._source.dtype[name]) for name in self._source.dtype.names]
+        self._source.dtype = np.dtype([(name, kind.base if kind.shape == (1,) else kind) for name, kind in fields])
 
 
 def is_scrambled(column: Any) -> bool:
