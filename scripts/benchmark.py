@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/benchmark.py [power] [paper] [stages] [scaling] [memory] [correlation]
 
-With no argument it runs all but ``correlation``, where nbodykit's pair counts take most of half an hour.
+With no argument it runs all but ``correlation``, where nbodykit's pair counts take 12 minutes.
 """
 
 import json

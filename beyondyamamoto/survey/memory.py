@@ -63,7 +63,7 @@ def power_cost(
         transforms = fields + sum(counts)
         buffers = (1 + (ranks > 1)) * slab * kept[1] * kept[2] * width / 8
         peak = fields * slab * (1 + (width < 8)) + lag_space + buffers + modes * (2 * width * max(2, *counts) + 100)
-    return Cost(transforms, _OVERHEAD + max(peak, (2 * fields - 1) * slab + _painting(lattice, ranks, brush)))
+    return Cost(transforms, _OVERHEAD + float(max(peak, (2 * fields - 1) * slab + _painting(lattice, ranks, brush))))
 
 
 def correlation_cost(lattice: Lattice, reach: float, top: int, ranks: int, cross: bool) -> Cost:
@@ -72,7 +72,7 @@ def correlation_cost(lattice: Lattice, reach: float, top: int, ranks: int, cross
     inputs = [2 * fields * (size + 1), fields * (window + 1)]
     products = [3 * (1 + (size**2 if cross else size * (size + 1) // 2)), 1 + (window**2 if cross else window**2 // 2)]
     peak = max(lag_bytes(lattice, reach, ranks, *pair) for pair in zip(inputs, products, strict=True))
-    return Cost(sum(inputs + products), _OVERHEAD + peak + (5 * fields + 1) * slab_bytes(lattice.shape, ranks))
+    return Cost(sum(inputs + products), _OVERHEAD + float(peak) + (5 * fields + 1) * slab_bytes(lattice.shape, ranks))
 
 
 def predict_memory(
