@@ -232,6 +232,18 @@ def test_a_cache_gives_the_same_result_and_refuses_other_randoms(measure):
             measure(other, randoms, cache=cache)
 
 
+def test_a_cache_refuses_randoms_from_a_file_that_was_written_again(folder):
+    def measure(randoms):
+        on_root(WORLD, lambda: fitsio.write(folder / "randoms.fits", randoms, clobber=True))
+        opened = lab.FITSCatalog(str(folder / "randoms.fits"))
+        return quadrupole(PairwiseFFT2PCF("1d", catalog(**DATA), opened, [48, 70], COSMO, cellsize=12, cache=cache))
+
+    cache = RandomsCache()
+    np.testing.assert_array_equal(measure(RANDOMS), measure(RANDOMS))
+    with pytest.raises(ValueError, match="holds other randoms"):
+        measure(table(2, 1500))
+
+
 def test_a_cache_refuses_another_mesh():
     cache = RandomsCache()
     power(cache=cache), correlation(cache=cache)

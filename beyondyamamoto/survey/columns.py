@@ -12,7 +12,7 @@ from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
 from ..grids.collective import together
-from .file_catalogs import is_scrambled
+from .file_catalogs import is_scrambled, opened_files
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
 T = TypeVar("T")
@@ -84,8 +84,11 @@ class Reader:
         return dask.array.Array(array.dask, array.name, array.chunks, dtype=array.dtype)
 
     def tokens(self) -> tuple[Any, ...]:
-        """Names that change whenever this rank's columns do: dask derives them from the data and the operations."""
-        return (self.size, *(None if array is None else tokenize(array) for array in self._arrays.values()))
+        """Marks that change whenever this rank's columns do.
+
+        dask derives its own from the data and the operations, but for a file only from its name and size.
+        """
+        return (self.size, *((tokenize(array), opened_files(array)) for array in self._arrays.values()))
 
     def chunks(self, convert: Callable[..., T]) -> Iterator[T]:
         """``convert(*columns)`` for the selected objects of each chunk. Every rank gets as many chunks."""

@@ -43,7 +43,18 @@ class BigFileCatalog(_Native, file.BigFileCatalog):
         self._source.dtype = np.dtype([(name, kind.base if kind.shape == (1,) else kind) for name, kind in fields])
 
 
+def _stacks(column: Any) -> list[FileStack]:
+    """The columns of files that a lazy column derives from."""
+    layers = column.dask.layers.values() if hasattr(column, "dask") else ()
+    values = (value for layer in layers if isinstance(layer, MaterializedLayer) for value in layer.values())
+    return [value for value in values if isinstance(value, FileStack)]
+
+
 def is_scrambled(column: Any) -> bool:
-    """Whether a lazy column derives from one that nbodykit's own classes misread."""
-    layers = (layer for layer in column.dask.layers.values() if isinstance(layer, MaterializedLayer))
-    return any(isinstance(value, FileStack) and not value.dtype.isnative for layer in layers for value in layer.values())
+    """Whether a column derives from one that nbodykit's own classes misread."""
+    return any(not stack.dtype.isnative for stack in _stacks(column))
+
+
+def opened_files(column: Any) -> list[FileStack]:
+    """The objects that read a column's files. Files that are opened again get new ones."""
+    return [getattr(stack, "base", stack) for stack in _stacks(column)]
