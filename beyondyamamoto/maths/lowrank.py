@@ -190,9 +190,9 @@ class Problem:
             tried.append(self.fit(basis, *span, size))
             if tried[-1].error <= self._aim:
                 return tried[-1]
-            # The error does not fall steadily, so while it is above the tolerance, wait longer for a gain.
+            # The error does not fall steadily, so while it is just above the tolerance, wait longer for a gain.
             errors = [panel.error for panel in tried]
-            wait = 2 if min(errors) <= self.tolerance else 3
+            wait = 3 if self.tolerance < min(errors) <= 3 * self.tolerance else 2
             if size >= 14 and len(errors) > wait and min(errors[-wait:]) > 0.7 * min(errors[:-wait]):
                 break
         best = min(panel.error for panel in tried)
