@@ -9,7 +9,15 @@ import pytest
 from nbodykit.lab import CSVCatalog, FKPCatalog, SurveyData2PCF, SurveyDataPairCount
 from surveys import COSMO, WORLD, assert_close, catalog, cone, sky_columns
 
-from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, lab, replace_data
+from beyondyamamoto import (
+    AccuracyWarning,
+    PairwiseFFT2PCF,
+    PairwiseFFTPower,
+    RandomsCache,
+    lab,
+    predict_memory,
+    replace_data,
+)
 from beyondyamamoto.grids.collective import on_root
 from beyondyamamoto.survey import columns as reading
 
@@ -98,6 +106,12 @@ def test_weights_of_any_scale(scale):
     data, randoms = DATA | {"Weight": DATA["Weight"] * scale}, RANDOMS | {"Weight": RANDOMS["Weight"] / scale}
     assert_close(quadrupole(correlation(data, randoms)), quadrupole(correlation()), 1e-7)
     assert_close(quadrupole(power(data, randoms, {"dtype": "f4"})) / scale, quadrupole(power()), 1e-5)
+
+
+def test_a_bad_position_in_the_data_is_named_if_it_spoils_the_box():
+    data = catalog(**spoiled(DATA, "Position", np.nan))
+    with pytest.raises(ValueError, match="column 'Position' of the data"):
+        PairwiseFFTPower(FKPCatalog(data, catalog(**RANDOMS)).to_mesh(8, BoxSize=330, bbox_from_species="data"), [0])
 
 
 def test_a_selection_that_removes_most_objects_and_their_bad_values():
@@ -213,6 +227,13 @@ def test_nonsense_is_refused_before_any_column_is_read(measure, options, message
 def test_nonsense_bins_are_refused(measure, options, message):
     with pytest.raises(ValueError, match=message):
         measure(spoiled(DATA, "Weight", np.nan), **options)
+
+
+def test_predicted_memory_falls_with_ranks_and_grows_with_radial_functions():
+    one, four = (predict_memory(512, 3000, ranks) for ranks in (1, 4))
+    assert one > 8 * 512**3 and four == pytest.approx(one / 4, rel=0.2)
+    few, many = (predict_memory(128, 3000, order="exact", radial_functions=count) for count in (8, 32))
+    assert many > few
 
 
 def test_a_job_too_large_for_the_machine_is_refused():

@@ -17,8 +17,8 @@ def test_one_to_four_ranks_and_sub_communicators_give_the_same_numbers(mpirun, t
     for name in names:
         expected = numbers[f"1/{name}"]
         # The order of the sums changes the rounding, which cancellation multiplies by (depth / separation)^l.
-        # Above l = 4 that shows in the window, whose unit is window_0 = 1. It stays far inside kernel_error.
-        high = re.search(r"window_[5-8]$", name)
+        # Above l = 5 that shows in the window, whose unit is window_0 = 1. It stays far inside kernel_error.
+        high = re.search(r"window_[6-8]$", name)
         tolerance, scale = (1e-5, 1) if high else (1e-7, np.nanmax(abs(expected)) or 1)
         for size in (2, 3, 4):
             assert_close(numbers[f"{size}/{name}"], expected, tolerance, scale)

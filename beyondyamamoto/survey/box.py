@@ -16,6 +16,18 @@ from .columns import Column, Reader
 from .notices import warn
 
 
+def _extent(source: Any, position: str, selection: str, species: str) -> tuple[NDArray, NDArray]:
+    """The corners that bound the selected data or randoms."""
+    reader = Reader(source[species], f"the {species}", [Column(position, "position", shape=(3,))], selection)
+    tally = Tally()
+    for _ in reader.chunks(lambda points: tally.add(points, np.ones(len(points)))):
+        pass
+    summary = tally.finish(source.comm)
+    if not summary.count:
+        raise ValueError(f"the {species} has no objects: it is empty, or column {selection!r} selects none")
+    return summary.low, summary.high
+
+
 class FKPCatalog(catalog.FKPCatalog):
     """nbodykit's ``FKPCatalog``, with the same box found by a quicker pass that checks the positions.
 
@@ -23,29 +35,22 @@ class FKPCatalog(catalog.FKPCatalog):
     """
 
     def _define_bbox(self, position: str, selection: str, species: str) -> tuple[NDArray, NDArray]:
-        reader = Reader(self[species], f"the {species}", [Column(position, "position", shape=(3,))], selection)
-        tally = Tally()
-        for _ in reader.chunks(lambda points: tally.add(points, np.ones(len(points)))):
-            pass
-        summary = tally.finish(self.comm)
-        if not summary.count:
-            raise ValueError(f"the {species} has no objects: it is empty, or column {selection!r} selects none")
+        low, high = _extent(self, position, selection, species)
         size = self.attrs["BoxSize"]
-        fitted = np.ceil((summary.high - summary.low) * (1.0 + self.attrs["BoxPad"]))
-        return fitted if size is None else size, 0.5 * (summary.low + summary.high)
+        return np.ceil((high - low) * (1.0 + self.attrs["BoxPad"])) if size is None else size, 0.5 * (low + high)
 
 
 def as_mesh(source: Any, Nmesh: Any) -> Any:
     """nbodykit's conversion of a catalogue to a mesh."""
     if type(source) is catalog.FKPCatalog:
-        mesh = _cast_mesh(source.view(FKPCatalog), Nmesh)
-        mesh = _like(mesh, source, *(mesh.attrs[name] for name in ("BoxSize", "BoxCenter", "Nmesh")))
+        mesh = _with_source(_cast_mesh(source.view(FKPCatalog), Nmesh), source)
     else:
         mesh = _cast_mesh(source, Nmesh)
     size, centre = mesh.attrs["BoxSize"], mesh.attrs["BoxCenter"]
     if not (np.isfinite([size, centre]).all() and np.all(size > 0) and np.all(mesh.attrs["Nmesh"] > 1)):
-        species = "randoms" if mesh.source["randoms"].csize else "data"
-        mesh.source.view(FKPCatalog)._define_bbox(mesh._uncentered_position, mesh.selection, species)  # names a bad position
+        for species in ("randoms", "data"):
+            if mesh.source[species].csize:
+                _extent(mesh.source, mesh._uncentered_position, mesh.selection, species)  # names a bad position
         raise ValueError(f"BoxSize={size}, BoxCenter={centre} and Nmesh={mesh.attrs['Nmesh']} do not make a 3D mesh")
     return mesh
 
@@ -74,6 +79,10 @@ def _like(mesh: Any, source: Any, size: NDArray, centre: NDArray, shape: NDArray
     return FKPCatalogMesh(source, size, centre, shape, position=mesh._uncentered_position, **options)
 
 
+def _with_source(mesh: Any, source: Any) -> Any:
+    return _like(mesh, source, *(mesh.attrs[name] for name in ("BoxSize", "BoxCenter", "Nmesh")))
+
+
 def replace_data(mesh: Any, data: Any, P0: float | None = None) -> Any:
     """An FKP mesh with the randoms, box and settings of ``mesh``, and other data.
 
@@ -83,7 +92,7 @@ def replace_data(mesh: Any, data: Any, P0: float | None = None) -> Any:
     if not isinstance(mesh, FKPCatalogMesh):
         raise TypeError(f"mesh must come from FKPCatalog.to_mesh, not be a {type(mesh).__name__}")
     source = FKPCatalog(data, mesh.source["randoms"], BoxPad=mesh.attrs["BoxPad"], P0=P0, nbar=mesh.nbar)
-    return _like(mesh, source, *(mesh.attrs[name] for name in ("BoxSize", "BoxCenter", "Nmesh")))
+    return _with_source(mesh, source)
 
 
 def lattice_of(mesh: Any, cell_offset: float) -> Lattice:

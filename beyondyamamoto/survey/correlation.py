@@ -129,11 +129,8 @@ class PairwiseFFT2PCF(SurveyData2PCF):
 
     def _entry(self, randoms: SkyCatalog) -> Entry:
         """Where to keep what is measured from these randoms."""
-        cache, slot, tokens = (
-            self._cache or RandomsCache(),
-            f"correlation function, {randoms.label}",
-            randoms.reader.tokens(),
-        )
+        cache, slot = self._cache or RandomsCache(), f"correlation function, {randoms.label}"
+        tokens = randoms.reader.tokens() if self._cache else ()  # they hash whole columns, and only a later use reads them
         settings = {"cellsize": self._cellsize, "resampler": self.attrs["resampler"]}
         settings["cosmo's distances to z = 0.1 and 0.5"] = randoms.distance(np.array([0.1, 0.5])).tolist()
         entry = cache.find(self.comm, slot, settings, tokens, lambda: randoms.summary)
