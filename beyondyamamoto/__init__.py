@@ -1,35 +1,36 @@
-"""Midpoint and bisector lines of sight for nbodykit's survey power spectrum and correlation function."""
+"""Midpoint and bisector lines of sight for nbodykit's survey power spectrum and 2PCF."""
+
+from __future__ import annotations
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-# Imported on first use, so that the mathematics and the command's help do not start MPI.
+# Imported on first use, so that the mathematics, plain results and the command's help do not
+# start MPI.
 _HOMES = {
-    "AccuracyWarning": ".survey.notices",
-    "ConvergenceWarning": ".survey.notices",
-    "PairwiseFFT2PCF": ".survey.correlation",
-    "PairwiseFFTPower": ".survey.power",
-    "RandomsCache": ".survey.cache",
+    "AccuracyWarning": ".exceptions",
+    "ConvergenceWarning": ".exceptions",
+    "PairwiseFFT2PCF": ".correlation.algorithm",
+    "PairwiseFFTPower": ".power.algorithm",
+    "RandomsCache": ".catalogs.cache",
     "combine": ".results",
-    "load": ".results",
-    "predict_memory": ".survey.memory",
-    "replace_data": ".survey.box",
+    "load": ".loading",
+    "predict_memory": ".sizing",
+    "replace_data": ".power.catalog",
 }
-__all__ = [
-    "AccuracyWarning", "ConvergenceWarning", "PairwiseFFT2PCF", "PairwiseFFTPower", "RandomsCache",
-    "combine", "load", "predict_memory", "replace_data",
-]  # fmt: skip
+__all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from .results import combine, load
-    from .survey.box import replace_data
-    from .survey.cache import RandomsCache
-    from .survey.correlation import PairwiseFFT2PCF
-    from .survey.memory import predict_memory
-    from .survey.notices import AccuracyWarning, ConvergenceWarning
-    from .survey.power import PairwiseFFTPower
+    from .catalogs.cache import RandomsCache  # noqa: F401
+    from .correlation.algorithm import PairwiseFFT2PCF  # noqa: F401
+    from .exceptions import AccuracyWarning, ConvergenceWarning  # noqa: F401
+    from .loading import load  # noqa: F401
+    from .power.algorithm import PairwiseFFTPower  # noqa: F401
+    from .power.catalog import replace_data  # noqa: F401
+    from .results import combine  # noqa: F401
+    from .sizing import predict_memory  # noqa: F401
 
 
 def __getattr__(name: str) -> Any:

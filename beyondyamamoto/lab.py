@@ -1,12 +1,18 @@
-"""``nbodykit.lab``, with its two survey estimators replaced by the pairwise ones, and its catalogues repaired."""
+"""``nbodykit.lab``, with the pairwise estimators in place of its own, and repaired catalogues."""
 
 from nbodykit.lab import *  # noqa: F403
 
-from .survey.box import FKPCatalog, replace_data  # noqa: F401
-from .survey.cache import RandomsCache  # noqa: F401
-from .survey.correlation import PairwiseFFT2PCF
-from .survey.file_catalogs import BigFileCatalog, BinaryCatalog, FITSCatalog, HDFCatalog  # noqa: F401
-from .survey.power import PairwiseFFTPower
+from .catalogs.cache import RandomsCache  # noqa: F401
+from .catalogs.nbodykit_files import (  # noqa: F401
+    BigFileCatalog,
+    BinaryCatalog,
+    FITSCatalog,
+    HDFCatalog,
+)
+from .correlation.algorithm import PairwiseFFT2PCF
+from .power.algorithm import PairwiseFFTPower
+from .power.catalog import FKPCatalog, replace_data  # noqa: F401
 
-ConvolvedFFTPower = FKPPower = PairwiseFFTPower
+ConvolvedFFTPower = PairwiseFFTPower
+FKPPower = PairwiseFFTPower
 SurveyData2PCF = PairwiseFFT2PCF

@@ -4,11 +4,13 @@ Prints the table of docs/accuracy.rst. The power spectrum's terms are averaged o
 directions of k, as the exact result is, so that the error is the series' alone.
 """
 
+from __future__ import annotations
+
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import lognormal
 import numpy as np
@@ -17,19 +19,46 @@ from numpy.typing import NDArray
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
 from beyondyamamoto.coefficients import series_weights
-from beyondyamamoto.estimators.exact_power import exact_power
 from beyondyamamoto.lab import FKPCatalog
-from beyondyamamoto.survey.box import lattice_of
-from beyondyamamoto.survey.fkp import paint_tracer
+from beyondyamamoto.maths.kernel import LegendreKernel
+from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
+from beyondyamamoto.power.box import Box, lattice_of
+from beyondyamamoto.power.exact import bessel_multipoles
+from beyondyamamoto.power.field import paint_tracers
 
-ROWS: list[tuple[str, str, Any]] = [("midpoint", "Yamamoto", 0)]
-ROWS += [
-    ("midpoint", series, n)
-    for series in ("taylor", "even", "hermite")
-    for n in range(1, 5)
-    if series != "even" or n % 2 == 0
+
+class Row(NamedTuple):
+    """One estimator, as an approximation to the exact result about ``los``."""
+
+    los: str
+    order: Any
+    series: str = "taylor"
+    yamamoto: bool = False
+
+    @property
+    def name(self) -> str:
+        if self.yamamoto:
+            return f"Yamamoto as {self.los}"
+        if self.los == "midpoint" and self.order != "exact":
+            return f"midpoint {self.series} {self.order}"
+        return f"{self.los} {self.order}"
+
+    @property
+    def run(self) -> tuple[str, Any]:
+        """The options ``los`` and ``order`` that measure it."""
+        return ("endpoint", 0) if self.yamamoto else (self.los, self.order)
+
+
+LAST_ORDER = 4
+ROWS = [
+    Row("midpoint", 0, yamamoto=True),
+    *(Row("midpoint", order, "taylor") for order in (1, 2, 3, 4)),
+    *(Row("midpoint", order, "even") for order in (2, 4)),
+    *(Row("midpoint", order, "hermite") for order in (1, 2, 3, 4)),
+    Row("midpoint", "exact"),
+    Row("bisector", 0, yamamoto=True),
+    *(Row("bisector", order) for order in (0, 1, 2, 3, 4, "exact")),
 ]
-ROWS += [("midpoint", "", "exact"), ("bisector", "Yamamoto", 0), *(("bisector", "", n) for n in (0, 1, 2, 3, 4, "exact"))]
 
 
 def timed(measure: Callable[..., Any], **options: Any) -> tuple[Any, float]:
@@ -40,42 +69,57 @@ def timed(measure: Callable[..., Any], **options: Any) -> tuple[Any, float]:
 
 def power_terms(mesh: Any, edges: NDArray) -> dict[tuple[str, Any], NDArray]:
     """P_2 and P_4 over P_0, (terms, 2, bins), for each line of sight to order 4 and exactly."""
-    half = mesh.attrs["BoxSize"] / 2
-    lattice = lattice_of(mesh, 0).around(mesh.attrs["BoxCenter"] - half, mesh.attrs["BoxCenter"] + half, 5)
-    tracer = paint_tracer(mesh, "", mesh.fkp_weight, lattice, None, False)
-    field, terms = tracer.brush.compensate(tracer.field).faded_at_faces(), {}
+    box = Box.of_mesh(mesh)
+    lattice = lattice_of(mesh, 0).around(box.low, box.high, margin=5)
+    tracer, _ = paint_tracers(mesh, mesh, lattice, cache=None, keep_randoms=False)
+    field = tracer.assignment.compensate(tracer.field).tapered_at_faces()
+    terms = {}
     for los in ("midpoint", "bisector"):
-        for order in (4, None):
-            values = exact_power(field, field, los, (0, 2, 4), edges, 1e-4, order)[0]
+        for order in (LAST_ORDER, None):
+            kernel = LegendreKernel(LINES_OF_SIGHT[los], (2, 4), order)
+            values, _ = bessel_multipoles(field, field, kernel, edges, tolerance=1e-4)
             terms[los, order or "exact"] = values[:, 1:] / values[0, 0]
     return terms
 
 
-def errors(terms: dict[tuple[str, Any], NDArray]) -> list[float]:
-    """The largest error of each row."""
-    result = []
-    for los, series, order in ROWS:
-        source = terms["midpoint" if series == "Yamamoto" else los, "exact" if order == "exact" else 4]
-        weights = series_weights(series if series in ("even", "hermite") else "taylor", 0 if order == "exact" else order)
-        result.append(float(abs(np.tensordot(weights, source[: len(weights)], 1) - terms[los, "exact"][0]).max()))
-    return result
+def correlation_terms(result: Any) -> NDArray:
+    """corr_2 and corr_4, (terms, 2, bins)."""
+    table = result.poles if result.terms is None else result.terms
+    return np.stack([np.atleast_2d(table[f"corr_{ell}"].T) for ell in (2, 4)], axis=1)
 
 
-def columns(data: Any, randoms: Any, shape: list[int], bins: dict[str, Any], xi: dict[str, Any]) -> list[list[str]]:
+def largest_error(row: Row, terms: dict[tuple[str, Any], NDArray]) -> float:
+    if row.order == "exact":
+        return 0.0
+    # Term 0 of the midpoint's series is Yamamoto's estimate.
+    series = terms["midpoint" if row.yamamoto else row.los, LAST_ORDER]
+    weights = series_weights(row.series, row.order)
+    estimate = np.tensordot(weights, series[: len(weights)], 1)
+    (exact,) = terms[row.los, "exact"]
+    return float(abs(estimate - exact).max())
+
+
+def columns(
+    data: Any, randoms: Any, shape: list[int], bins: dict[str, Any], xi: dict[str, Any]
+) -> list[list[str]]:
     """The error and cost of P, then of xi."""
     mesh = FKPCatalog(data, randoms).to_mesh(Nmesh=shape, resampler="tsc", dtype="f8")
-    keys = [("endpoint", 0) if series == "Yamamoto" else (los, order) for los, series, order in ROWS]
+    power = partial(PairwiseFFTPower, mesh, [0, 2, 4], **bins)
+    correlation = partial(PairwiseFFT2PCF, "1d", data, randoms, **xi)
     table = []
-    for measure in (partial(PairwiseFFTPower, mesh, [0, 2, 4], **bins), partial(PairwiseFFT2PCF, "1d", data, randoms, **xi)):
-        measure(los="endpoint", order=0)  # loads the compiled code
-        runs = {(los, order): timed(measure, los=los, order=order) for los, order in dict.fromkeys(keys)}
-        if measure.func is PairwiseFFTPower:
-            terms = power_terms(mesh, runs[keys[0]][0].edges)
+    for measure in (power, correlation):
+        yamamoto = measure(los="endpoint", order=0)  # loads the compiled code
+        results = {}
+        seconds = {}
+        for los, order in dict.fromkeys(row.run for row in ROWS):
+            results[los, order], seconds[los, order] = timed(measure, los=los, order=order)
+        if measure is power:
+            terms = power_terms(mesh, yamamoto.edges)
         else:
-            tables = {key: run.terms if run.terms is not None else run.poles for key, (run, _) in runs.items()}
-            terms = {key: np.stack([np.atleast_2d(t[f"corr_{ell}"].T) for ell in (2, 4)], 1) for key, t in tables.items()}
-        table.append([f"{error:.0e}" if error else "0" for error in errors(terms)])
-        table.append([f"{runs[key][1] / runs[keys[0]][1]:.1f}" for key in keys])
+            terms = {run: correlation_terms(result) for run, result in results.items()}
+        errors = [largest_error(row, terms) for row in ROWS]
+        table.append([f"{error:.0e}" if error else "0" for error in errors])
+        table.append([f"{seconds[row.run] / seconds['endpoint', 0]:.1f}" for row in ROWS])
     return table
 
 
@@ -86,6 +130,5 @@ if __name__ == "__main__":
     cells = columns(*mr19(), [40, 72, 40], {"kmin": 0.02, "kmax": 0.301, "dk": 0.02}, near)
     cells += columns(lognormal.galaxies(0), lognormal.randoms(2_400_000), BOSS_MESH, BOSS_BINS, far)
     say("estimator, Mr19 P, cost, Mr19 ξ, cost, BOSS P, cost, BOSS ξ, cost")
-    for (los, series, order), *row in zip(ROWS, *cells, strict=True):
-        name = f"Yamamoto as {los}" if series == "Yamamoto" else " ".join(filter(None, [los, series, str(order)]))
-        say(", ".join([name, *row]))
+    for row, *entries in zip(ROWS, *cells):
+        say(", ".join([row.name, *entries]))

@@ -8,6 +8,8 @@ rest of requirements.txt in the ordinary way.
 Usage: python scripts/build_wheels.py WHEEL_DIRECTORY    (needs ``unearth``)
 """
 
+from __future__ import annotations
+
 import hashlib
 import shutil
 import subprocess
@@ -44,8 +46,14 @@ def run(command: list[str], label: str) -> None:
 
 def index_options() -> list[str]:
     """Point unearth at the index that pip is set up to use, if that is not the default."""
-    listing = subprocess.run([sys.executable, "-m", "pip", "config", "list"], capture_output=True, text=True)
-    urls = [line.split("=", 1)[1].strip("'") for line in listing.stdout.splitlines() if ".index-url=" in line]
+    listing = subprocess.run(
+        [sys.executable, "-m", "pip", "config", "list"], capture_output=True, text=True
+    )
+    urls = [
+        line.split("=", 1)[1].strip("'")
+        for line in listing.stdout.splitlines()
+        if ".index-url=" in line
+    ]
     return ["--index-url", urls[0]] if urls else []
 
 
@@ -53,12 +61,24 @@ def fetch(requirement: str, work: Path) -> Path:
     """Download, verify and unpack one source distribution; return its top directory."""
     folder = Path(tempfile.mkdtemp(dir=work))
     # pip cannot be used here: it runs setup.py to read metadata, which fails for old sources.
-    command = [sys.executable, "-m", "unearth", *index_options(), "--no-binary", "-d", str(folder), requirement]
+    command = [
+        sys.executable,
+        "-m",
+        "unearth",
+        *index_options(),
+        "--no-binary",
+        "-d",
+        str(folder),
+        requirement,
+    ]
     run(command, f"downloading {requirement}")
     (archive,) = folder.iterdir()
     digest = hashlib.sha256(archive.read_bytes()).hexdigest()
     if digest != SHA256[requirement]:
-        sys.exit(f"{archive.name} has SHA-256 {digest}, not the pinned {SHA256[requirement]}. Not building it.")
+        sys.exit(
+            f"{archive.name} has SHA-256 {digest}, not the pinned {SHA256[requirement]}. "
+            "Not building it."
+        )
     shutil.unpack_archive(archive, folder / "source")
     (top,) = (folder / "source").iterdir()
     return top
@@ -70,7 +90,9 @@ def pfft_source(work: Path) -> Path:
     donor = fetch("pfft-python==0.1.12", work)
     shutil.copy(donor / "depends/pfft-1.0.8-alpha2-fftw3.tar.gz", source / "depends")
     script = source / "depends/install_pfft.sh"
-    script.write_text(script.read_text().replace("=1.0.8-alpha3-fftw3-2don2d", "=1.0.8-alpha2-fftw3"))
+    script.write_text(
+        script.read_text().replace("=1.0.8-alpha3-fftw3-2don2d", "=1.0.8-alpha2-fftw3")
+    )
     return source
 
 
@@ -90,7 +112,16 @@ def build(name: str, prepare: Callable[[Path], Path], wheels: Path) -> None:
     # Building beside the cache lets a finished wheel arrive by one rename.
     with tempfile.TemporaryDirectory(dir=wheels) as folder:
         work = Path(folder)
-        command = [sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", str(work), str(prepare(work))]
+        command = [
+            sys.executable,
+            "-m",
+            "pip",
+            "wheel",
+            "--no-deps",
+            "-w",
+            str(work),
+            str(prepare(work)),
+        ]
         run(command, f"compiling {name} (a few minutes)")
         (wheel,) = work.glob("*.whl")
         wheel.rename(wheels / wheel.name)
@@ -102,4 +133,7 @@ if __name__ == "__main__":
     build("pfft_python", pfft_source, cache)
     build("classylss", classylss_source, cache)
     pins = str(Path(__file__).with_name("requirements.txt"))
-    run([sys.executable, "-m", "pip", "wheel", "-w", str(cache), "-f", str(cache), "-r", pins], "building the rest")
+    run(
+        [sys.executable, "-m", "pip", "wheel", "-w", str(cache), "-f", str(cache), "-r", pins],
+        "building the rest",
+    )

@@ -30,16 +30,26 @@ class Launcher:
 
     def __init__(self):
         self.env = dict(
-            os.environ, OMPI_MCA_rmaps_base_oversubscribe="1", PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe"
+            os.environ,
+            OMPI_MCA_rmaps_base_oversubscribe="1",
+            PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
         )
-        # Another test runs at the same time, so a waiting rank must give way and none may be tied to a core.
+        # Another test runs at the same time, so a waiting rank must give way and none may be tied
+        # to a core.
         self.env.update(OMPI_MCA_mpi_yield_when_idle="1", OMPI_MCA_hwloc_base_binding_policy="none")
         if os.geteuid() == 0:
             self.env.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
 
     def start(self, ranks, *arguments, cwd=None):
         command = ["mpirun", "-n", str(ranks), sys.executable, *map(str, arguments)]
-        return subprocess.Popen(command, env=self.env, cwd=cwd, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        return subprocess.Popen(
+            command,
+            env=self.env,
+            cwd=cwd,
+            text=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
 
     def __call__(self, ranks, *arguments, cwd=None, status=0):
         """The output. The time limit only turns a hang into a failure."""

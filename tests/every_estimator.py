@@ -1,4 +1,6 @@
-"""Run under mpirun: measures every estimator on the first 1, 2, 3 and 4 ranks, and saves the numbers."""
+"""Run under mpirun: measures every estimator on the first 1, 2, 3 and 4 ranks, and saves
+the numbers.
+"""
 
 import sys
 import time
@@ -13,20 +15,31 @@ from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
 def measurements(comm):
     sets = [cone(seed, count, 200, 290, 60) for seed, count in enumerate([400, 9000, 300, 2000])]
     one, two = (
-        fkp(*pair, comm).to_mesh(Nmesh=[14, 12, 15], resampler="tsc", interlaced=True) for pair in (sets[:2], sets[2:])
+        fkp(*pair, comm).to_mesh(Nmesh=[14, 12, 15], resampler="tsc", interlaced=True)
+        for pair in (sets[:2], sets[2:])
     )
     thin = fkp(*sets[:2], comm).to_mesh(Nmesh=[2, 16, 16], dtype="f8")  # fewer planes than ranks
     yield "thin", PairwiseFFTPower(thin, [0, 2], kmax=0.1)
-    yield "doubled", PairwiseFFTPower(one, [0, 1, 2], two, los="midpoint", order=1, doubled_box=True)
+    yield (
+        "doubled",
+        PairwiseFFTPower(one, [0, 1, 2], two, los="midpoint", order=1, doubled_box=True),
+    )
     d1, r1, d2, r2 = (sky(points, comm) for points in sets)
     for los in ("endpoint", "bisector", "midpoint"):
         for order in (2, "exact"):
             options = {"poles": [0, 1, 2], "los": los, "order": order}
-            yield f"P {los} {order}", PairwiseFFTPower(one, second=two if order == 2 else None, **options)
-            options |= {"data2": d2, "randoms2": r2} if (los, order) == ("bisector", "exact") else {}
+            yield (
+                f"P {los} {order}",
+                PairwiseFFTPower(one, second=two if order == 2 else None, **options),
+            )
+            options.update(
+                {"data2": d2, "randoms2": r2} if (los, order) == ("bisector", "exact") else {}
+            )
             yield (
                 f"xi {los} {order}",
-                PairwiseFFT2PCF("1d", d1, r1, [4, 10, 48, 70], COSMO, cellsize=12, count_below=10, **options),
+                PairwiseFFT2PCF(
+                    "1d", d1, r1, [4, 10, 48, 70], COSMO, cellsize=12, count_below=10, **options
+                ),
             )
 
 
@@ -36,7 +49,12 @@ if __name__ == "__main__":
     for size in (1, 2, 3, 4):
         comm = WORLD.Split(WORLD.rank < size)
         for name, result in measurements(comm) if WORLD.rank < size else ():
-            numbers |= {f"{size}/{name}/{column}": result.poles[column] for column in result.poles.variables}
+            numbers.update(
+                {
+                    f"{size}/{name}/{column}": result.poles[column]
+                    for column in result.poles.variables
+                }
+            )
         finished = WORLD.Ibarrier()
         while not finished.Test():
             time.sleep(0.05)  # leave the cores to the ranks that work

@@ -24,11 +24,14 @@ def legendre(ell, x):
 def taylor_terms(ell, order, direction, start, step):
     """The Taylor terms in t of L_l(direction . unit(start + t step)), by Cauchy's integral."""
     radius = 0.2 * np.linalg.norm(start, axis=-1) / np.maximum(np.linalg.norm(step, axis=-1), 1e-3)
-    along, towards = (direction * start).sum(-1), (direction * step).sum(-1)
+    along = (direction * start).sum(-1)
+    towards = (direction * step).sum(-1)
     terms = np.zeros((order + 1, *along.shape))
     for turn in np.exp(1j * np.pi * (np.arange(10) + 0.5) / 10):
         t = radius * turn
-        value = legendre(ell, (along + t * towards) / np.sqrt(((start + t[..., None] * step) ** 2).sum(-1)))
+        value = legendre(
+            ell, (along + t * towards) / np.sqrt(((start + t[..., None] * step) ** 2).sum(-1))
+        )
         for alpha in range(order + 1):
             terms[alpha] += (value / t**alpha).real / 10
     return terms
@@ -38,12 +41,20 @@ def series_terms(los, ell, order, direction, r1, r2):
     """Each term of L_l(direction . line of sight)."""
     if los == "midpoint":
         half = (r2 - r1) / 2
-        return (taylor_terms(ell, order, direction, r1, half) + taylor_terms(ell, order, direction, r2, -half)) / 2
+        return (
+            taylor_terms(ell, order, direction, r1, half)
+            + taylor_terms(ell, order, direction, r2, -half)
+        ) / 2
     exact = legendre(ell, (direction * line_of_sight(los, r1, r2)).sum(-1))
     if los == "endpoint":
         return exact[None]
     u = np.minimum((1 - (unit(r1) * unit(r2)).sum(-1)) / 2, 1)
-    return np.array([exact * (1 - u) ** (ell / 2) * poch(ell / 2, b) / factorial(b) * u**b for b in range(order + 1)])
+    return np.array(
+        [
+            exact * (1 - u) ** (ell / 2) * poch(ell / 2, b) / factorial(b) * u**b
+            for b in range(order + 1)
+        ]
+    )
 
 
 def weights(los, series, order):
@@ -53,7 +64,12 @@ def weights(los, series, order):
         return np.ones(order + 1)
     if series == "even":
         return np.array(EULER[: order + 1], dtype=float)
-    return np.array([sum(comb(order + j, j) / 2 ** (order + j) for j in range(order - a + 1)) for a in range(order + 1)])
+    return np.array(
+        [
+            sum(comb(order + j, j) / 2 ** (order + j) for j in range(order - a + 1))
+            for a in range(order + 1)
+        ]
+    )
 
 
 def all_pairs(first, second):
@@ -64,7 +80,7 @@ def all_pairs(first, second):
 
 def mesh_modes(box, shape, edges):
     """The wavevectors of a mesh that fall in the bins, and each one's bin."""
-    axes = [2 * np.pi * np.fft.fftfreq(n, side / n) for side, n in zip(box, shape, strict=True)]
+    axes = [2 * np.pi * np.fft.fftfreq(n, side / n) for side, n in zip(box, shape)]
     k = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
     bins = np.digitize(np.linalg.norm(k, axis=1), edges) - 1
     inside = (bins >= 0) & (bins < len(edges) - 1)
@@ -72,15 +88,21 @@ def mesh_modes(box, shape, edges):
 
 
 def power_terms(first, second, k, bins, los, ell, order):
-    """(2l+1) times the mean over modes of the sum of w1 w2 exp(i k.(r2 - r1)) times each term: (terms, bins)."""
+    """(2l+1) times the mean over modes of the sum of w1 w2 exp(i k.(r2 - r1)) times each
+    term: (terms, bins).
+    """
     r1, r2, weight = all_pairs(first, second)
     terms = series_terms(los, ell, order, unit(k)[:, None], r1, r2)
     sums = (terms * np.exp(1j * k @ (r2 - r1).T)) @ weight
-    return (2 * ell + 1) * np.stack([sums[:, bins == i].mean(axis=1) for i in range(bins.max() + 1)], axis=1)
+    return (2 * ell + 1) * np.stack(
+        [sums[:, bins == i].mean(axis=1) for i in range(bins.max() + 1)], axis=1
+    )
 
 
 def exact_power(first, second, edges, los, ell):
-    """(2l+1) i^l times the sum of w1 w2 j_l(k Delta) L_l(mu), averaged over each bin with weight k^2."""
+    """(2l+1) i^l times the sum of w1 w2 j_l(k Delta) L_l(mu), averaged over each bin with
+    weight k^2.
+    """
     r1, r2, weight = all_pairs(first, second)
     values = weight * eval_legendre(ell, (unit(r2 - r1) * line_of_sight(los, r1, r2)).sum(-1))
     d, shell = np.unique(np.linalg.norm(r2 - r1, axis=1).round(9), return_inverse=True)
@@ -98,7 +120,10 @@ def binned(first, second, edges, los, ell, order=None, cell=None):
     r1, r2, weight = all_pairs(first, second)
     d = np.linalg.norm(r2 - r1, axis=1)
     near = (d > 0) & (d < edges[-1] + (cell or 0))
-    r1, r2, weight, d = r1[near], r2[near], weight[near], d[near]
+    r1 = r1[near]
+    r2 = r2[near]
+    weight = weight[near]
+    d = d[near]
     if order is None:
         terms = eval_legendre(ell, (unit(r2 - r1) * line_of_sight(los, r1, r2)).sum(-1))[None]
     else:
@@ -107,19 +132,33 @@ def binned(first, second, edges, los, ell, order=None, cell=None):
         return (terms * weight) @ ((d[:, None] >= edges[:-1]) & (d[:, None] < edges[1:]))
 
     def share(d):
-        overlap = np.minimum(d[:, None] + cell / 2, edges[1:]) - np.maximum(d[:, None] - cell / 2, edges[:-1])
+        overlap = np.minimum(d[:, None] + cell / 2, edges[1:]) - np.maximum(
+            d[:, None] - cell / 2, edges[:-1]
+        )
         return np.maximum(overlap, 0) / cell
 
     n = int(edges[-1] / cell) + 2
     lags = np.linalg.norm(np.indices((2 * n + 1,) * 3) - n, axis=0).ravel() * cell
-    return (terms * weight) @ share(d) * 4 * np.pi / 3 * np.diff(edges**3) / (share(lags[lags > 0]).sum(0) * cell**3)
+    return (
+        (terms * weight)
+        @ share(d)
+        * 4
+        * np.pi
+        / 3
+        * np.diff(edges**3)
+        / (share(lags[lags > 0]).sum(0) * cell**3)
+    )
 
 
 def edge_corrected(numerator, window):
-    """Solve N(mu) = xi(mu) R(mu) for xi's multipoles, given {l: (2l+1) sum of L_l} for N and for R."""
+    """Solve N(mu) = xi(mu) R(mu) for xi's multipoles, given {l: (2l+1) sum of L_l} for N
+    and for R.
+    """
     mu, w = np.polynomial.legendre.leggauss(24)
     r = sum(np.multiply.outer(values, eval_legendre(ell, mu)) for ell, values in window.items())
     basis = np.array([eval_legendre(ell, mu) for ell in numerator])
-    matrix = np.einsum("am,bm,nm->nab", basis * w * (np.array(list(numerator))[:, None] + 0.5), basis, r)
+    matrix = np.einsum(
+        "am,bm,nm->nab", basis * w * (np.array(list(numerator))[:, None] + 0.5), basis, r
+    )
     solution = np.linalg.solve(matrix, np.array(list(numerator.values())).T[..., None])[..., 0]
-    return dict(zip(numerator, solution.T, strict=True))
+    return dict(zip(numerator, solution.T))

@@ -16,18 +16,26 @@ WORLD = MPI.COMM_WORLD
 def catalog(comm=WORLD, **columns):
     """The rows dealt out in uneven blocks. With three ranks or more, rank 1 gets none."""
     size = len(next(iter(columns.values())))
-    shares = np.cumsum([0] + [0 if rank == 1 and comm.size > 2 else rank + 1 for rank in range(comm.size)])
+    shares = np.cumsum(
+        [0] + [0 if rank == 1 and comm.size > 2 else rank + 1 for rank in range(comm.size)]
+    )
     start, stop = shares[comm.rank : comm.rank + 2] * size // shares[-1]
-    return ArrayCatalog({name: np.asarray(values)[start:stop] for name, values in columns.items()}, comm=comm)
+    return ArrayCatalog(
+        {name: np.asarray(values)[start:stop] for name, values in columns.items()}, comm=comm
+    )
 
 
 def cone(seed, count, near, far, degrees):
     """Uniform points in a cone that is ``degrees`` wide, about a skew axis, and weights."""
     rng = np.random.default_rng(seed)
     r = np.cbrt(rng.uniform(near**3, far**3, count))
-    z, phi = rng.uniform(np.cos(np.radians(degrees / 2)), 1, count), rng.uniform(0, 2 * np.pi, count)
+    z = rng.uniform(np.cos(np.radians(degrees / 2)), 1, count)
+    phi = rng.uniform(0, 2 * np.pi, count)
     turn = np.array([[2, -1, 2], [2, 2, -1], [-1, 2, 2]]) / 3
-    position = np.column_stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z]) @ turn.T
+    position = (
+        np.column_stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z])
+        @ turn.T
+    )
     return r[:, None] * position, rng.uniform(0.5, 1.5, count)
 
 
@@ -37,19 +45,25 @@ def snapped(points, cell, anchor):
 
 def minus(data, randoms):
     """Data minus alpha randoms, as one set of points."""
-    return np.vstack([data[0], randoms[0]]), np.append(data[1], -data[1].sum() / randoms[1].sum() * randoms[1])
+    return np.vstack([data[0], randoms[0]]), np.append(
+        data[1], -data[1].sum() / randoms[1].sum() * randoms[1]
+    )
 
 
 def fkp(data, randoms, comm=WORLD, nbar=1e-3):
-    return FKPCatalog(*(catalog(comm, Position=p, Weight=w, NZ=np.full(len(w), nbar)) for p, w in (data, randoms)))
+    return FKPCatalog(
+        *(catalog(comm, Position=p, Weight=w, NZ=np.full(len(w), nbar)) for p, w in (data, randoms))
+    )
 
 
 def sky_columns(points):
     """RA, DEC, Redshift and Weight of (positions, weights)."""
-    (x, y, z), r = points[0].T, np.linalg.norm(points[0], axis=1)
+    (x, y, z) = points[0].T
+    r = np.linalg.norm(points[0], axis=1)
     grid = np.linspace(0, 1, 4001)
     redshift = CubicSpline(COSMO.comoving_distance(grid), grid)(r).clip(0)
-    ra, dec = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+    ra = np.degrees(np.arctan2(y, x)) % 360
+    dec = np.degrees(np.arctan2(z, np.hypot(x, y)))
     return {"RA": ra, "DEC": dec, "Redshift": redshift, "Weight": points[1]}
 
 
@@ -65,12 +79,17 @@ def mr19(name):
 
 
 def positions(columns):
-    ra, dec = np.radians(columns["RA"]), np.radians(columns["DEC"])
+    ra = np.radians(columns["RA"])
+    dec = np.radians(columns["DEC"])
     direction = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
     return COSMO.comoving_distance(columns["Redshift"])[:, None] * direction
 
 
 def assert_close(actual, expected, tolerance, scale=None):
-    """Equal to within ``tolerance`` times ``scale``, which is by default the largest expected value."""
+    """Equal to within ``tolerance`` times ``scale``, which is by default the largest
+    expected value.
+    """
     scale = np.nanmax(np.abs(expected)) if scale is None else scale
-    np.testing.assert_allclose(np.asarray(actual) / scale, np.asarray(expected) / scale, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(
+        np.asarray(actual) / scale, np.asarray(expected) / scale, rtol=0, atol=tolerance
+    )

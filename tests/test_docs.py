@@ -17,11 +17,16 @@ ROOT = Path(__file__).parents[1]
 def test_the_usage_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in re.findall(r"\.\. code:: python\n((?:\n|    .*\n)+)", (ROOT / "docs/usage.rst").read_text()):
+    for block in re.findall(
+        r"\.\. code:: python\n((?:\n|    .*\n)+)", (ROOT / "docs/usage.rst").read_text()
+    ):
         exec(textwrap.dedent(block), names)
-    window, volume = names["window"], 4 * np.pi / 3 * np.diff(names["s_edges"] ** 3)
+    window = names["window"]
+    volume = 4 * np.pi / 3 * np.diff(names["s_edges"] ** 3)
     # Over all separations, the window's monopole holds every pair of randoms.
-    assert window["window_0"] @ volume * names["power"].attrs["norm"] == pytest.approx(names["data"].csize ** 2, rel=1e-3)
+    assert window["window_0"] @ volume * names["power"].attrs["norm"] == pytest.approx(
+        names["data"].csize ** 2, rel=1e-3
+    )
     assert np.all(names["convolved"][0] > 0) and (tmp_path / "power.png").exists()
 
 

@@ -16,8 +16,9 @@ def test_one_to_four_ranks_and_sub_communicators_give_the_same_numbers(mpirun, t
     assert len({name.split("/")[0] for name in names}) == 14
     for name in names:
         expected = numbers[f"1/{name}"]
-        # The order of the sums changes the rounding, which cancellation multiplies by (depth / separation)^l.
-        # Above l = 5 that shows in the window, whose unit is window_0 = 1. It stays far inside kernel_error.
+        # The order of the sums changes the rounding, which cancellation multiplies by
+        # (depth / separation)^l. Above l = 5 that shows in the window, whose unit is window_0 = 1.
+        # It stays far inside kernel_error.
         high = re.search(r"window_[6-8]$", name)
         tolerance, scale = (1e-5, 1) if high else (1e-7, np.nanmax(abs(expected)) or 1)
         for size in (2, 3, 4):
@@ -26,6 +27,17 @@ def test_one_to_four_ranks_and_sub_communicators_give_the_same_numbers(mpirun, t
 
 def test_the_marked_tests_pass_on_three_ranks(mpirun):
     output = mpirun(
-        3, "-m", "mpi4py", "-m", "pytest", "-m", "ranks", "-xq", "--color=no", "-p", "no:cacheprovider", cwd=HERE.parent
+        3,
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        "-m",
+        "ranks",
+        "-xq",
+        "--color=no",
+        "-p",
+        "no:cacheprovider",
+        cwd=HERE.parent,
     )
     assert output.count(" passed") == 3

@@ -1,1 +1,1 @@
-"""The beyondyamamoto command."""
+"""The command: flags, the batch and its ledger, and progress. No physics, readers or planning."""

@@ -1,1 +1,1 @@
-"""Grids: painting, transforms and binning. The only layer that knows how data is spread over ranks."""
+"""Painting, transforms and sums over pairs. The only layer that knows how ranks share data."""

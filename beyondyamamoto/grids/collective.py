@@ -1,9 +1,10 @@
 """Steps that every rank takes together."""
 
+from __future__ import annotations
+
 import pickle
-from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Callable, Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -11,8 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 Comm = MPI.Comm
 
+_MESSAGE_BYTES = 2**24  # planes are sent about this much at a time, so that buffers stay small
+
 
 def _portable(error: Exception) -> Exception:
+    """The error, or its text if it cannot be sent to another rank."""
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
@@ -21,45 +25,57 @@ def _portable(error: Exception) -> Exception:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
-    """Raise on every rank if the block fails on any. The block itself must not communicate."""
+def shared_errors(comm: Comm) -> Iterator[None]:
+    """Raise on every rank of ``comm`` if the block fails on any. It must not communicate."""
     mine = None
     try:
         yield
     except Exception as error:
         mine = error
-    if comm.allreduce(mine is not None, MPI.LOR):
-        errors = comm.allgather(None if mine is None else _portable(mine))
-        rank, first = next((rank, error) for rank, error in enumerate(errors) if error is not None)
-        raise mine if mine is not None and rank == comm.rank else first
+    if not comm.allreduce(mine is not None, MPI.LOR):
+        return
+    errors = comm.allgather(None if mine is None else _portable(mine))
+    first_rank = next(rank for rank, error in enumerate(errors) if error is not None)
+    raise mine if mine is not None and first_rank == comm.rank else errors[first_rank]
 
 
 def on_root(comm: Comm, function: Callable[[], Any]) -> Any:
-    """Call ``function`` on rank 0; every rank gets its result or its error."""
-    with together(comm):
+    """Call ``function`` on rank 0. Every rank of ``comm`` gets its result or its error."""
+    with shared_errors(comm):
         result = function() if comm.rank == 0 else None
     return comm.bcast(result)
 
 
-def allsum(comm: Comm, values: ArrayLike) -> NDArray:
-    """The sum of an array over ranks."""
+def sum_over_ranks(comm: Comm, values: ArrayLike) -> NDArray:
+    """The sum of the array ``values`` over the ranks of ``comm``, on each of them."""
     total = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
 
 
-def spread(comm: Comm, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """``map``, with the items dealt out to the ranks and all results on each."""
-    with together(comm):
+def parallel_map(comm: Comm, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """``map(function, items)``, with the items dealt out and all the results on each rank."""
+    with shared_errors(comm):
         mine = [function(item) for item in items[comm.rank :: comm.size]]
-    parts = comm.allgather(mine)
-    return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
+    by_rank = comm.allgather(mine)
+    return [by_rank[i % comm.size][i // comm.size] for i in range(len(items))]
 
 
 def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None = None) -> NDArray:
-    """Send the next ``counts[rank]`` rows to each rank; return those received, in rank order.
+    """Send consecutive rows to each rank, and return those received, in order of rank.
 
-    MPI counts are 32-bit, so they count rows, which lets a message pass 2 GB.
+    MPI's counts are 32-bit. Here they count rows, which lets a message pass 2 GB.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    rows : ndarray, (n, ...)
+        What this rank sends.
+    counts : array_like, (ranks,)
+        How many of the rows go to each rank.
+    out : ndarray, optional
+        Room for the rows received.
     """
     if comm.size == 1 and out is None:
         return rows
@@ -68,35 +84,47 @@ def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None =
     comm.Alltoall(sent, received)
     if out is None:
         out = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-    row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
-    comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [out, received, row])
-    row.Free()
+    row_type = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+    comm.Alltoallv([np.ascontiguousarray(rows), sent, row_type], [out, received, row_type])
+    row_type.Free()
     return out
 
 
 def send_to(comm: Comm, rows: NDArray, ranks: NDArray) -> NDArray:
-    """Send each row to the rank named beside it."""
+    """Send each of ``rows`` to the rank beside it in ``ranks``, and return those received."""
     if np.any(ranks[1:] < ranks[:-1]):
         rows = rows[np.argsort(ranks, kind="stable")]
     return exchange(comm, rows, np.bincount(ranks, minlength=comm.size))
 
 
 def slab_edges(planes: int, ranks: int) -> NDArray:
-    """Rank i holds the planes from edges[i] up to edges[i + 1], which may be none."""
+    """Rank i of ``ranks`` holds the planes from edges[i] up to edges[i + 1], which may be none."""
     return np.arange(ranks + 1) * planes // ranks
 
 
 def add_planes(comm: Comm, planes: NDArray, index: NDArray, edges: NDArray) -> NDArray:
-    """This rank's slab, after every rank adds its ``planes`` at ``index`` along x."""
+    """This rank's slab of a mesh to which every rank adds some planes.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    planes : ndarray, (n, ny, nz)
+        What this rank adds.
+    index : ndarray, (n,)
+        Where along x each plane belongs.
+    edges : ndarray, (ranks + 1,)
+        The mesh's `slab_edges`.
+    """
     owners = np.searchsorted(edges, index, side="right") - 1
-    slab = np.zeros((edges[comm.rank + 1] - edges[comm.rank], *planes.shape[1:]), planes.dtype)
-    # A few planes at a time, so that the buffers stay small beside the slab.
-    step = max(1, 2**24 // (planes.itemsize * int(np.prod(planes.shape[1:]))))
-    rounds = -(-comm.allreduce(len(index), MPI.MAX) // step)
+    start, stop = edges[comm.rank : comm.rank + 2]
+    slab = np.zeros((stop - start, *planes.shape[1:]), planes.dtype)
+    plane_bytes = planes.itemsize * int(np.prod(planes.shape[1:]))
+    per_round = max(1, _MESSAGE_BYTES // plane_bytes)
+    rounds = int(np.ceil(comm.allreduce(len(index), MPI.MAX) / per_round))
     for turn in range(rounds):
         part = slice(turn, None, rounds)
-        for i, plane in zip(
-            send_to(comm, index[part], owners[part]), send_to(comm, planes[part], owners[part]), strict=True
-        ):
-            slab[i - edges[comm.rank]] += plane
+        places = send_to(comm, index[part], owners[part])
+        for place, plane in zip(places, send_to(comm, planes[part], owners[part])):
+            slab[place - start] += plane
     return slab

@@ -1,155 +1,281 @@
-"""The Fourier modes of a mesh that fall in the k bins, and sums over them."""
+"""The Fourier modes of a mesh that fall in the bins of k, and sums over them."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Callable, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maths.couplings import Table
+from ..maths.couplings import CouplingTable
 from ..maths.harmonics import fill_harmonics
 from ..maths.jit import compiled
-from .collective import Comm, allsum
+from .collective import Comm, sum_over_ranks
 from .field import Field
-from .transform import Transform, Weigh, frequencies, unweighted
+from .transform import Transform, frequencies
+from .weights import Weighting, unweighted
 
 BLOCK = 64  # modes contracted at a time: all their transforms and sums then fit in cache
+_REAL = 0
+_IMAGINARY = 1
+
+_MODE = np.dtype(
+    [
+        ("k", float, 3),
+        ("length", float),  # as nbodykit rounds it
+        ("bin", np.int32),
+        ("copies", float),  # the number of modes that this one stands for
+        ("compensation", float),
+        ("index", np.uint32),  # in its flattened sheet
+    ]
+)
 
 
 @dataclass(frozen=True)
 class Binning:
-    """Bins of k on a mesh."""
+    """Bins of k on a mesh.
+
+    Parameters
+    ----------
+    edges : ndarray, (bins + 1,)
+        The bin edges in h/Mpc.
+    axes : tuple of ndarray
+        k for each index along each axis, in the mesh's own precision.
+    complex_mesh : bool
+        Whether the mesh holds kz < 0 too, which matters on the Nyquist planes.
+    keep_zero_mode : bool, default False
+        Whether k = 0, which has no direction, adds to l > 2, as it does in nbodykit.
+    """
 
     edges: NDArray
-    axes: tuple[NDArray, ...]  # k for each index along each axis, in the mesh's own precision
-    both_signs: bool  # a complex mesh holds kz < 0 too, which matters on the Nyquist planes
-    zero_mode: bool = False  # whether k = 0, which has no direction, adds to l > 2, as it does in nbodykit
+    axes: tuple[NDArray, ...]
+    complex_mesh: bool
+    keep_zero_mode: bool = False
+
+
+class _ModeBlocks(NamedTuple):
+    """A rank's modes, padded to whole blocks."""
+
+    unit: NDArray  # (blocks, 3, BLOCK)
+    bins: NDArray  # (blocks, BLOCK)
+    weight: NDArray  # (blocks, BLOCK): copies times compensation
+    origin: int  # the place of k = 0, or -1
+    keep_zero_mode: bool
+
+
+class _Sheet(NamedTuple):
+    """Where the modes of one ky are."""
+
+    kz_count: int
+    places: NDArray
+
+
+class BinnedModes:
+    """This rank's share of the binned modes, with kz >= 0. Every method is collective.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    binning : Binning
+        The mesh and the bins.
+    compensation : callable
+        The factor for a product of two transforms along one axis, at k times the cell size.
+    dtype : dtype
+        The real type of the transforms.
+
+    Attributes
+    ----------
+    count, k : ndarray, (bins,)
+        The number of modes in each bin, and their mean k in h/Mpc.
+    """
+
+    def __init__(
+        self, comm: Comm, binning: Binning, compensation: Callable[[NDArray], NDArray], dtype: Any
+    ) -> None:
+        self.comm = comm
+        self.dtype = dtype
+        self.edges = binning.edges
+        shape = tuple(len(axis) for axis in binning.axes)
+        _, ky_max, kz_max = (
+            int(abs(frequencies(len(k)))[k**2 < binning.edges[-1] ** 2].max()) for k in binning.axes
+        )
+        self.transform = Transform(comm, shape[0], shape, ky_max, range(kz_max + 1), dtype)
+        self._work: NDArray | None = None
+
+        factors = [compensation(2 * np.pi * frequencies(count) / count) for count in shape]
+        by_sheet = [_modes_of_sheet(binning, factors, iy, kz_max + 1) for iy in self.transform.ky]
+        self._sheets = [_locate(modes["index"], kz_max + 1) for modes in by_sheet]
+        modes = np.concatenate([np.empty(0, _MODE), *by_sheet])
+        del by_sheet
+
+        bins = len(binning.edges) - 1
+        copies = modes["copies"]
+        self.count = sum_over_ranks(comm, np.bincount(modes["bin"], copies, bins).astype(float))
+        self.k = self._mean(np.bincount(modes["bin"], copies * modes["length"], bins).astype(float))
+        length = np.sqrt((modes["k"] ** 2).sum(axis=1))
+        unit = modes["k"] / np.where(length > 0, length, 1)[:, None]
+        self._blocks = _ModeBlocks(
+            unit=_in_blocks(unit).transpose(0, 2, 1).copy(),
+            bins=_in_blocks(modes["bin"]),
+            weight=_in_blocks(copies * modes["compensation"]),
+            origin=int(np.flatnonzero(length == 0).max(initial=-1)),
+            keep_zero_mode=binning.keep_zero_mode,
+        )
+
+    def _mean(self, sums: NDArray) -> NDArray:
+        with np.errstate(invalid="ignore"):
+            return sum_over_ranks(self.comm, sums) / self.count
+
+    def allocate(self, count: int) -> NDArray:
+        """Room for ``count`` transforms: (blocks, count, real and imaginary, BLOCK)."""
+        return np.zeros((len(self._blocks.bins), count, 2, BLOCK), self.dtype)
+
+    def store(
+        self, spectra: NDArray, slot: int, field: Field, weighting: Weighting = unweighted
+    ) -> None:
+        """Transform a field, and keep its binned modes.
+
+        Parameters
+        ----------
+        spectra : ndarray
+            From `allocate`.
+        slot : int
+            Which of its transforms to fill.
+        field : Field
+            What to transform.
+        weighting : Weighting, optional
+            A weight to apply on the way.
+        """
+        self._work = self.transform.along_z_and_y(field, weighting, self._work)
+        start = 0
+        for number, sheet in enumerate(self._sheets):
+            if sheet.kz_count:
+                values = self.transform.along_x(self._work, number, sheet.kz_count)
+                _gather(values.ravel(), sheet.places, start, slot, spectra)
+                start += len(sheet.places)
+
+    def contract(self, spectra: NDArray, table: CouplingTable) -> NDArray:
+        """The compensated mean over each bin of sum_m Y_lm(k) sum_ab C_mab F_a conj(F_b).
+
+        Parameters
+        ----------
+        spectra : ndarray
+            The transforms F, from `store`.
+        table : CouplingTable
+            The coefficients C.
+
+        Returns
+        -------
+        ndarray, (rows of the table, bins)
+            Real parts for even l, and imaginary parts for odd l.
+        """
+        sums = np.zeros((len(table.ells), len(self.count)))
+        in_precision = table._replace(values=table.values.astype(self.dtype))
+        _contract(spectra, self._blocks, in_precision, sums)
+        return self._mean(sums)
+
+
+def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, kz_count: int) -> NDArray:
+    """The binned modes with one ky, as an array of ``_MODE``."""
+    kx, ky, kz = binning.axes
+    # The squares are summed and compared as nbodykit does, so that a mode on a bin edge falls
+    # the same way.
+    square = kx[:, None] ** 2 + ky[iy] ** 2 + kz[:kz_count] ** 2
+    ix, iz = np.nonzero((square >= binning.edges[0] ** 2) & (square < binning.edges[-1] ** 2))
+    square = square[ix, iz]
+
+    modes = np.empty(len(ix), _MODE)
+    modes["k"] = np.column_stack([kx[ix], np.full(len(ix), ky[iy]), kz[iz]])
+    modes["length"] = np.sqrt(square)
+    modes["bin"] = np.searchsorted(binning.edges**2, square, side="right") - 1
+    modes["copies"] = np.where((iz == 0) | (2 * iz == len(kz)), 1.0, 2.0)
+    modes["compensation"] = factors[0][ix] * factors[1][iy] * factors[2][iz]
+    modes["index"] = ix * kz_count + iz
+    if not binning.complex_mesh:
+        return modes
+
+    # The partner of a mode at -Nyquist is also at -Nyquist, not at minus the mode.
+    at_nyquist = np.column_stack([2 * ix == len(kx), np.full(len(ix), 2 * iy == len(ky))])
+    unpaired = at_nyquist.any(axis=1) & (modes["copies"] == 2)
+    modes["copies"][unpaired] = 1
+    partners = modes[unpaired]
+    partners["k"][:, :2] *= np.where(at_nyquist[unpaired], -1, 1)
+    return np.concatenate([modes, partners])
+
+
+def _locate(index: NDArray, row_length: int) -> _Sheet:
+    kz_count = int((index % row_length).max()) + 1 if len(index) else 0
+    return _Sheet(kz_count, index.copy())
+
+
+def _in_blocks(values: NDArray) -> NDArray:
+    """(n, ...) as (blocks, BLOCK, ...), padded with zeros."""
+    blocks = int(np.ceil(len(values) / BLOCK))
+    padded = np.zeros((blocks * BLOCK, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    return padded.reshape(blocks, BLOCK, *values.shape[1:])
 
 
 @compiled
 def _gather(sheet: NDArray, index: NDArray, start: int, slot: int, spectra: NDArray) -> None:
     for i in range(len(index)):
-        block, lane = divmod(np.uint64(start + i), np.uint64(BLOCK))
+        block, place = divmod(np.uint64(start + i), np.uint64(BLOCK))
         value = sheet[index[i]]
-        spectra[block, slot, 0, lane], spectra[block, slot, 1, lane] = value.real, value.imag
+        spectra[block, slot, _REAL, place] = value.real
+        spectra[block, slot, _IMAGINARY, place] = value.imag
 
 
 @compiled
-def _couple(f: NDArray, products: NDArray, slots: NDArray, values: NDArray, p: NDArray, sums: NDArray) -> None:
-    """sums[slot] = sum of C times Re, or for odd l Im, of F_a conj(F_b), for one block."""
+def _couple(f: NDArray, table: CouplingTable, product: NDArray, sums: NDArray) -> None:
+    """For one block, fill each slot with the sum of C times Re, or Im, of F_a conj(F_b)."""
     sums[:] = 0
-    width, entry = len(p), 0
-    for n in range(len(products)):
-        a, b = np.uint64(products[n, 0]), np.uint64(products[n, 1])
-        if products[n, 2]:
-            for i in range(width):
-                p[i] = f[a, 1, i] * f[b, 0, i] - f[a, 0, i] * f[b, 1, i]
+    slots = table.slots
+    values = table.values
+    first_entry = 0
+    for n in range(len(table.ends)):
+        a = np.uint64(table.a[n])
+        b = np.uint64(table.b[n])
+        if table.is_odd[n]:
+            for i in range(len(product)):
+                crossed = f[a, _IMAGINARY, i] * f[b, _REAL, i]
+                product[i] = crossed - f[a, _REAL, i] * f[b, _IMAGINARY, i]
         else:
-            for i in range(width):
-                p[i] = f[a, 0, i] * f[b, 0, i] + f[a, 1, i] * f[b, 1, i]
-        for e in range(entry, products[n, 3]):
-            slot, c = np.uint64(slots[e]), values[e]
+            for i in range(len(product)):
+                reals = f[a, _REAL, i] * f[b, _REAL, i]
+                product[i] = reals + f[a, _IMAGINARY, i] * f[b, _IMAGINARY, i]
+        for entry in range(first_entry, table.ends[n]):
+            slot = np.uint64(slots[entry])
+            coefficient = values[entry]
             for i in range(BLOCK):
-                sums[slot, i] += c * p[i]
-        entry = products[n, 3]
+                sums[slot, i] += coefficient * product[i]
+        first_entry = table.ends[n]
 
 
 @compiled
-def _contract(spectra: NDArray, modes: tuple, table: tuple, out: NDArray) -> None:
-    unit, bins, weight, origin, zero_mode = modes
-    ells, starts, products, slots, values = table
-    top = ells.max()
-    p, sums = np.empty(BLOCK, spectra.dtype), np.empty((starts[-1], BLOCK), spectra.dtype)
-    y, work, total = np.empty((top + 1, 2 * top + 1, BLOCK)), np.empty((4, BLOCK)), np.empty(BLOCK)
-    distinct = np.unique(ells)
+def _contract(spectra: NDArray, modes: _ModeBlocks, table: CouplingTable, out: NDArray) -> None:
+    unit, bins, weight, origin, keep_zero_mode = modes
+    ell_max = table.ells.max()
+    product = np.empty(BLOCK, spectra.dtype)
+    sums = np.empty((table.first_slots[-1], BLOCK), spectra.dtype)
+    harmonics = np.empty((ell_max + 1, 2 * ell_max + 1, BLOCK))
+    scratch = np.empty((4, BLOCK))
+    total = np.empty(BLOCK)
+    distinct_ells = np.unique(table.ells)
     for block in range(len(spectra)):
-        _couple(spectra[block], products, slots, values, p, sums)
-        for ell in distinct:
-            fill_harmonics(ell, unit[block], y[ell], work)
-            if block == origin // BLOCK and ell > 0 and not (zero_mode and ell > 2):
-                y[ell, :, origin % BLOCK] = 0
-        for row in range(len(ells)):
-            ell = ells[row]
+        _couple(spectra[block], table, product, sums)
+        for ell in distinct_ells:
+            fill_harmonics(ell, unit[block], harmonics[ell], scratch)
+            if block == origin // BLOCK and ell > 0 and not (keep_zero_mode and ell > 2):
+                harmonics[ell, :, origin % BLOCK] = 0
+        for row in range(len(table.ells)):
+            ell = table.ells[row]
             total[:] = 0
-            for m in range(2 * ell + 1):
-                harmonic, coupled = y[ell, m], sums[starts[row] + m]
+            for m_index in range(2 * ell + 1):
+                harmonic = harmonics[ell, m_index]
+                coupled = sums[table.first_slots[row] + m_index]
                 for i in range(BLOCK):
                     total[i] += harmonic[i] * coupled[i]
             for i in range(BLOCK):
                 out[row, bins[block, i]] += total[i] * weight[block, i]
-
-
-class Modes:
-    """This rank's share of the binned modes, with kz >= 0. Every method is collective.
-
-    ``compensation`` is the factor for a product of two transforms along one axis, at k times the cell size.
-    """
-
-    def __init__(self, comm: Comm, binning: Binning, compensation: Callable[[NDArray], NDArray], dtype: Any) -> None:
-        self.comm, self.dtype = comm, dtype
-        shape = tuple(len(axis) for axis in binning.axes)
-        top = [int(abs(frequencies(len(k)))[k**2 < binning.edges[-1] ** 2].max()) for k in binning.axes]
-        self.transform = Transform(comm, shape[0], shape, top[1], range(top[2] + 1), dtype)
-        self._started: NDArray | None = None
-        self._sheets: list[tuple[int, NDArray]] = []  # for each sheet, the kz it needs and its modes' flat index
-        factors = [compensation(2 * np.pi * frequencies(n) / n) for n in shape]
-        parts = [self._sheet(binning, factors, iy) for iy in self.transform.ky]
-        k, norm, bins, count, factor = np.split(np.concatenate([np.empty((7, 0)), *parts], axis=1), [3, 4, 5, 6])
-        bins, size = bins[0].astype(np.int32), len(binning.edges) - 1
-        self.count = allsum(comm, np.bincount(bins, count[0], size).astype(float))
-        self.k = self._mean(np.bincount(bins, (count * norm)[0], size).astype(float))
-
-        def blocked(values: NDArray) -> NDArray:
-            return np.pad(values, [(0, 0), (0, -len(bins) % BLOCK)]).reshape(len(values), -(-len(bins) // BLOCK), BLOCK)
-
-        length = np.sqrt((k**2).sum(axis=0))
-        unit = blocked(k / np.where(length > 0, length, 1)).transpose(1, 0, 2).copy()
-        origin = int(np.flatnonzero(length == 0).max(initial=-1))
-        self._modes = unit, blocked(bins[None])[0], blocked(count * factor)[0], origin, binning.zero_mode
-
-    def _sheet(self, binning: Binning, factors: list[NDArray], iy: int) -> NDArray:
-        """Rows of kx, ky, kz, |k|, bin, number of modes stood for, and compensation."""
-        (kx, ky, kz), depth = binning.axes, len(self.transform.kz)
-        # The squares are summed and compared as nbodykit does, so that a mode on a bin edge falls the same way.
-        square = kx[:, None] ** 2 + ky[iy] ** 2 + kz[:depth] ** 2
-        ix, iz = np.nonzero((square >= binning.edges[0] ** 2) & (square < binning.edges[-1] ** 2))
-        square = square[ix, iz]
-        bins = np.searchsorted(binning.edges**2, square, side="right") - 1
-        count = np.where((iz == 0) | (2 * iz == len(kz)), 1.0, 2.0)
-        factor = factors[0][ix] * factors[1][iy] * factors[2][iz]
-        rows = np.array([kx[ix], np.full(len(ix), ky[iy]), kz[iz], np.sqrt(square), bins, count, factor])
-        index = ix * depth + iz
-        if binning.both_signs:
-            # The partner of a mode at -Nyquist is also at -Nyquist, not at minus the mode.
-            nyquist = np.array([2 * ix == len(kx), np.full(len(ix), 2 * iy == len(ky))])
-            lone = nyquist.any(axis=0) & (count == 2)
-            rows[5, lone] = 1
-            partners = rows[:, lone]
-            partners[:2] *= np.where(nyquist[:, lone], -1, 1)
-            rows, index = np.hstack([rows, partners]), np.append(index, index[lone])
-        self._sheets.append((int(iz.max(initial=-1)) + 1, index.astype(np.uint32)))
-        return rows
-
-    def _mean(self, sums: NDArray) -> NDArray:
-        with np.errstate(invalid="ignore"):
-            return allsum(self.comm, sums) / self.count
-
-    def allocate(self, count: int) -> NDArray:
-        """Room for ``count`` transforms: (blocks, count, real and imaginary, BLOCK)."""
-        return np.zeros((len(self._modes[0]), count, 2, BLOCK), self.dtype)
-
-    def store(self, spectra: NDArray, slot: int, field: Field, weigh: Weigh = unweighted) -> None:
-        """Put the transform of a weighted field in one slot of ``spectra``."""
-        self._started, start = self.transform.start(field, weigh, self._started), 0
-        for sheet, (depth, index) in enumerate(self._sheets):
-            if depth:
-                _gather(self.transform.finish(self._started, sheet, depth=depth).ravel(), index, start, slot, spectra)
-                start += len(index)
-
-    def contract(self, spectra: NDArray, table: Table) -> NDArray:
-        """The compensated mean over each bin of each row of the table: (rows, bins). Odd rows are imaginary parts."""
-        sums = np.zeros((len(table.ells), len(self.count)))
-        arrays = (table.ells, table.starts, table.products, table.slots, table.values.astype(self.dtype))
-        _contract(spectra, self._modes, arrays, sums)
-        return self._mean(sums)

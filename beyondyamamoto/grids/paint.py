@@ -1,32 +1,151 @@
 """Painting objects on a periodic lattice, with the same result as pmesh."""
 
-from collections.abc import Callable
-from functools import cache
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Callable, Iterable, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pmesh.window import Affine, methods
 
 from ..maths.jit import compiled
+from .assignment import MassAssignment
 from .collective import Comm, exchange, slab_edges
-from .field import Lattice, wrap
+from .field import Field, wrap_block
+from .lattice import Lattice
 
 # The number of nodes that each B-spline touches along an axis. pmesh paints the other resamplers.
-SPLINES = {"nnb": 1, "nearest": 1, "cic": 2, "linear": 2, "tsc": 3, "quadratic": 3, "pcs": 4, "cubic": 4}
-_TILES = 16  # each plane is sorted into this many strips, so that painting stays in cache
-PRIVATE_CELLS = 2**23  # the largest mesh of which every rank may hold a copy
+_SPLINE_WIDTHS = {
+    "nnb": 1,
+    "nearest": 1,
+    "cic": 2,
+    "linear": 2,
+    "tsc": 3,
+    "quadratic": 3,
+    "pcs": 4,
+    "cubic": 4,
+}
+_STRIPS = 16  # each plane is sorted into this many strips, so that painting stays in cache
+_JUST_UNDER_STRIPS = _STRIPS - 1e-9  # so that rounding cannot make a strip too many
+_WEIGHT = 3  # the column after x, y and z
+REPLICATED_CELLS = 2**23  # the largest mesh of which every rank may hold a copy
 
 
-def support(resampler: str) -> int:
-    """The width of the resampler, in cells."""
-    return int(methods[resampler].support)
+class Points(NamedTuple):
+    """Some objects: contiguous float64 positions (n, 3) in Mpc/h, and weights (n,)."""
+
+    position: NDArray
+    weight: NDArray
+
+
+def paint(
+    comm: Comm,
+    chunks: Iterable[Points],
+    objects: int,
+    lattice: Lattice,
+    assignment: MassAssignment,
+) -> Field:
+    """Paint a catalogue. The field is not compensated.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    chunks : iterable of Points
+        This rank's objects. Every rank has the same number of chunks.
+    objects : int
+        About how many objects there are on all the ranks.
+    lattice : Lattice
+        The nodes.
+    assignment : MassAssignment
+        The resampler, and whether to interlace.
+    """
+    painter = Painter(lattice, comm, assignment, objects)
+    for points in chunks:
+        painter.add(points)
+    return painter.finish()
+
+
+def with_distances(field: Field, r_min: float, r_max: float, assignment: MassAssignment) -> Field:
+    """Record between which distances a field has mass.
+
+    Parameters
+    ----------
+    field : Field
+        A painted field.
+    r_min, r_max : float
+        The range of its objects' distances, in Mpc/h.
+    assignment : MassAssignment
+        How far they were spread.
+    """
+    spread = assignment.reach * max(field.lattice.cell)
+    return replace(field, r_min=max(r_min - spread, 0.0), r_max=r_max + spread)
+
+
+class Painter:
+    """Takes objects a chunk at a time. Every method is collective.
+
+    When a small mesh takes many objects, each rank paints a copy of the whole mesh.
+    Otherwise the objects go to the rank that holds their plane. The parameters are `paint`'s.
+    """
+
+    def __init__(
+        self, lattice: Lattice, comm: Comm, assignment: MassAssignment, objects: int
+    ) -> None:
+        self.lattice = lattice
+        self.comm = comm
+        self.assignment = assignment
+        self.edges = slab_edges(lattice.shape[0], comm.size)
+        self.replicated = np.prod(lattice.shape) <= min(REPLICATED_CELLS, objects / comm.size)
+        self.start = 0 if self.replicated else int(self.edges[comm.rank])
+        stop = lattice.shape[0] if self.replicated else self.edges[comm.rank + 1]
+        shape = np.array([stop - self.start, *lattice.shape[1:]]) + 2 * assignment.ghost_cells + 1
+        self.shifts = [0, 1 / 2] if assignment.interlaced else [0]  # in cells
+        self.blocks = [np.zeros(shape) for _ in self.shifts]
+
+    def add(self, points: Points) -> None:
+        """Paint ``points``, whose positions are finite."""
+        lattice = self.lattice
+        resampler = self.assignment.resampler
+        corner = np.array([lattice.axis(dim)[0] for dim in range(3)])
+        rows = np.empty((len(points.weight), _WEIGHT + 1))
+        plane_starts = _sort(*points, corner, np.array(lattice.cell), np.array(lattice.shape), rows)
+        if not self.replicated:
+            rows = exchange(self.comm, rows, np.diff(plane_starts[self.edges]))
+        for shift, block in zip(self.shifts, self.blocks):
+            offset = self.assignment.ghost_cells + shift - np.array([self.start, 0.0, 0.0])
+            if resampler in _SPLINE_WIDTHS:
+                _depositor(_SPLINE_WIDTHS[resampler])(rows, offset, block)
+            elif len(rows):
+                moved = Affine(3, translate=offset)
+                methods[resampler].paint(
+                    block, rows[:, :_WEIGHT], mass=rows[:, _WEIGHT], transform=moved
+                )
+
+    def finish(self) -> Field:
+        """The field of all the objects."""
+        field = self._next_block()
+        if self.assignment.interlaced:
+            return self.assignment.interlace(field, self._next_block())
+        return field
+
+    def _next_block(self) -> Field:
+        ghosts = self.assignment.ghost_cells
+        first = (self.start - ghosts, -ghosts, -ghosts)
+        values = wrap_block(self.comm, self.blocks.pop(0), first, self.lattice.shape)
+        return Field(self.lattice, self.comm, values)
 
 
 @compiled
-def _sort(position: NDArray, weight: NDArray, corner: NDArray, cell: NDArray, shape: NDArray, out: NDArray) -> NDArray:
-    """Write rows (x, y, z, weight), in cells and wrapped, sorted by plane and strip. Returns each plane's first row."""
-    keys = np.empty(len(weight), np.int32)
-    starts = np.zeros(shape[0] * _TILES + 1, np.int64)
+def _sort(
+    position: NDArray, weight: NDArray, corner: NDArray, cell: NDArray, shape: NDArray, out: NDArray
+) -> NDArray:
+    """Write rows of x, y, z and weight, in cells and wrapped, sorted by plane and strip.
+
+    Returns the first row of each plane.
+    """
 
     def wrapped(i: int, dim: int) -> float:
         u = (position[i, dim] - corner[dim]) / cell[dim]
@@ -35,17 +154,23 @@ def _sort(position: NDArray, weight: NDArray, corner: NDArray, cell: NDArray, sh
             return u if 0 <= u < shape[dim] else 0.0
         return u
 
-    strips = (_TILES - 1e-9) / shape[1]
+    keys = np.empty(len(weight), np.int32)
+    starts = np.zeros(shape[0] * _STRIPS + 1, np.int64)
+    strips_per_cell = _JUST_UNDER_STRIPS / shape[1]
     for i in range(len(weight)):
-        keys[i] = int(wrapped(i, 0)) * _TILES + int(wrapped(i, 1) * strips)
+        keys[i] = int(wrapped(i, 0)) * _STRIPS + int(wrapped(i, 1) * strips_per_cell)
         starts[keys[i] + 1] += 1
     starts = np.cumsum(starts)
-    planes = starts[::_TILES].copy()
+    plane_starts = starts[::_STRIPS].copy()
     for i in range(len(weight)):
         row = starts[keys[i]]
         starts[keys[i]] += 1
-        out[row, 0], out[row, 1], out[row, 2], out[row, 3] = wrapped(i, 0), wrapped(i, 1), wrapped(i, 2), weight[i]
-    return planes
+        x, y, z = wrapped(i, 0), wrapped(i, 1), wrapped(i, 2)
+        out[row, 0] = x
+        out[row, 1] = y
+        out[row, 2] = z
+        out[row, _WEIGHT] = weight[i]
+    return plane_starts
 
 
 @compiled
@@ -60,63 +185,29 @@ def _spline(width: int, u: float) -> tuple[int, tuple[float, float, float, float
     if width == 2:
         return first, (s, t, 0.0, 0.0)
     if width == 4:
-        return first, (s * s * s / 6, 2 / 3 - t * t * (1 - t / 2), 2 / 3 - s * s * (1 - s / 2), t * t * t / 6)
+        second = 2 / 3 - t * t * (1 - t / 2)
+        third = 2 / 3 - s * s * (1 - s / 2)
+        return first, (s * s * s / 6, second, third, t * t * t / 6)
     return first, (1.0, 0.0, 0.0, 0.0)
 
 
-@cache
+@lru_cache(maxsize=None)
 def _depositor(width: int) -> Callable[[NDArray, NDArray, NDArray], None]:
     """The painting loop for one B-spline. With the width fixed, the compiler unrolls it."""
 
     @compiled
-    def deposit(rows: NDArray, shift: NDArray, canvas: NDArray) -> None:
-        flat, (_, ny, nz) = canvas.ravel(), canvas.shape
+    def deposit(rows: NDArray, offset: NDArray, block: NDArray) -> None:
+        flat = block.ravel()
+        _, ny, nz = block.shape
         for n in range(len(rows)):
-            x, wx = _spline(width, rows[n, 0] + shift[0])
-            y, wy = _spline(width, rows[n, 1] + shift[1])
-            z, wz = _spline(width, rows[n, 2] + shift[2])
+            x, x_weights = _spline(width, rows[n, 0] + offset[0])
+            y, y_weights = _spline(width, rows[n, 1] + offset[1])
+            z, z_weights = _spline(width, rows[n, 2] + offset[2])
             for i in range(width):
                 for j in range(width):
-                    w = rows[n, 3] * wx[i] * wy[j]
-                    at = np.uint64(((x + i) * ny + y + j) * nz + z)
+                    weight = rows[n, _WEIGHT] * x_weights[i] * y_weights[j]
+                    node = np.uint64(((x + i) * ny + y + j) * nz + z)
                     for k in range(width):
-                        flat[at + np.uint64(k)] += w * wz[k]
+                        flat[node + np.uint64(k)] += weight * z_weights[k]
 
     return deposit
-
-
-class Canvas:
-    """Takes objects a chunk at a time. Every method is collective.
-
-    When a small mesh takes many objects, each rank paints a copy of the whole mesh.
-    Otherwise the objects go to the rank that holds their plane.
-    """
-
-    def __init__(self, lattice: Lattice, comm: Comm, resampler: str, interlaced: bool, objects: int) -> None:
-        self.lattice, self.comm, self.resampler = lattice, comm, resampler
-        self.edges = slab_edges(lattice.shape[0], comm.size)
-        self.private = np.prod(lattice.shape) <= min(PRIVATE_CELLS, objects / comm.size)
-        start, stop = (0, lattice.shape[0]) if self.private else self.edges[comm.rank : comm.rank + 2].tolist()
-        self.start: int = start
-        self.ghosts = support(resampler) // 2 + 1
-        shape = np.array([stop - self.start, *lattice.shape[1:]]) + 2 * self.ghosts + 1
-        self.layers = [np.zeros(shape) for _ in range(1 + interlaced)]
-
-    def add(self, position: NDArray, weight: NDArray) -> None:
-        """Paint finite positions (n, 3) with their weights."""
-        lattice, rows = self.lattice, np.empty((len(weight), 4))
-        corner = np.array([lattice.axis(dim)[0] for dim in range(3)])
-        planes = _sort(position, weight, corner, np.array(lattice.cell), np.array(lattice.shape), rows)
-        if not self.private:
-            rows = exchange(self.comm, rows, np.diff(planes[self.edges]))
-        for i, layer in enumerate(self.layers):
-            shift = self.ghosts + i / 2 - np.array([self.start, 0, 0])
-            if self.resampler in SPLINES:
-                _depositor(SPLINES[self.resampler])(rows, shift, layer)
-            elif len(rows):
-                methods[self.resampler].paint(layer, rows[:, :3], mass=rows[:, 3], transform=Affine(3, translate=shift))
-
-    def finish(self) -> list[NDArray]:
-        """This rank's slab, and with interlacing a second, of the objects moved by half a cell."""
-        first = (self.start - self.ghosts, -self.ghosts, -self.ghosts)
-        return [wrap(self.comm, self.layers.pop(0), first, self.lattice.shape) for _ in range(len(self.layers))]

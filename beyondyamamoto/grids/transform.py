@@ -1,11 +1,12 @@
 """Distributed real Fourier transforms that skip zero padding and unwanted modes.
 
-ducc0 transforms z and y one plane at a time, while the plane is in cache. One exchange
-then gives each rank whole *sheets*, the (x, kz) arrays of its share of ky, and x is
-transformed a sheet at a time. Both signs of a ky go to the same rank.
+ducc0 transforms z and y one plane at a time, while the plane is in cache. One exchange then
+gives each rank the whole (x, kz) array of each of its values of ky, here called a sheet, and x
+is transformed a sheet at a time. Both signs of a ky go to the same rank.
 """
 
-from collections.abc import Callable
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,13 @@ from numpy.typing import NDArray
 from ..maths.jit import compiled
 from .collective import Comm, exchange, slab_edges
 from .field import Field
+from .weights import Weighting, unweighted
 
-# weigh(field, plane, first row, out) writes rows of the weighted plane to the start of out's rows.
-Weigh = Callable[[Field, int, int, NDArray], None]
+_DIVIDE_BY_SIZE = 2  # ducc0's code for the normalisation of an inverse transform
 
 
 def frequencies(count: int) -> NDArray:
-    """The signed frequency of each index. As in pmesh, Nyquist's is negative."""
+    """The signed frequency of each of ``count`` indices. As in pmesh, Nyquist's is negative."""
     return (np.arange(count) + count // 2) % count - count // 2
 
 
@@ -30,90 +31,160 @@ def fast_size(least: int) -> int:
     return 2 * fft.good_size((least + 1) // 2, True)
 
 
-def unweighted(field: Field, plane: int, row: int, out: NDArray) -> None:
-    """The weight 1."""
-    out[:, : field.values.shape[2]] = field.values[plane, row : row + len(out)]
-
-
 @compiled
-def _copy_rows(source: NDArray, source_rows: NDArray, target: NDArray, target_rows: NDArray) -> None:
+def _copy_rows(
+    source: NDArray, source_rows: NDArray, target: NDArray, target_rows: NDArray
+) -> None:
     for i in range(len(source_rows)):
-        old, new = source[source_rows[i]], target[target_rows[i]]
+        old = source[source_rows[i]]
+        new = target[target_rows[i]]
         for k in range(len(new)):
             new[k] = old[k]
 
 
 class Transform:
-    """sum_n f(n) exp(-2 pi i k.n / shape), of fields with ``planes`` along x, padded with zeros to ``shape``.
+    """sum_n f(n) exp(-2 pi i k.n / shape), as in eq. 2.1. Every method is collective.
 
-    Only frequencies |ky| <= ``top_y`` and those in the range ``kz`` are computed.
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    planes : int
+        The number of planes along x that the fields have.
+    shape : tuple of int
+        The shape to which they are padded with zeros.
+    ky_max : int, optional
+        The largest absolute frequency along y to compute. By default, all.
+    kz : range, optional
+        The frequencies along z to compute. By default, from 0 to Nyquist.
+    dtype : dtype, default float64
+        The real type in which to work.
+
+    Attributes
+    ----------
+    ky : ndarray
+        The index along y of each of this rank's sheets, in order of absolute frequency.
     """
 
     def __init__(
-        self, comm: Comm, planes: int, shape: tuple[int, ...], top_y: int | None = None, kz: range | None = None,
+        self,
+        comm: Comm,
+        planes: int,
+        shape: tuple[int, ...],
+        ky_max: int | None = None,
+        kz: range | None = None,
         dtype: Any = np.float64,
-    ) -> None:  # fmt: skip
-        self.comm, self.planes, self.shape, self.dtype = comm, planes, shape, dtype
-        self.complex = np.result_type(dtype, np.complex64)
+    ) -> None:
+        self.comm = comm
+        self.planes = planes
+        self.shape = shape
+        self.dtype = dtype
+        self.complex_dtype = np.result_type(dtype, np.complex64)
         self.kz = range(shape[2] // 2 + 1) if kz is None else kz
-        size = abs(frequencies(shape[1]))
-        kept = np.argsort(size, kind="stable")[: None if top_y is None else 2 * top_y + 1]
-        shares = [kept[size[kept] % comm.size == rank] for rank in range(comm.size)]
-        self.ky = shares[comm.rank]  # the index along y of each sheet, in order of |ky|
-        self._slabs = np.diff(slab_edges(planes, comm.size))
-        # The exchange buffer holds rows of kz, ordered by rank, then plane, then ky.
-        widths = np.array([len(share) for share in shares])
-        self._counts = widths * self._slabs[comm.rank]
-        self._rows = np.concatenate(shares)
-        self._slots = np.concatenate([self._counts[:rank].sum() + np.arange(width) for rank, width in enumerate(widths)])
-        self._steps = np.repeat(widths, widths)
-        self._buffer = np.empty((self._counts.sum(), len(self.kz)), self.complex)
-        self._sheet = np.empty((shape[0], len(self.kz)), self.complex)
 
-    def start(self, field: Field, weigh: Weigh = unweighted, out: NDArray | None = None) -> NDArray:
-        """Transform z and y: (planes, sheets, kz). ``out`` may be an earlier result, to reuse its memory."""
+        size = abs(frequencies(shape[1]))
+        kept = np.argsort(size, kind="stable")
+        if ky_max is not None:
+            kept = kept[: 2 * ky_max + 1]
+        ky_by_rank = [kept[size[kept] % comm.size == rank] for rank in range(comm.size)]
+        self.ky = ky_by_rank[comm.rank]
+        self._slab_sizes = np.diff(slab_edges(planes, comm.size))
+
+        # The exchange buffer holds rows of kz, ordered by rank, then plane, then ky.
+        sheets = np.array([len(ky) for ky in ky_by_rank])
+        self._counts = sheets * self._slab_sizes[comm.rank]
+        self._all_ky = np.concatenate(ky_by_rank)
+        self._first_rows = np.concatenate(
+            [self._counts[:rank].sum() + np.arange(count) for rank, count in enumerate(sheets)]
+        )
+        self._row_steps = np.repeat(sheets, sheets)
+        self._buffer = np.empty((self._counts.sum(), len(self.kz)), self.complex_dtype)
+        self._sheet = np.empty((shape[0], len(self.kz)), self.complex_dtype)
+
+    def _buffer_rows(self, plane: int) -> NDArray:
+        """Where each ky of one of this rank's planes lies in the exchange buffer."""
+        return self._first_rows + plane * self._row_steps
+
+    def along_z_and_y(
+        self, field: Field, weighting: Weighting = unweighted, out: NDArray | None = None
+    ) -> NDArray:
+        """The first two transforms, and the exchange.
+
+        Parameters
+        ----------
+        field : Field
+            What to transform.
+        weighting : Weighting, optional
+            A weight to apply on the way.
+        out : ndarray, optional
+            An earlier result, whose memory is used again.
+
+        Returns
+        -------
+        ndarray, (planes, sheets, kz)
+        """
+        _, ny, nz = self.shape
         if out is None:
-            out = np.empty((self.planes, len(self.ky), len(self.kz)), self.complex)
+            out = np.empty((self.planes, len(self.ky), len(self.kz)), self.complex_dtype)
         buffer = out.reshape(self._buffer.shape) if self.comm.size == 1 else self._buffer
-        real = np.zeros((field.values.shape[1], self.shape[2]), self.dtype)
-        half = np.empty((self.shape[1], self.shape[2] // 2 + 1), self.complex)
-        wanted, both = half[:, self.kz.start : self.kz.stop], np.empty((self.shape[1], len(self.kz)), self.complex)
-        for i, filled in enumerate(field.spans[..., 1] > 0):
+        real = np.zeros((field.values.shape[1], nz), self.dtype)
+        after_z = np.empty((ny, nz // 2 + 1), self.complex_dtype)
+        wanted = after_z[:, self.kz.start : self.kz.stop]
+        after_y = np.empty((ny, len(self.kz)), self.complex_dtype)
+        for plane, filled in enumerate(field.spans[..., 1] > 0):
             if filled.any():
-                first, stop = int(filled.argmax()), len(filled) - int(filled[::-1].argmax())
-                weigh(field, i, first, real[first:stop])
-                fft.r2c(real[first:stop], axes=(1,), out=half[first:stop])
-                wanted[:first] = wanted[stop:] = 0
-                fft.c2c(wanted, axes=(0,), out=both)
+                first = int(filled.argmax())
+                stop = len(filled) - int(filled[::-1].argmax())
+                weighting(field, plane, first, real[first:stop])
+                fft.r2c(real[first:stop], axes=(1,), out=after_z[first:stop])
+                wanted[:first] = 0
+                wanted[stop:] = 0
+                fft.c2c(wanted, axes=(0,), out=after_y)
             else:
-                both[:] = 0
-            _copy_rows(both, self._rows, buffer, self._slots + i * self._steps)
+                after_y[:] = 0
+            _copy_rows(after_y, self._all_ky, buffer, self._buffer_rows(plane))
         return out if self.comm.size == 1 else exchange(self.comm, buffer, self._counts, out)
 
-    def finish(self, started: NDArray, sheet: int, out: NDArray | None = None, depth: int | None = None) -> NDArray:
-        """Transform x for the first ``depth`` kz of one sheet. Without ``out``, the next call overwrites the result."""
-        out = self._sheet if out is None else out
-        part = out[:, :depth]
-        part[: self.planes] = started[:, sheet, :depth]
+    def along_x(self, sheets: NDArray, index: int, kz_count: int | None = None) -> NDArray:
+        """The last transform, of one sheet. The next call overwrites the result.
+
+        Parameters
+        ----------
+        sheets : ndarray
+            The result of `along_z_and_y`.
+        index : int
+            Which of them.
+        kz_count : int, optional
+            Transform only this many of the kz.
+
+        Returns
+        -------
+        ndarray, (kx, kz)
+        """
+        part = self._sheet[:, :kz_count]
+        part[: self.planes] = sheets[:, index, :kz_count]
         part[self.planes :] = 0
         fft.c2c(part, axes=(0,), out=part)
-        return out
+        return self._sheet
 
-    def forward(self, field: Field, weigh: Weigh = unweighted) -> NDArray:
-        """The whole transform: (kx, sheets, kz)."""
-        started = self.start(field, weigh)
+    def forward(self, field: Field, weighting: Weighting = unweighted) -> NDArray:
+        """The whole transform of ``field`` with a ``weighting``: (kx, sheets, kz)."""
+        sheets = self.along_z_and_y(field, weighting)
         if self.planes < self.shape[0]:
-            started = np.concatenate([started, np.zeros((self.shape[0] - self.planes, *started.shape[1:]), self.complex)])
-        return fft.c2c(started, axes=(0,), out=started) if started.size else started
+            padding = np.zeros((self.shape[0] - self.planes, *sheets.shape[1:]), sheets.dtype)
+            sheets = np.concatenate([sheets, padding])
+        return fft.c2c(sheets, axes=(0,), out=sheets) if sheets.size else sheets
 
     def inverse(self, spectrum: NDArray) -> NDArray:
-        """This rank's slab, undoing ``forward`` when nothing is padded or skipped. Overwrites ``spectrum``."""
+        """This rank's slab, when nothing is padded or skipped. ``spectrum`` is overwritten."""
+        backward = {"forward": False, "inorm": _DIVIDE_BY_SIZE}
         if spectrum.size:
-            fft.c2c(spectrum, axes=(0,), forward=False, inorm=2, out=spectrum)
-        rows = exchange(self.comm, spectrum.reshape(-1, len(self.kz)), self._slabs * len(self.ky), self._buffer)
-        slab = np.empty((self._slabs[self.comm.rank], *self.shape[1:]), self.dtype)
-        both = np.empty((self.shape[1], len(self.kz)), self.complex)
+            fft.c2c(spectrum, axes=(0,), out=spectrum, **backward)
+        counts = self._slab_sizes * len(self.ky)
+        rows = exchange(self.comm, spectrum.reshape(-1, len(self.kz)), counts, self._buffer)
+        slab = np.empty((self._slab_sizes[self.comm.rank], *self.shape[1:]), self.dtype)
+        after_x = np.empty((self.shape[1], len(self.kz)), self.complex_dtype)
         for i, plane in enumerate(slab):
-            _copy_rows(rows, self._slots + i * self._steps, both, self._rows)
-            fft.c2r(both, axes=(0, 1), lastsize=self.shape[2], forward=False, inorm=2, out=plane)
+            _copy_rows(rows, self._buffer_rows(i), after_x, self._all_ky)
+            fft.c2r(after_x, axes=(0, 1), lastsize=self.shape[2], out=plane, **backward)
         return slab

@@ -1,17 +1,43 @@
 """From sums over separation to bins of k."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
+# x^2 j_l(x) is tabulated logarithmically below x = 1, where it is a power law, and linearly
+# above, with 250 points to an oscillation.
+_SMALLEST_ARGUMENT = 1e-6
+_LOGARITHMIC_POINTS = 700
+_LINEAR_STEP = 0.025
 
-def bessel_sum(ell: int, edges: NDArray, radii: NDArray, values: NDArray) -> NDArray:
-    """sum(values * j_ell(k radii)), averaged with weight k^2 over each bin of ``edges``."""
-    filled = (radii > 0) & (values != 0)
-    at_zero = values[radii == 0].sum() if ell == 0 else 0.0
-    radii, values = radii[filled], values[filled]
-    x = np.concatenate([[0], np.geomspace(1e-6, 1, 700)[:-1], np.arange(1, edges[-1] * radii.max(initial=0) + 2, 0.025)])
+
+def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray) -> NDArray:
+    """The sum of ``values * j_l(k separations)``, averaged over each bin with weight k^2.
+
+    Parameters
+    ----------
+    ell : int
+        The order of the spherical Bessel function.
+    k_edges : ndarray, (bins + 1,)
+        The bin edges in h/Mpc.
+    separations, values : ndarray, (n,)
+        Separations in Mpc/h, and the pair sum at each.
+
+    Returns
+    -------
+    ndarray, (bins,)
+    """
+    at_zero = values[separations == 0].sum() if ell == 0 else 0.0
+    filled = (separations > 0) & (values != 0)
+    separations = separations[filled]
+    values = values[filled]
+
+    largest = k_edges[-1] * separations.max(initial=0)
+    below_one = np.geomspace(_SMALLEST_ARGUMENT, 1, _LOGARITHMIC_POINTS)[:-1]
+    x = np.concatenate([[0], below_one, np.arange(1, largest + 2, _LINEAR_STEP)])
     integral = CubicSpline(x, x**2 * spherical_jn(ell, x)).antiderivative()
-    within = np.array([integral(k * radii) @ (values / radii**3) for k in edges])
-    return 3 * np.diff(within) / np.diff(edges**3) + at_zero
+    below_edge = [integral(k * separations) @ (values / separations**3) for k in k_edges]
+    return 3 * np.diff(below_edge) / np.diff(k_edges**3) + at_zero

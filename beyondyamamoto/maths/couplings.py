@@ -1,100 +1,184 @@
 """The series in separable form: which weighted fields to transform, and how to pair them.
 
-Each row of a table is one multipole of one term,
+By the addition theorem (eq. A5), each row of a table is one multipole of one term::
 
-    (2l+1) L_l(k.n) = 4 pi sum_m Y_lm(k) sum_ab C_mab u_a(r1) u_b(r2),    u = r^power Y_JM.
+    (2l+1) L_l(k.n) = 4 pi sum_m Y_lm(k) sum_ab C_mab u_a(r1) u_b(r2),    u = r^power Y_JM
 """
 
+from __future__ import annotations
+
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
-from math import comb
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Iterator, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .bipolar import Reduced, bipolar_norm, bisector_term, shift_term
+from .bipolar import NEGLIGIBLE, BipolarSum, bipolar_norm
 from .harmonics import real_gaunt
+from .lines_of_sight import LineOfSight, SeparableTerms
 
 
 class Harmonic(NamedTuple):
-    """The weight r^power Y_{degree, m}."""
+    """The weight r^power Y_{degree, m}, with Y a real harmonic."""
 
     power: int
     degree: int
     m: int
 
 
+class HarmonicField(NamedTuple):
+    """One of the two fields of a power spectrum, times a weight."""
+
+    is_second: bool
+    weight: Harmonic
+
+
+class Coupling(NamedTuple):
+    """Where one coefficient C_mab belongs: two transforms, a row of the table, and l + m."""
+
+    a: int
+    b: int
+    row: int
+    m_index: int
+
+
+class RealTerm(NamedTuple):
+    """``value`` Y_{j1 m1} Y_{j2 m2}, as a part of 4 pi Y_lm with l + m = ``m_index``."""
+
+    m_index: int
+    j1: int
+    m1: int
+    j2: int
+    m2: int
+    value: float
+
+
+class CouplingTable(NamedTuple):
+    """A sparse C, sorted so that each product of two transforms is formed once.
+
+    Each row has one slot for each m, which gathers the products that multiply Y_lm(k).
+
+    Attributes
+    ----------
+    ells : ndarray, (rows,)
+        The multipole of each row.
+    first_slots : ndarray, (rows + 1,)
+        The first slot of each row.
+    a, b, is_odd, ends : ndarray, (products,)
+        The two transforms of each product, whether it serves an odd l, and where its
+        entries end.
+    slots, values : ndarray, (entries,)
+        The slot that each entry adds to, and its C.
+    """
+
+    ells: NDArray
+    first_slots: NDArray
+    a: NDArray
+    b: NDArray
+    is_odd: NDArray
+    ends: NDArray
+    slots: NDArray
+    values: NDArray
+
+
+def coupling_table(ells: list[int], coefficients: dict[Coupling, float]) -> CouplingTable:
+    """Sort coefficients into a table.
+
+    Parameters
+    ----------
+    ells : list of int
+        The multipole of each row.
+    coefficients : dict
+        The value of each C_mab.
+    """
+    first_slots = np.cumsum([0] + [2 * ell + 1 for ell in ells])
+    by_product = defaultdict(list)
+    for (a, b, row, m_index), value in coefficients.items():
+        if abs(value) > NEGLIGIBLE:
+            by_product[a, b, ells[row] % 2].append((first_slots[row] + m_index, value))
+    products = sorted(by_product)
+    entries = [entry for product in products for entry in sorted(by_product[product])]
+    a_column, b_column, is_odd = np.array(products, dtype=int).reshape(-1, 3).T.copy()
+    return CouplingTable(
+        ells=np.array(ells, dtype=int),
+        first_slots=first_slots,
+        a=a_column,
+        b=b_column,
+        is_odd=is_odd,
+        ends=np.cumsum([len(by_product[product]) for product in products], dtype=int),
+        slots=np.array([slot for slot, _ in entries], dtype=int),
+        values=np.array([value for _, value in entries], dtype=float),
+    )
+
+
 @dataclass(frozen=True)
-class Table:
-    """A sparse C, sorted so that each product of two transforms is formed once."""
+class TransformGroup:
+    """Transforms that must be in memory together, and what they add to the result.
 
-    ells: NDArray  # (rows,) the multipole of each row
-    starts: NDArray  # (rows + 1,) each row's first slot; it has one slot for each m
-    products: NDArray  # (n, 4) a, b, parity of l, and the end of this product's entries
-    slots: NDArray  # (entries,)
-    values: NDArray  # (entries,)
+    Attributes
+    ----------
+    transforms : list of HarmonicField
+        What to transform.
+    table : CouplingTable
+        How to pair the transforms.
+    mixing : ndarray, (terms, poles, rows)
+        The share of each row of the table in each term of each multipole.
+    """
 
-    @classmethod
-    def build(cls, ells: list[int], entries: dict[tuple[int, int, int, int], float]) -> "Table":
-        """From {(a, b, row, l + m): C}."""
-        starts = np.cumsum([0] + [2 * ell + 1 for ell in ells])
-        kept = sorted((a, b, ells[row] % 2, starts[row] + m, c) for (a, b, row, m), c in entries.items() if abs(c) > 1e-13)
-        ends = {entry[:3]: end for end, entry in enumerate(kept, 1)}
-        products = np.array([(*key, end) for key, end in ends.items()], dtype=int).reshape(-1, 4)
-        slots, values = np.array([e[3] for e in kept], dtype=int), np.array([e[4] for e in kept], dtype=float)
-        return cls(np.array(ells, dtype=int), starts, products, slots, values)
+    transforms: list[HarmonicField]
+    table: CouplingTable
+    mixing: NDArray
 
 
-@dataclass(frozen=True)
-class Stage:
-    """Transforms that must be in memory together, and what they add to the result."""
-
-    transforms: list[tuple[int, Harmonic]]  # (0 for the first field or 1 for the second, weight)
-    table: Table
-    mixing: NDArray  # (terms, poles, rows): each row's share in each term and multipole
-
-
-def expand(ell: int, reduced: Reduced) -> Iterator[tuple[int, int, int, int, int, float]]:
-    """(l + m, J1, M1, J2, M2, coefficient) of a bipolar sum, in real harmonics, times 4 pi."""
-    for (j1, j2), c in reduced.items():
+def in_real_harmonics(ell: int, bipolar_sum: BipolarSum) -> Iterator[RealTerm]:
+    """The terms of 4 pi times a ``bipolar_sum`` of degree ``ell``."""
+    for (j1, j2), c in bipolar_sum.items():
         table = real_gaunt(ell, j1, j2) * (4 * np.pi * c / bipolar_norm(ell, j1, j2))
-        where = np.nonzero(table)
-        for m, m1, m2, value in zip(*(index.tolist() for index in where), table[where].tolist(), strict=True):
-            yield m, j1, m1 - j1, j2, m2 - j2, value
+        for m_index, first, second in np.argwhere(table).tolist():
+            value = float(table[m_index, first, second])
+            yield RealTerm(m_index, j1, first - j1, j2, second - j2, value)
 
 
-def _stage(rows: list[tuple[int, Reduced]], power: int, symmetrise: bool, cross: bool, mixing: NDArray) -> Stage:
-    """The stage for rows (l, c) of the form (r2/r1)^power sum c S^{J1 J2}(r2, r1)."""
-    index: dict[tuple[int, Harmonic], int] = {}
-    entries: dict[tuple[int, int, int, int], float] = defaultdict(float)
-    for row, (ell, reduced) in enumerate(rows):
-        if ell % 2 and symmetrise and not cross:
+def _transform_group(terms: SeparableTerms, symmetric: bool, cross: bool) -> TransformGroup:
+    numbers: dict[HarmonicField, int] = {}
+    coefficients: dict[Coupling, float] = defaultdict(float)
+    for row, (ell, bipolar_sum) in enumerate(terms.rows):
+        if ell % 2 and symmetric and not cross:
             continue  # a symmetric line of sight gives one field no odd multipoles
-        for m, j1, m1, j2, m2, value in expand(ell, reduced):
-            near, far = Harmonic(-power, j2, m2), Harmonic(power, j1, m1)
-            for u1, u2 in [(near, far), (far, near)][: 1 + symmetrise]:
-                a, b = index.setdefault((0, u1), len(index)), index.setdefault((int(cross), u2), len(index))
-                sign = (-1) ** ell if a > b else 1  # swapping two transforms conjugates their product
-                entries[min(a, b), max(a, b), row, m] += sign * value / (1 + symmetrise)
-    return Stage(list(index), Table.build([ell for ell, _ in rows], entries), mixing)
+        for term in in_real_harmonics(ell, bipolar_sum):
+            near = Harmonic(-terms.power, term.j2, term.m2)
+            far = Harmonic(terms.power, term.j1, term.m1)
+            orders = [(near, far), (far, near)] if symmetric else [(near, far)]
+            for first_weight, second_weight in orders:
+                a = numbers.setdefault(HarmonicField(False, first_weight), len(numbers))
+                b = numbers.setdefault(HarmonicField(cross, second_weight), len(numbers))
+                sign = (-1) ** ell if a > b else 1  # swapping two transforms conjugates them
+                where = Coupling(min(a, b), max(a, b), row, term.m_index)
+                coefficients[where] += sign * term.value / len(orders)
+    table = coupling_table([ell for ell, _ in terms.rows], coefficients)
+    return TransformGroup(list(numbers), table, terms.mixing)
 
 
-@cache
-def stages(los: str, order: int, poles: tuple[int, ...], cross: bool) -> list[Stage]:
-    """The stages that give terms 0 .. ``order`` of ``poles``, all of which are above 0."""
-    count = len(poles)
-    if los == "midpoint":
-        # T_alpha = 2^-alpha sum_j C(alpha-1, j-1) S_j, and each S_j has transforms of its own.
-        result = []
-        for j in range(order + 1):
-            share = [comb(alpha - 1, j - 1) / 2**alpha if alpha and j else float(alpha == j) for alpha in range(order + 1)]
-            rows = [(ell, shift_term(ell, j)) for ell in poles]
-            result.append(_stage(rows, j, True, cross, np.multiply.outer(share, np.eye(count))))
-        return result
-    if los == "bisector":
-        rows = [(ell, bisector_term(ell, beta)) for beta in range(order + 1) for ell in poles]
-        return [_stage(rows, 0, True, cross, np.eye(len(rows)).reshape(order + 1, count, len(rows)))]
-    return [_stage([(ell, {(ell, 0): 1.0})], 0, False, cross, np.eye(count)[None, :, [i]]) for i, ell in enumerate(poles)]
+@lru_cache(maxsize=None)
+def transform_groups(
+    line_of_sight: LineOfSight, order: int, poles: tuple[int, ...], cross: bool
+) -> list[TransformGroup]:
+    """The transforms that give a power spectrum's series on the user's own mesh.
+
+    Parameters
+    ----------
+    line_of_sight : LineOfSight
+        Whose series it is.
+    order : int
+        The last term.
+    poles : tuple of int
+        The multipoles, all above 0.
+    cross : bool
+        Whether the two fields differ.
+    """
+    return [
+        _transform_group(terms, line_of_sight.symmetric, cross)
+        for terms in line_of_sight.separable_terms(poles, order)
+    ]

@@ -1,67 +1,148 @@
 """How a survey's pairs are spread over the sides of their triangles."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 from numpy.typing import NDArray
 
+from .harmonics import Quadrature
+
+NEAR_OBSERVER = 1 / 8  # a survey reaches the observer if r_min is below this share of r_max
+
+_RADIAL_STEPS = 25
+_RADIAL_SMOOTHING = (0.05, 0.9, 0.05)
+# Floors keep a fit bounded at the distances and angles where the sample found nothing.
+_RADIAL_FLOOR = 0.02
+_ANGULAR_FLOOR = 1e-9
+_CLOSE_PAIR_FLOOR = 1e-6
+_NEAREST = 1e-9  # of the greatest distance: a point on the observer is moved this far off
+_ANGULAR_POINTS = 2000  # whose pairs give the opening angles
+_ANGULAR_BLOCKS = 20  # in which those pairs are formed, to save memory
+_HALF_TURN = 180  # the angular profile has one step for each degree
+_CLOSE_PAIRS = 0.03  # the share of the pairs, closest first, that defines a density of 1
+_FILLING_POINTS = {"across": 10, "deep": 20}
+
+
+class Triangles(NamedTuple):
+    """Quadrature points r1 < r2 in Mpc/h, and the area dr1 dr2 of each."""
+
+    r1: NDArray
+    r2: NDArray
+    area: NDArray
+
 
 @dataclass(frozen=True)
 class Geometry:
-    """How a survey's pairs are spread over triangles. Both profiles are positive everywhere."""
+    """A survey's radial and angular profiles, both positive everywhere.
 
-    inner: float
-    outer: float
-    radial: NDArray  # weight per unit distance, on equal steps from inner to outer
-    angular: NDArray  # pairs per unit cosine, on equal steps of opening angle from 0 to pi; 1 at 0
+    Attributes
+    ----------
+    r_min, r_max : float
+        The range of distance in Mpc/h.
+    radial : ndarray
+        The weight per unit distance, on equal steps from ``r_min`` to ``r_max``.
+    angular : ndarray
+        The pairs per unit cosine, on equal steps of opening angle from 0 to pi. It is 1 at 0.
+    """
+
+    r_min: float
+    r_max: float
+    radial: NDArray
+    angular: NDArray
 
     @classmethod
-    def from_sample(cls, rows: NDArray, inner: float, outer: float) -> "Geometry":
-        """From rows of x, y, z and weight. Floors keep a fit bounded where the sample found nothing."""
-        r, steps = np.maximum(np.linalg.norm(rows[:, :3], axis=1), 1e-9 * outer), np.linspace(inner, outer, 25)
-        radial = np.bincount(np.rint((np.clip(r, inner, outer) - inner) / (steps[1] - inner)).astype(int), rows[:, 3], 25)
-        radial = np.convolve(radial, [0.05, 0.9, 0.05], "same") + 0.02 * radial.mean() * (steps / outer) ** 2
-        some = slice(None, None, max(len(r) // 2000, 1))
-        unit, weight, counts = (rows[:, :3] / r[:, None])[some], rows[some, 3], np.zeros(181)
-        for block in np.array_split(np.arange(len(unit)), 20):
-            degrees = np.degrees(np.arccos(np.clip(unit[block] @ unit.T, -1, 1))).ravel()
-            counts += np.bincount(np.rint(degrees).astype(int), np.outer(weight[block], weight).ravel(), 181)
-        counts[0] = max(counts[0] - weight @ weight, 1e-6 * counts[0])
-        areas = -np.diff(np.cos(np.radians(np.r_[0, np.arange(0.5, 180), 180])))
-        within = np.searchsorted(np.cumsum(counts), 0.03 * counts.sum()) + 1
-        angular = counts / areas / (counts[:within].sum() / areas[:within].sum())
-        angular[:within] = 1
-        angular = np.max([angular, np.append(1, angular[:-1]), np.append(angular[1:], 0)], axis=0)
-        return cls(inner, outer, radial, np.clip(angular, 1e-9, 1))
+    def from_sample(
+        cls, position: NDArray, weight: NDArray, r_min: float, r_max: float
+    ) -> Geometry:
+        """Measure the profiles.
 
-    def along(self, r: NDArray) -> NDArray:
-        return np.interp(r, np.linspace(self.inner, self.outer, len(self.radial)), self.radial)
+        Parameters
+        ----------
+        position : ndarray, (n, 3)
+            Points that sample the survey, in Mpc/h.
+        weight : ndarray, (n,)
+            Their weights.
+        r_min, r_max : float
+            The range of distance.
+        """
+        r = np.maximum(np.linalg.norm(position, axis=1), _NEAREST * r_max)
+        some = slice(None, None, max(len(r) // _ANGULAR_POINTS, 1))
+        angular = _angular_profile((position / r[:, None])[some], weight[some])
+        return cls(r_min, r_max, _radial_profile(r, weight, r_min, r_max), angular)
 
-    def density(self, r1: NDArray, r2: NDArray, d: float) -> NDArray:
-        """Pairs per dr1 dr2 for r1 < r2, relative to all those of an unbounded survey at this d."""
-        r = np.linspace(self.inner, self.outer, len(self.radial) + 1)
-        r = (r[1:] + r[:-1]) / 2
-        unbounded = d * np.mean((self.along(r) / r) ** 2) * (self.outer - self.inner)
-        angle = np.arccos(np.clip((r1**2 + r2**2 - d**2) / (2 * r1 * r2), -1, 1))
-        angular = np.exp(np.interp(angle, np.linspace(0, np.pi, len(self.angular)), np.log(self.angular)))
-        return self.along(r1) * self.along(r2) / (r1 * r2) * angular / unbounded
+    def radial_weight(self, r: NDArray) -> NDArray:
+        """The weight per unit distance at ``r``."""
+        return np.interp(r, np.linspace(self.r_min, self.r_max, len(self.radial)), self.radial)
 
-    def filling(self, d: float) -> float:
-        """The pairs at separation d, relative to those of an unbounded survey."""
-        r1, r2, area = self.triangles(d, d, 10, 20)
-        return float(area @ self.density(r1, r2, d))
+    def pair_density(self, triangles: Triangles, separation: float) -> NDArray:
+        """Pairs per dr1 dr2, over all those that an unbounded survey has at this separation."""
+        r1, r2, _ = triangles
+        edges = np.linspace(self.r_min, self.r_max, len(self.radial) + 1)
+        r = (edges[1:] + edges[:-1]) / 2
+        depth = self.r_max - self.r_min
+        unbounded = separation * np.mean((self.radial_weight(r) / r) ** 2) * depth
 
-    def triangles(self, low: float, high: float, across: int, deep: int) -> tuple[NDArray, NDArray, NDArray]:
-        """Quadrature points r1 < r2 and areas, covering the triangles with low <= d <= high."""
-        start = min(max(self.inner, low - self.outer), self.outer)
-        log, step = _chebyshev_rule(np.log(start), np.log(self.outer), deep)
-        r1 = np.exp(log)[:, None]
-        r2, width = _chebyshev_rule(np.maximum(r1, low - r1), np.minimum(self.outer, r1 + high), across)
-        return np.repeat(r1, across), r2.ravel(), (r1 * step[:, None] * abs(width)).ravel()
+        angle = np.arccos(np.clip((r1**2 + r2**2 - separation**2) / (2 * r1 * r2), -1, 1))
+        angles = np.linspace(0, np.pi, len(self.angular))
+        angular = np.exp(np.interp(angle, angles, np.log(self.angular)))
+        return self.radial_weight(r1) * self.radial_weight(r2) / (r1 * r2) * angular / unbounded
+
+    def filling(self, separation: float) -> float:
+        """The pairs at this ``separation``, relative to those of an unbounded survey."""
+        triangles = self.triangles(separation, separation, **_FILLING_POINTS)
+        return float(triangles.area @ self.pair_density(triangles, separation))
+
+    def triangles(self, shortest: float, longest: float, across: int, deep: int) -> Triangles:
+        """Quadrature points that cover the survey's triangles.
+
+        Parameters
+        ----------
+        shortest, longest : float
+            The range of separation in Mpc/h.
+        across, deep : int
+            The numbers of points in r2 for each r1, and in r1.
+        """
+        nearest = min(max(self.r_min, shortest - self.r_max), self.r_max)
+        log_r1, log_step = _chebyshev_rule(np.log(nearest), np.log(self.r_max), deep)
+        r1 = np.exp(log_r1)[:, None]
+        r2, width = _chebyshev_rule(
+            np.maximum(r1, shortest - r1), np.minimum(self.r_max, r1 + longest), across
+        )
+        area = r1 * log_step[:, None] * abs(width)
+        return Triangles(np.repeat(r1, across), r2.ravel(), area.ravel())
 
 
-def _chebyshev_rule(start: Any, stop: Any, count: int) -> tuple[NDArray, NDArray]:
-    x, half = chebpts1(count), (stop - start) / 2
-    return start + half * (1 + x), half * np.sqrt(1 - x**2) * np.pi / count
+def _radial_profile(r: NDArray, weight: NDArray, r_min: float, r_max: float) -> NDArray:
+    steps = np.linspace(r_min, r_max, _RADIAL_STEPS)
+    nearest_step = np.rint((np.clip(r, r_min, r_max) - r_min) / (steps[1] - r_min)).astype(int)
+    profile = np.bincount(nearest_step, weight, _RADIAL_STEPS)
+    floor = _RADIAL_FLOOR * profile.mean() * (steps / r_max) ** 2
+    return np.convolve(profile, _RADIAL_SMOOTHING, "same") + floor
+
+
+def _angular_profile(unit: NDArray, weight: NDArray) -> NDArray:
+    counts = np.zeros(_HALF_TURN + 1)
+    for block in np.array_split(np.arange(len(unit)), _ANGULAR_BLOCKS):
+        degrees = np.degrees(np.arccos(np.clip(unit[block] @ unit.T, -1, 1))).ravel()
+        pair_weight = np.outer(weight[block], weight).ravel()
+        counts += np.bincount(np.rint(degrees).astype(int), pair_weight, len(counts))
+    self_pairs = weight @ weight
+    counts[0] = max(counts[0] - self_pairs, _CLOSE_PAIR_FLOOR * counts[0])
+
+    edges = np.radians(np.r_[0, np.arange(0.5, _HALF_TURN), _HALF_TURN])
+    areas = -np.diff(np.cos(edges))
+    close = slice(np.searchsorted(np.cumsum(counts), _CLOSE_PAIRS * counts.sum()) + 1)
+    profile = counts / areas / (counts[close].sum() / areas[close].sum())
+    profile[close] = 1
+    widened = np.max([profile, np.append(1, profile[:-1]), np.append(profile[1:], 0)], axis=0)
+    return np.clip(widened, _ANGULAR_FLOOR, 1)
+
+
+def _chebyshev_rule(start: Any, stop: Any, count: int) -> Quadrature:
+    x = chebpts1(count)
+    half = (stop - start) / 2
+    return Quadrature(start + half * (1 + x), half * np.sqrt(1 - x**2) * np.pi / count)

@@ -1,115 +1,172 @@
 """Real spherical harmonics and their triple integrals.
 
-For a unit vector, Y_lm = Q_l^|m|(z) * Re (x + iy)^m if m >= 0, and Im (x + iy)^|m| if
-m < 0. They are orthonormal and carry no Condon-Shortley sign.
+For a unit vector, Y_lm = Q_l^|m|(z) Re (x + iy)^m if m >= 0, and Q_l^|m|(z) Im (x + iy)^|m|
+if m < 0. They are orthonormal and carry no Condon-Shortley sign.
 """
 
-from functools import cache
+from __future__ import annotations
+
+from functools import lru_cache
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .jit import compiled
 
+_ROUNDING = 1e-14  # a Gaunt integral below this is 0 by a selection rule
+
+
+class Quadrature(NamedTuple):
+    """The nodes and weights of a rule for integration."""
+
+    nodes: NDArray
+    weights: NDArray
+
+
+@lru_cache(maxsize=None)
+def gauss_legendre(count: int) -> Quadrature:
+    """The Gauss-Legendre rule on (-1, 1) with ``count`` nodes."""
+    return Quadrature(*np.polynomial.legendre.leggauss(count))
+
 
 @compiled
-def polar(ell: int, m: int, z: NDArray, out: NDArray, previous: NDArray) -> None:
-    """Write Q_ell^m(z) to ``out``, by the stable upward recurrence. ``previous`` is scratch."""
+def fill_polar_factor(ell: int, m: int, z: NDArray, out: NDArray, scratch: NDArray) -> None:
+    """Compute Q_l^m(z) by the stable upward recurrence in l.
+
+    Parameters
+    ----------
+    ell, m : int
+        The degree and order, with 0 <= m <= ell.
+    z : ndarray, (n,)
+        The cosine of the polar angle.
+    out, scratch : ndarray, (n,) or longer
+        Room for the result, and for the previous degree.
+    """
     start = (2.0 if m else 1.0) / (4 * np.pi)
     for j in range(1, m + 1):
         start *= (2 * j + 1) / (2 * j)
     start = np.sqrt(start)
     for i in range(len(z)):
         out[i] = start
-        previous[i] = 0.0
+        scratch[i] = 0.0
     b = 0.0
     for j in range(m + 1, ell + 1):
         a = np.sqrt((4 * j * j - 1) / (j * j - m * m))
         for i in range(len(z)):
             current = out[i]
-            out[i] = a * (z[i] * current - b * previous[i])
-            previous[i] = current
+            out[i] = a * (z[i] * current - b * scratch[i])
+            scratch[i] = current
         b = 1 / a
 
 
 @compiled
-def fill_harmonics(ell: int, unit: NDArray, out: NDArray, work: NDArray) -> None:
-    """Write Y_lm of ``unit`` (3, n) to row ``ell + m`` of ``out``. ``work`` is (4, n) scratch."""
+def fill_harmonics(ell: int, unit: NDArray, out: NDArray, scratch: NDArray) -> None:
+    """Compute the real Y_lm for every m.
+
+    Parameters
+    ----------
+    ell : int
+        The degree.
+    unit : ndarray, (3, n)
+        Unit vectors.
+    out : ndarray, (2 ell + 1, n) or taller
+        Row ``ell + m`` gets Y_lm.
+    scratch : ndarray, (4, n)
+        Work space.
+    """
     x, y, z = unit[0], unit[1], unit[2]
-    cos, sin, q = work[0], work[1], work[2]
-    polar(ell, 0, z, out[ell], work[3])
-    cos[:] = 1.0
-    sin[:] = 0.0
+    real = scratch[0]  # of (x + iy)^m
+    imaginary = scratch[1]
+    polar = scratch[2]
+    fill_polar_factor(ell, 0, z, out[ell], scratch[3])
+    real[:] = 1.0
+    imaginary[:] = 0.0
     for m in range(1, ell + 1):
-        polar(ell, m, z, q, work[3])
+        fill_polar_factor(ell, m, z, polar, scratch[3])
         for i in range(len(z)):
-            cos[i], sin[i] = cos[i] * x[i] - sin[i] * y[i], sin[i] * x[i] + cos[i] * y[i]
-            out[ell + m, i] = q[i] * cos[i]
-            out[ell - m, i] = q[i] * sin[i]
+            next_real = real[i] * x[i] - imaginary[i] * y[i]
+            imaginary[i] = imaginary[i] * x[i] + real[i] * y[i]
+            real[i] = next_real
+            out[ell + m, i] = polar[i] * real[i]
+            out[ell - m, i] = polar[i] * imaginary[i]
 
 
 def real_harmonics(ell: int, unit: NDArray) -> NDArray:
-    """Y_lm of unit vectors (3, n), as an array (2 ell + 1, n) with m from -ell to ell."""
+    """The real Y_lm, with m from -l to l along the first axis.
+
+    Parameters
+    ----------
+    ell : int
+        The degree.
+    unit : ndarray, (3, n)
+        Unit vectors.
+    """
     count = unit.shape[1]
     out = np.empty((2 * ell + 1, count))
     fill_harmonics(ell, np.ascontiguousarray(unit, dtype=float), out, np.empty((4, count)))
     return out
 
 
-@cache
-def gauss(count: int) -> tuple[NDArray, NDArray]:
-    """Gauss-Legendre nodes and weights on (-1, 1)."""
-    return np.polynomial.legendre.leggauss(count)
+@lru_cache(maxsize=None)
+def on_meridian(ell: int, count: int) -> NDArray:
+    """The complex Y_l^m at longitude 0, without its sign, in row m >= 0.
 
-
-@cache
-def meridian(ell: int, count: int) -> NDArray:
-    """Row m >= 0 is the complex Y_ell^m at longitude 0, without its sign, on ``gauss(count)``."""
-    z = gauss(count)[0]
-    rows = real_harmonics(ell, np.array([np.sqrt(1 - z**2), 0 * z, z]))[ell:]
+    Parameters
+    ----------
+    ell : int
+        The degree.
+    count : int
+        The number of Gauss-Legendre nodes in z at which it is taken.
+    """
+    z = gauss_legendre(count).nodes
+    rows = real_harmonics(ell, np.array([np.sqrt(1 - z**2), np.zeros_like(z), z]))[ell:]
     rows[1:] /= np.sqrt(2)
     return rows
 
 
-@cache
-def three_j_squared(a: int, b: int, c: int) -> float:
-    """The square of the Wigner symbol (a b c; 0 0 0)."""
-    half, odd = divmod(a + b + c, 2)
-    if odd or max(a, b, c) > half:
+@lru_cache(maxsize=None)
+def three_j_squared(j1: int, j2: int, j3: int) -> float:
+    """The square of the Wigner symbol (j1 j2 j3; 0 0 0)."""
+    half, odd = divmod(j1 + j2 + j3, 2)
+    if odd or max(j1, j2, j3) > half:
         return 0.0
-    top, bottom = factorial(half) ** 2, factorial(2 * half + 1)
-    for j in (a, b, c):
-        top *= factorial(2 * (half - j))
-        bottom *= factorial(half - j) ** 2
-    return top / bottom
+    numerator = factorial(half) ** 2
+    denominator = factorial(2 * half + 1)
+    for j in (j1, j2, j3):
+        numerator *= factorial(2 * (half - j))
+        denominator *= factorial(half - j) ** 2
+    return numerator / denominator
 
 
-@cache
+@lru_cache(maxsize=None)
 def gaunt(ell: int, j1: int, m1: int, j2: int, m2: int) -> float:
-    """The coefficient of the complex Y_ell^(m1+m2) in the product Y_j1^m1 Y_j2^m2."""
+    """The coefficient of the complex Y_l^(m1+m2) in the product Y_j1^m1 Y_j2^m2 (eq. A7)."""
     factors = ((ell, m1 + m2), (j1, m1), (j2, m2))
     if not three_j_squared(ell, j1, j2) or any(abs(m) > j for j, m in factors):
         return 0.0
     count = (ell + j1 + j2) // 2 + 1
-    integrand = gauss(count)[1]
+    integrand = gauss_legendre(count).weights
     for j, m in factors:
-        integrand = integrand * meridian(j, count)[abs(m)] * (-1) ** max(m, 0)
+        integrand = integrand * on_meridian(j, count)[abs(m)] * (-1) ** max(m, 0)
     value = 2 * np.pi * float(integrand.sum())
-    return value if abs(value) > 1e-14 else 0.0
+    return value if abs(value) > _ROUNDING else 0.0
 
 
-@cache
+@lru_cache(maxsize=None)
 def real_gaunt(ell: int, j1: int, j2: int) -> NDArray:
-    """The integrals of Y_lm Y_j1m1 Y_j2m2 for real harmonics, indexed [ell+m, j1+m1, j2+m2]."""
+    """The integrals of the real Y_lm Y_j1m1 Y_j2m2, indexed [l + m, j1 + m1, j2 + m2]."""
     count = (ell + j1 + j2) // 2 + 1
     longitude = np.arange(2 * count) * np.pi / count
-    in_z, in_longitude = [], []
+    polar = []
+    azimuthal = []
     for j in (ell, j1, j2):
         m = np.arange(-j, j + 1)[:, None]
-        in_z.append(meridian(j, count)[abs(m[:, 0])])
-        in_longitude.append(np.where(m < 0, -np.sin(m * longitude), np.cos(m * longitude)) * np.where(m, np.sqrt(2), 1))
-    table = np.einsum("an,bn,cn->abc", in_z[0] * gauss(count)[1], *in_z[1:])
-    table *= np.einsum("an,bn,cn->abc", *in_longitude) * np.pi / count
-    table[abs(table) < 1e-14] = 0
+        polar.append(on_meridian(j, count)[abs(m[:, 0])])
+        waves = np.where(m < 0, -np.sin(m * longitude), np.cos(m * longitude))
+        azimuthal.append(waves * np.where(m, np.sqrt(2), 1))
+    table = np.einsum("an,bn,cn->abc", polar[0] * gauss_legendre(count).weights, *polar[1:])
+    table *= np.einsum("an,bn,cn->abc", *azimuthal) * np.pi / count
+    table[abs(table) < _ROUNDING] = 0
     return table

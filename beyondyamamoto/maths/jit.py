@@ -1,13 +1,17 @@
 """Compiled loops, cached on disk in a way that many processes can share."""
 
+from __future__ import annotations
+
 import fcntl
 import os
-from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Callable, Iterator
 
 import numba
 from numba.core.caching import FunctionCache
+
+# Optimisations that leave NaN and infinity their IEEE meaning.
+_FAST_MATH = {"contract", "nsz", "arcp"}
 
 
 class _LockedCache(FunctionCache):
@@ -35,8 +39,14 @@ class _LockedCache(FunctionCache):
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile ``function`` on first use. NaN and infinity keep their IEEE meaning."""
-    loop: Any = numba.njit(fastmath={"contract", "nsz", "arcp"}, error_model="numpy")(function)
+    """Compile a function on first use.
+
+    Parameters
+    ----------
+    function : callable
+        A function that numba can compile without the interpreter.
+    """
+    loop: Any = numba.njit(fastmath=_FAST_MATH, error_model="numpy")(function)
     with suppress(RuntimeError):  # no writable cache directory
         loop._cache = _LockedCache(function)
     return loop

@@ -1,0 +1,52 @@
+"""Checks of single arguments. An error names the argument, its value and the remedy."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+MAX_POLE = 12  # the highest that is verified against pair sums
+
+
+def is_integer(value: Any) -> bool:
+    """Whether ``value`` is an integer and not a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def positive(name: str, value: Any) -> float:
+    """The ``value`` of the argument ``name`` as a float, if it is finite and above 0."""
+    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name}={value!r} must be a finite number above 0")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """The ``value`` of the argument ``name`` as a float, if it is finite and at least 0."""
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name}={value!r} must be a finite number of at least 0")
+    return float(value)
+
+
+def checked_poles(poles: Any) -> tuple[int, ...]:
+    """The multipoles in increasing order.
+
+    Parameters
+    ----------
+    poles : int or iterable of int
+        What the user gave.
+    """
+    given: list[Any] = [poles] if np.isscalar(poles) or poles is None else list(poles)
+    if not given or not all(is_integer(ell) and ell >= 0 for ell in given):
+        raise ValueError(
+            f"poles={poles!r} must be one or more integers of at least 0, such as [0, 2, 4]"
+        )
+    if len(set(given)) < len(given):
+        raise ValueError(f"poles={poles!r} repeats a multipole; give each once")
+    if max(given) > MAX_POLE:
+        raise ValueError(
+            f"poles={poles!r} goes past {MAX_POLE}, the highest multipole verified; "
+            "leave out the higher ones"
+        )
+    return tuple(sorted(int(ell) for ell in given))

@@ -1,0 +1,1 @@
+"""Catalogues: files, columns, sky coordinates, checks on input, and the cache of randoms."""

@@ -1,0 +1,179 @@
+"""Reading the columns of an nbodykit catalogue once, in bounded chunks, as checked float64."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Callable, Iterator, TypeVar
+
+import dask.array
+import numpy as np
+from dask.base import tokenize
+from mpi4py import MPI
+from nbodykit.source.catalog import ArrayCatalog
+from numpy.typing import NDArray
+
+from ..grids.collective import shared_errors
+from .nbodykit_files import is_scrambled, opened_files
+
+CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
+_UNIT_COLUMNS = ("Weight", "Value", "Selection")  # which nbodykit sets to 1 by default
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that is needed, and the values that it may hold.
+
+    Parameters
+    ----------
+    name : str
+        Its name in the catalogue.
+    argument : str
+        The option through which a user names another.
+    low, high : float, optional
+        The range of its values.
+    shape : tuple of int, default ()
+        The shape of one object's entry.
+    """
+
+    name: str
+    argument: str
+    low: float = -np.inf
+    high: float = np.inf
+    shape: tuple[int, ...] = ()
+
+    def check(self, values: NDArray, label: str, remedy: str) -> None:
+        """Refuse NaN, infinity and values out of range.
+
+        Parameters
+        ----------
+        values : ndarray
+            Some of the column's values.
+        label, remedy : str
+            For the message: the catalogue's name, and what to do.
+        """
+        if not values.size:
+            return
+        low = values.min()
+        high = values.max()
+        if np.isfinite(low) and np.isfinite(high) and self.low <= low and high <= self.high:
+            return
+        bad = values[~(np.isfinite(values) & (values >= self.low) & (values <= self.high))][0]
+        allowed = f"between {self.low:g} and {self.high:g}" if np.isfinite(bad) else "finite"
+        raise ValueError(
+            f"column {self.name!r} of {label} holds {bad:g}, but its values must be {allowed}. "
+            f"{remedy}"
+        )
+
+
+class ColumnReader:
+    """Some columns of one catalogue. Every method is collective, and so is every error.
+
+    Parameters
+    ----------
+    catalog : CatalogSource
+        An nbodykit catalogue.
+    label : str
+        Its name in messages.
+    columns : list of Column
+        What to read.
+    selection : str, optional
+        The column that says which objects to use.
+    """
+
+    def __init__(
+        self, catalog: Any, label: str, columns: list[Column], selection: str | None = None
+    ) -> None:
+        self.comm = catalog.comm
+        self.size = catalog.size
+        self.csize = catalog.csize
+        self.label = label
+        self.columns = columns
+        self.selection = selection
+        needed = [*columns, Column(selection, "selection")] if selection else columns
+        with shared_errors(self.comm):
+            self._arrays = {column.name: self._array(catalog, column) for column in needed}
+
+    def _array(self, catalog: Any, column: Column) -> Any:
+        """The column, not yet evaluated, or None if it is 1 throughout."""
+        where = f"column {column.name!r} of {self.label}"
+        if column.name not in catalog:
+            raise ValueError(
+                f"{self.label} has no column {column.name!r}. Add it, or name one of "
+                f"{sorted(catalog.columns)} with {column.argument}="
+            )
+        array = _without_copy(catalog, column.name)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{where} holds {array.dtype}, not real numbers. "
+                f"Convert it, or change {column.argument}="
+            )
+        allowed_shapes = [column.shape] if column.shape else [(), (1,)]
+        if array.shape[1:] not in allowed_shapes:
+            raise ValueError(
+                f"{where} has shape {array.shape[1:]} for each object, where "
+                f"{column.shape or 'one number'} is needed. Pick what you mean, as in "
+                f"cat[{column.name!r}][:, 0], or change {column.argument}="
+            )
+        if isinstance(array, np.ndarray):
+            return array
+        if is_scrambled(array):
+            raise ValueError(
+                f"{where} comes from a big-endian file, such as FITS, whose values nbodykit "
+                "scrambles with this numpy. Take FITSCatalog, HDFCatalog, BinaryCatalog or "
+                "BigFileCatalog from beyondyamamoto.lab"
+            )
+        if array.is_default and column.name in _UNIT_COLUMNS:
+            return None
+        return dask.array.Array(array.dask, array.name, array.chunks, dtype=array.dtype)
+
+    def tokens(self) -> tuple[Any, ...]:
+        """Marks that change whenever this rank's columns do.
+
+        dask derives its own from the data and the operations, but for a file only from its
+        name and size.
+        """
+        marks = [(tokenize(array), opened_files(array)) for array in self._arrays.values()]
+        return (self.size, *marks)
+
+    def chunks(self, convert: Callable[..., T]) -> Iterator[T]:
+        """``convert(*columns)`` for each chunk's selected objects. Every rank gets as many."""
+        for start in range(0, self.comm.allreduce(self.size, MPI.MAX), CHUNK):
+            with shared_errors(self.comm):
+                chunk = convert(*self._read(min(start, self.size), min(start + CHUNK, self.size)))
+            yield chunk
+
+    def _read(self, start: int, stop: int) -> list[NDArray]:
+        lazy = {
+            name: array[start:stop] for name, array in self._arrays.items() if array is not None
+        }
+        (values,) = dask.compute(lazy, scheduler="synchronous")
+        count = stop - start
+        if self.selection is not None and self.selection in values:
+            selection = Column(self.selection, "selection")
+            keep = self._checked(selection, values[self.selection], count) != 0
+            if not keep.all():
+                values = {name: column[keep] for name, column in values.items()}
+                count = int(keep.sum())
+        return [
+            self._checked(column, values[column.name], count)
+            if column.name in values
+            else np.ones(count)
+            for column in self.columns
+        ]
+
+    def _checked(self, column: Column, raw: Any, count: int) -> NDArray:
+        values = np.ma.filled(raw.astype(float, copy=False), np.nan)
+        values = np.require(values, requirements=["C", "W"]).reshape(count, *column.shape)
+        remedy = "Correct the column, or remove those objects with cat = cat[good]"
+        column.check(values, self.label, remedy)
+        return values
+
+
+def _without_copy(catalog: Any, name: str) -> Any:
+    """A lazy column, or an ``ArrayCatalog``'s own array, which dask would copy on each access."""
+    own = type(catalog) is ArrayCatalog and catalog.base is None and name not in catalog._overrides
+    if own and name in catalog._dtype.names and type(catalog._source[name]) is np.ndarray:
+        return catalog._source[name]
+    return catalog[name]

@@ -1,0 +1,78 @@
+"""From right ascension, declination and redshift to comoving positions in Mpc/h."""
+
+from __future__ import annotations
+
+from typing import Any, Callable
+
+import astropy.cosmology
+import numpy as np
+from nbodykit import cosmology
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+RA_RANGE = (-360, 720)  # degrees; catalogues that straddle 0 go a turn either way
+DEC_RANGE = (-90, 90)
+REDSHIFT_RANGE = (0, 20.0)  # anything beyond is a velocity or a placeholder
+_HUBBLE_DISTANCE = 2997.92458  # c / H0, in Mpc/h
+_INTEGRAL_POINTS = 1500  # of 1 / E(z), equally spaced in ln(1 + z)
+_TABLE_STEP = 1e-5  # of redshift
+
+Distance = Callable[[NDArray], NDArray]
+
+
+class _DistanceTable:
+    """A distance to better than 1e-9 Mpc/h, by parabolas, far quicker than CLASS gives it.
+
+    The table grows to the redshifts that it meets.
+    """
+
+    def __init__(self, distance: Distance) -> None:
+        self._distance = distance
+        self._table = np.empty(0)
+
+    def __call__(self, z: NDArray) -> NDArray:
+        steps = z / _TABLE_STEP
+        index = steps.astype(int)
+        needed = index.max(initial=0) + 3
+        if needed > len(self._table):
+            more = self._distance(_TABLE_STEP * np.arange(len(self._table), needed))
+            self._table = np.append(self._table, more)
+        t = steps - index
+        a, b, c = (self._table[i:][index] for i in range(3))
+        return a + t * (b - a + (t - 1) / 2 * (c - 2 * b + a))
+
+
+def comoving_distance(cosmo: Any) -> Distance:
+    """The comoving distance in Mpc/h, as a function of an array of redshifts.
+
+    Parameters
+    ----------
+    cosmo : Cosmology
+        nbodykit's or astropy's.
+    """
+    if isinstance(cosmo, astropy.cosmology.FLRW):
+        z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INTEGRAL_POINTS))
+        integrand = CubicSpline(z, _HUBBLE_DISTANCE * cosmo.inv_efunc(z))
+        return _DistanceTable(integrand.antiderivative())
+    if isinstance(cosmo, cosmology.Cosmology):
+        return _DistanceTable(cosmo.comoving_distance)
+    raise ValueError(
+        f"cosmo={cosmo!r} cannot turn redshifts into distances. "
+        "Pass a cosmology of nbodykit's, such as cosmology.Planck15, or of astropy's"
+    )
+
+
+def to_position(ra: NDArray, dec: NDArray, distance: NDArray) -> NDArray:
+    """Cartesian positions (n, 3), with nbodykit's axes.
+
+    Parameters
+    ----------
+    ra, dec : ndarray, (n,)
+        In degrees.
+    distance : ndarray, (n,)
+        In Mpc/h.
+    """
+    ra = np.deg2rad(ra)
+    dec = np.deg2rad(dec)
+    across = distance * np.cos(dec)
+    return np.column_stack([across * np.cos(ra), across * np.sin(ra), distance * np.sin(dec)])

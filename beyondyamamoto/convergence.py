@@ -1,0 +1,134 @@
+"""The errors of the method itself: a truncated series, or a kernel fit that missed its aim."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .exceptions import ConvergenceWarning, warn
+from .maths.geometry import NEAR_OBSERVER
+from .method import MAX_TOLERANCE, Method
+
+_SUGGESTED_CUT = 1 / 6  # of the farthest distance: comfortably above NEAR_OBSERVER
+_WIDE_PAIR = 1 / 4  # of the farthest distance: shorter pairs do not straddle the observer
+_ABOVE_ROUNDING = 1e-6  # a smaller error of the fit is put down to rounding
+_HEADROOM = 1.5  # a suggested tolerance is this much above the error
+
+
+class Yardstick(NamedTuple):
+    """What a truncation error is measured against, and the most that passes without a warning."""
+
+    name: str
+    limit: float
+
+
+STATISTICAL_ERROR = Yardstick("statistical error", 0.25)
+POISSON_ERROR = Yardstick("Poisson error", 2.0)  # only a part of the statistical error
+
+
+def truncation_attrs(
+    method: Method, terms: NDArray, sigma: NDArray, yardstick: Yardstick
+) -> dict[str, Any]:
+    """Estimate the error of stopping the series, and warn if it is not small.
+
+    The estimate is a multiple of the change made by the last step. The terms of the widest
+    pairs fall slowly, and the multiple is about what they add up to in a survey that surrounds
+    the observer.
+
+    Parameters
+    ----------
+    method : Method
+        The series.
+    terms : ndarray, (terms, poles, bins)
+        Its Taylor terms.
+    sigma : ndarray, (poles, bins)
+        The error to compare with. NaN where there is none.
+    yardstick : Yardstick
+        What ``sigma`` is.
+
+    Returns
+    -------
+    dict
+        ``truncation_error`` in units of ``sigma``, and ``truncation_error_by_bin`` in those
+        of the terms.
+    """
+    last = method.last_term
+    step = 2 + last % 2 if method.parity_even else 1
+    if not method.truncated or not terms[:, np.isfinite(sigma)].any():
+        error = np.zeros(sigma.shape)
+        worst = 0.0
+    elif last < step:
+        error = np.full(sigma.shape, np.nan)
+        worst = np.nan
+    else:
+        last_change = np.tensordot(method.weights() - method.weights(last - step), terms, 1)
+        error = method.line_of_sight.tail_factor(last) * abs(last_change)
+        worst = float(np.max(error / sigma, where=sigma > 0, initial=0))
+    if not worst <= yardstick.limit:
+        _warn_of_truncation(method, worst, yardstick)
+    return {"truncation_error": worst, "truncation_error_by_bin": error}
+
+
+def _warn_of_truncation(method: Method, worst: float, yardstick: Yardstick) -> None:
+    if np.isnan(worst):
+        finding = "has too few terms to tell whether it has converged"
+    else:
+        finding = (
+            "may not have converged: its error is estimated at up to "
+            f"{worst:.2g} times the {yardstick.name}"
+        )
+    remedy = method.line_of_sight.convergence_remedy(method.series)
+    warn(
+        f"The {method.line_of_sight.name} series at order={method.order} {finding}. "
+        f"Use order='exact', which has no series, or try {remedy}.",
+        ConvergenceWarning,
+    )
+
+
+def check_kernel_error(
+    method: Method, errors: NDArray, separations: NDArray, r_min: float, r_max: float
+) -> None:
+    """Warn, with the likely cause, if L_l(mu) missed the tolerance at any separation.
+
+    Parameters
+    ----------
+    method : Method
+        The line of sight and the tolerance.
+    errors, separations : ndarray, (n,)
+        The mean error for one pair, at separations in Mpc/h.
+    r_min, r_max : float
+        The survey's range of distance in Mpc/h.
+    """
+    largest = errors.max()
+    if largest <= method.tolerance:
+        return
+    reaches_observer = r_min < NEAR_OBSERVER * r_max
+    at_wide_angle = separations[errors.argmax()] > max(2 * r_min, _WIDE_PAIR * r_max)
+    turns_abruptly = at_wide_angle and method.line_of_sight.turns_abruptly(reaches_observer)
+    if largest > _ABOVE_ROUNDING and turns_abruptly:
+        cause = "pairs on nearly opposite sides of the observer, whose line of sight turns abruptly"
+        remedy = (
+            "use los='bisector' with order='exact' and even poles, "
+            "or measure each galactic cap on its own"
+        )
+    elif largest > _ABOVE_ROUNDING and reaches_observer:
+        cause = (
+            f"objects painted within {r_min:.3g} Mpc/h of the observer, "
+            f"in a survey that reaches {r_max:.4g}"
+        )
+        remedy = f"cut the objects nearer than {_SUGGESTED_CUT * r_max:.3g} Mpc/h"
+    else:
+        cause = "rounding, and multipoles that vary quickly across the survey"
+        remedy = (
+            "use fewer poles or a thinner range of redshift, "
+            "or for a correlation function raise count_below="
+        )
+    missed = separations[errors > method.tolerance]
+    warn(
+        f"At separations from {missed.min():.3g} to {missed.max():.3g} Mpc/h, L_l(mu) has an "
+        f"error of up to {largest:.1e}, above tolerance={method.tolerance:g}. The cause is "
+        f"{cause}. To meet the tolerance, {remedy}. To accept the error, pass "
+        f"tolerance={min(_HEADROOM * largest, MAX_TOLERANCE):.1g}."
+    )

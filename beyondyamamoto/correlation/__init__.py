@@ -1,0 +1,1 @@
+"""The correlation function: the nbodykit subclass, its plan, pair sums and cost."""

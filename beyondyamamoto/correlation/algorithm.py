@@ -1,0 +1,296 @@
+"""PairwiseFFT2PCF: nbodykit's survey correlation function, by FFT."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+from nbodykit import CurrentMPIComm
+from nbodykit.algorithms.paircount_tpcf.tpcf import BasePairCount2PCF, SurveyData2PCF
+from nbodykit.binned_statistic import BinnedStatistic
+from nbodykit.cosmology import Cosmology
+from threadpoolctl import threadpool_limits
+
+from ..arguments import checked_poles, positive
+from ..catalogs.cache import RandomsCache, checked_cache
+from ..catalogs.coordinates import comoving_distance
+from ..catalogs.sky import SkyCatalog, SkyColumns
+from ..method import Method
+from ..results.plain import PAIR_COUNTS
+from ..results.storage import FORMAT_VERSION, PathLike, State
+from ..saving import load_state, restore, save_state
+from .measure import measure_correlation
+from .options import CorrelationOptions
+from .plan import Catalogs
+from .wedges import Wedges
+
+_PARENT_MODES = ("projected", "angular")  # which have no multipoles
+_PARENT_ATTRS = (
+    "mode",
+    "edges",
+    "Nmu",
+    "pimax",
+    "cosmo",
+    *SkyColumns._fields,
+    "show_progress",
+    "config",
+)
+
+
+class PairwiseFFT2PCF(SurveyData2PCF):
+    """Correlation function multipoles of a survey, about each pair's midpoint or bisector.
+
+    This is eq. 2.10 of Philcox & Slepian (2021), and its Landy-Szalay correction for the survey's
+    edges. Bins that the mesh cannot resolve are filled by counting pairs. The arguments up to
+    ``show_progress`` are those of ``SurveyData2PCF``. The measurement runs at once, and every
+    rank must take part.
+
+    Parameters
+    ----------
+    mode : {'1d', '2d', 'projected', 'angular'}
+        Bins of separation, or of separation and μ. nbodykit's pair counter measures the other two.
+    data1 : CatalogSource or None
+        The galaxies at end 1 of each pair. With None, only the window is measured.
+    randoms1 : CatalogSource
+        Their randoms.
+    edges : array_like, (bins + 1,)
+        The edges of the bins of separation, in Mpc/h.
+    cosmo : Cosmology
+        nbodykit's or astropy's, which turns redshifts into distances.
+    Nmu : int, optional
+        For mode '2d', the number of equal wedges in 0 ≤ μ ≤ 1.
+    pimax : float, optional
+        For mode 'projected', the longest separation along the line of sight in Mpc/h.
+    data2, randoms2 : CatalogSource, optional
+        Those at end 2. By default, the same as at end 1.
+    R1R2 : BinnedStatistic, optional
+        The ``R1R2`` of an earlier result with the same randoms and options, to save its time.
+    ra, dec : str, default 'RA', 'DEC'
+        The columns of the angles, in degrees.
+    redshift, weight : str, default 'Redshift', 'Weight'
+        The columns of the redshift and of the total weight.
+    show_progress : bool, default False
+        For nbodykit's pair counter.
+    los : {'midpoint', 'bisector', 'endpoint'}, default 'midpoint'
+        The line of sight: eq. 2.14, eq. 6.2, or Yamamoto's (eq. 2.13) on end 2.
+    order : int or 'exact', default 'exact'
+        The last term of the series (eq. 4.2 or 6.1), up to 8. 'exact' has no series.
+    series : {'hermite', 'taylor', 'even'}, default 'hermite'
+        How the midpoint's terms are summed: by two-point interpolation, or in the paper's
+        all-parity (eq. 4.2) or parity-even (eq. 4.9) form.
+    poles : sequence of int, default (0, 2, 4)
+        The multipoles ℓ to report.
+    cellsize : float, optional
+        The side of the mesh's cells in Mpc/h. By default, the quickest that resolves the bins.
+    count_below : float, optional
+        Count pairs in the bins that start below this separation, in Mpc/h. By default, 4 cells.
+    resampler : {'tsc', 'pcs', 'cic', 'nnb'}, default 'tsc'
+        How objects are painted.
+    norm : float, optional
+        The normalisation A in (h/Mpc)³. By default it is measured from the randoms.
+    tolerance : float, default 1e-4
+        The mean error allowed in L_ℓ(μ) for one pair, at any order: 1e-8 to 0.1.
+    cache : RandomsCache, optional
+        Keeps the randoms' field and pair sums for many data catalogues.
+    **config
+        Options for nbodykit's pair counter.
+
+    Attributes
+    ----------
+    corr, D1D2, D1R2, D2R1, R1R2 : BinnedStatistic
+        As in the parent.
+    poles : BinnedStatistic
+        ``r`` in Mpc/h, ``corr_ℓ`` (Landy-Szalay), ``windowed_ℓ`` (the paper's estimator) and
+        ``window_ℓ`` (the same for the randoms).
+    terms : BinnedStatistic or None
+        The same over ``r`` and ``order``: each term before any Hermite weight, but with the even
+        series' Euler numbers. None for ``order='exact'``.
+    attrs : dict
+        The options, ``cellsize``, ``alpha``, ``norm`` (the A used), ``bin_source`` ('pairs' or
+        'mesh' for each bin), ``kernel_error``, ``kernel_error_by_bin``, ``truncation_error``
+        (in Poisson errors) and ``truncation_error_by_bin``, (poles, bins).
+    """
+
+    logger = logging.getLogger("PairwiseFFT2PCF")
+    attrs: dict[str, Any]
+    corr: Any
+    poles: Any = None
+    terms: Any = None
+
+    def __init__(
+        self,
+        mode: str,
+        data1: Any,
+        randoms1: Any,
+        edges: Any,
+        cosmo: Any = None,
+        Nmu: int | None = None,
+        pimax: float | None = None,
+        data2: Any = None,
+        randoms2: Any = None,
+        R1R2: Any = None,
+        ra: str = "RA",
+        dec: str = "DEC",
+        redshift: str = "Redshift",
+        weight: str = "Weight",
+        show_progress: bool = False,
+        *,
+        los: str = "midpoint",
+        order: int | str = "exact",
+        series: str = "hermite",
+        poles: Any = (0, 2, 4),
+        cellsize: float | None = None,
+        count_below: float | None = None,
+        resampler: str = "tsc",
+        norm: float | None = None,
+        tolerance: float = 1e-4,
+        cache: RandomsCache | None = None,
+        **config: Any,
+    ) -> None:
+        if not hasattr(randoms1, "comm") or not (data1 is None or hasattr(data1, "comm")):
+            raise ValueError(
+                "data1 and randoms1 must be nbodykit catalogues; ArrayCatalog makes one from arrays"
+            )
+        if data1 is None:
+            data1 = randoms1
+            data2 = randoms2
+        BasePairCount2PCF.__init__(
+            self,
+            mode,
+            data1,
+            edges,
+            Nmu=Nmu,
+            pimax=pimax,
+            randoms1=randoms1,
+            randoms2=randoms2,
+            data2=data2,
+            R1R2=R1R2,
+            cosmo=cosmo,
+            ra=ra,
+            dec=dec,
+            redshift=redshift,
+            weight=weight,
+            show_progress=show_progress,
+            config=config,
+            los=los,
+            order=order,
+            series=series,
+            poles=list(checked_poles(poles)),
+            cellsize=cellsize,
+            count_below=count_below,
+            resampler=resampler,
+            tolerance=tolerance,
+        )
+        self._norm = None if norm is None else positive("norm", norm)
+        self._cache = checked_cache(cache)
+        self.run()
+
+    def run(self) -> None:
+        """Measure the correlation function, and set the tables and ``attrs``."""
+        if self.attrs["mode"] in _PARENT_MODES:
+            self._run_parent()
+            return
+        options = CorrelationOptions.from_attrs(self.attrs)
+        with threadpool_limits(1):
+            state = measure_correlation(
+                self.attrs,
+                options,
+                self._catalogs(),
+                norm=self._norm,
+                cache=self._cache,
+                R1R2=self.R1R2,
+            )
+        self.__setstate__(state)
+
+    def _run_parent(self) -> None:
+        attrs = self.attrs
+        line_of_sight = Method.from_attrs(attrs).line_of_sight
+        if self.comm.rank == 0:
+            self.logger.info(
+                "mode=%r has no multipoles, so nbodykit's pair counter measures it", attrs["mode"]
+            )
+        if attrs["mode"] == "projected" and not line_of_sight.used_by_corrfunc:
+            raise ValueError(
+                "mode='projected' is counted by Corrfunc, which has no "
+                f"los={line_of_sight.name!r}; omit los="
+            )
+        self.attrs = {name: attrs[name] for name in _PARENT_ATTRS}
+        try:
+            super().run()
+        finally:
+            self.attrs = {**attrs, "bin_source": ["nbodykit"] * (len(attrs["edges"]) - 1)}
+
+    def _catalogs(self) -> Catalogs:
+        distance = comoving_distance(self.attrs["cosmo"])
+        columns = SkyColumns(*(self.attrs[name] for name in SkyColumns._fields))
+        given = {
+            "randoms1": self.randoms1,
+            "randoms2": self.randoms1 if self.randoms2 is None else self.randoms2,
+            "data1": self.data1,
+            "data2": self.data1 if self.data2 is None else self.data2,
+        }
+        distinct = {}
+        for name, catalog in given.items():
+            if getattr(catalog, "comm", self.comm) != self.comm:
+                raise ValueError(
+                    f"{name} and data1 have different communicators; "
+                    "create both with the same comm="
+                )
+            if id(catalog) not in distinct:
+                distinct[id(catalog)] = SkyCatalog(catalog, name, columns, distance)
+        return Catalogs(**{name: distinct[id(catalog)] for name, catalog in given.items()})
+
+    def __getstate__(self) -> State:
+        state = super().__getstate__()
+        cosmo = self.attrs["cosmo"]
+        if cosmo is not None and not isinstance(cosmo, Cosmology):  # which JSON cannot hold
+            state["attrs"] = {**self.attrs, "cosmo": str(cosmo)}
+        for name in ("poles", "terms"):
+            table = getattr(self, name)
+            state[name] = None if table is None else {**table.__getstate__(), "attrs": {}}
+        counts = () if self.poles is None else PAIR_COUNTS
+        state["count_attrs"] = {name: getattr(self, name).attrs for name in counts}
+        state["format_version"] = FORMAT_VERSION
+        return state
+
+    def __setstate__(self, state: State) -> None:
+        state = dict(state)
+        poles = state.pop("poles", None)
+        terms = state.pop("terms", None)
+        count_attrs = state.pop("count_attrs", {})
+        super().__setstate__(state)
+        self.poles = BinnedStatistic.from_state(poles) if poles else None
+        self.terms = BinnedStatistic.from_state(terms) if terms else None
+        if self.poles is not None:
+            self.poles.attrs.update(self.attrs)
+            self.corr = self.corr.copy(Wedges)
+            self.corr.measured = self.poles
+        for name, attrs in count_attrs.items():
+            table = getattr(self, name)
+            table.attrs.update(attrs)
+            table._fields_to_sum = ["npairs", "wnpairs"]
+
+    def save(self, output: PathLike) -> None:
+        """Write the result as JSON, which ``SurveyData2PCF.load`` opens too.
+
+        Parameters
+        ----------
+        output : path
+            The file. A failure leaves an earlier one whole. A cosmology that is not nbodykit's
+            is saved as text.
+        """
+        save_state(self.comm, self.__getstate__(), output)
+
+    @classmethod
+    @CurrentMPIComm.enable
+    def load(cls, output: PathLike, comm: Any = None) -> PairwiseFFT2PCF:
+        """Open a result saved by this class or by its parent.
+
+        Parameters
+        ----------
+        output : path
+            The file.
+        comm : MPI.Comm, optional
+            The ranks, which must all call this. By default, nbodykit's current ones.
+        """
+        return restore(cls, cls.__setstate__, load_state(comm, output), output, comm)

@@ -1,0 +1,87 @@
+"""Pair sums in bins of separation, by counting pairs of objects."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..catalogs.sky import SkyCatalog
+from ..grids.close_pairs import close_pairs
+from ..grids.collective import sum_over_ranks
+from ..maths.jit import compiled
+from ..results.pair_counts import PairBins, PairSums
+
+# What is summed in each wedge.
+_WEIGHT = 0
+_SEPARATION = 1
+_NPAIRS = 2
+
+
+def counted_sums(
+    first: SkyCatalog, second: SkyCatalog, bins: PairBins, poles: tuple[int, ...]
+) -> PairSums:
+    """The sums in the bins that are filled by counting. Collective.
+
+    Parameters
+    ----------
+    first, second : SkyCatalog
+        The objects at the two ends.
+    bins : PairBins
+        The bins and the method.
+    poles : tuple of int
+        The multipoles, from 0.
+    """
+    comm = first.comm
+    edges = bins.counted_edges
+    kernel = bins.method.kernel(poles)
+    line_of_sight = kernel.line_of_sight
+    auto = second is first
+    # Unless the ends are told apart, each pair stands for the mean of its two orders.
+    averaged = auto or not bins.cross
+    both_orders = averaged and not line_of_sight.symmetric
+
+    # The first and the last row take the pairs outside the bins.
+    by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
+    by_wedge = np.zeros((len(edges) + 1, bins.wedges, _NPAIRS + 1))
+    others = None if auto else second.points()
+    for r1, r2, separation, weight in close_pairs(comm, first.points(), others, edges[-1]):
+        for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
+            mu = line_of_sight.mu(*ends, separation)
+            _add(edges, separation, weight, mu, kernel(*ends, separation), by_row, by_wedge)
+    if averaged and line_of_sight.symmetric:
+        by_row[:, kernel.ells % 2 == 1] = 0
+
+    copies = (2 if auto else 1) / (2 if both_orders else 1)
+    rows = copies * sum_over_ranks(comm, by_row)[1:-1].T
+    wedges = copies * sum_over_ranks(comm, by_wedge)[1:-1].T
+    return PairSums(
+        multipoles=kernel.with_monopole(wedges[_WEIGHT].sum(axis=0), rows),
+        wedges=wedges[_WEIGHT],
+        separation=wedges[_SEPARATION],
+        npairs=wedges[_NPAIRS],
+        error=np.zeros(len(edges) - 1),
+    )
+
+
+@compiled
+def _add(
+    edges: NDArray,
+    separation: NDArray,
+    weight: NDArray,
+    mu: NDArray,
+    rows: NDArray,
+    by_row: NDArray,
+    by_wedge: NDArray,
+) -> None:
+    bins = np.zeros(len(separation), np.uint32)
+    for edge in edges:
+        for i in range(len(separation)):
+            bins[i] += separation[i] >= edge
+    wedges = by_wedge.shape[1]
+    for i in range(len(separation)):
+        sums = by_wedge[bins[i], min(int(abs(mu[i]) * wedges), wedges - 1)]
+        sums[_WEIGHT] += weight[i]
+        sums[_SEPARATION] += weight[i] * separation[i]
+        sums[_NPAIRS] += 1
+        for row in range(len(rows)):
+            by_row[bins[i], row] += weight[i] * rows[row, i]

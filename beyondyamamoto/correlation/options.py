@@ -1,0 +1,92 @@
+"""The options of a correlation function, checked before any work starts."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from dataclasses import dataclass
+from typing import Any, Mapping
+
+import numpy as np
+from Corrfunc.mocks import DDsmu_mocks
+from numpy.typing import NDArray
+
+from ..arguments import checked_poles, non_negative, positive
+from ..grids.assignment import MassAssignment
+from ..method import Method
+
+LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
+RESAMPLERS = ("tsc", "pcs", "cic", "nnb")
+
+
+@dataclass(frozen=True)
+class CorrelationOptions:
+    """What to measure. The parameters are `PairwiseFFT2PCF`'s, with ``poles`` in order."""
+
+    method: Method
+    poles: tuple[int, ...]
+    edges: NDArray
+    Nmu: int | None = None
+    cellsize: float | None = None
+    count_below: float | None = None
+    resampler: str = "tsc"
+
+    def __post_init__(self) -> None:
+        edges = self.edges
+        shaped = edges.ndim == 1 and len(edges) > 1 and np.isfinite(edges).all()
+        if not (shaped and edges[0] > 0 and np.all(np.diff(edges) > 0)):
+            raise ValueError(
+                f"edges={edges} must be two or more finite separations, above 0 and increasing"
+            )
+        if self.Nmu is not None and positive("Nmu", self.Nmu) != int(self.Nmu):
+            raise ValueError(f"Nmu={self.Nmu} must be a whole number of wedges")
+        if self.resampler not in RESAMPLERS:
+            raise ValueError(
+                f"resampler={self.resampler!r} is unknown; choose 'tsc', 'pcs', 'cic' or 'nnb'"
+            )
+        if self.cellsize is not None:
+            positive("cellsize", self.cellsize)
+        if self.count_below not in (None, np.inf):
+            non_negative("count_below", self.count_below)
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> CorrelationOptions:
+        """The options in the ``attrs`` of a measurement in mode '1d' or '2d'."""
+        _check_mode(attrs)
+        _check_config(attrs)
+        return cls(
+            method=Method.from_attrs(attrs),
+            poles=checked_poles(attrs["poles"]),
+            edges=np.asarray(attrs["edges"], dtype=float),
+            Nmu=attrs["Nmu"],
+            cellsize=attrs["cellsize"],
+            count_below=attrs["count_below"],
+            resampler=attrs["resampler"],
+        )
+
+    @property
+    def assignment(self) -> MassAssignment:
+        """How the objects are painted."""
+        return MassAssignment(self.resampler)
+
+
+def _check_mode(attrs: Mapping[str, Any]) -> None:
+    mode = attrs["mode"]
+    if mode not in ("1d", "2d"):
+        raise ValueError(f"mode={mode!r} is unknown; choose '1d', '2d', 'projected' or 'angular'")
+    if (mode == "2d") != (attrs["Nmu"] is not None):
+        raise ValueError(
+            f"Nmu={attrs['Nmu']} does not fit mode={mode!r}: '2d' needs a whole number of wedges, "
+            "and '1d' none"
+        )
+    if attrs["pimax"] is not None:
+        raise ValueError("pimax is only for mode='projected'; omit it")
+
+
+def _check_config(attrs: Mapping[str, Any]) -> None:
+    """The parent hands further keywords to Corrfunc. Any other is a misspelling."""
+    for name in attrs["config"]:
+        if name not in inspect.signature(DDsmu_mocks).parameters:
+            similar = difflib.get_close_matches(name, attrs, 1)
+            hint = f"; did you mean {similar[0]}=?" if similar else ""
+            raise ValueError(f"{name}= is not an option{hint}")

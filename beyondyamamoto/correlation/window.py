@@ -1,0 +1,66 @@
+"""The randoms' own pairs, which many data catalogues can share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from ..exceptions import warn
+from ..results.pair_counts import PairSums
+
+
+@dataclass(frozen=True)
+class RandomPairs:
+    """RR, and the integral of the product of the two densities of randoms.
+
+    Attributes
+    ----------
+    by_source : dict
+        The `PairSums` under 'pairs' and under 'mesh', for those that fill any bin.
+    overlap : float
+        The integral, in (h/Mpc)^3.
+    """
+
+    by_source: dict[str, PairSums]
+    overlap: float
+
+    @property
+    def sums(self) -> PairSums:
+        """RR in all the bins."""
+        return reduce(PairSums.followed_by, self.by_source.values())
+
+    def record(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """What ``R1R2.attrs['window']`` holds, with the ``settings`` that it was measured with."""
+        sums = {source: part.arrays() for source, part in self.by_source.items()}
+        return {"settings": settings, "sums": sums, "overlap": self.overlap}
+
+
+def given_pairs(R1R2: Any, settings: dict[str, Any]) -> RandomPairs | None:
+    """The sums in the user's argument, if it has them.
+
+    Parameters
+    ----------
+    R1R2 : BinnedStatistic or PairwiseFFT2PCF or None
+        The argument.
+    settings : dict
+        What they must have been measured with.
+    """
+    table = getattr(R1R2, "R1R2", R1R2)
+    if table is None:
+        return None
+    record = getattr(table, "attrs", {}).get("window")
+    if record is None:
+        warn(
+            "R1R2 holds no window multipoles, so the randoms' pairs are measured again. "
+            "To save that time, pass the R1R2 of an earlier PairwiseFFT2PCF."
+        )
+        return None
+    for name, value in settings.items():
+        if record["settings"][name] != value:
+            raise ValueError(
+                f"R1R2 was measured with {name} = {record['settings'][name]}, not {value}. "
+                "Use the same randoms, cosmology and settings, or omit R1R2="
+            )
+    by_source = {source: PairSums(**arrays) for source, arrays in record["sums"].items()}
+    return RandomPairs(by_source, record["overlap"])

@@ -1,1 +1,0 @@
-"""Estimators: fields in, binned sums out."""

@@ -1,0 +1,110 @@
+"""A mass-assignment scheme, and the filters that undo its smoothing and aliasing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Callable
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from pmesh.window import methods
+
+from .field import Field
+from .transform import Transform, frequencies
+
+# The sum over aliases of the squared window, as a polynomial in sin^2(k cell / 2)
+# (Jing 2005, eq. 20). nbodykit compensates these resamplers and no others.
+_ALIAS_SUMS = {"cic": (1, -2 / 3), "tsc": (1, -1, 2 / 15), "pcs": (1, -4 / 3, 2 / 5, -4 / 315)}
+_RIPPLE_CELLS = 4  # beyond the painted mass, in which the compensation's ripples die away
+_NEGLIGIBLE_RIPPLE = 1e-9  # of the field's largest value
+_HALF_DIAGONAL = 0.87  # of a unit cell, rounded up: how far an object is from its nearest node
+
+
+@dataclass(frozen=True)
+class MassAssignment:
+    """How objects are painted.
+
+    Parameters
+    ----------
+    resampler : str
+        The name of one of pmesh's windows.
+    interlaced : bool, default False
+        Whether a second mesh, half a cell along, cancels the leading aliases.
+    complex_mesh : bool, default False
+        Whether the user's mesh is complex, which changes interlacing on the Nyquist planes.
+    """
+
+    resampler: str
+    interlaced: bool = False
+    complex_mesh: bool = False
+
+    @property
+    def support(self) -> int:
+        """The width of the resampler, in cells."""
+        return int(methods[self.resampler].support)
+
+    @property
+    def reach(self) -> float:
+        """How much further from or nearer to the observer an object's mass lands, in cells."""
+        return max(self.support / 2, _HALF_DIAGONAL)
+
+    @property
+    def ghost_cells(self) -> int:
+        """The nodes beyond its own planes on which a rank may paint."""
+        return self.support // 2 + 1
+
+    @property
+    def margin(self) -> int:
+        """The cells to leave around a survey, so that neither its mass nor its ripples wrap."""
+        return self.support // 2 + _RIPPLE_CELLS
+
+    def compensation(self, phase: NDArray) -> NDArray:
+        """nbodykit's correction along one axis, where ``phase`` is k times the cell size."""
+        if self.resampler not in _ALIAS_SUMS:
+            return np.ones_like(phase)
+        alias_sum = _ALIAS_SUMS[self.resampler]
+        if self.interlaced:
+            return np.sinc(phase / (2 * np.pi)) ** -len(alias_sum)
+        return np.polynomial.polynomial.polyval(np.sin(phase / 2) ** 2, alias_sum) ** -0.5
+
+    def compensate(self, field: Field) -> Field:
+        """The ``field`` with the correction applied."""
+        if self.resampler not in _ALIAS_SUMS:
+            return field
+        values = _filtered(field, self.compensation)
+        # Where the ripples are negligible, zeros let the transforms skip whole rows.
+        largest = max(values.max(initial=0), -values.min(initial=0))
+        least = _NEGLIGIBLE_RIPPLE * field.comm.allreduce(largest, MPI.MAX)
+        for plane in values:
+            plane *= abs(plane) > least
+        return replace(field, values=values)
+
+    def interlace(self, field: Field, shifted: Field) -> Field:
+        """The mean of ``field`` and of ``shifted``, which is painted half a cell on, moved back."""
+        values = _filtered(shifted, lambda phase: np.exp(0.5j * phase), self.complex_mesh)
+        values += field.values
+        values /= 2
+        return replace(field, values=values)
+
+
+def _filtered(
+    field: Field, factor: Callable[[NDArray], NDArray], real_part: bool = False
+) -> NDArray:
+    """The field's values, after each mode is multiplied by factor(k cell) for each axis.
+
+    On the Nyquist planes a complex factor is ambiguous. It is applied as on pmesh's real
+    meshes, or with ``real_part`` so as to give the real part of a complex mesh.
+    """
+    shape = field.lattice.shape
+    transform = Transform(field.comm, shape[0], shape)
+    x, y, z = (factor(2 * np.pi * frequencies(count) / count) for count in shape)
+    spectrum = transform.forward(field)
+    across = y[transform.ky, None] * z[: len(transform.kz)]
+    mirrored = (y[-transform.ky, None] * z[-np.array(transform.kz)]).conj()
+    for i, plane in enumerate(spectrum):
+        if real_part:
+            plane *= (x[i] * across + x[-i].conj() * mirrored) / 2
+        else:
+            plane *= x[i] * across
+    return transform.inverse(spectrum)

@@ -1,0 +1,76 @@
+"""What meshes take on a rank, and whether a job fits in the machines that it runs on."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from .collective import Comm, shared_errors
+
+GB = 1e9
+FLOAT_BYTES = 8
+COMPLEX_BYTES = 16
+LIBRARY_BYTES = 4e7  # the work space of the libraries that we call
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The size of one measurement.
+
+    Attributes
+    ----------
+    transforms : int
+        The number of Fourier transforms.
+    memory : float
+        The peak bytes on a rank, beyond Python and the catalogues.
+    """
+
+    transforms: int
+    memory: float
+
+
+def slab_bytes(shape: ArrayLike, ranks: int) -> float:
+    """The size of the thickest slab, when ``ranks`` share a float64 mesh of this ``shape``."""
+    nx, ny, nz = np.asarray(shape, dtype=float)
+    return float(FLOAT_BYTES * np.ceil(nx / ranks) * ny * nz)
+
+
+def machine_memory() -> float:
+    """The bytes of this machine, or of the container or job if that is limited to fewer."""
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().rsplit("::/", 1)[1].strip())
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
+    return float(min(limits))
+
+
+def require_memory(comm: Comm, per_rank: float, remedy: str) -> None:
+    """Refuse, on every rank, a job that the ranks of any one machine cannot hold.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    per_rank : float
+        The bytes that each needs.
+    remedy : str
+        What the user can change, as the end of a sentence.
+    """
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = machine.size
+    machine.Free()
+    with shared_errors(comm):
+        if ranks * per_rank > machine_memory():
+            raise MemoryError(
+                f"this needs about {per_rank / GB:.3g} GB on each of {ranks} rank(s) of a machine "
+                f"with {machine_memory() / GB:.3g} GB. Spread the ranks over more machines, "
+                f"or {remedy}"
+            )

@@ -1,0 +1,185 @@
+"""Sums over pairs of any function of their triangle, with no harmonics and no series.
+
+mu depends only on the pair's two distances and its separation. ``maths.kernel_fit`` writes any
+such function as products of radial functions, and each product is one correlation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..maths.geometry import NEAR_OBSERVER, Geometry
+from ..maths.kernel import EVEN, ODD
+from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
+from ..maths.kernel_search import SeparatedKernel, separate_kernel
+from .collective import parallel_map
+from .correlate import Product, WeightedField, correlate
+from .field import Field
+from .lags import LagShells
+from .weights import radial_weightings, unweighted
+
+_SAMPLE_NODES = 20000  # drawn to find the survey's shape
+_TAPER_CELLS = 3  # over which the ripples outside the fitted distances are brought to 0
+_ROUNDING = 1e-9  # widens the fitted separations, so that the end shells are inside
+# Nodes nearest the observer are left out: always within this share of the greatest distance,
+# and further out, on one of this many steps, while they use at most this share of the tolerance.
+_CORE = 1 / 100
+_CORE_STEPS = 24
+_CORE_ALLOWANCE = 1 / 4
+
+
+class FieldPair(NamedTuple):
+    """Which of a list of fields hold the first and the second end of the pairs."""
+
+    first: int
+    second: int
+
+
+@dataclass(frozen=True)
+class ShellSums:
+    """Sums of w1 w2 over the pairs on each shell, for each `FieldPair`.
+
+    Attributes
+    ----------
+    separations : ndarray, (shells,)
+        In Mpc/h.
+    monopole : ndarray, (field pairs, shells)
+        The plain sums.
+    rows : ndarray, (field pairs, rows of the kernel, shells)
+        The sums times the kernel.
+    error : ndarray, (shells,)
+        The mean error of the kernel for one pair.
+    radial_functions : int
+        How many the kernel took.
+    """
+
+    separations: NDArray
+    monopole: NDArray
+    rows: NDArray
+    error: NDArray
+    radial_functions: int
+
+
+class _FittedRange(NamedTuple):
+    r_min: float
+    r_max: float
+    left_out: float  # the share of the pairs that come too near the observer
+
+
+def shell_sums(
+    shells: LagShells,
+    fields: Sequence[Field],
+    pairs: Sequence[FieldPair],
+    target: FitTarget,
+    *,
+    ordered: bool,
+    shortest: float = 0.0,
+) -> ShellSums:
+    """Sum a kernel over pairs of nodes. Collective.
+
+    Parameters
+    ----------
+    shells : LagShells
+        The lags.
+    fields : sequence of Field
+        Compensated fields on the shells' lattice.
+    pairs : sequence of FieldPair
+        Between which of them to sum.
+    target : FitTarget
+        The kernel and its tolerance.
+    ordered : bool
+        If false, the sums are averaged over the two orders of each pair.
+    shortest : float, default 0
+        The least separation at which the kernel is needed, in Mpc/h.
+    """
+    kernel = target.kernel
+    separations = shells.separations
+    wanted = [EVEN, ODD] if ordered and any(i != j for i, j in pairs) else [EVEN]
+    parities = tuple(parity for parity in wanted if kernel.has_part(parity))
+    taper = _TAPER_CELLS * max(shells.lattice.cell)
+    diameter = 2 * (max(field.r_max for field in fields) + taper)
+    span = Span(
+        max(shortest, separations[1]) * (1 - _ROUNDING),
+        min(separations[-1], diameter) * (1 + _ROUNDING),
+    )
+    inputs = [WeightedField(field, unweighted) for field in fields]
+    products = [Product(*pair) for pair in pairs]
+    rows = np.zeros((len(pairs), len(kernel.ells), len(separations)))
+    error = np.zeros(len(separations))
+    if not parities or span.low >= span.high:
+        return ShellSums(separations, correlate(shells, inputs, products), rows, error, 0)
+
+    r_min, r_max, left_out = _fitted_range(fields, target.tolerance)
+    # Outside its range the fit is unbounded, so the ripples there must go.
+    tapered = [field.tapered(r_min, r_max, taper) for field in fields]
+    geometry = _geometry(tapered, r_min, r_max + taper, for_power=bool(target.k_edges))
+    target = replace(target, tolerance=max(target.tolerance - left_out, left_out))
+    fitter = PanelFitter(target, geometry, parities, shells.slack)
+    fit = separate_kernel(fitter, span, partial(parallel_map, shells.comm))
+
+    weightings = radial_weightings(fields[0], fit.basis, fit.size)
+    first_inputs = len(inputs) + fit.size * np.arange(len(fields))
+    inputs += [WeightedField(field, weighting) for field in tapered for weighting in weightings]
+    places = {}
+    for pair in pairs:
+        for parity in parities:
+            start = len(products)
+            first, second = first_inputs[list(pair)]
+            products += _products(first, second, fit.size, parity)
+            places[pair, parity] = slice(start, len(products))
+    sums = correlate(shells, inputs, products)
+
+    for pair, pair_rows in zip(pairs, rows):
+        for parity in parities:
+            pair_rows += _recombined(fit, parity, sums[places[pair, parity]], separations)
+        if pair.first == pair.second:
+            pair_rows *= 2  # C_ab stood for C_ba as well
+    for panel in fit.panels:
+        error[slice(*np.searchsorted(separations, panel.span))] = panel.error + left_out
+    return ShellSums(separations, sums[: len(pairs)], rows, error, fit.size)
+
+
+def _fitted_range(fields: Sequence[Field], tolerance: float) -> _FittedRange:
+    r_min = min(field.r_min for field in fields)
+    r_max = max(field.r_max for field in fields)
+    if r_min >= NEAR_OBSERVER * r_max:
+        return _FittedRange(r_min, r_max, 0.0)
+    cuts = np.geomspace(max(r_min, _CORE * r_max), NEAR_OBSERVER * r_max, _CORE_STEPS)
+    within = np.array([np.cumsum(field.radial_histogram(cuts)) for field in fields])
+    totals = np.maximum(within[:, -1:], np.finfo(float).tiny)
+    pair_shares = 2 * (within[:, :-1] / totals).max(axis=0)  # either end may be inside
+    chosen = max(int(np.searchsorted(pair_shares, _CORE_ALLOWANCE * tolerance)) - 1, 0)
+    left_out = float(pair_shares[chosen]) if cuts[chosen] > r_min else 0.0
+    return _FittedRange(float(cuts[chosen]), r_max, left_out)
+
+
+def _geometry(fields: Sequence[Field], r_min: float, r_max: float, for_power: bool) -> Geometry:
+    # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
+    power = 2 if for_power else 1
+    positions, weights = zip(*(f.sample(_SAMPLE_NODES // len(fields), power) for f in fields))
+    return Geometry.from_sample(np.concatenate(positions), np.concatenate(weights), r_min, r_max)
+
+
+def _products(first: int, second: int, size: int, parity: int) -> list[Product]:
+    """C_ab + parity C_ba for each (a, b), given where each end's weighted fields start."""
+    sign = 0 if first == second and parity == EVEN else parity  # there the two are equal
+    return [
+        Product(first + a, second + b, first + b, second + a, sign)
+        for a, b in index_pairs(size, parity)
+    ]
+
+
+def _recombined(fit: SeparatedKernel, parity: int, sums: NDArray, separations: NDArray) -> NDArray:
+    """sum_ab c_ab(Delta) C_ab(Delta) for one parity: (rows, shells)."""
+    rows = np.zeros((fit.panels[0].coefficients[parity].shape[-1], len(separations)))
+    for panel in fit.panels:
+        inside = slice(*np.searchsorted(separations, panel.span))
+        series = panel.coefficients[parity]
+        by_degree = np.einsum("ps,pdr->rsd", sums[: len(series), inside], series, optimize=True)
+        rows[:, inside] = (by_degree * panel.span.polynomials(separations[inside])).sum(axis=-1)
+    return rows

@@ -1,0 +1,34 @@
+"""Opening a saved result as an object of the class that measured it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nbodykit import CurrentMPIComm
+
+from .correlation.algorithm import PairwiseFFT2PCF
+from .power.algorithm import PairwiseFFTPower
+from .results.storage import PathLike
+from .saving import load_state, restore
+
+
+@CurrentMPIComm.enable
+def load(path: PathLike, comm: Any = None) -> PairwiseFFTPower | PairwiseFFT2PCF:
+    """Open a saved power spectrum or correlation function.
+
+    `beyondyamamoto.results.read` opens the same files without starting MPI.
+
+    Parameters
+    ----------
+    path : path
+        A file saved by either class, by the command, or by nbodykit.
+    comm : MPI.Comm, optional
+        The ranks, which must all call this. By default, nbodykit's current ones.
+
+    Returns
+    -------
+    PairwiseFFTPower or PairwiseFFT2PCF
+    """
+    state = load_state(comm, path)
+    cls: Any = PairwiseFFT2PCF if "corr" in state else PairwiseFFTPower
+    return restore(cls, cls.__setstate__, state, path, comm)

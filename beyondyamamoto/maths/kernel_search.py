@@ -1,0 +1,135 @@
+"""Finding the fewest radial functions, and the panels, that meet a tolerance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Callable, List, NamedTuple, Sequence
+
+import numpy as np
+
+from .kernel_fit import Panel, PanelFitter, RadialBasis, Span
+
+SIZES = (4, 6, 7, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40)  # of the bases to try
+_NARROWEST = 1.005  # the least and the greatest ratio of a panel's ends
+_WIDEST = 1.29
+_POWER_MARGIN = 20  # a power spectrum multiplies the error by 2l + 1, so it aims this much lower
+_STALL_SIZE = 14  # from this size on, a search that has stopped gaining is given up
+_STALL_RATIO = 0.7  # an error that stays above this share of the best so far is no gain
+_NEAR_MISS = 3  # within this factor of the tolerance, the search waits one size longer
+_NEARLY_BEST = 1.3  # a smaller basis is preferred if its error is within this factor of the best
+_BASIS_TRIAL_STEP = 3  # the choice of envelope is made on every third span
+_WIDE_PANEL_FUNCTIONS = 4  # a whole panel needs about this many more than a narrow probe
+
+ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], List[Any]]
+
+
+class SeparatedKernel(NamedTuple):
+    """A radial basis, and the fits that cover a range of separation with it."""
+
+    basis: RadialBasis
+    panels: list[Panel]
+
+    @property
+    def size(self) -> int:
+        """The number of radial functions that the fits use."""
+        return max(panel.size for panel in self.panels)
+
+
+def separate_kernel(fitter: PanelFitter, whole: Span, parallel_map: ParallelMap) -> SeparatedKernel:
+    """Fit a kernel at every separation.
+
+    Parameters
+    ----------
+    fitter : PanelFitter
+        The kernel, its tolerance and the survey.
+    whole : Span
+        The range of separation.
+    parallel_map : callable
+        ``parallel_map(function, items)`` is a ``map`` that may share out the work.
+    """
+    count = int(np.log(whole.high / whole.low) / np.log(_WIDEST)) + 1
+    cuts = np.geomspace(whole.low, whole.high, count + 1).tolist()
+    spans = [Span(low, high) for low, high in zip(cuts, cuts[1:])]
+    narrow = [Span(span.middle, span.middle * _NARROWEST) for span in spans]
+
+    search, size = _choose_basis(fitter, narrow[::_BASIS_TRIAL_STEP], parallel_map)
+    probes = parallel_map(partial(search.smallest_fit, least=size // 2), narrow)
+    size = max(probe.size for probe in probes)
+
+    def cover(i: int) -> list[Panel]:
+        goal = max(search.aim, 2 * probes[i].error)
+        if probes[i].error < search.tolerance:
+            goal = min(goal, search.tolerance)
+        # Further functions cost nothing if another span needs them.
+        return search.split(spans[i], min(size, probes[i].size + _WIDE_PANEL_FUNCTIONS), goal)
+
+    covers = parallel_map(cover, range(len(spans)))
+    return SeparatedKernel(search.basis, [panel for panels in covers for panel in panels])
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The search with one basis."""
+
+    fitter: PanelFitter
+    basis: RadialBasis
+
+    @property
+    def tolerance(self) -> float:
+        return self.fitter.target.tolerance
+
+    @property
+    def aim(self) -> float:
+        return self.tolerance / _POWER_MARGIN if self.fitter.target.k_edges else self.tolerance
+
+    def smallest_fit(self, span: Span, least: int = 0, most: int = SIZES[-1]) -> Panel:
+        """The smallest fit that meets the aim, or else the smallest that is nearly the best."""
+        tried: list[Panel] = []
+        for size in (size for size in SIZES if least <= size <= most):
+            tried.append(self.fitter.fit(self.basis, span, size))
+            if tried[-1].error <= self.aim:
+                return tried[-1]
+            if size >= _STALL_SIZE and self._has_stalled([panel.error for panel in tried]):
+                break
+        best = min(panel.error for panel in tried)
+        enough = _NEARLY_BEST * best
+        if best <= self.tolerance:
+            enough = min(enough, self.tolerance)
+        return next(panel for panel in tried if panel.error <= enough)
+
+    def _has_stalled(self, errors: list[float]) -> bool:
+        # The error does not fall steadily, so one size that gains nothing does not end the search.
+        wait = 3 if self.tolerance < min(errors) <= _NEAR_MISS * self.tolerance else 2
+        return len(errors) > wait and min(errors[-wait:]) > _STALL_RATIO * min(errors[:-wait])
+
+    def split(self, span: Span, size: int, goal: float) -> list[Panel]:
+        """Fit a span, halving it until the error is down to ``goal``."""
+        panel = self.fitter.fit(self.basis, span, size)
+        if panel.error > goal and span.high / span.low >= _NARROWEST:
+            lower = self.split(Span(span.low, span.middle), size, goal)
+            return lower + self.split(Span(span.middle, span.high), size, goal)
+        if panel.error <= max(goal, self.tolerance):
+            return [panel]
+        return [self.smallest_fit(span, least=size)]
+
+
+def _choose_basis(
+    fitter: PanelFitter, spans: list[Span], parallel_map: ParallelMap
+) -> tuple[_Search, int]:
+    """The search whose basis needs the fewest functions on these spans, and that number."""
+    geometry = fitter.geometry
+    scores = {}
+    most = SIZES[-1]
+    for power in fitter.target.kernel.radial_powers():
+        basis = RadialBasis(geometry.r_min, geometry.r_max, power)
+        search = _Search(fitter, basis)
+        panels = parallel_map(partial(search.smallest_fit, most=most), spans)
+        size = max(panel.size for panel in panels)
+        error = max(search.aim, *(panel.error for panel in panels))
+        scores[basis] = (error, size)
+        if error <= search.aim:
+            most = size
+    best = min(scores, key=scores.__getitem__)
+    _, size = scores[best]
+    return _Search(fitter, best), size

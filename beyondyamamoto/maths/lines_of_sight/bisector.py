@@ -1,0 +1,68 @@
+"""The bisector of the pair's opening angle (sections 5 and 6 of the paper)."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..bipolar import binomial, bisector_term
+from ..jit import compiled
+from ..legendre import legendre_rows
+from .base import LineOfSight, SeparableTerms
+
+
+@compiled
+def _bisector_mu(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+    """mu = (r2 - r1) / Delta times the cosine of half the opening angle."""
+    mu = np.empty(len(separation))
+    for i in range(len(separation)):
+        cos_squared = max((r1[i] + r2[i]) ** 2 - separation[i] ** 2, 0.0) / (4 * r1[i] * r2[i])
+        mu[i] = (r2[i] - r1[i]) / separation[i] * np.sqrt(cos_squared)
+    return mu
+
+
+class Bisector(LineOfSight):
+    """The direction of the sum of the two unit vectors."""
+
+    name = "bisector"
+    extra_radial_functions = 5
+
+    def mu(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        return _bisector_mu(r1, r2, separation)
+
+    def legendre(
+        self, poles: tuple[int, ...], r1: NDArray, r2: NDArray, separation: NDArray
+    ) -> NDArray:
+        # mu^2 is a polynomial in 1/Delta^2, so it is continued as one where no triangle exists.
+        numerator = (r2 - r1) ** 2 * ((r1 + r2) ** 2 - separation**2)
+        mu_squared = numerator / (4 * r1 * r2 * separation**2)
+        return legendre_rows(max(poles), self.mu(r1, r2, separation), mu_squared)[list(poles)]
+
+    def legendre_terms(
+        self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
+    ) -> NDArray:
+        # With u the squared sine of half the opening angle, eq. F4 reads
+        # L_l = L_l (1 - u)^(l/2) sum_beta C(-l/2, beta) (-u)^beta.
+        u = (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2)
+        cosine = np.sqrt(np.maximum(1 - u, 0))
+        leading = self.legendre(poles, r1, r2, separation)
+        leading *= np.array([(1 - u) ** (ell // 2) * cosine ** (ell % 2) for ell in poles])
+        terms = []
+        for beta in range(order + 1):
+            coefficients = np.array([binomial(-ell / 2, beta) for ell in poles])
+            terms.append(coefficients[:, None] * (-u) ** beta * leading)
+        return np.concatenate(terms)
+
+    def separable_terms(self, poles: tuple[int, ...], order: int) -> list[SeparableTerms]:
+        rows = [(ell, bisector_term(ell, beta)) for beta in range(order + 1) for ell in poles]
+        mixing = np.eye(len(rows)).reshape(order + 1, len(poles), len(rows))
+        return [SeparableTerms(rows, power=0, mixing=mixing)]
+
+    def radial_powers(self, ell_max: int) -> list[int]:
+        return [max(ell_max // 2, 1), 0]  # an even L_l(mu) is a polynomial over (r1 r2)^(l/2)
+
+    def turns_abruptly(self, reaches_observer: bool) -> bool:
+        return not reaches_observer
+
+    def tail_factor(self, order: int) -> float:
+        return order + 1

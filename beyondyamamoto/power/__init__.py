@@ -1,0 +1,1 @@
+"""The power spectrum: the nbodykit subclass, its field, normalisation, estimators and cost."""

@@ -1,0 +1,324 @@
+"""PairwiseFFTPower: nbodykit's survey power spectrum with a line of sight for each pair."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+from nbodykit import CurrentMPIComm
+from nbodykit.algorithms.convpower.fkp import ConvolvedFFTPower, copy_meta
+from nbodykit.binned_statistic import BinnedStatistic
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from ..arguments import positive
+from ..catalogs.cache import RandomsCache, checked_cache
+from ..grids.lattice import Lattice
+from ..grids.memory import require_memory
+from ..grids.modes import BinnedModes, Binning
+from ..results.binned import BinnedTable, structured
+from ..results.storage import FORMAT_VERSION, PathLike, State
+from ..saving import load_state, restore, save_state
+from .bins import KBins, k_bins, wavenumbers
+from .box import Box, assignment_of, lattice_of
+from .catalog import as_meshes
+from .cost import power_cost
+from .exact import measure_exact
+from .field import Tracer, paint_tracers
+from .normalisation import normalise
+from .options import PowerOptions
+from .plan import PowerPlan
+from .series import measure_series
+
+
+class PairwiseFFTPower(ConvolvedFFTPower):
+    """Power spectrum multipoles of a survey, about each pair's bisector or midpoint.
+
+    This is eq. 2.5 of Philcox & Slepian (2021) for the field of eq. 2.6, with nbodykit's sign of
+    the phase. The arguments up to ``P0_FKP`` are those of ``ConvolvedFFTPower``. The measurement
+    runs at once, and every rank must take part.
+
+    Parameters
+    ----------
+    first : FKPCatalog or FKPCatalogMesh
+        The data and randoms at end 1 of each pair.
+    poles : int or sequence of int
+        The multipoles ℓ.
+    second : FKPCatalog or FKPCatalogMesh, optional
+        Those at end 2: the same objects with other FKP weights, or another tracer.
+        By default, ``first``.
+    Nmesh : int or three ints, optional
+        The number of cells along each axis, if ``first`` is not yet a mesh.
+    kmin : float, default 0
+        The first bin edge in h/Mpc. The edges are ``arange(kmin, kmax, dk)``.
+    kmax : float, optional
+        In h/Mpc. By default, the Nyquist frequency.
+    dk : float, optional
+        In h/Mpc. By default, the box's fundamental frequency. 0 gives each distinct k a bin.
+    use_fkp_weights, P0_FKP : None
+        Withdrawn by nbodykit. Pass ``P0`` to ``FKPCatalog``.
+    los : {'bisector', 'midpoint', 'endpoint'}, default 'bisector'
+        The line of sight: eq. 5.8, eq. 2.9, or Yamamoto's (eq. 2.8) on the second field.
+    order : int or 'exact', default 2
+        The last term of the series, the paper's β_max or α_max, up to 8. 'exact' has no series,
+        and averages over all directions of k in place of the mesh's modes.
+    series : {'hermite', 'taylor', 'even'}, default 'hermite'
+        How the midpoint's terms are summed: by two-point interpolation, or in the paper's
+        all-parity (eq. 3.5) or parity-even (eq. 3.20) form.
+    doubled_box : bool, default False
+        Take the paper's slower route (eq. 3.11) to the same midpoint series.
+    cell_offset : float, default 0
+        A shift of the nodes' lines of sight, in cells. 0.5 reproduces nbodykit.
+    norm : float, optional
+        The normalisation A in (h/Mpc)³, the paper's I. By default, the sum over n(z).
+    tolerance : float, default 1e-4
+        For ``order='exact'``, the mean error allowed in L_ℓ(μ) for one pair: 1e-8 to 0.1.
+    cache : RandomsCache, optional
+        Paints the randoms once for many data catalogues.
+
+    Attributes
+    ----------
+    poles : BinnedStatistic
+        ``k`` in h/Mpc, ``power_ℓ`` in (Mpc/h)³ and ``modes``, as in the parent. The shot noise is
+        not subtracted. ``order='exact'`` adds ``k_shell``, the bin's mean k with weight k².
+    terms : BinnedStatistic or None
+        ``power_ℓ`` over ``k`` and ``order``: each term before any Hermite weight, but with the
+        even series' Euler numbers. None for ``order='exact'``.
+    edges : ndarray, (bins + 1,)
+        The bin edges in h/Mpc.
+    attrs : dict
+        The parent's, the options, ``norm`` (the A used) and ``truncation_error`` (in statistical
+        errors). A series adds ``truncation_error_by_bin``, (poles, bins) in (Mpc/h)³.
+        ``order='exact'`` adds ``kernel_error`` and ``radial_functions``.
+    """
+
+    logger = logging.getLogger("PairwiseFFTPower")
+    terms: Any = None
+
+    def __init__(
+        self,
+        first: Any,
+        poles: Any,
+        second: Any = None,
+        Nmesh: Any = None,
+        kmin: float = 0.0,
+        kmax: float | None = None,
+        dk: float | None = None,
+        use_fkp_weights: Any = None,
+        P0_FKP: Any = None,
+        *,
+        los: str = "bisector",
+        order: int | str = 2,
+        series: str = "hermite",
+        doubled_box: bool = False,
+        cell_offset: float = 0.0,
+        norm: float | None = None,
+        tolerance: float = 1e-4,
+        cache: RandomsCache | None = None,
+    ) -> None:
+        if use_fkp_weights is not None or P0_FKP is not None:
+            raise ValueError(
+                "nbodykit has withdrawn use_fkp_weights and P0_FKP; "
+                "pass P0= to FKPCatalog, or set 'FKPWeight'"
+            )
+        if np.isscalar(poles):
+            poles = [poles]
+        elif isinstance(poles, (range, set)):  # which JSON cannot hold
+            poles = list(poles)
+        self.attrs: dict[str, Any] = {
+            "poles": poles,
+            "dk": dk,
+            "kmin": kmin,
+            "kmax": kmax,
+            "los": los,
+            "order": order,
+            "series": series,
+            "doubled_box": bool(doubled_box),
+            "cell_offset": cell_offset,
+            "tolerance": tolerance,
+        }
+        self._norm = None if norm is None else positive("norm", norm)
+        self._cache = checked_cache(cache)
+        PowerOptions.from_attrs(self.attrs)  # refuses nonsense before any column is read
+
+        self.first, self.second = as_meshes(first, second, Nmesh)
+        self.comm = self.first.comm
+        for name in ("Nmesh", "BoxSize", "BoxPad", "BoxCenter"):
+            self.attrs[name] = np.copy(self.first.attrs[name])
+        self.attrs["mesh.resampler"] = self.first.resampler
+        self.attrs["mesh.interlaced"] = self.first.interlaced
+        self.run()
+
+    def run(self) -> None:
+        """Measure the multipoles, and set ``poles``, ``terms``, ``edges`` and ``attrs``."""
+        options = PowerOptions.from_attrs(self.attrs)
+        bins = k_bins(self.first, options)
+        self.edges = bins.edges
+        plan = PowerPlan(
+            options,
+            lattice_of(self.first, options.cell_offset),
+            assignment_of(self.first),
+            self.first.dtype,
+            cross=self.second is not self.first,
+            last_edge=bins.edges[-1],
+        )
+        cost = power_cost(plan, self.comm.size)
+        require_memory(self.comm, cost.memory, "lower Nmesh, kmax or order")
+
+        with threadpool_limits(1):
+            lattice = self._with_margin(plan.lattice) if options.method.exact else plan.lattice
+            keep_randoms = self._norm is None
+            one, two = paint_tracers(self.first, self.second, lattice, self._cache, keep_randoms)
+            norm = self._record_totals(one, two)
+            if self.comm.rank == 0:
+                self.logger.info("painted; about %d transforms to do", cost.transforms)
+
+            modes = self._binned_modes(plan, one, two)
+            columns = {"k": modes.k, "modes": modes.count.astype(int)}
+            if options.method.exact:
+                del modes
+                terms = None
+                power, errors = measure_exact(one, two, options, bins.edges, norm)
+                columns["k_shell"] = 3 / 4 * np.diff(bins.edges**4) / np.diff(bins.edges**3)
+            else:
+                terms, errors = measure_series(modes, one, two, options, norm)
+                power = np.tensordot(options.method.weights(), terms, 1)
+        self.attrs.update(errors)
+        self._set_tables(options, bins, columns, power, terms)
+
+    def _with_margin(self, lattice: Lattice) -> Lattice:
+        """The same nodes, with room around the box for the ripples of compensation."""
+        box = Box.of_mesh(self.first)
+        margin = max(assignment_of(mesh).margin for mesh in (self.first, self.second))
+        return lattice.around(box.low, box.high, margin)
+
+    def _binned_modes(self, plan: PowerPlan, one: Tracer, two: Tracer) -> BinnedModes:
+        def compensation(phase: NDArray) -> NDArray:
+            return one.assignment.compensation(phase) * two.assignment.compensation(phase)
+
+        binning = Binning(
+            self.edges,
+            wavenumbers(self.first),
+            plan.assignment.complex_mesh,
+            keep_zero_mode=plan.options.mimics_nbodykit,
+        )
+        return BinnedModes(self.comm, binning, compensation, plan.real_dtype)
+
+    def _record_totals(self, one: Tracer, two: Tracer) -> float:
+        """Put the totals, the normalisation and the shot noise in ``attrs``. Returns the norm."""
+        attrs = self.attrs
+        if two is one:
+            copy_meta(attrs, _species_attrs(self.first, one))
+        else:
+            copy_meta(attrs, _species_attrs(self.first, one), prefix="first")
+            copy_meta(attrs, _species_attrs(self.second, two), prefix="second")
+        same_objects = self.second.source is self.first.source
+        normalisation = normalise(one, two, same_objects, self._norm)
+        attrs["alpha"] = one.alpha
+        if not same_objects:
+            attrs["first.alpha"] = one.alpha
+            attrs["second.alpha"] = two.alpha
+        attrs["data.norm"] = normalisation.data
+        attrs["randoms.norm"] = normalisation.randoms
+        attrs["norm"] = normalisation.used
+        attrs["shotnoise"] = normalisation.shot_noise
+        return normalisation.used
+
+    def _set_tables(
+        self,
+        options: PowerOptions,
+        bins: KBins,
+        columns: dict[str, NDArray],
+        power: NDArray,
+        terms: NDArray | None,
+    ) -> None:
+        data = structured({"k": columns["k"], **_complex_columns(options.poles, power), **columns})
+        self.poles = BinnedStatistic(
+            ["k"], [bins.edges], data, fields_to_sum=["modes"], coords=[bins.centres], **self.attrs
+        )
+        self.terms = None
+        if terms is not None:
+            reported = terms * options.method.reported_factors()[:, None, None]
+            table = BinnedTable(**self.poles.__getstate__())
+            by_order = table.by_order(_complex_columns(options.poles, reported))
+            self.terms = BinnedStatistic.from_state(by_order.state())
+
+    def normalization(self, name: str, alpha: float) -> float:
+        """The normalisation that was measured from one species, in (h/Mpc)³.
+
+        Parameters
+        ----------
+        name : {'data', 'randoms'}
+            The species.
+        alpha : float
+            Unused. As in the parent, nothing is measured twice.
+        """
+        return self.attrs[f"{name}.norm"]
+
+    def shotnoise(self, alpha: float) -> float:
+        """The shot noise of the measurement in (Mpc/h)³, ``attrs['shotnoise']``.
+
+        Parameters
+        ----------
+        alpha : float
+            Unused.
+        """
+        return self.attrs["shotnoise"]
+
+    def __getstate__(self) -> State:
+        terms = None if self.terms is None else self.terms.__getstate__()
+        return {**super().__getstate__(), "terms": terms, "format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        self.edges = self.poles.edges["k"]
+        self.poles._fields_to_sum = ["modes"]
+        self.terms = BinnedStatistic.from_state(state["terms"]) if state.get("terms") else None
+
+    def save(self, output: PathLike) -> None:
+        """Write the result as JSON, which ``ConvolvedFFTPower.load`` opens too.
+
+        Parameters
+        ----------
+        output : path
+            The file. A failure leaves an earlier one whole.
+        """
+        save_state(self.comm, self.__getstate__(), output)
+
+    @classmethod
+    @CurrentMPIComm.enable
+    def load(cls, output: PathLike, comm: Any = None, format: str = "current") -> PairwiseFFTPower:
+        """Open a result saved by this class or by its parent.
+
+        Parameters
+        ----------
+        output : path
+            The file.
+        comm : MPI.Comm, optional
+            The ranks, which must all call this. By default, nbodykit's current ones.
+        format : {'current', 'pre000305'}, default 'current'
+            The second is for files from nbodykit before 0.3.5.
+        """
+        setter = cls.__setstate_pre000305__ if format == "pre000305" else cls.__setstate__
+        return restore(cls, setter, load_state(comm, output), output, comm)
+
+
+def _species_attrs(mesh: Any, tracer: Tracer) -> dict[str, Any]:
+    """The mesh's attrs, and the totals that nbodykit reports."""
+    cells = int(np.prod(mesh.attrs["Nmesh"]))
+    attrs = {**mesh.attrs, "randoms.W": 0.0}
+    for name, totals in tracer.species.items():
+        attrs[f"{name}.N"] = totals.summary.count
+        attrs[f"{name}.W"] = totals.sums.completeness
+        attrs[f"{name}.W2"] = totals.sums.weight_squared
+        attrs[f"{name}.num_per_cell"] = totals.sums.weight / cells
+    return attrs
+
+
+def _complex_columns(poles: tuple[int, ...], values: NDArray) -> dict[str, NDArray]:
+    """Real numbers (..., poles, bins) as ``power_l``, the odd ones imaginary."""
+    return {
+        f"power_{ell}": values[..., row, :] * (1j if ell % 2 else 1 + 0j)
+        for row, ell in enumerate(poles)
+    }

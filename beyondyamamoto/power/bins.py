@@ -1,0 +1,67 @@
+"""The bins of k, and the wavenumbers of the mesh's modes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from nbodykit.algorithms.fftpower import _find_unique_edges
+from numpy.typing import NDArray
+
+from ..exceptions import warn
+from ..grids.transform import frequencies
+from .options import PowerOptions
+
+_ROUNDING = 1e-9  # a kmax this little above the Nyquist frequency was meant to equal it
+
+
+class KBins(NamedTuple):
+    """The bin edges in h/Mpc, and for dk=0 the one k of each bin."""
+
+    edges: NDArray
+    centres: NDArray | None
+
+
+def k_bins(mesh: Any, options: PowerOptions) -> KBins:
+    """nbodykit's bins for an FKP ``mesh`` and the ``options`` kmin, kmax and dk."""
+    pm = mesh.pm
+    fundamental = 2 * np.pi / pm.BoxSize
+    dk = fundamental.max() if options.dk is None else options.dk
+    kmax = options.kmax or np.pi * pm.Nmesh.min() / pm.BoxSize.max() + dk / 2
+    first_edge = options.kmin + dk if dk else max(options.kmin, fundamental.min())
+    if kmax <= first_edge:
+        raise ValueError(
+            f"kmin={options.kmin:g}, kmax={kmax:g} and dk={dk:g} leave no bin; "
+            "raise kmax or lower dk"
+        )
+    if dk:
+        bins = KBins(np.arange(options.kmin, kmax, dk), None)
+    else:
+        coordinates = [k.real for k in pm.create_coords("complex")]
+        bins = KBins(*_find_unique_edges(coordinates, fundamental, kmax, pm.comm))
+
+    nyquist = (np.pi * pm.Nmesh / pm.BoxSize).min()
+    if options.kmax is not None and min(kmax, bins.edges[-1]) > nyquist * (1 + _ROUNDING):
+        needed = np.ceil(kmax * pm.BoxSize / np.pi).astype(int)
+        warn(
+            f"kmax={kmax:g} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the "
+            f"last bins are aliased and lack modes. Lower kmax, or raise Nmesh from {pm.Nmesh} "
+            f"to {needed}."
+        )
+    return bins
+
+
+def wavenumbers(mesh: Any) -> tuple[NDArray, ...]:
+    """k for each index along each axis of an FKP ``mesh``, rounded exactly as pmesh rounds it."""
+    pm = mesh.pm
+    coordinates = pm.create_coords("complex")
+    indices = pm.create_coords("complex", return_indices=True)
+    axes = []
+    for count, side, own_k, own_index in zip(pm.Nmesh, pm.BoxSize, coordinates, indices):
+        axis = (2 * np.pi * frequencies(count) / side).astype(own_k.real.dtype)
+        for index, k in pm.comm.allgather((own_index.ravel(), own_k.real.ravel())):
+            # On an odd mesh pmesh gives the middle index an alias of its frequency.
+            right = 2 * index + 1 != count
+            axis[index[right]] = k[right]
+        axes.append(axis)
+    return tuple(axes)

@@ -1,0 +1,146 @@
+"""FKP catalogues and their meshes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from nbodykit.algorithms.convpower import catalog
+from nbodykit.algorithms.convpower.catalogmesh import FKPCatalogMesh
+from nbodykit.algorithms.convpower.fkp import _cast_mesh, is_valid_crosscorr
+from numpy.typing import NDArray
+
+from .box import Box, fitted_box
+
+_MESH_OPTIONS = (
+    "dtype",
+    "selection",
+    "comp_weight",
+    "fkp_weight",
+    "nbar",
+    "value",
+    "interlaced",
+    "compensated",
+    "resampler",
+)
+
+
+class FKPCatalog(catalog.FKPCatalog):
+    """nbodykit's ``FKPCatalog``, with the same box found by a quicker pass.
+
+    nbodykit's own pass raises on a rank that has no selected randoms, and leaves the other ranks
+    waiting. This one does not, and it checks the positions.
+
+    Parameters
+    ----------
+    data, randoms : CatalogSource
+        The galaxies and the randoms. With ``randoms=None`` the field is the data alone.
+    BoxSize : float or three floats, optional
+        In Mpc/h. By default, the extent of the randoms and its padding.
+    BoxPad : float or three floats, default 0.02
+        The share by which that extent is lengthened.
+    P0 : float, optional
+        In (Mpc/h)³. If given, the FKP weights are 1 / (1 + P0 n).
+    nbar : str, default 'NZ'
+        The column of the data's mean density n in (h/Mpc)³, which both catalogues have.
+    """
+
+    def _define_bbox(self, position: str, selection: str, species: str) -> tuple[NDArray, NDArray]:
+        box = fitted_box(self[species], f"the {species}", self.attrs["BoxPad"], position, selection)
+        return box.size if self.attrs["BoxSize"] is None else self.attrs["BoxSize"], box.centre
+
+
+def replace_data(mesh: Any, data: Any, P0: float | None = None) -> Any:
+    """An FKP mesh with the same randoms, box and settings, and other data.
+
+    This skips the passes over the randoms that ``FKPCatalog`` and ``to_mesh`` make.
+
+    Parameters
+    ----------
+    mesh : FKPCatalogMesh
+        From ``FKPCatalog.to_mesh``.
+    data : CatalogSource
+        The new galaxies, with the same columns as the old.
+    P0 : float, optional
+        In (Mpc/h)³. It sets the FKP weights, as it does in ``FKPCatalog``.
+
+    Returns
+    -------
+    FKPCatalogMesh
+    """
+    if not isinstance(mesh, FKPCatalogMesh):
+        raise TypeError(f"mesh must come from FKPCatalog.to_mesh, not be a {type(mesh).__name__}")
+    randoms = mesh.source["randoms"]
+    source = FKPCatalog(data, randoms, BoxPad=mesh.attrs["BoxPad"], P0=P0, nbar=mesh.nbar)
+    return _mesh_like(mesh, source, Box.of_mesh(mesh), mesh.attrs["Nmesh"])
+
+
+def as_meshes(first: Any, second: Any, Nmesh: Any) -> tuple[Any, Any]:
+    """The user's two fields as meshes in one box. A mesh that must change is copied.
+
+    Parameters
+    ----------
+    first, second : FKPCatalog or FKPCatalogMesh
+        ``second`` may be None, and both results are then one object.
+    Nmesh : int or three ints, optional
+        For a catalogue that is not yet a mesh.
+    """
+    first_mesh = _as_mesh(first, Nmesh)
+    if second is None or second is first:
+        return first_mesh, first_mesh
+    second_mesh = _as_mesh(second, Nmesh)
+    same_source = second_mesh.source is first_mesh.source
+    if same_source and not is_valid_crosscorr(first_mesh, second_mesh):
+        raise NotImplementedError(
+            "two meshes of one FKPCatalog may differ in fkp_weight, but not in selection, "
+            "comp_weight or nbar. For separate samples, make an FKPCatalog of each"
+        )
+    if second_mesh.comm != first_mesh.comm:
+        raise ValueError(
+            "first and second have different communicators; create both with the same comm="
+        )
+    return _in_one_box(first_mesh, second_mesh)
+
+
+def _as_mesh(source: Any, Nmesh: Any) -> Any:
+    if type(source) is catalog.FKPCatalog:  # whose own pass for the box may hang
+        mesh = _cast_mesh(source.view(FKPCatalog), Nmesh)
+        mesh = _mesh_like(mesh, source, Box.of_mesh(mesh), mesh.attrs["Nmesh"])
+    else:
+        mesh = _cast_mesh(source, Nmesh)
+    box = Box.of_mesh(mesh)
+    if np.isfinite(box).all() and np.all(box.size > 0) and np.all(mesh.attrs["Nmesh"] > 1):
+        return mesh
+    for name in ("randoms", "data"):
+        if mesh.source[name].csize:  # this names a bad position, if that is the cause
+            fitted_box(
+                mesh.source[name], f"the {name}", 0, mesh._uncentered_position, mesh.selection
+            )
+    raise ValueError(
+        f"BoxSize={box.size}, BoxCenter={box.centre} and Nmesh={mesh.attrs['Nmesh']} "
+        "do not make a 3D mesh"
+    )
+
+
+def _in_one_box(first: Any, second: Any) -> tuple[Any, Any]:
+    one = Box.of_mesh(first)
+    two = Box.of_mesh(second)
+    if np.array_equal(one, two) and np.array_equal(first.attrs["Nmesh"], second.attrs["Nmesh"]):
+        return first, second
+    if second.source is first.source:  # nbodykit's rule: along each axis, the longer box
+        box = Box(*np.where(one.size >= two.size, one, two))
+    else:
+        low = np.minimum(one.low, two.low)
+        high = np.maximum(one.high, two.high)
+        box = Box(high - low, (low + high) / 2)
+    shape = np.maximum(first.attrs["Nmesh"], second.attrs["Nmesh"])
+    return (
+        _mesh_like(first, first.source, box, shape),
+        _mesh_like(second, second.source, box, shape),
+    )
+
+
+def _mesh_like(mesh: Any, source: Any, box: Box, shape: NDArray) -> Any:
+    options = {name: getattr(mesh, name) for name in _MESH_OPTIONS}
+    position = mesh._uncentered_position
+    return FKPCatalogMesh(source, box.size, box.centre, shape, position=position, **options)

@@ -1,0 +1,110 @@
+"""The power spectrum as its defining sum over pairs of j_l(k Delta) L_l(mu).
+
+This is eq. 2.5, with the integral over the directions of k done by eq. A12.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..convergence import check_kernel_error
+from ..grids.collective import parallel_map
+from ..grids.field import Field
+from ..grids.lags import LagShells
+from ..grids.three_sides import FieldPair, ShellSums, shell_sums
+from ..maths.bessel import bessel_sum
+from ..maths.kernel import LegendreKernel
+from ..maths.kernel_fit import FitTarget
+from .field import Tracer
+from .options import PowerOptions
+
+
+def measure_exact(
+    one: Tracer, two: Tracer, options: PowerOptions, k_edges: NDArray, norm: float
+) -> tuple[NDArray, dict[str, Any]]:
+    """Measure the multipoles with no series. Collective.
+
+    Parameters
+    ----------
+    one, two : Tracer
+        The fields at the two ends of a pair, on a lattice with room for their ripples.
+    options : PowerOptions
+        The multipoles and the method.
+    k_edges : ndarray, (bins + 1,)
+        In h/Mpc.
+    norm : float
+        The normalisation A.
+
+    Returns
+    -------
+    power : ndarray, (poles, bins)
+        In (Mpc/h)^3. Odd multipoles hold the imaginary part.
+    attrs : dict
+        The error of the kernel, and the number of its radial functions.
+    """
+    objects = one.summary.merged(two.summary)
+    margin = max(one.assignment.margin, two.assignment.margin)
+    lattice = one.field.lattice.around(objects.low, objects.high, margin)
+    if np.any(np.greater(lattice.shape, one.field.lattice.shape)):  # the objects wrap
+        lattice = one.field.lattice
+
+    def prepared(tracer: Tracer) -> Field:
+        field = tracer.assignment.compensate(tracer.field).moved_to(lattice)
+        return field.tapered_at_faces().shifted(options.cell_offset)
+
+    first = prepared(one)
+    second = first if two is one else prepared(two)
+    method = options.method
+    kernel = method.kernel(options.poles)
+    (power,), sums = bessel_multipoles(first, second, kernel, k_edges, method.tolerance)
+    r_min = min(first.r_min, second.r_min)
+    check_kernel_error(method, sums.error, sums.separations, r_min, max(first.r_max, second.r_max))
+    attrs = {
+        "kernel_error": float(sums.error.max()),
+        "radial_functions": sums.radial_functions,
+        "truncation_error": 0.0,
+    }
+    return power[-len(options.poles) :] / norm, attrs
+
+
+def bessel_multipoles(
+    first: Field, second: Field, kernel: LegendreKernel, k_edges: NDArray, tolerance: float
+) -> tuple[NDArray, ShellSums]:
+    """(2l+1) i^l sum w1 w2 j_l(k Delta) L_l(mu), averaged over each bin with weight k^2.
+
+    Parameters
+    ----------
+    first, second : Field
+        Compensated fields on one lattice.
+    kernel : LegendreKernel
+        L_l(mu), or the terms of its series.
+    k_edges : ndarray, (bins + 1,)
+        In h/Mpc.
+    tolerance : float
+        The mean error allowed in the kernel for one pair.
+
+    Returns
+    -------
+    multipoles : ndarray, (terms, 1 + the kernel's poles, bins)
+        The monopole first. Odd multipoles hold the imaginary part.
+    sums : ShellSums
+        The pair sums behind them.
+    """
+    fields = [first] if second is first else [first, second]
+    shells = LagShells(first.comm, first.lattice, np.inf)
+    target = FitTarget(kernel, tolerance, tuple(k_edges))
+    sums = shell_sums(shells, fields, [FieldPair(0, len(fields) - 1)], target, ordered=True)
+    by_shell = kernel.with_monopole(sums.monopole[0], sums.rows[0])
+    poles = (0, *kernel.poles)
+
+    def multipole(index: tuple[int, int]) -> NDArray:
+        _term, row = index
+        ell = poles[row]
+        in_bins = bessel_sum(ell, k_edges, shells.separations, by_shell[index])
+        return (2 * ell + 1) * (-1) ** (ell // 2) * in_bins
+
+    multipoles = parallel_map(first.comm, multipole, list(np.ndindex(kernel.terms, len(poles))))
+    return np.reshape(multipoles, (kernel.terms, len(poles), -1)), sums

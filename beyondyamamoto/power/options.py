@@ -1,0 +1,65 @@
+"""The options of a power spectrum, checked before any work starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Mapping
+
+from ..arguments import checked_poles, non_negative, positive
+from ..method import Method
+
+NBODYKIT_CELL_OFFSET = 0.5
+
+
+@dataclass(frozen=True)
+class PowerOptions:
+    """What to measure. The parameters are `PairwiseFFTPower`'s, with ``poles`` in order."""
+
+    method: Method
+    poles: tuple[int, ...]
+    kmin: float = 0.0
+    kmax: float | None = None
+    dk: float | None = None
+    doubled_box: bool = False
+    cell_offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        non_negative("kmin", self.kmin)
+        if self.kmax is not None:
+            positive("kmax", self.kmax)
+        if self.dk is not None:
+            non_negative("dk", self.dk)
+        if not isinstance(self.cell_offset, Real) or not abs(float(self.cell_offset)) <= 1:
+            raise ValueError(
+                f"cell_offset={self.cell_offset!r} must be a number of cells from -1 to 1"
+            )
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> PowerOptions:
+        """The options in a measurement's ``attrs``."""
+        return cls(
+            method=Method.from_attrs(attrs),
+            poles=checked_poles(attrs["poles"]),
+            kmin=attrs["kmin"],
+            kmax=attrs["kmax"],
+            dk=attrs["dk"],
+            doubled_box=attrs["doubled_box"],
+            cell_offset=attrs["cell_offset"],
+        )
+
+    @property
+    def higher_poles(self) -> tuple[int, ...]:
+        """The multipoles above 0, which need a line of sight."""
+        return tuple(ell for ell in self.poles if ell)
+
+    @property
+    def uses_doubled_box(self) -> bool:
+        """Whether the series takes the paper's route."""
+        return self.doubled_box and self.method.line_of_sight.has_doubled_box
+
+    @property
+    def mimics_nbodykit(self) -> bool:
+        """Whether the result is to be ``ConvolvedFFTPower``'s, in every detail."""
+        same_sight = self.method.line_of_sight.used_by_nbodykit_power
+        return same_sight and self.cell_offset == NBODYKIT_CELL_OFFSET

@@ -1,0 +1,136 @@
+"""The data or the randoms of an FKP mesh, read once for both painting and totals."""
+
+from __future__ import annotations
+
+from typing import Any, Iterator, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..catalogs.columns import Column, ColumnReader
+from ..catalogs.summary import CatalogSummary, RunningSummary
+from ..grids.assignment import MassAssignment
+from ..grids.collective import sum_over_ranks
+from ..grids.field import Field
+from ..grids.lattice import Lattice
+from ..grids.paint import Points, paint, with_distances
+
+
+class WeightSums(NamedTuple):
+    """Sums over one species.
+
+    c is the completeness weight, f and g are the FKP weights of this field and of the other,
+    and n is the mean density.
+    """
+
+    completeness: float = 0.0  # c
+    weight: float = 0.0  # c f
+    weight_squared: float = 0.0  # (c f)^2
+    norm: float = 0.0  # n c f g, the integral of n^2 w^2 (eq. 2.6)
+    shot_noise: float = 0.0  # c^2 f g
+    norm_squared: float = 0.0  # n^3 c f^2 g^2, the integral of n^4 w^4
+
+
+class Totals(NamedTuple):
+    """What one pass over a species finds."""
+
+    summary: CatalogSummary
+    sums: WeightSums
+
+
+class Species:
+    """One catalogue of an FKP mesh. Every method is collective.
+
+    Parameters
+    ----------
+    mesh : FKPCatalogMesh
+        The mesh, which names the columns.
+    catalog : CatalogSource
+        Its data or its randoms.
+    label : str
+        The catalogue's name in messages.
+    other_fkp_weight : str
+        The column of the other field's FKP weight.
+
+    Attributes
+    ----------
+    totals : Totals or None
+        Set by `summarise` or `paint`.
+    """
+
+    def __init__(self, mesh: Any, catalog: Any, label: str, other_fkp_weight: str) -> None:
+        self.mesh = mesh
+        self.label = label
+        columns = [
+            Column(mesh._uncentered_position, "position", shape=(3,)),
+            Column(mesh.comp_weight, "comp_weight"),
+            Column(mesh.fkp_weight, "fkp_weight"),
+            Column(mesh.value, "value"),
+            Column(mesh.nbar, "nbar", low=0),
+        ]
+        if other_fkp_weight != mesh.fkp_weight:
+            columns.append(Column(other_fkp_weight, "fkp_weight"))
+        self.reader = ColumnReader(catalog, label, columns, mesh.selection)
+        self.totals: Any = None
+
+    def chunks(self) -> Iterator[Points]:
+        """The weighted objects. ``totals`` is set when they have all been taken."""
+        running = RunningSummary()
+        sums = np.zeros(len(WeightSums._fields))
+        for points, chunk_sums in self.reader.chunks(_weigh):
+            running.add(points)
+            with np.errstate(over="ignore", invalid="ignore"):
+                sums += chunk_sums
+            yield points
+        comm = self.reader.comm
+        self.totals = Totals(running.finish(comm), WeightSums(*sum_over_ranks(comm, sums).tolist()))
+        self._check_totals()
+
+    def _check_totals(self) -> None:
+        summary, sums = self.totals
+        if not summary.count:
+            raise ValueError(
+                f"{self.label} has no objects: it is empty, or column {self.mesh.selection!r} "
+                "selects none"
+            )
+        if not (sums.completeness > 0 and 0 < summary.weight_squared < np.inf):
+            raise ValueError(
+                f"the weights of {self.label} are all 0, sum to 0 or less, or overflow; "
+                f"check columns {self.mesh.comp_weight!r} and {self.mesh.fkp_weight!r}"
+            )
+
+    def summarise(self) -> CatalogSummary:
+        """Take the totals without painting."""
+        for _ in self.chunks():
+            pass
+        return self.totals.summary
+
+    def paint(self, lattice: Lattice, assignment: MassAssignment) -> Field:
+        """Paint on ``lattice`` by ``assignment``, and take the totals."""
+        field = paint(self.reader.comm, self.chunks(), self.reader.csize, lattice, assignment)
+        summary = self.totals.summary
+        return with_distances(field, summary.r_min, summary.r_max, assignment)
+
+
+def _weigh(
+    position: NDArray,
+    completeness: NDArray,
+    fkp: NDArray,
+    value: NDArray,
+    nbar: NDArray,
+    other_fkp: NDArray | None = None,
+) -> tuple[Points, WeightSums]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        weight = completeness * fkp
+        other_weight = weight if other_fkp is None else completeness * other_fkp
+        other_density = nbar * (fkp if other_fkp is None else other_fkp)
+        sums = WeightSums(
+            completeness=completeness.sum(),
+            weight=weight.sum(),
+            weight_squared=weight @ weight,
+            norm=weight @ other_density,
+            shot_noise=weight @ other_weight,
+            norm_squared=(weight * nbar * fkp) @ (other_density * other_density),
+        )
+        weight *= value
+    return Points(position, weight), sums

@@ -1,0 +1,154 @@
+"""A Landy-Szalay estimate as the tables of ``PairwiseFFT2PCF``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..convergence import POISSON_ERROR, truncation_attrs
+from ..exceptions import warn
+from ..maths.legendre import wedge_means
+from .binned import BinnedTable, structured
+from .landy_szalay import LandySzalay
+from .pair_counts import PairBins, PairCount
+from .storage import FORMAT_VERSION, State
+
+# The last multipole is too large for the wedges to be trusted if it adds this share of 1 + xi_0
+# to one of them, and is also this many Poisson errors from 0.
+_LARGE_SHARE = 0.02
+_SIGNIFICANT = 3
+
+
+def correlation_state(estimate: LandySzalay, attrs: dict[str, Any]) -> State:
+    """Everything that a correlation function saves.
+
+    Parameters
+    ----------
+    estimate : LandySzalay
+        The measurement.
+    attrs : dict
+        Its options. What the estimate says of its own errors is added to a copy.
+    """
+    bins = estimate.bins
+    counts = estimate.counts
+    poles, terms = _multipole_tables(estimate, tuple(attrs["poles"]))
+    named = {"D1D2": counts.DD, "D1R2": counts.DR, "D2R1": counts.RD, "R1R2": counts.RR}
+    return {
+        "dims": ["r"] if bins.Nmu is None else ["r", "mu"],
+        "edges": [bins.edges] if bins.Nmu is None else [bins.edges, bins.mu_edges],
+        "corr": _wedge_data(estimate),
+        **{name: _count_data(bins, count) for name, count in named.items()},
+        "wp": None,
+        "attrs": {**attrs, **_error_attrs(estimate, attrs["poles"])},
+        "poles": poles.state(),
+        "terms": None if bins.method.exact else terms.state(),
+        # nbodykit's total is of unordered pairs, though its counts are of ordered ones.
+        "count_attrs": {name: {"total_wnpairs": count.total / 2} for name, count in named.items()},
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def _error_attrs(estimate: LandySzalay, poles: list[int]) -> dict[str, Any]:
+    bins = estimate.bins
+    error = np.maximum(estimate.counts.DD.sums.error, estimate.counts.RR.sums.error)
+    rows = [bins.poles.index(ell) for ell in poles]
+    terms = estimate.corr_terms if estimate.has_data else estimate.anisotropy_terms()
+    sigma = estimate.poisson_error[rows]
+    return {
+        "bin_source": ["mesh" if on_mesh else "pairs" for on_mesh in bins.on_mesh],
+        "norm": estimate.norm,
+        "kernel_error": float(error.max()),
+        "kernel_error_by_bin": error,
+        **truncation_attrs(bins.method, terms[:, rows], sigma, POISSON_ERROR),
+    }
+
+
+def _multipole_tables(
+    estimate: LandySzalay, poles: tuple[int, ...]
+) -> tuple[BinnedTable, BinnedTable]:
+    """``poles`` and ``terms``."""
+    bins = estimate.bins
+    windowed = estimate.windowed_terms()
+    window = estimate.window_terms()
+    terms = {}
+    for ell in poles:
+        terms[f"corr_{ell}"] = estimate.corr_terms[:, bins.poles.index(ell)]
+    for ell in poles:
+        terms[f"windowed_{ell}"] = windowed[:, bins.poles.index(ell)]
+    for ell in sorted(bins.window_poles):
+        terms[f"window_{ell}"] = window[:, bins.window_poles.index(ell)]
+
+    summed = {name: bins.method.weights() @ values for name, values in terms.items()}
+    r = _mean_separation(bins, estimate.counts.DD, by_wedge=False)
+    table = BinnedTable(["r"], [bins.edges], structured({"r": r, **summed}))
+    factors = bins.method.reported_factors()[:, None]
+    return table, table.by_order({name: factors * values for name, values in terms.items()})
+
+
+def _mean_separation(bins: PairBins, count: PairCount, by_wedge: bool) -> NDArray:
+    """The weighted mean, (wedges, bins) or (bins,), or the bin's middle if it has no pairs."""
+    sums = count.sums
+    low = bins.edges[:-1]
+    high = bins.edges[1:]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = sums.separation.sum(axis=0) / sums.monopole
+        if by_wedge:
+            mean = np.where(bins.on_mesh, mean, sums.separation / sums.wedges)
+    return np.where((mean >= low) & (mean <= high), mean, (low + high) / 2)
+
+
+def _in_parents_shape(bins: PairBins, columns: dict[str, NDArray]) -> NDArray:
+    """Columns (wedges, bins) as one array over r, or over r and mu."""
+    data = structured(columns).T
+    return data[:, 0] if bins.Nmu is None else data
+
+
+def _count_data(bins: PairBins, count: PairCount) -> NDArray:
+    """One of D1D2, D1R2, D2R1 and R1R2. A mesh measures ``npairs`` only if every weight is 1."""
+    sums = count.sums
+    columns = {"r": _mean_separation(bins, count, by_wedge=True)}
+    if not bins.on_mesh.any() or (count.first.unweighted and count.second.unweighted):
+        npairs = np.where(bins.on_mesh, sums.wedges, sums.npairs)
+        columns["npairs"] = np.rint(npairs.clip(0)).astype("u8")
+    columns["wnpairs"] = sums.wedges
+    return _in_parents_shape(bins, columns)
+
+
+def _wedge_data(estimate: LandySzalay) -> NDArray:
+    """``corr``: the ratio of the counts, but in the wedges of mesh bins a sum of ``corr_l``."""
+    bins = estimate.bins
+    randoms = estimate.counts.RR.sums.wedges
+    numerator = estimate.numerator(lambda count: count.sums.wedges)
+    corr = numerator / np.where(randoms != 0, randoms, np.nan)
+    corr[:, ~estimate.filled] = np.nan
+    if bins.wedges > 1:
+        means = wedge_means(bins.poles, bins.mu_edges)
+        corr[:, bins.on_mesh] = means.T @ estimate.corr[:, bins.on_mesh]
+        _check_last_multipole(estimate, means)
+        if np.isnan(corr[:, estimate.filled]).any():
+            warn(
+                "Some wedges hold no pairs of randoms, so corr is NaN there. "
+                "Use more randoms or fewer wedges."
+            )
+    r = _mean_separation(bins, estimate.counts.DD, by_wedge=True)
+    return _in_parents_shape(bins, {"corr": corr, "r": r})
+
+
+def _check_last_multipole(estimate: LandySzalay, means: NDArray) -> None:
+    """Warn where it is still large, since the next ones, which are left out, will be too."""
+    bins = estimate.bins
+    ell = max(ell for ell in bins.poles if ell % 2 == 0)
+    row = bins.poles.index(ell)
+    size = abs(estimate.corr[row])
+    in_a_wedge = size * abs(means[row]).max()
+    large = in_a_wedge > _LARGE_SHARE * abs(1 + estimate.corr[0])
+    large &= bins.on_mesh & (size > _SIGNIFICANT * estimate.poisson_error[row])
+    if large.any():
+        reach = bins.edges[1:][large].max()
+        warn(
+            f"Below r = {reach:.4g}, multipoles up to {ell} cannot describe {bins.wedges} wedges: "
+            f"corr_{ell} alone adds up to {in_a_wedge[large].max():.2g} to one. The multipoles are "
+            f"not affected. For true wedges, count those bins with count_below={reach:.4g}."
+        )

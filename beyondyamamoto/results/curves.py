@@ -1,0 +1,73 @@
+"""A result's multipoles as real curves, and a few words on how they were measured."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from ..maths.lines_of_sight import line_of_sight_named
+from .plain import Result
+
+
+class Curves(NamedTuple):
+    """k in h/Mpc or r in Mpc/h, and each multipole at those points."""
+
+    x: NDArray
+    values: dict[int, NDArray]
+
+
+def is_power(result: Result) -> bool:
+    """Whether ``result`` is a power spectrum, and not a correlation function."""
+    return not hasattr(result, "corr")
+
+
+def describe(result: Result) -> str:
+    """The line of sight and the order, in a few words.
+
+    Parameters
+    ----------
+    result : Result
+        Either statistic.
+    """
+    attrs = result.attrs
+    line_of_sight = line_of_sight_named(attrs.get("los", "endpoint"))  # nbodykit's has none
+    if attrs.get("order") == "exact":
+        return f"{line_of_sight.name}, exact"
+    return line_of_sight.describe_series(attrs.get("order", 0), attrs.get("series", ""))
+
+
+def real_part(name: str, values: NDArray) -> NDArray:
+    """The part of the column ``name`` that is not 0: the imaginary ``values`` of an odd P_l."""
+    odd_power = name.startswith("power_") and int(name.rsplit("_")[-1]) % 2
+    return values.imag if odd_power else values.real
+
+
+def multipoles(result: Result) -> Curves:
+    """Each multipole as real numbers.
+
+    Parameters
+    ----------
+    result : Result
+        Either statistic.
+
+    Returns
+    -------
+    x : ndarray, (bins,)
+        k in h/Mpc or r in Mpc/h.
+    values : dict
+        For each ℓ, ``corr_ℓ``, or P_ℓ in (Mpc/h)³ with the shot noise taken from P₀. An odd
+        P_ℓ is its imaginary part.
+    """
+    table = result.poles
+    if table is None:
+        raise ValueError(
+            "this result has no multipoles: nbodykit's pair counter measured it in mode "
+            f"{result.attrs['mode']!r}"
+        )
+    prefix = "power_" if is_power(result) else "corr_"
+    names = [name for name in table.variables if name.startswith(prefix)]
+    values = {int(name[len(prefix) :]): real_part(name, table[name]) for name in names}
+    if is_power(result) and 0 in values:
+        values[0] = values[0] - result.attrs["shotnoise"]
+    return Curves(table["k_shell" if "k_shell" in table else table.dims[0]], values)

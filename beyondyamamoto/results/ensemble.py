@@ -1,0 +1,137 @@
+"""The mean and covariance of many mocks."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .curves import is_power, multipoles
+from .plain import Result, read
+from .storage import PathLike
+
+SETTINGS_FILE = "settings.json"  # what a batch job leaves beside its results
+_MUST_MATCH = (
+    "los",
+    "order",
+    "series",
+    "cell_offset",
+    "Nmesh",
+    "BoxSize",
+    "mesh.resampler",
+    "mesh.interlaced",
+    "cellsize",
+)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The multipoles of many mocks. Each has its own shot noise taken from P₀.
+
+    Parameters
+    ----------
+    x : ndarray, (bins,)
+        The mean k in h/Mpc, or r in Mpc/h.
+    poles : tuple of int
+        The multipoles.
+    values : ndarray, (mocks, poles, bins)
+        P_ℓ in (Mpc/h)³, or ``corr_ℓ``.
+    power : bool
+        Whether they are power spectra.
+    """
+
+    x: NDArray
+    poles: tuple[int, ...]
+    values: NDArray
+    power: bool
+
+    @property
+    def mean(self) -> NDArray:
+        """The mean of the mocks: (poles, bins)."""
+        return self.values.mean(axis=0)
+
+    @property
+    def covariance(self) -> NDArray:
+        """The unbiased covariance of one mock: (poles × bins) square, pole by pole."""
+        return np.atleast_2d(np.cov(self.values.reshape(len(self.values), -1), rowvar=False))
+
+    @property
+    def error(self) -> NDArray:
+        """The standard deviation of one mock: (poles, bins)."""
+        return self.values.std(axis=0, ddof=1)
+
+
+def combine(paths: PathLike | Iterable[PathLike], comm: Any = None) -> Ensemble:
+    """Gather saved results. Those made with other bins, meshes or methods are refused.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+        Results, or folders of them.
+    comm : MPI.Comm, optional
+        If given, only its rank 0 reads the files. Otherwise each caller does, without MPI.
+
+    Returns
+    -------
+    Ensemble
+    """
+    if comm is not None:
+        return _from_root(paths, comm)
+    given = [Path(paths)] if isinstance(paths, (str, os.PathLike)) else list(map(Path, paths))
+    files = result_files(given)
+    if len(files) < 2:
+        raise ValueError(
+            "a covariance needs two or more results, and "
+            f"{', '.join(map(str, given))} has {len(files)}"
+        )
+    first = read(files[0])
+    expected = _settings(first)
+    curves = []
+    for file in files:
+        result = read(file)
+        curves.append(multipoles(result))
+        for name, value in _settings(result).items():
+            if value != expected[name]:
+                raise ValueError(
+                    f"{file} has {name} = {value}, but {files[0]} has {expected[name]}; "
+                    "they cannot be combined"
+                )
+    return Ensemble(
+        x=np.mean([mock.x for mock in curves], axis=0),
+        poles=tuple(curves[0].values),
+        values=np.array([list(mock.values.values()) for mock in curves]),
+        power=is_power(first),
+    )
+
+
+def result_files(paths: Iterable[Path]) -> list[Path]:
+    """The results among ``paths`` and in those of them that are folders."""
+    files = []
+    for path in paths:
+        files += sorted(path.glob("*.json")) if path.is_dir() else [path]
+    return [file for file in files if file.name != SETTINGS_FILE]
+
+
+def _from_root(paths: PathLike | Iterable[PathLike], comm: Any) -> Ensemble:
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = combine(paths)
+        except Exception as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _settings(result: Result) -> dict[str, Any]:
+    poles = list(multipoles(result).values)
+    (x,) = result.poles.dims
+    settings = {"statistic": x, "poles": poles, "bins": result.poles.edges[x].tolist()}
+    settings.update({name: np.asarray(result.attrs.get(name)).tolist() for name in _MUST_MATCH})
+    return settings

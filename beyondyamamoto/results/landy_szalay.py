@@ -1,0 +1,144 @@
+"""From pair sums to the multipoles of a correlation function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..exceptions import warn
+from ..maths.legendre import product_coefficients
+from .pair_counts import FourCounts, PairBins, PairCount, shell_volumes
+
+_EMPTY = 1e-6  # a mesh leaves ripples where there are no pairs; a window below this counts as none
+_SINGULAR = 1e3  # the largest condition number of an edge correction that passes without a warning
+
+
+@dataclass(frozen=True)
+class LandySzalay:
+    """The estimate xi = (DD - DR - RD + RR) / RR, with each count over its total.
+
+    Parameters
+    ----------
+    bins : PairBins
+        The bins and multipoles.
+    counts : FourCounts of PairCount
+        The pair sums. Without data, all four are RR.
+    norm : float
+        A, the integral of n^2 w^2 (eq. 2.6).
+    overlap : float
+        The integral of the product of the two densities of randoms.
+    """
+
+    bins: PairBins
+    counts: FourCounts[PairCount]
+    norm: float
+    overlap: float
+
+    @property
+    def has_data(self) -> bool:
+        """Whether anything but the window was measured."""
+        return self.counts.DD is not self.counts.RR
+
+    def numerator(self, values: Callable[[PairCount], NDArray]) -> NDArray:
+        """DD - DR - RD + RR of each count's ``values``, scaled to the total of RR."""
+        total = self.counts.RR.total
+        scaled = self.counts.map(lambda count: values(count) * (total / count.total))
+        return scaled.DD - scaled.DR - scaled.RD + scaled.RR
+
+    def _multipoles(self, count: PairCount, poles: tuple[int, ...] | None = None) -> NDArray:
+        """(2l+1) times the sums: (terms, poles, bins)."""
+        poles = poles or self.bins.poles
+        return count.sums.multipoles[:, : len(poles)] * (2 * np.array(poles)[:, None] + 1)
+
+    @cached_property
+    def filled(self) -> NDArray:
+        """Whether each bin has pairs of randoms."""
+        pairs = self.counts.RR.sums.monopole
+        density = pairs / shell_volumes(self.bins.edges)
+        above_ripples = density > _EMPTY * max(density.max(), self.overlap)
+        return np.where(self.bins.on_mesh, above_ripples, pairs != 0)
+
+    @cached_property
+    def _window_scale(self) -> NDArray:
+        """alpha1 alpha2 / (A shell volume), which turns sums over randoms into the window."""
+        data = self.counts.DD
+        randoms = self.counts.RR
+        alphas = data.first.total / randoms.first.total * data.second.total / randoms.second.total
+        return alphas / (self.norm * shell_volumes(self.bins.edges))
+
+    def window_terms(self) -> NDArray:
+        """Each term of the window's multipoles Q_l: (terms, window poles, bins)."""
+        return self._multipoles(self.counts.RR, self.bins.window_poles) * self._window_scale
+
+    def windowed_terms(self) -> NDArray:
+        """Each term of the paper's estimator, eq. 2.10: (terms, poles, bins)."""
+        product = self.counts.RR.product
+        scaled = self.counts.map(lambda count: self._multipoles(count) * (product / count.product))
+        return (scaled.DD - scaled.DR - scaled.RD + scaled.RR) * self._window_scale
+
+    def anisotropy_terms(self) -> NDArray:
+        """Each term of the window's multipoles over its monopole: (terms, poles, bins)."""
+        monopole = np.where(self.filled, self.counts.RR.sums.monopole, np.nan)
+        return self._multipoles(self.counts.RR) / monopole
+
+    @cached_property
+    def edge_matrix(self) -> NDArray:
+        """M such that N(mu) = xi(mu) R(mu) reads N_l = sum M xi_l': (filled bins, l, l')."""
+        bins = self.bins
+        terms = self._multipoles(self.counts.RR, bins.window_poles)
+        window = np.tensordot(bins.method.weights(), terms, 1)
+        coupling = product_coefficients(bins.poles, bins.poles, bins.window_poles)
+        return np.einsum("abc,cn->nab", coupling, window[:, self.filled])
+
+    @cached_property
+    def corr_terms(self) -> NDArray:
+        """Each term's part in the edge-corrected multipoles: (terms, poles, bins)."""
+        terms = self.numerator(self._multipoles)
+        if not self.has_data:
+            return np.where(self.filled, np.zeros_like(terms), np.nan)
+        corrected = np.full(terms.shape, np.nan)
+        inverse = np.linalg.pinv(self.edge_matrix)
+        corrected[..., self.filled] = np.einsum("nab,tbn->tan", inverse, terms[..., self.filled])
+        if not self.bins.cross and self.bins.method.line_of_sight.symmetric:
+            corrected[:, np.array(self.bins.poles) % 2 == 1] *= 0  # the solve leaves rounding
+        self._check_randoms()
+        return corrected
+
+    def _check_randoms(self) -> None:
+        if not self.filled.all():
+            warn(
+                f"{np.sum(~self.filled)} bin(s) hold no pairs of randoms, so the correlation "
+                "function is NaN there. Use more randoms, wider bins, or separations that fit in "
+                "the survey."
+            )
+        if not self.filled.any():
+            return
+        singular = self.bins.edges[:-1][self.filled][np.linalg.cond(self.edge_matrix) > _SINGULAR]
+        if len(singular):
+            warn(
+                f"In the bins from r = {np.round(singular, 3)} the randoms' pairs cover too few "
+                "directions to tell the multipoles apart, so corr_l is unreliable there. "
+                "Use windowed_l, more randoms or other bins."
+            )
+
+    @cached_property
+    def corr(self) -> NDArray:
+        """The edge-corrected multipoles: (poles, bins)."""
+        return np.tensordot(self.bins.method.weights(), self.corr_terms, 1)
+
+    @cached_property
+    def poisson_error(self) -> NDArray:
+        """A lower bound on the statistical error of each multipole: (poles, bins)."""
+        data = self.counts.DD
+        randoms = self.counts.RR
+        pairs = randoms.sums.monopole / randoms.total
+        for weights in (data.first, data.second):
+            pairs = pairs * (weights.total**2 / weights.squares)  # the effective number
+        pairs = np.where(self.filled & (pairs > 0), pairs, np.nan)
+        times_counted = 1 if self.bins.cross else 2
+        variance = times_counted * np.maximum(1 + self.corr[0], 1) / pairs
+        return np.sqrt((2 * np.array(self.bins.poles)[:, None] + 1) * variance)

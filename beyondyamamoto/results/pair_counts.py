@@ -1,0 +1,182 @@
+"""Sums over pairs in bins of separation: what a correlation function is made from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Callable, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..method import Method
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+@dataclass(frozen=True)
+class PairBins:
+    """The bins and multipoles in which pairs are summed.
+
+    Parameters
+    ----------
+    method : Method
+        The line of sight and its series.
+    edges : ndarray, (bins + 1,)
+        In Mpc/h.
+    Nmu : int or None
+        The number of equal wedges in abs(mu), or None in mode '1d'.
+    poles : tuple of int
+        The multipoles of the data, from 0 up. They include those that the user asked for.
+    window_poles : tuple of int
+        The same, followed by the further multipoles of the randoms that edge correction needs.
+    cross : bool
+        Whether the two ends of a pair come from different catalogues.
+    counted : int
+        How many bins, from the first, are filled by counting pairs. A mesh fills the rest.
+    """
+
+    method: Method
+    edges: NDArray
+    Nmu: int | None
+    poles: tuple[int, ...]
+    window_poles: tuple[int, ...]
+    cross: bool
+    counted: int
+
+    @property
+    def wedges(self) -> int:
+        """The number of wedges."""
+        return self.Nmu or 1
+
+    @property
+    def mu_edges(self) -> NDArray:
+        """The edges of the wedges."""
+        return np.linspace(0, 1, self.wedges + 1)
+
+    @property
+    def counted_edges(self) -> NDArray:
+        """The edges of the bins that are filled by counting."""
+        return self.edges[: self.counted + 1]
+
+    @property
+    def mesh_edges(self) -> NDArray:
+        """The edges of the bins that the mesh fills."""
+        return self.edges[self.counted :]
+
+    @property
+    def on_mesh(self) -> NDArray:
+        """Whether the mesh fills each bin."""
+        return np.arange(len(self.edges) - 1) >= self.counted
+
+
+def shell_volumes(edges: NDArray) -> NDArray:
+    """The volume between each two ``edges`` of separation."""
+    return 4 * np.pi / 3 * np.diff(edges**3)
+
+
+@dataclass(frozen=True)
+class PairSums:
+    """Sums of w1 w2 over ordered pairs. Bins run along the last axis.
+
+    Attributes
+    ----------
+    multipoles : ndarray, (terms, poles, bins)
+        The sums times each term of L_l(mu), the monopole first.
+    wedges : ndarray, (wedges, bins)
+        The sums in equal bins of abs(mu).
+    separation : ndarray, (wedges, bins)
+        The same, times the separation.
+    npairs : ndarray, (wedges, bins)
+        The same without weights. NaN from a mesh.
+    error : ndarray, (bins,)
+        The mean error of L_l(mu) for one pair.
+    """
+
+    multipoles: NDArray
+    wedges: NDArray
+    separation: NDArray
+    npairs: NDArray
+    error: NDArray
+
+    @property
+    def monopole(self) -> NDArray:
+        """The plain sum in each bin."""
+        return self.multipoles[0, 0]
+
+    def arrays(self) -> dict[str, NDArray]:
+        """The attributes, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def followed_by(self, other: PairSums) -> PairSums:
+        """These bins, and then the ``other``'s."""
+        joined = {
+            name: np.concatenate([mine, getattr(other, name)], axis=-1)
+            for name, mine in self.arrays().items()
+        }
+        return PairSums(**joined)
+
+    def plus(self, factor: float, other: PairSums) -> PairSums:
+        """These sums plus ``factor`` times the ``other``'s, which may have more poles."""
+        poles = self.multipoles.shape[1]
+        return PairSums(
+            multipoles=self.multipoles + factor * other.multipoles[:, :poles],
+            wedges=self.wedges + factor * other.wedges,
+            separation=self.separation + factor * other.separation,
+            npairs=self.npairs,
+            error=self.error,
+        )
+
+
+class Weights(NamedTuple):
+    """The sums of w and of w^2 over a catalogue, and whether every weight is 1."""
+
+    total: float
+    squares: float
+    unweighted: bool
+
+
+@dataclass(frozen=True)
+class PairCount:
+    """The pairs between two catalogues.
+
+    Parameters
+    ----------
+    sums : PairSums
+        Those in the bins.
+    first, second : Weights
+        The catalogues.
+    auto : bool
+        Whether the two are one catalogue.
+    """
+
+    sums: PairSums
+    first: Weights
+    second: Weights
+    auto: bool
+
+    @property
+    def product(self) -> float:
+        """The weight of all ordered pairs, each object paired with itself too."""
+        return self.first.total * self.second.total
+
+    @property
+    def total(self) -> float:
+        """The weight of all ordered pairs of distinct objects."""
+        return self.product - self.first.squares if self.auto else self.product
+
+
+@dataclass(frozen=True)
+class FourCounts(Generic[T]):
+    """Something for each pairing of data (D) and randoms (R). The first letter is end 1."""
+
+    DD: T
+    DR: T
+    RD: T
+    RR: T
+
+    def map(self, function: Callable[[T], U]) -> FourCounts[U]:
+        """The ``function`` of each."""
+        return FourCounts(
+            function(self.DD), function(self.DR), function(self.RD), function(self.RR)
+        )

@@ -1,0 +1,86 @@
+"""A saved result as plain arrays."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol, runtime_checkable
+
+from .binned import BinnedTable
+from .storage import PathLike, State, read_state, write_state
+
+PAIR_COUNTS = ("D1D2", "D1R2", "D2R1", "R1R2")
+
+
+@runtime_checkable
+class Result(Protocol):
+    """A `PairwiseFFTPower`, a `PairwiseFFT2PCF` or a `PlainResult`."""
+
+    attrs: dict[str, Any]
+    poles: Any
+    terms: Any
+
+
+class PlainResult:
+    """A power spectrum or correlation function that needs neither MPI nor nbodykit.
+
+    Parameters
+    ----------
+    state : dict
+        The contents of a saved file. `read` is the usual way to get one.
+
+    Attributes
+    ----------
+    attrs : dict
+        As in the measurement. A cosmology is a dictionary of its parameters.
+    poles, terms : BinnedTable or None
+        As in the measurement.
+    corr, D1D2, D1R2, D2R1, R1R2 : BinnedTable
+        For a correlation function only.
+    """
+
+    def __init__(self, state: State) -> None:
+        self.__setstate__(state)
+
+    def __getstate__(self) -> State:
+        return self._state
+
+    def __setstate__(self, state: State) -> None:
+        self._state = state
+        self.attrs = state["attrs"]
+        is_correlation = "corr" in state
+        poles = state.get("poles") if is_correlation else state["poles"]
+        self.poles = BinnedTable(**poles) if poles else None
+        self.terms = BinnedTable(**state["terms"]) if state.get("terms") else None
+        for name in ("corr", *PAIR_COUNTS) if is_correlation else ():
+            attrs = state.get("count_attrs", {}).get(name)
+            setattr(
+                self, name, BinnedTable(state["dims"], state["edges"], state[name], attrs=attrs)
+            )
+
+    def save(self, output: PathLike) -> None:
+        """Write the result as JSON. A failure leaves an earlier file whole.
+
+        Parameters
+        ----------
+        output : path
+            The file.
+        """
+        write_state(output, self._state)
+
+
+def read(path: PathLike) -> PlainResult:
+    """Open a saved result without starting MPI.
+
+    Parameters
+    ----------
+    path : path
+        A file saved by either class, by the command, or by nbodykit.
+
+    Returns
+    -------
+    PlainResult
+    """
+    state = read_state(path)
+    try:
+        return PlainResult(state)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not a whole result ({error!r})") from None

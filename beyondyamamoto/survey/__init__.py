@@ -1,1 +1,0 @@
-"""The two nbodykit classes: arguments, catalogues, attrs, save and load."""

@@ -1,0 +1,19 @@
+"""Sphinx's settings for the manual. scripts/docs builds it."""
+
+import beyondyamamoto
+
+project = "beyondyamamoto"
+version = beyondyamamoto.__version__
+release = version
+html_show_copyright = False
+
+extensions = ["sphinx.ext.autodoc", "numpydoc"]
+default_role = "py:obj"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings give the types, with units and shapes
+numpydoc_show_class_members = False
+# A docstring that leaves out a parameter, or names one that does not exist, fails the build.
+numpydoc_validation_checks = {"GL08", "PR01", "PR02"}
+
+html_theme = "alabaster"
+html_theme_options = {"page_width": "75em", "body_max_width": "none"}

@@ -1,0 +1,92 @@
+"""Work on the randoms that is kept, and never used for other randoms."""
+
+import fitsio
+import numpy as np
+import pytest
+from nbodykit.lab import FKPCatalog
+from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupole, spoiled, table
+from surveys import COSMO, WORLD, assert_close, catalog
+
+from beyondyamamoto import (
+    PairwiseFFT2PCF,
+    PairwiseFFTPower,
+    RandomsCache,
+    lab,
+    replace_data,
+)
+from beyondyamamoto.grids.collective import on_root
+
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning"),
+]
+
+
+@both
+def test_a_cache_gives_the_same_result_and_refuses_other_randoms(measure):
+    cache = RandomsCache()
+    other = table(2, 300)
+    measure(cache=cache)
+    reordered = {name: values[::-1] for name, values in RANDOMS.items()}
+    for randoms in (RANDOMS, reordered):
+        assert_close(
+            quadrupole(measure(other, randoms, cache=cache)), quadrupole(measure(other)), 1e-12
+        )
+    for randoms in (table(3, 1500), spoiled(RANDOMS, "Weight", 1.5)):
+        with pytest.raises(ValueError, match="holds other randoms"):
+            measure(other, randoms, cache=cache)
+
+
+def test_a_cache_refuses_randoms_from_a_file_that_was_written_again(folder):
+    def measure(randoms):
+        on_root(WORLD, lambda: fitsio.write(folder / "randoms.fits", randoms, clobber=True))
+        opened = lab.FITSCatalog(str(folder / "randoms.fits"))
+        return quadrupole(
+            PairwiseFFT2PCF(
+                "1d", catalog(**DATA), opened, [48, 70], COSMO, cellsize=12, cache=cache
+            )
+        )
+
+    cache = RandomsCache()
+    np.testing.assert_array_equal(measure(RANDOMS), measure(RANDOMS))
+    with pytest.raises(ValueError, match="holds other randoms"):
+        measure(table(2, 1500))
+
+
+def test_a_cache_refuses_another_mesh():
+    cache = RandomsCache()
+    power(cache=cache), correlation(cache=cache)
+    for name, value in {
+        "Nmesh": 18,
+        "BoxSize": 340,
+        "resampler": "tsc",
+        "interlaced": True,
+    }.items():
+        with pytest.raises(ValueError, match=f"painted with {name}="):
+            power(mesh={name: value}, cache=cache)
+    for name, value in {"cellsize": 10, "cosmo": COSMO.match(Omega0_m=0.25)}.items():
+        with pytest.raises(ValueError, match=f"painted with {name}"):
+            correlation(cache=cache, **{name: value})
+    assert_close(
+        quadrupole(power(cache=cache, order="exact")), quadrupole(power(order="exact")), 1e-12
+    )
+
+
+def test_cached_randoms_are_not_read_again():
+    reads = []
+    cache = RandomsCache()
+    randoms = catalog(**RANDOMS)
+    randoms["Weight"] = randoms["Weight"].map_blocks(
+        lambda block: reads.append(1) or block, dtype=float
+    )
+    mesh = FKPCatalog(catalog(**DATA), randoms, P0=1000).to_mesh(**BOX)
+    PairwiseFFTPower(mesh, [2], cache=cache)
+    count = len(reads)
+    other = catalog(**table(2, 300))
+    result = PairwiseFFTPower(replace_data(mesh, other, P0=1000), [2], cache=cache)
+    assert len(reads) == count and randoms.comm.allreduce(count) > 0
+    assert_close(
+        quadrupole(result),
+        quadrupole(PairwiseFFTPower(FKPCatalog(other, randoms, P0=1000).to_mesh(**BOX), [2])),
+        1e-12,
+    )

@@ -1,0 +1,97 @@
+"""Painting and transforms against pmesh's own."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from pmesh.pm import ParticleMesh
+from surveys import WORLD, assert_close
+
+from beyondyamamoto.grids import correlate as correlating
+from beyondyamamoto.grids.assignment import MassAssignment
+from beyondyamamoto.grids.correlate import Product, WeightedField, correlate
+from beyondyamamoto.grids.field import Field
+from beyondyamamoto.grids.lags import LagShells
+from beyondyamamoto.grids.lattice import Lattice
+from beyondyamamoto.grids.paint import Points, paint
+from beyondyamamoto.grids.transform import Transform
+from beyondyamamoto.grids.weights import unweighted
+
+pytestmark = pytest.mark.ranks
+SHAPES = [(8, 10, 6), (7, 5, 9), (2, 3, 4)]  # the last leaves some ranks no slab
+
+
+def lattice_of(shape):
+    return Lattice(shape, (1.0, 2.0, 1.5), (0, 0, 0), (0, 0, 0))
+
+
+def field_of(values):
+    lattice = lattice_of(values.shape)
+    return Field(lattice, WORLD, values[lattice.slab(WORLD)])
+
+
+def serial_mesh(lattice):
+    return ParticleMesh(
+        lattice.shape, np.multiply(lattice.shape, lattice.cell), comm=MPI.COMM_SELF, dtype="f8"
+    )
+
+
+@pytest.mark.parametrize("objects", [0, 10**6], ids=["objects exchanged", "private meshes"])
+@pytest.mark.parametrize("resampler", ["nnb", "cic", "tsc", "pcs", "lanczos3", "db12"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_painting_equals_pmeshs(shape, resampler, objects):
+    lattice = lattice_of(shape)
+    rng = np.random.default_rng(0)
+    position = rng.uniform(-20, 30, (200, 3))
+    weight = rng.normal(size=200)
+    chunks = [
+        Points(position[i :: 2 * WORLD.size].copy(), weight[i :: 2 * WORLD.size].copy())
+        for i in (WORLD.rank, WORLD.rank + WORLD.size)
+    ]
+    painted = np.concatenate(
+        WORLD.allgather(paint(WORLD, chunks, objects, lattice, MassAssignment(resampler)).values)
+    )
+    assert_close(
+        painted, serial_mesh(lattice).paint(position, mass=weight, resampler=resampler).value, 1e-12
+    )
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_transforms_equal_pmeshs(shape):
+    values = np.random.default_rng(0).normal(size=shape)
+    field = field_of(values)
+    transform = Transform(WORLD, shape[0], shape)
+    expected = serial_mesh(field.lattice).create("real", value=values).r2c().value * values.size
+    spectrum = transform.forward(field)
+    assert_close(spectrum, expected[:, transform.ky], 1e-13, abs(expected).max())
+    assert_close(transform.inverse(spectrum), field.values, 1e-13, 1)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [{}, {"_BUDGET": 1, "_MATRIX_LAGS": 0}, {"_MATRIX_LAGS": 0}],
+    ids=["whole", "in batches", "DCT"],
+)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too(shape, limits, monkeypatch):
+    for name, value in limits.items():
+        monkeypatch.setattr(correlating, name, value)
+    a, b = np.random.default_rng(0).normal(size=(2, *shape))
+    shells = LagShells(WORLD, lattice_of(shape), 9.0)
+    products = [Product(0, 1), Product(0, 0, 1, 1, sign=-1)]
+    sums = correlate(shells, [WeightedField(field_of(v), unweighted) for v in (a, b)], products)
+    nodes = np.indices(shape).reshape(3, -1).T * lattice_of(shape).cell
+    d = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
+    kernel = np.cos(d) * (d <= 9)
+    a = a.ravel()
+    b = b.ravel()
+    assert_close(
+        sums @ np.cos(shells.separations), [a @ kernel @ b, a @ kernel @ a - b @ kernel @ b], 1e-12
+    )
+
+
+def test_more_transforms_than_the_machine_holds_are_refused():
+    field = field_of(np.ones((100, 100, 100)))
+    with pytest.raises(MemoryError, match="GB on each of .* larger cells"):
+        correlate(
+            LagShells(WORLD, field.lattice, 9.0), [(field, unweighted)] * 10**7, [Product(0, 0)]
+        )

@@ -1,0 +1,89 @@
+"""The three-sides sums on realistic fields, whose ripples reach every node, against pair sums."""
+
+import numpy as np
+import oracle
+import pytest
+from scipy.special import eval_legendre, spherical_jn
+from surveys import WORLD, assert_close, cone, mr19, positions
+
+from beyondyamamoto.catalogs.summary import RunningSummary
+from beyondyamamoto.convergence import STATISTICAL_ERROR, truncation_attrs
+from beyondyamamoto.grids.assignment import MassAssignment
+from beyondyamamoto.grids.lattice import Lattice
+from beyondyamamoto.grids.paint import Points, paint, with_distances
+from beyondyamamoto.maths.kernel import LegendreKernel
+from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
+from beyondyamamoto.method import Method
+from beyondyamamoto.power.exact import bessel_multipoles
+
+EDGES = np.array([0.02, 0.04, 0.06, 0.08])
+
+
+def mr19_field(assignment, cell):
+    data = positions(mr19("mock"))
+    randoms = positions(mr19("randoms"))
+    alpha = len(data) / len(randoms)
+    chunks = [Points(data, np.ones(len(data))), Points(randoms, np.full(len(randoms), -alpha))]
+    running = RunningSummary()
+    for chunk in chunks:
+        running.add(chunk)
+    summary = running.finish(WORLD)
+    lattice = Lattice((0, 0, 0), cell, (1.0, 2.0, 3.0)).around(summary.low, summary.high, 4)
+    field = paint(WORLD, chunks, 0, lattice, assignment)
+    field = with_distances(field, summary.r_min, summary.r_max, assignment)
+    return assignment.compensate(field).tapered_at_faces()
+
+
+def node_sums(field, los):
+    """P_2 and P_4 from every pair of nodes, ripples included."""
+    nodes = np.stack(
+        np.meshgrid(*map(field.lattice.axis, range(3)), indexing="ij"), axis=-1
+    ).reshape(-1, 3)
+    w = field.values.ravel()
+    step = 0.02
+    sums = np.zeros((2, 40000))
+    for i in range(len(nodes) - 1):
+        r1 = nodes[i]
+        r2 = nodes[i + 1 :]
+        mu = (oracle.unit(r2 - r1) * oracle.line_of_sight(los, r1, r2)).sum(axis=1)
+        shell = np.rint(np.linalg.norm(r2 - r1, axis=1) / step).astype(int)
+        for row, ell in enumerate((2, 4)):
+            np.add.at(sums[row], shell, 2 * w[i] * w[i + 1 :] * eval_legendre(ell, mu))
+    k = (
+        EDGES[:-1, None]
+        + np.diff(EDGES)[:, None] * (np.polynomial.legendre.leggauss(12)[0] + 1) / 2
+    )
+    weight = np.polynomial.legendre.leggauss(12)[1] * k**2
+    d = step * np.arange(sums.shape[1])
+    return [
+        c * (spherical_jn(ell, k[..., None] * d) @ s * weight).sum(1) / weight.sum(1)
+        for ell, c, s in zip((2, 4), (-5, 9), sums)
+    ]
+
+
+@pytest.mark.parametrize("los", ["bisector", "midpoint"])
+def test_the_truncation_estimate_is_fair_for_a_survey_around_the_observer(los):
+    r1, r2 = (cone(seed, 20000, 60, 200, 360)[0] for seed in (0, 1))
+    direction = oracle.unit(r2 - r1)
+    terms = oracle.series_terms(los, 4, 2, direction, r1, r2)
+    true = oracle.weights(los, "hermite", 2) @ terms - eval_legendre(
+        4, (direction * oracle.line_of_sight(los, r1, r2)).sum(1)
+    )
+    attrs = truncation_attrs(
+        Method(LINES_OF_SIGHT[los], 2), terms[:, None], np.full((1, 20000), 1e9), STATISTICAL_ERROR
+    )
+    assert 0.5 < np.linalg.norm(attrs["truncation_error_by_bin"]) / np.linalg.norm(true) < 2
+
+
+@pytest.mark.parametrize(
+    "los, interlaced", [("midpoint", True), ("midpoint", False), ("bisector", True)]
+)
+def test_ripples_outside_the_survey_do_no_harm(los, interlaced):
+    field = mr19_field(MassAssignment("tsc", interlaced), (19.0, 21.0, 20.0))
+    (power,), sums = bessel_multipoles(
+        field, field, LegendreKernel(LINES_OF_SIGHT[los], (2, 4)), EDGES, 1e-3
+    )
+    # The allowance is for painting: as for the series, 0.5% of the monopole. The ripples that are
+    # cut off use part of it.
+    assert_close(power[1:], node_sums(field, los), 5e-3, power[0])
+    assert sums.error.max() < 5e-3

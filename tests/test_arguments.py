@@ -1,0 +1,69 @@
+"""Bad arguments, and jobs that are too large, are refused before the work."""
+
+import numpy as np
+import pytest
+from small_survey import DATA, both, correlation, power, spoiled
+
+from beyondyamamoto import (
+    predict_memory,
+)
+
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning"),
+]
+
+
+@both
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"los": "middle"}, "los='middle' is unknown"),
+        ({"order": -1}, "order=-1"),
+        ({"order": 1.5}, "order=1.5"),
+        ({"order": 9}, "past 8.*'exact'"),
+        ({"series": "odd"}, "series='odd'"),
+        ({"poles": [0, 2, 2]}, "repeats"),
+        ({"poles": []}, "one or more"),
+        ({"poles": [-2]}, "at least 0"),
+        ({"poles": [14]}, "past 12"),
+        ({"norm": 0}, "norm=0"),
+        ({"tolerance": 0}, "tolerance=0"),
+    ],
+)
+def test_nonsense_is_refused_before_any_column_is_read(measure, options, message):
+    with pytest.raises(ValueError, match=message):
+        measure(spoiled(DATA, "Weight", np.nan), **options)
+
+
+@pytest.mark.parametrize(
+    "measure, options, message",
+    [
+        (power, {"dk": -1}, "dk=-1"),
+        (power, {"kmax": 0.01}, "leave no bin"),
+        (power, {"cell_offset": np.nan}, "cell_offset"),
+        (correlation, {"edges": [30, 20, 40]}, "increasing"),
+        (correlation, {"edges": [0, 20]}, "above 0"),
+        (correlation, {"mode": "2d"}, "Nmu=None"),
+        (correlation, {"mode": "3d"}, "mode='3d'"),
+        (correlation, {"cellsize": -2}, "cellsize=-2"),
+        (correlation, {"cell_size": 2}, "cell_size.*cellsize"),
+    ],
+)
+def test_nonsense_bins_are_refused(measure, options, message):
+    with pytest.raises(ValueError, match=message):
+        measure(spoiled(DATA, "Weight", np.nan), **options)
+
+
+def test_predicted_memory_falls_with_ranks_and_grows_with_radial_functions():
+    one, four = (predict_memory(512, 3000, ranks) for ranks in (1, 4))
+    assert one > 8 * 512**3 and four == pytest.approx(one / 4, rel=0.2)
+    few, many = (
+        predict_memory(128, 3000, order="exact", radial_functions=count) for count in (8, 32)
+    )
+    assert many > few
+
+
+def test_a_job_too_large_for_the_machine_is_refused():
+    with pytest.raises(MemoryError, match="GB on each of.*raise cellsize"):
+        correlation(cellsize=0.01)
