@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-MAX_POLE = 12  # the highest that is verified against pair sums
+MAX_POLE = 40  # the highest that is verified against pair sums
 
 
 def is_integer(value: Any) -> bool:
@@ -15,16 +15,20 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
+def _is_real(value: Any) -> bool:
+    return isinstance(value[()] if isinstance(value, np.ndarray) else value, Real)
+
+
 def positive(name: str, value: Any) -> float:
     """The ``value`` of the argument ``name`` as a float, if it is finite and above 0."""
-    if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+    if not _is_real(value) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name}={value!r} must be a finite number above 0")
     return float(value)
 
 
 def non_negative(name: str, value: Any) -> float:
     """The ``value`` of the argument ``name`` as a float, if it is finite and at least 0."""
-    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+    if not _is_real(value) or not 0 <= float(value) < np.inf:
         raise ValueError(f"{name}={value!r} must be a finite number of at least 0")
     return float(value)
 

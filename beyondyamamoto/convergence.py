@@ -15,6 +15,8 @@ _SUGGESTED_CUT = 1 / 6  # of the farthest distance: comfortably above NEAR_OBSER
 _WIDE_PAIR = 1 / 4  # of the farthest distance: shorter pairs do not straddle the observer
 _ABOVE_ROUNDING = 1e-6  # a smaller error of the fit is put down to rounding
 _HEADROOM = 1.5  # a suggested tolerance is this much above the error
+NOISE_SIGMAS = 3  # an error that is noise is stated as this many standard deviations
+_NEAREST = 1e-9  # of the farthest distance: a triangle with a shorter side has no mu
 
 
 class Yardstick(NamedTuple):
@@ -28,14 +30,43 @@ STATISTICAL_ERROR = Yardstick("statistical error", 0.25)
 POISSON_ERROR = Yardstick("Poisson error", 2.0)  # only a part of the statistical error
 
 
+class Residuals(NamedTuple):
+    """The mean and the root mean square of `series_residual` in each bin: (poles, bins)."""
+
+    mean: NDArray
+    rms: NDArray
+
+
+def series_residual(
+    method: Method, poles: tuple[int, ...], first: NDArray, second: NDArray
+) -> NDArray:
+    """The truncated series minus L_l(mu) for some pairs: (poles, n).
+
+    Parameters
+    ----------
+    method : Method
+        The series.
+    poles : tuple of int
+        Multipoles above 0.
+    first, second : ndarray, (n, 3)
+        The ends of the pairs in Mpc/h.
+    """
+    sides = np.sqrt([np.einsum("ij,ij->i", v, v) for v in (first, second, second - first)])
+    proper = sides.min(axis=0) > _NEAREST * sides.max(initial=0)
+    sides = np.where(proper, sides, 1.0)
+    terms = method.kernel(poles)(*sides).reshape(method.last_term + 1, len(poles), -1)
+    exact = method.line_of_sight.legendre(poles, *sides)
+    return (np.tensordot(method.weights(), terms, 1) - exact) * proper
+
+
 def truncation_attrs(
-    method: Method, terms: NDArray, sigma: NDArray, yardstick: Yardstick
+    method: Method, terms: NDArray, sigma: NDArray, yardstick: Yardstick, least: Any = 0.0
 ) -> dict[str, Any]:
     """Estimate the error of stopping the series, and warn if it is not small.
 
     The estimate is a multiple of the change made by the last step. The terms of the widest
     pairs fall slowly, and the multiple is about what they add up to in a survey that surrounds
-    the observer.
+    the observer. Where they dominate it is too small, and ``least`` takes its place.
 
     Parameters
     ----------
@@ -47,6 +78,8 @@ def truncation_attrs(
         The error to compare with. NaN where there is none.
     yardstick : Yardstick
         What ``sigma`` is.
+    least : ndarray, (poles, bins), optional
+        The error that `series_residual` predicts for this survey's own pairs.
 
     Returns
     -------
@@ -64,7 +97,7 @@ def truncation_attrs(
         worst = np.nan
     else:
         last_change = np.tensordot(method.weights() - method.weights(last - step), terms, 1)
-        error = method.line_of_sight.tail_factor(last) * abs(last_change)
+        error = np.maximum(method.line_of_sight.tail_factor(last) * abs(last_change), least)
         worst = float(np.max(error / sigma, where=sigma > 0, initial=0))
     if not worst <= yardstick.limit:
         _warn_of_truncation(method, worst, yardstick)

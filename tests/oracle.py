@@ -4,6 +4,7 @@ from math import comb, factorial
 
 import numpy as np
 from scipy.special import eval_legendre, poch, spherical_jn
+from scipy.stats import norm
 
 EULER = [1, 0, -1, 0, 5, 0, -61, 0, 1385]
 
@@ -99,6 +100,15 @@ def power_terms(first, second, k, bins, los, ell, order):
     )
 
 
+def power_on_modes(points, k, bins, los, ells):
+    """The same for one field, with L_l itself in place of its terms: (ells, bins)."""
+    r1, r2, weight = all_pairs(points, points)
+    mu = unit(k) @ line_of_sight(los, r1, r2).T
+    waves = np.cos(k @ (r2 - r1).T)
+    sums = [(2 * ell + 1) * (legendre(ell, mu) * waves) @ weight for ell in ells]
+    return np.array([np.bincount(bins, row) / np.bincount(bins) for row in sums])
+
+
 def exact_power(first, second, edges, los, ell):
     """(2l+1) i^l times the sum of w1 w2 j_l(k Delta) L_l(mu), averaged over each bin with
     weight k^2.
@@ -119,7 +129,7 @@ def binned(first, second, edges, los, ell, order=None, cell=None):
     """
     r1, r2, weight = all_pairs(first, second)
     d = np.linalg.norm(r2 - r1, axis=1)
-    near = (d > 0) & (d < edges[-1] + (cell or 0))
+    near = (d > 0) & (d < edges[-1] + 2 * (cell or 0))
     r1 = r1[near]
     r2 = r2[near]
     weight = weight[near]
@@ -132,12 +142,13 @@ def binned(first, second, edges, los, ell, order=None, cell=None):
         return (terms * weight) @ ((d[:, None] >= edges[:-1]) & (d[:, None] < edges[1:]))
 
     def share(d):
-        overlap = np.minimum(d[:, None] + cell / 2, edges[1:]) - np.maximum(
-            d[:, None] - cell / 2, edges[:-1]
-        )
-        return np.maximum(overlap, 0) / cell
+        # The second derivative of the blurred step cancels its second moment.
+        v = (d[:, None] - edges) / (0.4 * cell)
+        above = norm.cdf(v) + v * norm.pdf(v) / 2
+        above[v >= 1.75 / 0.4], above[v <= -1.75 / 0.4] = 1, 0
+        return above[:, :-1] - above[:, 1:]
 
-    n = int(edges[-1] / cell) + 2
+    n = int(edges[-1] / cell) + 3
     lags = np.linalg.norm(np.indices((2 * n + 1,) * 3) - n, axis=0).ravel() * cell
     return (
         (terms * weight)

@@ -8,6 +8,7 @@ from Corrfunc.io import read_catalog
 from mpi4py import MPI
 from nbodykit.lab import ArrayCatalog, FKPCatalog, cosmology
 from scipy.interpolate import CubicSpline
+from scipy.stats import qmc
 
 COSMO = cosmology.Planck15
 WORLD = MPI.COMM_WORLD
@@ -93,3 +94,27 @@ def assert_close(actual, expected, tolerance, scale=None):
     np.testing.assert_allclose(
         np.asarray(actual) / scale, np.asarray(expected) / scale, rtol=0, atol=tolerance
     )
+
+
+def block(seed, count, ra=(150, 190), dec=(0, 30), r=(300, 600), even=False):
+    """Uniform points of weight 1 in a block of sky. ``even`` spreads them with little noise."""
+    u = qmc.Sobol(3, seed=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
+    u = u if even else np.random.default_rng(seed).random((count, 3))
+    low, high = np.array([np.radians(ra), np.sin(np.radians(dec)), np.power(r, 3.0)]).T
+    phi, z, cube = (low + u * (high - low)).T
+    across = np.sqrt(1 - z**2)
+    direction = np.column_stack([across * np.cos(phi), across * np.sin(phi), z])
+    return np.cbrt(cube)[:, None] * direction, np.ones(count)
+
+
+def block_volume(ra=(150, 190), dec=(0, 30), r=(300, 600)):
+    return np.ptp(np.radians(ra)) * np.ptp(np.sin(np.radians(dec))) * (r[1] ** 3 - r[0] ** 3) / 3
+
+
+def together(*sets):
+    """Several (positions, weights) as one."""
+    return tuple(np.concatenate(parts) for parts in zip(*sets))
+
+
+def subset(points, keep):
+    return points[0][keep], points[1][keep]

@@ -95,7 +95,7 @@ class RandomsCache:
         if not same_columns and summarise().checksum != entry.checksum:
             raise ValueError(
                 "cache= holds other randoms: the positions, weights or selection differ. "
-                "Use the same randoms with the same weights, or a new RandomsCache"
+                "Use the same randoms, weights and cosmology, or a new RandomsCache"
             )
         return entry
 

@@ -16,6 +16,8 @@ from ..grids.collective import shared_errors
 from .nbodykit_files import is_scrambled, opened_files
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
+# A spline may leave n(z) just below 0. A value this far below, in (h/Mpc)^3, is a placeholder.
+LEAST_NBAR = -1e-3
 _UNIT_COLUMNS = ("Weight", "Value", "Selection")  # which nbodykit sets to 1 by default
 
 T = TypeVar("T")
@@ -120,9 +122,9 @@ class ColumnReader:
             return array
         if is_scrambled(array):
             raise ValueError(
-                f"{where} comes from a big-endian file, such as FITS, whose values nbodykit "
-                "scrambles with this numpy. Take FITSCatalog, HDFCatalog, BinaryCatalog or "
-                "BigFileCatalog from beyondyamamoto.lab"
+                f"{where} comes from a big-endian file, such as FITS, or from files whose types "
+                "differ, so nbodykit scrambles its values. Take FITSCatalog, HDFCatalog, "
+                "BinaryCatalog or BigFileCatalog from beyondyamamoto.lab"
             )
         if array.is_default and column.name in _UNIT_COLUMNS:
             return None
@@ -143,6 +145,12 @@ class ColumnReader:
             with shared_errors(self.comm):
                 chunk = convert(*self._read(min(start, self.size), min(start + CHUNK, self.size)))
             yield chunk
+
+    def first_rows(self, count: int) -> list[NDArray]:
+        """Each column for the selected among the first ``count`` objects of every rank."""
+        with shared_errors(self.comm):
+            mine = self._read(0, min(count, self.size))
+        return [np.concatenate(parts) for parts in zip(*self.comm.allgather(mine))]
 
     def _read(self, start: int, stop: int) -> list[NDArray]:
         lazy = {

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Callable
 
 import astropy.cosmology
+import astropy.units
 import numpy as np
 from nbodykit import cosmology
 from numpy.typing import NDArray
@@ -48,7 +50,7 @@ def comoving_distance(cosmo: Any) -> Distance:
     Parameters
     ----------
     cosmo : Cosmology
-        nbodykit's or astropy's.
+        nbodykit's or astropy's, or any object whose ``comoving_distance(z)`` is in Mpc/h.
     """
     if isinstance(cosmo, astropy.cosmology.FLRW):
         z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INTEGRAL_POINTS))
@@ -56,10 +58,31 @@ def comoving_distance(cosmo: Any) -> Distance:
         return _DistanceTable(integrand.antiderivative())
     if isinstance(cosmo, cosmology.Cosmology):
         return _DistanceTable(cosmo.comoving_distance)
+    if callable(getattr(cosmo, "comoving_distance", None)):
+        return partial(_users_distance, cosmo)
     raise ValueError(
         f"cosmo={cosmo!r} cannot turn redshifts into distances. "
         "Pass a cosmology of nbodykit's, such as cosmology.Planck15, or of astropy's"
     )
+
+
+def _users_distance(cosmo: Any, z: NDArray) -> NDArray:
+    """It is asked only at the catalogue's redshifts, beyond which it may not be defined."""
+    distance = cosmo.comoving_distance(z) if len(z) else z
+    if isinstance(distance, astropy.units.Quantity):
+        if not hasattr(cosmo, "h"):
+            raise ValueError(
+                f"cosmo gives distances in {distance.unit}, and has no h to turn them into Mpc/h; "
+                "make its comoving_distance return plain numbers in Mpc/h"
+            )
+        distance = distance.to_value(astropy.units.Mpc) * cosmo.h
+    distance = np.asarray(distance, dtype=float)
+    if distance.shape != z.shape or not np.all(np.isfinite(distance) & (distance >= 0)):
+        raise ValueError(
+            "cosmo.comoving_distance must give a finite distance of at least 0 for each redshift, "
+            f"and does not between {z.min():g} and {z.max():g}"
+        )
+    return distance
 
 
 def to_position(ra: NDArray, dec: NDArray, distance: NDArray) -> NDArray:

@@ -11,7 +11,7 @@ from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
 from ..grids.collective import Comm, shared_errors
-from .columns import Column
+from .columns import LEAST_NBAR, Column
 from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE
 from .formats import open_table
 from .formula import Formula
@@ -31,7 +31,7 @@ _RA = _Quantity("RA", "ra", ("ra",), RA_RANGE)
 _DEC = _Quantity("DEC", "dec", ("dec",), DEC_RANGE)
 _REDSHIFT = _Quantity("Redshift", "redshift", ("z", "redshift"), REDSHIFT_RANGE)
 _WEIGHT = _Quantity("Weight", "weight", ("weight",), required=False)
-_NBAR = _Quantity("NZ", "nbar", ("nz", "nbar"), (0, np.inf))
+_NBAR = _Quantity("NZ", "nbar", ("nz", "nbar"), (LEAST_NBAR, np.inf))
 _FKP_WEIGHT = _Quantity("FKPWeight", "fkp_weight", (), required=False)
 _QUANTITIES = (_RA, _DEC, _REDSHIFT, _WEIGHT, _NBAR, _FKP_WEIGHT)
 

@@ -17,7 +17,6 @@ from .columns import CHUNK, Column, ColumnReader
 from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE, Distance, to_position
 from .summary import CatalogSummary, RunningSummary
 
-_SAMPLE_SIZE = 4000  # objects kept to estimate the number of close pairs
 _KEPT_CHUNKS = 2  # up to this many on a rank are kept between passes
 
 
@@ -41,11 +40,13 @@ class SkyCatalog:
         Its name in messages.
     names : SkyColumns
         Its columns.
-    distance : callable
-        The comoving distance in Mpc/h at each redshift.
+    distance : callable or None
+        The comoving distance in Mpc/h at each redshift. With None, objects are on the unit sphere.
     """
 
-    def __init__(self, catalog: Any, label: str, names: SkyColumns, distance: Distance) -> None:
+    def __init__(
+        self, catalog: Any, label: str, names: SkyColumns, distance: Distance | None
+    ) -> None:
         if not isinstance(catalog, CatalogSourceBase):
             raise TypeError(
                 f"{label} must be an nbodykit catalogue, not {type(catalog).__name__}; "
@@ -58,9 +59,10 @@ class SkyCatalog:
         columns = [
             Column(names.ra, "ra", *RA_RANGE),
             Column(names.dec, "dec", *DEC_RANGE),
-            Column(names.redshift, "redshift", *REDSHIFT_RANGE),
             Column(names.weight, "weight"),
         ]
+        if distance is not None:
+            columns.append(Column(names.redshift, "redshift", *REDSHIFT_RANGE))
         self.reader = ColumnReader(catalog, label, columns)
         self._kept: list[Points] | None = None
         self._check_selection(catalog["Selection"])
@@ -74,8 +76,9 @@ class SkyCatalog:
                 f"{self.label}, and uses every object. To apply it, pass cat[cat['Selection']]."
             )
 
-    def _to_points(self, ra: NDArray, dec: NDArray, z: NDArray, weight: NDArray) -> Points:
-        return Points(to_position(ra, dec, self.distance(z)), weight)
+    def _to_points(self, ra: NDArray, dec: NDArray, weight: NDArray, z: Any = None) -> Points:
+        distance = np.ones(len(ra)) if self.distance is None else self.distance(z)
+        return Points(to_position(ra, dec, distance), weight)
 
     def chunks(self) -> Iterator[Points]:
         """This rank's objects, a chunk at a time."""
@@ -86,26 +89,38 @@ class SkyCatalog:
             self._kept = list(chunks)
         return iter(self._kept)
 
+    def unit_chunks(self) -> Iterator[Points]:
+        """The same, with every weight 1."""
+        return (Points(position, np.ones(len(position))) for position, _ in self.chunks())
+
+    @cached_property
+    def unit_summary(self) -> CatalogSummary:
+        """A summary whose bounds hold the objects of no weight too."""
+        if not self.summary.weightless:
+            return self.summary
+        running = RunningSummary()
+        for points in self.unit_chunks():
+            running.add(points)
+        return running.finish(self.comm)
+
     def points(self) -> Points:
         """All of this rank's objects."""
         return Points(*(np.concatenate(parts) for parts in zip(*self.chunks())))
 
     @cached_property
     def summary(self) -> CatalogSummary:
-        """The totals and bounds. A catalogue that has no pairs is refused."""
-        running = RunningSummary(_SAMPLE_SIZE / max(self.reader.csize, 1))
+        """The totals and bounds. A catalogue that has no weight is refused."""
+        running = RunningSummary(self.reader.csize)
         for points in self.chunks():
             running.add(points)
-        summary = running.finish(self.comm)
-        if summary.count < 2:
+        summary = running.finish(self.comm, self.label)
+        if not summary.count:
             raise ValueError(
-                f"{self.label} has {summary.count} objects, so it has no pairs; "
-                "check the cuts made on it"
+                f"{self.label} has 0 objects, so it has no pairs; check the cuts made on it"
             )
-        weight = summary.weight
-        if not (weight > 0 and 0 < summary.weight_squared < weight * weight < np.inf):
+        if not (0 < summary.weight * summary.weight < np.inf and summary.weight_squared < np.inf):
             raise ValueError(
-                f"column {self.names.weight!r} of {self.label} sums to {weight:g}. The weights "
-                "must have a finite sum above 0, and two or more objects must have weight"
+                f"column {self.names.weight!r} of {self.label} sums to {summary.weight:g}. "
+                "The weights must have a finite sum other than 0"
             )
         return summary

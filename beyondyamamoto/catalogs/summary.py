@@ -1,24 +1,49 @@
-"""Totals, bounds and a checksum of a catalogue, taken as it streams past."""
+"""Totals, bounds, a checksum and a sample of a catalogue, taken as it streams past."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..exceptions import warn
 from ..grids.collective import Comm
 from ..grids.paint import Points
 from ..maths.jit import compiled
 
-# Each object is hashed by multiplying and shifting, as in splitmix64. The checksum is the sum of
-# the hashes, and the top half of a position's hash decides whether it is in the sample.
+# Enough to find a mismatch of a percent between data and randoms, and their normalisation to a
+# few parts in a thousand.
+SAMPLE_SIZE = 2**17
+
+# Objects are hashed by multiplying and shifting, as in splitmix64.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _SHIFT = np.uint64(29)
 _HASH_BITS = 64
 _HALF_BITS = 32
 _R_SQUARED = 3  # the bound that follows those of x, y and z
+
+
+class Sample(NamedTuple):
+    """The objects with any weight whose `position_keys` are lowest: a pseudo-random subset.
+
+    It does not depend on the objects' order or ranks, and an object that is in two catalogues
+    has the same key in both.
+    """
+
+    position: NDArray
+    weight: NDArray
+    key: NDArray
+
+    def thinned(self, count: int) -> Sample:
+        """At most ``count`` of the objects, in the order of their keys."""
+        chosen = np.arange(len(self.key))
+        if count < len(chosen):
+            chosen = np.argpartition(self.key, count)[:count]
+        chosen = chosen[np.argsort(self.key[chosen])]
+        return Sample(*(column[chosen] for column in self))
 
 
 @dataclass(frozen=True)
@@ -27,8 +52,8 @@ class CatalogSummary:
 
     Attributes
     ----------
-    count : int
-        The number of objects.
+    count, weightless : int
+        The number of objects, and of those whose weight is 0.
     weight, weight_squared : float
         The sums of w and of w^2.
     low, high : ndarray, (3,)
@@ -39,11 +64,12 @@ class CatalogSummary:
         Of the positions and weights.
     unweighted : bool
         Whether every weight is 1.
-    sample : ndarray, (n, 3)
-        The positions of a pseudo-random subset.
+    sample : Sample or None
+        Some of the objects, the same on every rank. Two catalogues that are merged have none.
     """
 
     count: int
+    weightless: int
     weight: float
     weight_squared: float
     low: NDArray
@@ -52,12 +78,13 @@ class CatalogSummary:
     r_max: float
     checksum: int
     unweighted: bool
-    sample: NDArray
+    sample: Sample = None  # type: ignore[assignment]
 
     def merged(self, other: CatalogSummary) -> CatalogSummary:
         """The summary of these objects and the ``other``'s together."""
         return CatalogSummary(
             count=self.count + other.count,
+            weightless=self.weightless + other.weightless,
             weight=self.weight + other.weight,
             weight_squared=self.weight_squared + other.weight_squared,
             low=np.minimum(self.low, other.low),
@@ -66,7 +93,6 @@ class CatalogSummary:
             r_max=max(self.r_max, other.r_max),
             checksum=(self.checksum + other.checksum) % 2**_HASH_BITS,
             unweighted=self.unweighted and other.unweighted,
-            sample=np.concatenate([self.sample, other.sample]),
         )
 
 
@@ -75,21 +101,28 @@ class RunningSummary:
 
     Parameters
     ----------
-    sample_fraction : float, default 0
-        About what share of the objects to keep as the sample.
+    objects : int, optional
+        About how many objects there will be on all the ranks. If given, a sample is kept.
     """
 
-    def __init__(self, sample_fraction: float = 0.0) -> None:
-        self._threshold = int(min(sample_fraction, 1) * 2**_HALF_BITS)
-        self._so_far = self._of_chunk(Points(np.empty((0, 3)), np.empty(0)))
+    def __init__(self, objects: int | None = None) -> None:
+        fraction = 0 if objects is None else min(SAMPLE_SIZE / max(objects, 1), 1)
+        self._threshold = int(fraction * 2**_HALF_BITS)
+        self._summaries: list[CatalogSummary] = []
+        self._samples: list[Sample] = []
+        self.add(Points(np.empty((0, 3)), np.empty(0)))
 
-    def _of_chunk(self, points: Points) -> CatalogSummary:
+    def add(self, points: Points) -> None:
+        """Take in some ``points``."""
         low = np.full(_R_SQUARED + 1, np.inf)
         high = np.full(_R_SQUARED + 1, -np.inf)
         sampled = np.empty(len(points.weight), bool)
-        weight, square, checksum, unweighted = _scan(*points, self._threshold, low, high, sampled)
-        return CatalogSummary(
+        weightless, weight, square, checksum, unweighted = _scan(
+            *points, self._threshold, low, high, sampled
+        )
+        summary = CatalogSummary(
             count=len(points.weight),
+            weightless=weightless,
             weight=weight,
             weight_squared=square,
             low=low[:_R_SQUARED],
@@ -98,16 +131,59 @@ class RunningSummary:
             r_max=float(np.sqrt(max(high[_R_SQUARED], 0))),
             checksum=int(checksum),
             unweighted=unweighted,
-            sample=points.position[np.flatnonzero(sampled)],
         )
+        self._summaries.append(summary)
+        chosen = np.flatnonzero(sampled)
+        position = points.position[chosen]
+        self._samples.append(Sample(position, points.weight[chosen], position_keys(position)))
 
-    def add(self, points: Points) -> None:
-        """Take in some ``points``."""
-        self._so_far = self._so_far.merged(self._of_chunk(points))
+    def finish(self, comm: Comm, label: str | None = None) -> CatalogSummary:
+        """The summary over all the ranks.
 
-    def finish(self, comm: Comm) -> CatalogSummary:
-        """The summary over all the ranks of ``comm``."""
-        return reduce(CatalogSummary.merged, comm.allgather(self._so_far))
+        Parameters
+        ----------
+        comm : MPI.Comm
+            The ranks.
+        label : str, optional
+            The catalogue's name. If given, ranks that hold the same objects bring a warning.
+        """
+        by_rank = comm.allgather(reduce(CatalogSummary.merged, self._summaries))
+        checksums = [summary.checksum for summary in by_rank if summary.count]
+        if label is not None and len(set(checksums)) < len(checksums):
+            warn(
+                f"Several ranks hold the same objects of {label}, so each is counted more than "
+                "once, and the shot noise and the normalisation are wrong. Give each rank its own "
+                "rows, as in ArrayCatalog(rows[comm.rank :: comm.size])."
+            )
+        sample = _joined(comm.allgather(_joined(self._samples)))
+        return replace(reduce(CatalogSummary.merged, by_rank), sample=sample)
+
+
+def _joined(samples: Sequence[Sample]) -> Sample:
+    return Sample(*(np.concatenate(columns) for columns in zip(*samples)))
+
+
+@compiled
+def _mixed(state: np.uint64, word: np.uint64) -> np.uint64:
+    state = (state ^ word) * _MULTIPLIER
+    return state ^ (state >> _SHIFT)
+
+
+@compiled
+def _position_key(x: float, y: float, z: float) -> np.uint64:
+    x_bits = np.uint64(np.float32(x).view(np.uint32))
+    y_bits = np.uint64(np.float32(y).view(np.uint32))
+    z_bits = np.uint64(np.float32(z).view(np.uint32))
+    return _mixed(_mixed(_MULTIPLIER, x_bits << np.uint64(_HALF_BITS) | y_bits), z_bits)
+
+
+@compiled
+def position_keys(position: NDArray) -> NDArray:
+    """A hash of each ``position`` (n, 3), which survives a copy in single precision."""
+    keys = np.empty(len(position), np.uint64)
+    for i in range(len(position)):
+        keys[i] = _position_key(position[i, 0], position[i, 1], position[i, 2])
+    return keys
 
 
 @compiled
@@ -119,28 +195,28 @@ def _scan(
     high: NDArray,
     sampled: NDArray,
 ) -> tuple:
-    def mixed(state: np.uint64, word: np.uint64) -> np.uint64:
-        state = (state ^ word) * _MULTIPLIER
-        return state ^ (state >> _SHIFT)
-
     bits = position.view(np.uint64)
     weight_bits = weight.view(np.uint64)
+    weightless = 0
     total = 0.0
     square = 0.0
     checksum = np.uint64(0)
     unweighted = True
     for i in range(len(weight)):
-        place = mixed(mixed(mixed(np.uint64(1), bits[i, 0]), bits[i, 1]), bits[i, 2])
-        checksum += mixed(place, weight_bits[i])
-        sampled[i] = place >> np.uint64(_HALF_BITS) < np.uint64(threshold)
+        place = _mixed(_mixed(_mixed(np.uint64(1), bits[i, 0]), bits[i, 1]), bits[i, 2])
+        checksum += _mixed(place, weight_bits[i])
         total += weight[i]
         square += weight[i] ** 2
         unweighted &= weight[i] == 1
-        if weight[i] != 0:
-            x, y, z = position[i, 0], position[i, 1], position[i, 2]
-            for bound, value in enumerate((x, y, z, x * x + y * y + z * z)):
-                if value < low[bound]:
-                    low[bound] = value
-                if value > high[bound]:
-                    high[bound] = value
-    return total, square, checksum, unweighted
+        if weight[i] == 0:
+            weightless += 1
+            sampled[i] = False
+            continue
+        x, y, z = position[i, 0], position[i, 1], position[i, 2]
+        sampled[i] = _position_key(x, y, z) >> np.uint64(_HALF_BITS) < np.uint64(threshold)
+        for bound, value in enumerate((x, y, z, x * x + y * y + z * z)):
+            if value < low[bound]:
+                low[bound] = value
+            if value > high[bound]:
+                high[bound] = value
+    return weightless, total, square, checksum, unweighted

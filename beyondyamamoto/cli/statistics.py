@@ -184,9 +184,9 @@ STATISTICS: dict[str, type[Power | Correlation]] = {"power": Power, "correlation
 def _edges(args: Namespace) -> NDArray:
     if args.edges is not None:
         return np.array(args.edges)
-    if not 0 < args.rmin < args.rmax < np.inf:
+    if not 0 <= args.rmin < args.rmax < np.inf or (args.log and not args.rmin):
         raise ValueError(
-            f"--rmin {args.rmin} and --rmax {args.rmax} must be above 0 and increasing"
+            f"--rmin {args.rmin} and --rmax {args.rmax} must increase, from above 0 with --log"
         )
     spacing = np.geomspace if args.log else np.linspace
     return spacing(args.rmin, args.rmax, int(positive("--bins", args.bins)) + 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from typing import Any
 
+import numpy as np
 from nbodykit import CurrentMPIComm
 from nbodykit.algorithms.paircount_tpcf.tpcf import BasePairCount2PCF, SurveyData2PCF
 from nbodykit.binned_statistic import BinnedStatistic
@@ -15,26 +16,14 @@ from ..arguments import checked_poles, positive
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.coordinates import comoving_distance
 from ..catalogs.sky import SkyCatalog, SkyColumns
-from ..method import Method
 from ..results.plain import PAIR_COUNTS
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..saving import load_state, restore, save_state
-from .measure import measure_correlation
+from .measure import check_catalogs, measure_correlation
 from .options import CorrelationOptions
+from .parent_modes import PARENT_MODES, as_pair_count, parent_attrs, sign_npairs
 from .plan import Catalogs
-from .wedges import Wedges
-
-_PARENT_MODES = ("projected", "angular")  # which have no multipoles
-_PARENT_ATTRS = (
-    "mode",
-    "edges",
-    "Nmu",
-    "pimax",
-    "cosmo",
-    *SkyColumns._fields,
-    "show_progress",
-    "config",
-)
+from .wedges import Measurement, Wedges
 
 
 class PairwiseFFT2PCF(SurveyData2PCF):
@@ -54,9 +43,10 @@ class PairwiseFFT2PCF(SurveyData2PCF):
     randoms1 : CatalogSource
         Their randoms.
     edges : array_like, (bins + 1,)
-        The edges of the bins of separation, in Mpc/h.
+        The edges of the bins of separation in Mpc/h, from 0 or more.
     cosmo : Cosmology
-        nbodykit's or astropy's, which turns redshifts into distances.
+        Turns redshifts into distances: nbodykit's, astropy's, or any object whose
+        ``comoving_distance(z)`` is in Mpc/h.
     Nmu : int, optional
         For mode '2d', the number of equal wedges in 0 ≤ μ ≤ 1.
     pimax : float, optional
@@ -81,7 +71,8 @@ class PairwiseFFT2PCF(SurveyData2PCF):
     poles : sequence of int, default (0, 2, 4)
         The multipoles ℓ to report.
     cellsize : float, optional
-        The side of the mesh's cells in Mpc/h. By default, the quickest that resolves the bins.
+        The side of the mesh's cells in Mpc/h. By default, the quickest of up to 5 Mpc/h that
+        resolves the bins, unless counting every pair is quicker.
     count_below : float, optional
         Count pairs in the bins that start below this separation, in Mpc/h. By default, 4 cells.
     resampler : {'tsc', 'pcs', 'cic', 'nnb'}, default 'tsc'
@@ -93,7 +84,7 @@ class PairwiseFFT2PCF(SurveyData2PCF):
     cache : RandomsCache, optional
         Keeps the randoms' field and pair sums for many data catalogues.
     **config
-        Options for nbodykit's pair counter.
+        Options that tune nbodykit's pair counter, such as ``domain_factor``.
 
     Attributes
     ----------
@@ -106,14 +97,16 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         The same over ``r`` and ``order``: each term before any Hermite weight, but with the even
         series' Euler numbers. None for ``order='exact'``.
     attrs : dict
-        The options, ``cellsize``, ``alpha``, ``norm`` (the A used), ``bin_source`` ('pairs' or
-        'mesh' for each bin), ``kernel_error``, ``kernel_error_by_bin``, ``truncation_error``
-        (in Poisson errors) and ``truncation_error_by_bin``, (poles, bins).
+        The options, ``cellsize``, ``resolution`` (the scale in Mpc/h below which mesh bins are
+        smoothed, or 0 if every pair was counted), ``cross``, ``alpha``, ``norm`` (the A used),
+        ``bin_source`` ('pairs' or 'mesh' for each bin), ``kernel_error``, ``kernel_error_by_bin``,
+        ``truncation_error`` (in Poisson errors) and ``truncation_error_by_bin``, (poles, bins).
     """
 
     logger = logging.getLogger("PairwiseFFT2PCF")
     attrs: dict[str, Any]
     corr: Any
+    R1R2: Any
     poles: Any = None
     terms: Any = None
 
@@ -187,7 +180,7 @@ class PairwiseFFT2PCF(SurveyData2PCF):
 
     def run(self) -> None:
         """Measure the correlation function, and set the tables and ``attrs``."""
-        if self.attrs["mode"] in _PARENT_MODES:
+        if self.attrs["mode"] in PARENT_MODES:
             self._run_parent()
             return
         options = CorrelationOptions.from_attrs(self.attrs)
@@ -204,24 +197,24 @@ class PairwiseFFT2PCF(SurveyData2PCF):
 
     def _run_parent(self) -> None:
         attrs = self.attrs
-        line_of_sight = Method.from_attrs(attrs).line_of_sight
+        for_parent = parent_attrs(attrs)
+        check_catalogs(self._catalogs())
         if self.comm.rank == 0:
             self.logger.info(
                 "mode=%r has no multipoles, so nbodykit's pair counter measures it", attrs["mode"]
             )
-        if attrs["mode"] == "projected" and not line_of_sight.used_by_corrfunc:
-            raise ValueError(
-                "mode='projected' is counted by Corrfunc, which has no "
-                f"los={line_of_sight.name!r}; omit los="
-            )
-        self.attrs = {name: attrs[name] for name in _PARENT_ATTRS}
+        self.R1R2 = as_pair_count(self.R1R2)
+        self.attrs = for_parent
         try:
             super().run()
         finally:
             self.attrs = {**attrs, "bin_source": ["nbodykit"] * (len(attrs["edges"]) - 1)}
+        for name in PAIR_COUNTS:
+            sign_npairs(getattr(self, name))
 
     def _catalogs(self) -> Catalogs:
-        distance = comoving_distance(self.attrs["cosmo"])
+        angular = self.attrs["mode"] == "angular"
+        distance = None if angular else comoving_distance(self.attrs["cosmo"])
         columns = SkyColumns(*(self.attrs[name] for name in SkyColumns._fields))
         given = {
             "randoms1": self.randoms1,
@@ -248,8 +241,10 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         for name in ("poles", "terms"):
             table = getattr(self, name)
             state[name] = None if table is None else {**table.__getstate__(), "attrs": {}}
-        counts = () if self.poles is None else PAIR_COUNTS
-        state["count_attrs"] = {name: getattr(self, name).attrs for name in counts}
+        state["count_attrs"] = {name: getattr(self, name).attrs for name in PAIR_COUNTS}
+        measurement = getattr(self.corr, "measurement", None)
+        if measurement and not np.array_equal(measurement.corr, self.corr["corr"], equal_nan=True):
+            state["unedited_corr"] = measurement.corr
         state["format_version"] = FORMAT_VERSION
         return state
 
@@ -258,13 +253,15 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         poles = state.pop("poles", None)
         terms = state.pop("terms", None)
         count_attrs = state.pop("count_attrs", {})
+        unedited = state.pop("unedited_corr", None)
         super().__setstate__(state)
         self.poles = BinnedStatistic.from_state(poles) if poles else None
         self.terms = BinnedStatistic.from_state(terms) if terms else None
         if self.poles is not None:
             self.poles.attrs.update(self.attrs)
             self.corr = self.corr.copy(Wedges)
-            self.corr.measured = self.poles
+            as_measured = self.corr["corr"].copy() if unedited is None else unedited
+            self.corr.measurement = Measurement(self.poles, as_measured)
         for name, attrs in count_attrs.items():
             table = getattr(self, name)
             table.attrs.update(attrs)

@@ -1,4 +1,4 @@
-"""What the mesh of a correlation function will cost, known before it starts."""
+"""What a correlation function will cost, known before it starts."""
 
 from __future__ import annotations
 
@@ -12,6 +12,27 @@ _EXTRA_FUNCTIONS = 5
 _WINDOW_FUNCTIONS_PER_POLE = 4
 _SLABS_PER_TRACER = 5  # the randoms twice over, D - alpha R, and a tapered copy of each
 _DATA_PAIRINGS = 3  # NN, NR and RN
+# On one core. Only their ratios matter.
+_SECONDS_PER_NODE = 6e-9  # of one transform or product on the padded mesh
+_SECONDS_TO_FIT = 0.25  # each row of the kernel
+_SECONDS_PER_PAIR = 3e-8  # of randoms; the data's pairs are included
+_SECONDS_PER_ROW = 4e-9  # of the kernel, for each such pair
+
+
+def predicted_seconds(nodes: float, pairs: float, rows: int) -> float:
+    """The time of a measurement on one core.
+
+    Parameters
+    ----------
+    nodes : float
+        The nodes of the padded mesh times its transforms and products, or 0 if there is no mesh.
+    pairs : float
+        The pairs of randoms that are counted.
+    rows : int
+        The number of multipoles above 0, times that of the terms.
+    """
+    mesh = nodes * _SECONDS_PER_NODE + rows * _SECONDS_TO_FIT if nodes else 0
+    return mesh + pairs * (_SECONDS_PER_PAIR + rows * _SECONDS_PER_ROW)
 
 
 def correlation_cost(lattice: Lattice, reach: float, ell_max: int, ranks: int, cross: bool) -> Cost:

@@ -15,6 +15,7 @@ from ..results.pair_counts import PairBins, PairSums
 _WEIGHT = 0
 _SEPARATION = 1
 _NPAIRS = 2
+_TABLE_STEPS = 4096  # of separation, each with the first bin that it can be in
 
 
 def counted_sums(
@@ -43,11 +44,12 @@ def counted_sums(
     # The first and the last row take the pairs outside the bins.
     by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
     by_wedge = np.zeros((len(edges) + 1, bins.wedges, _NPAIRS + 1))
+    table = np.searchsorted(edges, np.linspace(0, edges[-1], _TABLE_STEPS + 1)[:-1])
     others = None if auto else second.points()
     for r1, r2, separation, weight in close_pairs(comm, first.points(), others, edges[-1]):
         for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
             mu = line_of_sight.mu(*ends, separation)
-            _add(edges, separation, weight, mu, kernel(*ends, separation), by_row, by_wedge)
+            _add(edges, table, separation, weight, mu, kernel(*ends, separation), by_row, by_wedge)
     if averaged and line_of_sight.symmetric:
         by_row[:, kernel.ells % 2 == 1] = 0
 
@@ -66,6 +68,7 @@ def counted_sums(
 @compiled
 def _add(
     edges: NDArray,
+    table: NDArray,
     separation: NDArray,
     weight: NDArray,
     mu: NDArray,
@@ -73,10 +76,13 @@ def _add(
     by_row: NDArray,
     by_wedge: NDArray,
 ) -> None:
-    bins = np.zeros(len(separation), np.uint32)
-    for edge in edges:
-        for i in range(len(separation)):
-            bins[i] += separation[i] >= edge
+    bins = np.empty(len(separation), np.uint32)
+    steps_per_length = (len(table) - 1 / 2) / edges[-1]  # rounds down, whatever the rounding
+    for i in range(len(separation)):
+        found = table[int(separation[i] * steps_per_length)]
+        while found < len(edges) and separation[i] >= edges[found]:
+            found += 1
+        bins[i] = found
     wedges = by_wedge.shape[1]
     for i in range(len(separation)):
         sums = by_wedge[bins[i], min(int(abs(mu[i]) * wedges), wedges - 1)]

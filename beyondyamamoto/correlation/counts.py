@@ -5,14 +5,14 @@ from __future__ import annotations
 from functools import reduce
 from typing import Callable
 
+from ..catalogs.overlap import overlap
 from ..catalogs.sky import SkyCatalog
 from ..grids.field import Field
 from ..grids.lattice import Lattice
-from ..grids.overlap import overlap
 from ..grids.three_sides import FieldPair
 from ..results.pair_counts import FourCounts, PairCount, PairSums, Weights
 from .counted_sums import counted_sums
-from .mesh import paint_catalog, survey_lattice
+from .mesh import survey_lattice
 from .mesh_sums import mesh_sums
 from .plan import Catalogs, CorrelationPlan
 from .window import RandomPairs
@@ -28,11 +28,14 @@ class PairCounter:
     catalogs : Catalogs
         The objects.
     painted : callable
-        Gives the field of a catalogue of randoms, which a cache may hold.
+        Gives the field of a catalogue, with its weights or without, which a cache may hold.
     """
 
     def __init__(
-        self, plan: CorrelationPlan, catalogs: Catalogs, painted: Callable[[SkyCatalog], Field]
+        self,
+        plan: CorrelationPlan,
+        catalogs: Catalogs,
+        painted: Callable[[SkyCatalog, bool], Field],
     ) -> None:
         self.plan = plan
         self.catalogs = catalogs
@@ -43,21 +46,38 @@ class PairCounter:
     def _randoms_on(self, lattice: Lattice) -> list[Field]:
         """The fields of the distinct randoms."""
         distinct = dict.fromkeys([self.catalogs.randoms1, self.catalogs.randoms2])
-        return [self.painted(randoms).moved_to(lattice) for randoms in distinct]
+        return [self.painted(randoms, True).moved_to(lattice) for randoms in distinct]
 
     def random_pairs(self) -> RandomPairs:
         """RR. It does not depend on the data, not even through the lattice."""
         bins = self.plan.bins
         randoms = (self.catalogs.randoms1, self.catalogs.randoms2)
         summaries = [catalog.summary for catalog in randoms]
-        fields = self._randoms_on(survey_lattice(summaries, self.plan.cell, self.plan.assignment))
         by_source = {}
         if bins.counted:
             by_source["pairs"] = counted_sums(*randoms, bins, bins.window_poles)
         if bins.on_mesh.any():
-            ends = FieldPair(0, len(fields) - 1)
-            (by_source["mesh"],) = mesh_sums(fields, [ends], bins, bins.window_poles)
-        return RandomPairs(by_source, overlap(fields[0], fields[-1]))
+            fields = self._randoms_on(
+                survey_lattice(summaries, self.plan.cell, self.plan.assignment)
+            )
+            (sums,) = mesh_sums(fields, [FieldPair(0, len(fields) - 1)], bins, bins.window_poles)
+            del fields
+            (by_source["mesh"],) = self._with_npairs([sums], [randoms])
+        return RandomPairs(by_source, overlap(self.catalogs.randoms1.comm, *summaries))
+
+    def _with_npairs(
+        self, sums: list[PairSums], ends: list[tuple[SkyCatalog, SkyCatalog]]
+    ) -> list[PairSums]:
+        """The mesh's sums between pairs of catalogues, with the plain numbers of their pairs."""
+        catalogs = list(dict.fromkeys(catalog for pair in ends for catalog in pair))
+        if all(catalog.summary.unweighted for catalog in catalogs):
+            return [each.with_npairs(each.monopole) for each in sums]
+        summaries = [catalog.unit_summary for catalog in catalogs]
+        lattice = survey_lattice(summaries, self.plan.cell, self.plan.assignment)
+        fields = [self.painted(catalog, False).moved_to(lattice) for catalog in catalogs]
+        pairs = [FieldPair(*map(catalogs.index, pair)) for pair in ends]
+        plain = mesh_sums(fields, pairs, self.plan.bins, poles=(0,))
+        return [each.with_npairs(count.monopole) for each, count in zip(sums, plain)]
 
     def all_counts(self, random_pairs: RandomPairs) -> FourCounts[PairCount]:
         """The four counts, given the ``random_pairs``. Without data, each is RR."""
@@ -86,7 +106,7 @@ class PairCounter:
         return FourCounts(DD, DR, RD, RR)
 
     def _overdensity(self, data: SkyCatalog, alpha: float, randoms: Field) -> Field:
-        field = paint_catalog(data, self.plan.cell, self.plan.assignment)
+        field = self.painted(data, True)
         return field.moved_to(randoms.lattice).plus(-alpha, randoms)
 
     def _from_mesh(self, RR: PairSums) -> FourCounts[PairSums]:
@@ -105,17 +125,19 @@ class PairCounter:
             pairs.append(FieldPair(r1, n2))
         NN, NR, *swapped = mesh_sums(fields + randoms, pairs, bins, bins.poles)
         RN = swapped[0] if bins.cross else NR
-        return FourCounts(
-            DD=NN.plus(self.alpha2, NR).plus(self.alpha1, RN).plus(self.alpha1 * self.alpha2, RR),
-            DR=NR.plus(self.alpha1, RR),
-            RD=RN.plus(self.alpha2, RR),
-            RR=RR,
-        )
+        del fields, randoms
+        DD = NN.plus(self.alpha2, NR).plus(self.alpha1, RN).plus(self.alpha1 * self.alpha2, RR)
+        DR = NR.plus(self.alpha1, RR)
+        RD = RN.plus(self.alpha2, RR)
+        data1, randoms1, data2, randoms2 = self.catalogs
+        ends = [(data1, data2), (data1, randoms2), (randoms1, data2)]
+        DD, DR, RD = self._with_npairs([DD, DR, RD], ends)
+        return FourCounts(DD, DR, RD, RR)
 
 
 def _weights(catalog: SkyCatalog) -> Weights:
     summary = catalog.summary
-    return Weights(summary.weight, summary.weight_squared, summary.unweighted)
+    return Weights(summary.weight, summary.weight_squared)
 
 
 def _pair_count(sums: PairSums, first: SkyCatalog, second: SkyCatalog) -> PairCount:

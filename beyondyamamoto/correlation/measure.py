@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..catalogs.cache import CacheEntry, RandomsCache
+from ..catalogs.matching import check_match
+from ..catalogs.overlap import ACCURACY, Overlap
 from ..catalogs.sky import SkyCatalog
 from ..convergence import check_kernel_error
 from ..exceptions import warn
@@ -20,9 +23,10 @@ from .counts import PairCounter
 from .mesh import paint_catalog
 from .options import CorrelationOptions
 from .plan import Catalogs, plan_correlation
+from .wide_pairs import binned_residuals
 from .window import given_pairs
 
-_PROBE_REDSHIFTS = (0.1, 0.5)  # whose distances tell two cosmologies apart
+_PROBE_OBJECTS = 3  # on each rank
 _PAINTED_CELLS = 1.5  # how much nearer to the observer than its object a mass may land
 
 _logger = logging.getLogger("PairwiseFFT2PCF")
@@ -53,16 +57,20 @@ def measure_correlation(
     comm = catalogs.randoms1.comm
     both_randoms = (catalogs.randoms1, catalogs.randoms2)
     entries = {r: _cache_entry(r, options, cache) for r in dict.fromkeys(both_randoms)}
-    plan = plan_correlation(options, catalogs)
+    check_catalogs(catalogs)
+    plan = plan_correlation(options, catalogs, comm)
     require_memory(comm, plan.cost(comm.size).memory, f"raise cellsize from {plan.cell:g}")
     if comm.rank == 0:
         _logger.info(
             "cells of %g Mpc/h; pairs are counted in %d bin(s)", plan.cell, plan.bins.counted
         )
 
-    def painted(randoms: SkyCatalog) -> Field:
-        key = ("field", plan.cell)
-        return entries[randoms].get(key, lambda: paint_catalog(randoms, plan.cell, plan.assignment))
+    def painted(catalog: SkyCatalog, weighted: bool) -> Field:
+        weighted = weighted or catalog.summary.unweighted
+        paint = partial(paint_catalog, catalog, plan.cell, plan.assignment, weighted)
+        if catalog not in entries:
+            return paint()
+        return entries[catalog].get(("field", plan.cell, weighted), paint)
 
     counter = PairCounter(plan, catalogs, painted)
     settings = plan.settings()
@@ -72,15 +80,15 @@ def measure_correlation(
         random_pairs = entries[catalogs.randoms1].get(repr(settings), counter.random_pairs)
     counts = counter.all_counts(random_pairs)
 
-    norm = norm or counter.alpha1 * counter.alpha2 * random_pairs.overlap
-    if not norm > 0:
-        warn(
-            "The randoms are too sparse, or overlap too little, to measure the normalisation, so "
-            "windowed_l and window_l are NaN. corr and corr_l do not need it. Pass norm= to set it."
-        )
-        norm = np.nan
-    estimate = LandySzalay(plan.bins, counts, norm, random_pairs.overlap)
-    state = correlation_state(estimate, {**attrs, "cellsize": plan.cell, "alpha": counter.alpha1})
+    norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, random_pairs.overlap)
+    estimate = LandySzalay(plan.bins, counts, norm, random_pairs.overlap.value)
+    found = {
+        "cellsize": plan.cell,
+        "resolution": plan.cell if plan.bins.on_mesh.any() else 0.0,
+        "alpha": counter.alpha1,
+    }
+    residuals = binned_residuals(plan.bins, *(randoms.summary.sample for randoms in both_randoms))
+    state = correlation_state(estimate, {**attrs, **found}, residuals)
     state["count_attrs"]["R1R2"]["window"] = random_pairs.record(settings)
 
     survey = catalogs.randoms1.summary.merged(catalogs.randoms2.summary)
@@ -91,20 +99,67 @@ def measure_correlation(
     return state
 
 
+def check_catalogs(catalogs: Catalogs) -> None:
+    """Read the ``catalogs``, refusing bad values and warning of any that do not match."""
+    data1, randoms1, data2, randoms2 = catalogs
+    for data, randoms in dict.fromkeys([(data1, randoms1), (data2, randoms2)]):
+        randoms_summary = randoms.summary
+        if data is not randoms:
+            check_match(data.summary, randoms_summary, data.label, randoms.label)
+    for first, second in dict.fromkeys([(data1, data2), (randoms1, randoms2)]):
+        if first is second:
+            _check_own_pairs(first)
+
+
+def _check_own_pairs(catalog: SkyCatalog) -> None:
+    summary = catalog.summary
+    pairs = summary.weight**2 - summary.weight_squared
+    if not pairs:
+        raise ValueError(
+            f"{catalog.label} has {summary.count - summary.weightless} objects with any weight, "
+            f"and their pairs have none; check the cuts made on it, and column "
+            f"{catalog.names.weight!r}"
+        )
+    if pairs < 0:
+        warn(
+            f"The signed weights of {catalog.label} nearly cancel, so their pairs have a total "
+            "below 0. As in nbodykit, corr is divided by that total, and means little. "
+            "Use the pair counts themselves."
+        )
+
+
+def _measured_norm(alphas: float, overlap: Overlap) -> float:
+    if not overlap.uncertainty < 1:
+        warn(
+            "The randoms are too sparse, or overlap too little, to measure the normalisation, so "
+            "windowed_l and window_l are NaN. corr and corr_l do not need it. Pass norm= to set it."
+        )
+        return np.nan
+    if overlap.uncertainty > ACCURACY:
+        warn(
+            f"The normalisation of windowed_l and window_l may be off by "
+            f"{overlap.uncertainty:.0%}: the randoms are sparse beside the thickness of the "
+            f"survey or of their overlap. corr and corr_l do not need it. Use more randoms, or "
+            f"pass norm=."
+        )
+    return alphas * overlap.value
+
+
+def _probe_distances(randoms: SkyCatalog) -> list[float]:
+    """Distances at some of the catalogue's own redshifts, which tell two cosmologies apart."""
+    *_, redshift = randoms.reader.first_rows(_PROBE_OBJECTS)
+    return randoms.distance(redshift).tolist() if randoms.distance else []
+
+
 def _cache_entry(
     randoms: SkyCatalog, options: CorrelationOptions, cache: RandomsCache | None
 ) -> CacheEntry:
     """Where to keep what is measured from these randoms."""
     if cache is None:
         return CacheEntry({}, (), randoms.summary.checksum)
-    distances = randoms.distance(np.array(_PROBE_REDSHIFTS)).tolist()
-    settings = {
-        "cellsize": options.cellsize,
-        "resampler": options.resampler,
-        f"cosmo's distances to z = {_PROBE_REDSHIFTS}": distances,
-    }
+    settings = {"cellsize": options.cellsize, "resampler": options.resampler}
     slot = f"correlation function, {randoms.label}"
-    tokens = randoms.reader.tokens()
+    tokens = (*randoms.reader.tokens(), _probe_distances(randoms))
     entry = cache.find(randoms.comm, slot, settings, tokens, lambda: randoms.summary)
     if entry is None:
         entry = CacheEntry(settings, tokens, randoms.summary.checksum)

@@ -32,9 +32,22 @@ def survey_lattice(
     return nodes.around(objects.low, objects.high, assignment.margin)
 
 
-def paint_catalog(catalog: SkyCatalog, cell: float, assignment: MassAssignment) -> Field:
-    """The compensated field of a ``catalog``, on its own `survey_lattice`. Collective."""
-    summary = catalog.summary
+def paint_catalog(
+    catalog: SkyCatalog, cell: float, assignment: MassAssignment, weighted: bool = True
+) -> Field:
+    """The compensated field of a catalogue, on its own `survey_lattice`. Collective.
+
+    Parameters
+    ----------
+    catalog : SkyCatalog
+        The objects.
+    cell, assignment
+        As for `survey_lattice`.
+    weighted : bool, default True
+        If false, every weight is taken as 1.
+    """
+    summary = catalog.summary if weighted else catalog.unit_summary
     lattice = survey_lattice([summary], cell, assignment)
-    field = paint(catalog.comm, catalog.chunks(), catalog.reader.csize, lattice, assignment)
+    chunks = catalog.chunks() if weighted else catalog.unit_chunks()
+    field = paint(catalog.comm, chunks, catalog.reader.csize, lattice, assignment)
     return assignment.compensate(with_distances(field, summary.r_min, summary.r_max, assignment))

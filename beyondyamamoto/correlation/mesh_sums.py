@@ -6,6 +6,7 @@ from typing import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from ..grids.field import Field
 from ..grids.lags import LagShells, unbounded_shells
@@ -17,12 +18,17 @@ from ..results.pair_counts import PairBins, PairSums, shell_volumes
 # The window's multipoles above those solved for reach the result only multiplied by xi_2 or
 # xi_4, so their error may be this many times the tolerance.
 _HIGH_WINDOW_TOLERANCE = 10
+_STEP_CELLS = 0.4  # the width of a bin's edge that best keeps an acoustic peak
+EDGE_CELLS = 1.75  # further than this from an edge, the step is within 1e-4 of 0 or 1
+BIN_EDGES = "step with no second moment"  # the name under which a stored R1R2 records the above
 
 
 def mesh_sums(
     fields: Sequence[Field], pairs: Sequence[FieldPair], bins: PairBins, poles: tuple[int, ...]
 ) -> list[PairSums]:
-    """The sums in the bins that the mesh fills. Wedges are sums of the multipoles. Collective.
+    """The sums in the bins that the mesh fills. Collective.
+
+    Wedges are sums of the multipoles, and ``npairs`` is right only if every weight is 1.
 
     Parameters
     ----------
@@ -43,13 +49,13 @@ def mesh_sums(
     kernel = bins.method.kernel(poles)
     factors = tuple(1 if ell in bins.poles else _HIGH_WINDOW_TOLERANCE for ell in kernel.ells)
     target = FitTarget(kernel, bins.method.tolerance / gain, tolerance_factors=factors)
-    shells = LagShells(fields[0].comm, lattice, edges[-1] + cell / 2)
-    shortest = edges[0] - cell / 2
+    shells = LagShells(fields[0].comm, lattice, edges[-1] + EDGE_CELLS * cell)
+    shortest = edges[0] - EDGE_CELLS * cell
     sums = shell_sums(shells, fields, pairs, target, ordered=bins.cross, shortest=shortest)
 
     shares = bin_shares(shells.separations, edges, cell)
-    lags_in_bin = np.maximum(shells.counts @ shares, np.finfo(float).tiny)
-    error = gain * (shells.counts * sums.error) @ shares / lags_in_bin
+    lags_in_bin = np.maximum(shells.counts @ abs(shares), np.finfo(float).tiny)
+    error = gain * (shells.counts * sums.error) @ abs(shares) / lags_in_bin
     to_wedges = wedge_means(poles, bins.mu_edges).T * (2 * np.array(poles) + 1) / bins.wedges
     results = []
     for monopole, rows in zip(sums.monopole, sums.rows):
@@ -57,16 +63,16 @@ def mesh_sums(
         wedges = to_wedges @ np.tensordot(weights, multipoles, 1)
         per_wedge = (monopole * shells.separations) @ shares / bins.wedges
         separation = np.tile(per_wedge, (bins.wedges, 1))
-        npairs = np.full(wedges.shape, np.nan)
-        results.append(PairSums(multipoles, wedges, separation, npairs, error))
+        results.append(PairSums(multipoles, wedges, separation, wedges, error))
     return results
 
 
 def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
     """The weight of each lag in each bin: (separations, bins).
 
-    A lag within half a cell of an edge is shared between the two bins. Each bin is then scaled
-    from the volume of its lags to that of its shell.
+    Giving each lag wholly to one bin is noisy, and a linear ramp smooths xi at second order in
+    the cell. The step Phi(v) + v phi(v) / 2, of a Gaussian's integral and density, has no second
+    moment, and does neither. Each bin is then scaled from its lags' volume to its shell's.
 
     Parameters
     ----------
@@ -77,9 +83,12 @@ def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
     """
 
     def shares(r: NDArray) -> NDArray:
-        above = np.clip((r[:, None] - edges) / cell + 1 / 2, 0, 1)
+        cells = (r[:, None] - edges) / cell
+        v = cells / _STEP_CELLS
+        step = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
+        above = np.where(abs(cells) < EDGE_CELLS, step, cells > 0)
         return -np.diff(above, axis=1) * (r[:, None] > 0)
 
-    lengths, counts = unbounded_shells(cell, edges[-1] + cell / 2)
+    lengths, counts = unbounded_shells(cell, edges[-1] + EDGE_CELLS * cell)
     volume = counts @ shares(lengths) * cell**3
     return shares(separations) * shell_volumes(edges) / np.where(volume > 0, volume, np.inf)

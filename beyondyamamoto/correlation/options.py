@@ -17,6 +17,7 @@ from ..method import Method
 
 LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
 RESAMPLERS = ("tsc", "pcs", "cic", "nnb")
+_FIXED = {"mu_max": 1, "is_comoving_dist": True}  # Corrfunc's other options only tune its speed
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,9 @@ class CorrelationOptions:
     def __post_init__(self) -> None:
         edges = self.edges
         shaped = edges.ndim == 1 and len(edges) > 1 and np.isfinite(edges).all()
-        if not (shaped and edges[0] > 0 and np.all(np.diff(edges) > 0)):
+        if not (shaped and edges[0] >= 0 and np.all(np.diff(edges) > 0)):
             raise ValueError(
-                f"edges={edges} must be two or more finite separations, above 0 and increasing"
+                f"edges={edges} must be two or more finite separations, at least 0 and increasing"
             )
         if self.Nmu is not None and positive("Nmu", self.Nmu) != int(self.Nmu):
             raise ValueError(f"Nmu={self.Nmu} must be a whole number of wedges")
@@ -86,7 +87,9 @@ def _check_mode(attrs: Mapping[str, Any]) -> None:
 def _check_config(attrs: Mapping[str, Any]) -> None:
     """The parent hands further keywords to Corrfunc. Any other is a misspelling."""
     for name in attrs["config"]:
-        if name not in inspect.signature(DDsmu_mocks).parameters:
+        if name in _FIXED and attrs["config"][name] != _FIXED[name]:
+            raise ValueError(f"{name}= would change what Corrfunc measures; omit it")
+        if name not in ("domain_factor", *inspect.signature(DDsmu_mocks).parameters):
             similar = difflib.get_close_matches(name, attrs, 1)
             hint = f"; did you mean {similar[0]}=?" if similar else ""
             raise ValueError(f"{name}= is not an option{hint}")

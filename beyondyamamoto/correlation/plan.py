@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..catalogs.sky import SkyCatalog
+from ..exceptions import warn
 from ..grids.assignment import MassAssignment
+from ..grids.collective import Comm
 from ..grids.lags import padding
 from ..grids.lattice import Lattice
-from ..grids.memory import Cost
+from ..grids.memory import Cost, fits_in_memory
 from ..results.pair_counts import PairBins
-from .cost import correlation_cost
+from .cost import correlation_cost, predicted_seconds
 from .mesh import survey_lattice
+from .mesh_sums import BIN_EDGES, EDGE_CELLS
 from .options import LEAST_SOLVED_POLE, CorrelationOptions
-from .resolution import choose_resolution
+from .resolution import check_resolution, counted_bins, plans_by_time
 
 
 class Catalogs(NamedTuple):
@@ -61,16 +66,28 @@ class CorrelationPlan:
         return self.lattice.cell[0]
 
     @property
+    def reach(self) -> float:
+        """The longest lag that a bin takes a share of, in Mpc/h."""
+        return self.bins.edges[-1] + EDGE_CELLS * self.cell
+
+    @property
     def padded_shape(self) -> tuple[int, ...]:
         """The shape of the transforms."""
-        return padding(self.lattice, self.bins.edges[-1]).shape
+        return padding(self.lattice, self.reach).shape
 
     def cost(self, ranks: int) -> Cost:
         """What the mesh costs on so many ``ranks``."""
         bins = self.bins
         if not bins.on_mesh.any():
-            return correlation_cost(self.lattice, 0, 0, ranks, bins.cross)
-        return correlation_cost(self.lattice, bins.edges[-1], max(bins.poles), ranks, bins.cross)
+            return Cost(transforms=0, memory=0.0)
+        return correlation_cost(self.lattice, self.reach, max(bins.poles), ranks, bins.cross)
+
+    def seconds(self, pairs: float) -> float:
+        """The time on one core, if the counted bins reach so many ``pairs`` of randoms."""
+        bins = self.bins
+        nodes = np.prod(self.padded_shape, dtype=float) * self.cost(ranks=1).transforms
+        rows = len(bins.method.kernel(bins.window_poles).ells)
+        return predicted_seconds(float(nodes), pairs if bins.counted else 0, rows)
 
     def settings(self) -> dict[str, Any]:
         """What must be equal for sums over the randoms to be used again."""
@@ -83,11 +100,13 @@ class CorrelationPlan:
             "cellsize": self.cell,
             "counted bins": bins.counted,
             "resampler": self.assignment.resampler,
-            "two tracers": bins.cross,
+            "bin edges": BIN_EDGES,
         }
 
 
-def plan_correlation(options: CorrelationOptions, catalogs: Catalogs) -> CorrelationPlan:
+def plan_correlation(
+    options: CorrelationOptions, catalogs: Catalogs, comm: Comm | None = None
+) -> CorrelationPlan:
     """Choose the multipoles to solve for, and the mesh. Collective.
 
     Parameters
@@ -96,6 +115,8 @@ def plan_correlation(options: CorrelationOptions, catalogs: Catalogs) -> Correla
         What the user asked for.
     catalogs : Catalogs
         Each is read once.
+    comm : MPI.Comm, optional
+        The ranks that will measure it. If given, a default mesh must fit in their memory.
     """
     poles = tuple(sorted({0, *options.poles}))
     window_poles = poles
@@ -108,13 +129,37 @@ def plan_correlation(options: CorrelationOptions, catalogs: Catalogs) -> Correla
         window_poles = (*poles, *further)
 
     randoms = [catalogs.randoms1.summary, catalogs.randoms2.summary]
-    cell, counted = choose_resolution(randoms, options)
     Nmu = None if options.Nmu is None else int(options.Nmu)
-    bins = PairBins(
-        options.method, options.edges, Nmu, poles, window_poles, catalogs.cross, counted
-    )
-    lattice = survey_lattice([catalog.summary for catalog in catalogs], cell, options.assignment)
-    return CorrelationPlan(bins, lattice, options.assignment)
+
+    def plan_for(cell: float, counted: int) -> CorrelationPlan:
+        bins = PairBins(
+            options.method, options.edges, Nmu, poles, window_poles, catalogs.cross, counted
+        )
+        return CorrelationPlan(
+            bins, survey_lattice(randoms, cell, options.assignment), options.assignment
+        )
+
+    if options.cellsize is None:
+        plans = plans_by_time(options, randoms, catalogs.has_data, plan_for)
+        plan = plans[0] if comm is None else _quickest_that_fits(plans, comm)
+    else:
+        check_resolution(options, options.cellsize)
+        plan = plan_for(float(options.cellsize), counted_bins(options, options.cellsize))
+    summaries = [catalog.summary for catalog in catalogs]
+    return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment))
+
+
+def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> CorrelationPlan:
+    quickest = plans[0]
+    fitting = (plan for plan in plans if fits_in_memory(comm, plan.cost(comm.size).memory))
+    plan = next(fitting, quickest)
+    if plan is not quickest:
+        warn(
+            f"Cells of {quickest.cell:g} Mpc/h would be quickest, but do not fit in memory, so "
+            f"pairs are counted up to {plan.bins.counted_edges[-1]:g} Mpc/h, which may be slow. "
+            "Spread the ranks over more machines, or raise cellsize."
+        )
+    return plan
 
 
 def plan_from_randoms(options: CorrelationOptions, randoms: SkyCatalog) -> CorrelationPlan:

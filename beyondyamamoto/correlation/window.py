@@ -6,8 +6,12 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+from ..catalogs.overlap import Overlap
 from ..exceptions import warn
 from ..results.pair_counts import PairSums
+
+# Settings that the user may not have chosen. If one differs, the pairs are measured again.
+_AUTOMATIC = ("bin edges", "window poles", "cellsize", "counted bins")
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,12 @@ class RandomPairs:
     ----------
     by_source : dict
         The `PairSums` under 'pairs' and under 'mesh', for those that fill any bin.
-    overlap : float
-        The integral, in (h/Mpc)^3.
+    overlap : Overlap
+        The integral, and its uncertainty.
     """
 
     by_source: dict[str, PairSums]
-    overlap: float
+    overlap: Overlap
 
     @property
     def sums(self) -> PairSums:
@@ -33,7 +37,12 @@ class RandomPairs:
     def record(self, settings: dict[str, Any]) -> dict[str, Any]:
         """What ``R1R2.attrs['window']`` holds, with the ``settings`` that it was measured with."""
         sums = {source: part.arrays() for source, part in self.by_source.items()}
-        return {"settings": settings, "sums": sums, "overlap": self.overlap}
+        return {
+            "settings": settings,
+            "sums": sums,
+            "overlap": self.overlap.value,
+            "overlap uncertainty": self.overlap.uncertainty,
+        }
 
 
 def given_pairs(R1R2: Any, settings: dict[str, Any]) -> RandomPairs | None:
@@ -56,11 +65,24 @@ def given_pairs(R1R2: Any, settings: dict[str, Any]) -> RandomPairs | None:
             "To save that time, pass the R1R2 of an earlier PairwiseFFT2PCF."
         )
         return None
-    for name, value in settings.items():
-        if record["settings"][name] != value:
+    saved = record["settings"]
+    differing = [name for name in settings if saved.get(name) != settings[name]]
+    for name in differing:
+        if name not in _AUTOMATIC:
             raise ValueError(
-                f"R1R2 was measured with {name} = {record['settings'][name]}, not {value}. "
+                f"R1R2 was measured with {name} = {saved[name]}, not {settings[name]}. "
                 "Use the same randoms, cosmology and settings, or omit R1R2="
             )
+    if differing:
+        if "bin edges" in differing:
+            cause = "is from an earlier release, which shared lags between bins by a linear ramp"
+        else:
+            name = differing[0]
+            cause = f"was measured with {name} = {saved[name]}, not {settings[name]}"
+        warn(
+            f"R1R2 {cause}, so the randoms' pairs are measured again. "
+            "To save that time, pass the R1R2 of this result."
+        )
+        return None
     by_source = {source: PairSums(**arrays) for source, arrays in record["sums"].items()}
-    return RandomPairs(by_source, record["overlap"])
+    return RandomPairs(by_source, Overlap(record["overlap"], record["overlap uncertainty"]))

@@ -59,9 +59,14 @@ class MassAssignment:
         """The cells to leave around a survey, so that neither its mass nor its ripples wrap."""
         return self.support // 2 + _RIPPLE_CELLS
 
+    @property
+    def has_compensation(self) -> bool:
+        """Whether nbodykit has a correction for this resampler."""
+        return self.resampler in _ALIAS_SUMS
+
     def compensation(self, phase: NDArray) -> NDArray:
         """nbodykit's correction along one axis, where ``phase`` is k times the cell size."""
-        if self.resampler not in _ALIAS_SUMS:
+        if not self.has_compensation:
             return np.ones_like(phase)
         alias_sum = _ALIAS_SUMS[self.resampler]
         if self.interlaced:
@@ -70,7 +75,7 @@ class MassAssignment:
 
     def compensate(self, field: Field) -> Field:
         """The ``field`` with the correction applied."""
-        if self.resampler not in _ALIAS_SUMS:
+        if not self.has_compensation:
             return field
         values = _filtered(field, self.compensation)
         # Where the ripples are negligible, zeros let the transforms skip whole rows.

@@ -52,6 +52,18 @@ def machine_memory() -> float:
     return float(min(limits))
 
 
+def _ranks_on_machine(comm: Comm) -> int:
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = machine.size
+    machine.Free()
+    return ranks
+
+
+def fits_in_memory(comm: Comm, per_rank: float) -> bool:
+    """Whether every machine can give ``per_rank`` bytes to each of its ranks of ``comm``."""
+    return comm.allreduce(_ranks_on_machine(comm) * per_rank <= machine_memory(), MPI.LAND)
+
+
 def require_memory(comm: Comm, per_rank: float, remedy: str) -> None:
     """Refuse, on every rank, a job that the ranks of any one machine cannot hold.
 
@@ -64,9 +76,7 @@ def require_memory(comm: Comm, per_rank: float, remedy: str) -> None:
     remedy : str
         What the user can change, as the end of a sentence.
     """
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks = machine.size
-    machine.Free()
+    ranks = _ranks_on_machine(comm)
     with shared_errors(comm):
         if ranks * per_rank > machine_memory():
             raise MemoryError(

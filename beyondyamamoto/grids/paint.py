@@ -108,7 +108,7 @@ class Painter:
     def add(self, points: Points) -> None:
         """Paint ``points``, whose positions are finite."""
         lattice = self.lattice
-        resampler = self.assignment.resampler
+        resampler = self.assignment.resampler.lower()
         corner = np.array([lattice.axis(dim)[0] for dim in range(3)])
         rows = np.empty((len(points.weight), _WEIGHT + 1))
         plane_starts = _sort(*points, corner, np.array(lattice.cell), np.array(lattice.shape), rows)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import fcntl
+import hashlib
 import os
 from contextlib import contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, Callable, Iterator
 
 import numba
@@ -14,6 +17,17 @@ from numba.core.caching import FunctionCache
 _FAST_MATH = {"contract", "nsz", "arcp"}
 
 
+@lru_cache(maxsize=None)
+def _source_stamp() -> str:
+    """A hash of every file of the package that holds a compiled loop."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source = path.read_bytes()
+        if b"@compiled" in source:
+            digest.update(source)
+    return digest.hexdigest()
+
+
 class _LockedCache(FunctionCache):
     """numba's cache behind a file lock.
 
@@ -21,6 +35,11 @@ class _LockedCache(FunctionCache):
     together can pair one's index with another's code. Where the file system refuses the
     lock, the cache is not used and the loop is compiled in memory.
     """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # numba watches only the function's own file, and so misses a change in what it calls.
+        self._cache_file._source_stamp = (self._cache_file._source_stamp, _source_stamp())
 
     @contextmanager
     def _lock(self, mode: int) -> Iterator[None]:

@@ -25,11 +25,12 @@ from .box import Box, assignment_of, lattice_of
 from .catalog import as_meshes
 from .cost import power_cost
 from .exact import measure_exact
-from .field import Tracer, paint_tracers
-from .normalisation import normalise
+from .field import Tracer
+from .normalisation import Norms, check_density, cross_norms, own_norms, self_pairs
 from .options import PowerOptions
 from .plan import PowerPlan
 from .series import measure_series
+from .tracers import paint_tracers
 
 
 class PairwiseFFTPower(ConvolvedFFTPower):
@@ -168,8 +169,7 @@ class PairwiseFFTPower(ConvolvedFFTPower):
 
         with threadpool_limits(1):
             lattice = self._with_margin(plan.lattice) if options.method.exact else plan.lattice
-            keep_randoms = self._norm is None
-            one, two = paint_tracers(self.first, self.second, lattice, self._cache, keep_randoms)
+            one, two = paint_tracers(self.first, self.second, lattice, self._cache)
             norm = self._record_totals(one, two)
             if self.comm.rank == 0:
                 self.logger.info("painted; about %d transforms to do", cost.transforms)
@@ -209,21 +209,33 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         """Put the totals, the normalisation and the shot noise in ``attrs``. Returns the norm."""
         attrs = self.attrs
         if two is one:
-            copy_meta(attrs, _species_attrs(self.first, one))
+            copy_meta(attrs, {**self.first.attrs, **one.attrs()})
         else:
-            copy_meta(attrs, _species_attrs(self.first, one), prefix="first")
-            copy_meta(attrs, _species_attrs(self.second, two), prefix="second")
-        same_objects = self.second.source is self.first.source
-        normalisation = normalise(one, two, same_objects, self._norm)
+            copy_meta(attrs, {**self.first.attrs, **one.attrs()}, prefix="first")
+            copy_meta(attrs, {**self.second.attrs, **two.attrs()}, prefix="second")
         attrs["alpha"] = one.alpha
-        if not same_objects:
+        same_objects = self.second.source is self.first.source
+        if same_objects:
+            norms = own_norms(one)
+        else:
             attrs["first.alpha"] = one.alpha
             attrs["second.alpha"] = two.alpha
-        attrs["data.norm"] = normalisation.data
-        attrs["randoms.norm"] = normalisation.randoms
-        attrs["norm"] = normalisation.used
-        attrs["shotnoise"] = normalisation.shot_noise
-        return normalisation.used
+            norms = Norms(np.nan, np.nan) if self._norm else cross_norms(one, two)
+
+        # As in the parent, a subclass has the last word on the normalisation and the shot noise.
+        self._norms = norms._asdict()
+        for name in Norms._fields:
+            attrs.pop(f"{name}.norm", None)
+        norms = Norms(*(self.normalization(name, one.alpha) for name in Norms._fields))
+        attrs["data.norm"], attrs["randoms.norm"] = norms
+        if self._norm is None and one.randoms is not None:
+            norms.check_agreement()
+            for tracer in [one] if two is one else [one, two]:
+                check_density(tracer)
+        attrs["norm"] = self._norm or norms.randoms or 1.0
+        attrs["shotnoise"] = self_pairs(one, two, same_objects) / attrs["norm"]
+        attrs["shotnoise"] = self.shotnoise(one.alpha)
+        return attrs["norm"]
 
     def _set_tables(
         self,
@@ -254,7 +266,8 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         alpha : float
             Unused. As in the parent, nothing is measured twice.
         """
-        return self.attrs[f"{name}.norm"]
+        key = f"{name}.norm"
+        return self.attrs[key] if key in self.attrs else self._norms[name]
 
     def shotnoise(self, alpha: float) -> float:
         """The shot noise of the measurement in (Mpc/h)³, ``attrs['shotnoise']``.
@@ -302,18 +315,6 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         """
         setter = cls.__setstate_pre000305__ if format == "pre000305" else cls.__setstate__
         return restore(cls, setter, load_state(comm, output), output, comm)
-
-
-def _species_attrs(mesh: Any, tracer: Tracer) -> dict[str, Any]:
-    """The mesh's attrs, and the totals that nbodykit reports."""
-    cells = int(np.prod(mesh.attrs["Nmesh"]))
-    attrs = {**mesh.attrs, "randoms.W": 0.0}
-    for name, totals in tracer.species.items():
-        attrs[f"{name}.N"] = totals.summary.count
-        attrs[f"{name}.W"] = totals.sums.completeness
-        attrs[f"{name}.W2"] = totals.sums.weight_squared
-        attrs[f"{name}.num_per_cell"] = totals.sums.weight / cells
-    return attrs
 
 
 def _complex_columns(poles: tuple[int, ...], values: NDArray) -> dict[str, NDArray]:

@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
+from functools import wraps
 from typing import Any
 
 import numpy as np
-from nbodykit.algorithms.convpower import catalog
-from nbodykit.algorithms.convpower.catalogmesh import FKPCatalogMesh
+from nbodykit.algorithms.convpower import catalog, catalogmesh
 from nbodykit.algorithms.convpower.fkp import _cast_mesh, is_valid_crosscorr
 from numpy.typing import NDArray
 
+from ..catalogs.columns import Column, ColumnReader
 from .box import Box, fitted_box
+from .mesh import FKPCatalogMesh, mesh_like
 
-_MESH_OPTIONS = (
-    "dtype",
-    "selection",
-    "comp_weight",
-    "fkp_weight",
-    "nbar",
-    "value",
-    "interlaced",
-    "compensated",
-    "resampler",
-)
+_TRIAL_OBJECTS = 1000  # on each rank, from which the rule of the FKP weights is found
+_SAME_WEIGHT = 1e-5  # weights that agree this well follow the rule, in single precision too
 
 
 class FKPCatalog(catalog.FKPCatalog):
-    """nbodykit's ``FKPCatalog``, with the same box found by a quicker pass.
+    """nbodykit's ``FKPCatalog``, with the same box and field, both found more quickly.
 
     nbodykit's own pass raises on a rank that has no selected randoms, and leaves the other ranks
     waiting. This one does not, and it checks the positions.
@@ -45,6 +38,26 @@ class FKPCatalog(catalog.FKPCatalog):
         The column of the data's mean density n in (h/Mpc)³, which both catalogues have.
     """
 
+    _weights_from_P0 = False
+
+    def __init__(
+        self,
+        data: Any,
+        randoms: Any,
+        BoxSize: Any = None,
+        BoxPad: Any = 0.02,
+        P0: float | None = None,
+        nbar: str = "NZ",
+    ) -> None:
+        super().__init__(data, randoms, BoxSize, BoxPad, P0, nbar)
+        self._weights_from_P0 = P0 is not None
+
+    @wraps(catalog.FKPCatalog.to_mesh)
+    def to_mesh(self, *args: Any, **kwargs: Any) -> FKPCatalogMesh:
+        mesh = super().to_mesh(*args, **kwargs)
+        mesh.__class__ = FKPCatalogMesh  # the parent names its own class
+        return mesh
+
     def _define_bbox(self, position: str, selection: str, species: str) -> tuple[NDArray, NDArray]:
         box = fitted_box(self[species], f"the {species}", self.attrs["BoxPad"], position, selection)
         return box.size if self.attrs["BoxSize"] is None else self.attrs["BoxSize"], box.centre
@@ -62,17 +75,40 @@ def replace_data(mesh: Any, data: Any, P0: float | None = None) -> Any:
     data : CatalogSource
         The new galaxies, with the same columns as the old.
     P0 : float, optional
-        In (Mpc/h)³. It sets the FKP weights, as it does in ``FKPCatalog``.
+        In (Mpc/h)³. It sets the FKP weights, as it does in ``FKPCatalog``. By default the data
+        get the P0 that the randoms have, unless they bring FKP weights of their own.
 
     Returns
     -------
     FKPCatalogMesh
     """
-    if not isinstance(mesh, FKPCatalogMesh):
+    if not isinstance(mesh, catalogmesh.FKPCatalogMesh):
         raise TypeError(f"mesh must come from FKPCatalog.to_mesh, not be a {type(mesh).__name__}")
     randoms = mesh.source["randoms"]
     source = FKPCatalog(data, randoms, BoxPad=mesh.attrs["BoxPad"], P0=P0, nbar=mesh.nbar)
-    return _mesh_like(mesh, source, Box.of_mesh(mesh), mesh.attrs["Nmesh"])
+    from_P0 = getattr(mesh.source, "_weights_from_P0", False)
+    if P0 is None and (from_P0 or mesh.fkp_weight not in data):
+        P0 = _fitted_P0(mesh)
+        if P0 is not None:
+            source["data"][mesh.fkp_weight] = 1 / (1 + P0 * source["data"][mesh.nbar])
+        elif mesh.fkp_weight not in data:
+            raise ValueError(
+                f"the mesh's FKP weights are not 1 / (1 + P0 n), so they cannot be made for the "
+                f"new data. Give the data a column {mesh.fkp_weight!r}, or pass P0="
+            )
+        source._weights_from_P0 = from_P0
+    return mesh_like(mesh, source, Box.of_mesh(mesh), mesh.attrs["Nmesh"])
+
+
+def _fitted_P0(mesh: Any) -> float | None:
+    """The P0 of a mesh's FKP weights, which nbodykit does not record, or None if there is none."""
+    name = "randoms" if mesh.source["randoms"].csize else "data"
+    columns = [Column(mesh.fkp_weight, "fkp_weight"), Column(mesh.nbar, "nbar")]
+    reader = ColumnReader(mesh.source[name], f"the {name}", columns, mesh.selection)
+    weight, nbar = reader.first_rows(_TRIAL_OBJECTS)
+    density = nbar * weight  # the rule reads 1 - w = P0 n w
+    P0 = float((1 - weight) @ density / (density @ density)) if density.any() else 0.0
+    return P0 if np.allclose(weight + P0 * density, 1, rtol=_SAME_WEIGHT, atol=0) else None
 
 
 def as_meshes(first: Any, second: Any, Nmesh: Any) -> tuple[Any, Any]:
@@ -105,7 +141,7 @@ def as_meshes(first: Any, second: Any, Nmesh: Any) -> tuple[Any, Any]:
 def _as_mesh(source: Any, Nmesh: Any) -> Any:
     if type(source) is catalog.FKPCatalog:  # whose own pass for the box may hang
         mesh = _cast_mesh(source.view(FKPCatalog), Nmesh)
-        mesh = _mesh_like(mesh, source, Box.of_mesh(mesh), mesh.attrs["Nmesh"])
+        mesh = mesh_like(mesh, source, Box.of_mesh(mesh), mesh.attrs["Nmesh"])
     else:
         mesh = _cast_mesh(source, Nmesh)
     box = Box.of_mesh(mesh)
@@ -135,12 +171,6 @@ def _in_one_box(first: Any, second: Any) -> tuple[Any, Any]:
         box = Box(high - low, (low + high) / 2)
     shape = np.maximum(first.attrs["Nmesh"], second.attrs["Nmesh"])
     return (
-        _mesh_like(first, first.source, box, shape),
-        _mesh_like(second, second.source, box, shape),
+        mesh_like(first, first.source, box, shape),
+        mesh_like(second, second.source, box, shape),
     )
-
-
-def _mesh_like(mesh: Any, source: Any, box: Box, shape: NDArray) -> Any:
-    options = {name: getattr(mesh, name) for name in _MESH_OPTIONS}
-    position = mesh._uncentered_position
-    return FKPCatalogMesh(source, box.size, box.centre, shape, position=position, **options)

@@ -48,7 +48,8 @@ def measure_exact(
     objects = one.summary.merged(two.summary)
     margin = max(one.assignment.margin, two.assignment.margin)
     lattice = one.field.lattice.around(objects.low, objects.high, margin)
-    if np.any(np.greater(lattice.shape, one.field.lattice.shape)):  # the objects wrap
+    wraps = np.any(np.greater(lattice.shape, one.field.lattice.shape))
+    if wraps or one.self_painted or two.self_painted:
         lattice = one.field.lattice
 
     def prepared(tracer: Tracer) -> Field:

@@ -15,7 +15,8 @@ from ..grids.assignment import MassAssignment
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from .box import Box, assignment_of
-from .species import Species, Totals
+from .own_field import own_field
+from .species import Species
 
 _ROUNDING = 1e-9  # an object this little outside the box is on its face
 
@@ -28,40 +29,36 @@ class Tracer:
     ----------
     field : Field
         Data minus alpha times randoms, not compensated. Without randoms, the data alone.
-    assignment : MassAssignment
-        How it was painted.
-    data, randoms : Totals
-        The sums over each species. ``randoms`` is None if there are none.
-    randoms_field : Field or None
-        The randoms alone, if they were asked for.
+    data, randoms : Species
+        The catalogues, with their totals. ``randoms`` is None if there are none.
+    self_painted : bool
+        Whether the field is the mesh's own, which may reach beyond its objects.
     """
 
     field: Field
-    assignment: MassAssignment
-    data: Totals
-    randoms: Totals | None = None
-    randoms_field: Field | None = None
+    data: Species
+    randoms: Species | None
+    self_painted: bool = False
+
+    @property
+    def assignment(self) -> MassAssignment:
+        """How the field was painted."""
+        return assignment_of(self.data.mesh)
 
     @property
     def alpha(self) -> float:
         """The ratio of the data's completeness weights to the randoms'."""
-        if self.randoms is None:
-            return np.inf
-        return self.data.sums.completeness / self.randoms.sums.completeness
-
-    @property
-    def species(self) -> dict[str, Totals]:
-        """The totals of the data, and of the randoms if there are any."""
-        if self.randoms is None:
-            return {"data": self.data}
-        return {"data": self.data, "randoms": self.randoms}
+        return np.inf if self.randoms is None else _alpha(self.data, self.randoms)
 
     @property
     def summary(self) -> CatalogSummary:
         """Of the data and the randoms together."""
-        if self.randoms is None:
-            return self.data.summary
-        return self.data.summary.merged(self.randoms.summary)
+        return _merged(self.data, self.randoms)
+
+    @property
+    def footprint(self) -> CatalogSummary:
+        """Of the randoms, or of the data if there are none."""
+        return (self.randoms or self.data).summary
 
     @property
     def effective_volume(self) -> float:
@@ -71,56 +68,78 @@ class Tracer:
             return np.inf
         return sums.norm / sums.norm_squared * sums.norm
 
+    def attrs(self) -> dict[str, float]:
+        """The totals that nbodykit reports."""
+        cells = int(np.prod(self.data.mesh.attrs["Nmesh"]))
+        attrs = {"randoms.W": 0.0}
+        for name, species in {"data": self.data, "randoms": self.randoms}.items():
+            if species is not None:
+                attrs[f"{name}.N"] = species.summary.count
+                attrs[f"{name}.W"] = species.sums.completeness
+                attrs[f"{name}.W2"] = species.sums.weight_squared
+                attrs[f"{name}.num_per_cell"] = species.sums.weight / cells
+        return attrs
 
-def paint_tracers(
-    first: Any, second: Any, lattice: Lattice, cache: RandomsCache | None, keep_randoms: bool
-) -> tuple[Tracer, Tracer]:
-    """Paint both fields of a power spectrum, reading each catalogue once. Collective.
+
+def paint_tracer(
+    mesh: Any,
+    lattice: Lattice,
+    cache: RandomsCache,
+    *,
+    suffix: str = "",
+    other_fkp_weight: str | None = None,
+    self_painted: bool = False,
+) -> Tracer:
+    """Paint one field, reading each catalogue once. Collective.
 
     Parameters
     ----------
-    first, second : FKPCatalogMesh
-        The meshes. If they are one object, so are the results.
+    mesh : FKPCatalogMesh
+        The objects and how to paint them.
     lattice : Lattice
         The nodes.
-    cache : RandomsCache, optional
+    cache : RandomsCache
         Where painted randoms are kept.
-    keep_randoms : bool
-        Whether two separate tracers keep the fields of their randoms.
+    suffix : str, optional
+        What follows 'the data' and 'the randoms' in messages.
+    other_fkp_weight : str, optional
+        The column that weights the same objects in the other field, if they are in it.
+    self_painted : bool, default False
+        Whether to take the field from the mesh, and only the totals from the catalogues.
     """
-    cache = cache or RandomsCache()
-    if second is first:
-        tracer = _paint_tracer(first, first, "", lattice, cache, keep_randoms=False)
-        return tracer, tracer
-    if second.source is first.source:  # the sums then need both weights of each object
-        return (
-            _paint_tracer(first, second, " of first", lattice, cache, keep_randoms=False),
-            _paint_tracer(second, first, " of second", lattice, cache, keep_randoms=False),
-        )
-    return (
-        _paint_tracer(first, first, " of first", lattice, cache, keep_randoms),
-        _paint_tracer(second, second, " of second", lattice, cache, keep_randoms),
-    )
-
-
-def _paint_tracer(
-    mesh: Any, partner: Any, suffix: str, lattice: Lattice, cache: RandomsCache, keep_randoms: bool
-) -> Tracer:
     assignment = assignment_of(mesh)
-    data, randoms = (
-        Species(mesh, mesh.source[name], f"the {name}{suffix}", partner.fkp_weight)
-        for name in ("data", "randoms")
-    )
-    field = data.paint(lattice, assignment)
-    tracer = Tracer(field, assignment, data.totals)
-    if randoms.reader.csize:
-        randoms_field = _paint_randoms(randoms, lattice, assignment, cache)
-        alpha = data.totals.sums.completeness / randoms.totals.sums.completeness
-        kept = randoms_field if keep_randoms else None
-        field = field.plus(-alpha, randoms_field)
-        tracer = Tracer(field, assignment, data.totals, randoms.totals, kept)
+    other_fkp_weight = other_fkp_weight or mesh.fkp_weight
+    data = Species(mesh, mesh.source["data"], f"the data{suffix}", other_fkp_weight)
+    randoms: Species | None
+    randoms = Species(mesh, mesh.source["randoms"], f"the randoms{suffix}", other_fkp_weight)
+    if not randoms.reader.csize:
+        randoms = None
+
+    if self_painted:
+        for species in filter(None, [data, randoms]):
+            species.summarise()
+        field = own_field(mesh, lattice, _merged(data, randoms))
+    else:
+        field = data.paint(lattice, assignment)
+        if randoms is not None:
+            randoms_field = _paint_randoms(randoms, lattice, assignment, cache)
+            field = field.plus(-_alpha(data, randoms), randoms_field)
+    tracer = Tracer(field, data, randoms, self_painted)
     _check_box(Box.of_mesh(mesh), tracer.summary, suffix)
     return tracer
+
+
+def _alpha(data: Species, randoms: Species) -> float:
+    if not randoms.sums.completeness:
+        raise ValueError(
+            f"the weights of {randoms.label} sum to 0, so they cannot be scaled to the data; "
+            f"check column {randoms.mesh.comp_weight!r}"
+        )
+    return data.sums.completeness / randoms.sums.completeness
+
+
+def _merged(data: Species, randoms: Species | None) -> CatalogSummary:
+    return data.summary if randoms is None else data.summary.merged(randoms.summary)
 
 
 def _paint_randoms(
@@ -138,7 +157,7 @@ def _paint_randoms(
     entry = cache.find(mesh.comm, slot, settings, tokens, randoms.summarise)
     if entry is None:
         kept = {lattice: randoms.paint(lattice, assignment), "totals": randoms.totals}
-        entry = CacheEntry(settings, tokens, randoms.totals.summary.checksum, kept)
+        entry = CacheEntry(settings, tokens, randoms.summary.checksum, kept)
         cache.fill(mesh.comm, slot, entry)
     if randoms.totals is None:  # randoms that were read again may bring another n(z)
         randoms.totals = entry.kept["totals"]

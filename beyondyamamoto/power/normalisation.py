@@ -6,27 +6,93 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..catalogs.overlap import ACCURACY, overlap
+from ..catalogs.shared_objects import may_share_objects, shared_weight
 from ..exceptions import warn
-from ..grids.overlap import overlap
 from .field import Tracer
+from .species import Species
 
 _AGREEMENT = 0.05  # that nbodykit asks between the data's and the randoms' normalisations
-_LEAST_OVERLAP = 1e-3  # below this share, the overlap of two tracers is noise
+_LEAST_OVERLAP = 1e-3  # below this share, two tracers only touch
+_NO_OVERLAP = 0.5  # an overlap that may be off by more than this share has not been found
+_NEGATIVE_SHARE = 0.005  # of the normalisation, that a negative n(z) may take away unremarked
 
 
-class Normalisation(NamedTuple):
-    """A as the data and as the randoms give it, the A that is used, and the shot noise over it."""
+class Norms(NamedTuple):
+    """The integral of n1 w1 n2 w2 (eq. 2.6), as the data give it and as the randoms do."""
 
     data: float
     randoms: float
-    used: float
-    shot_noise: float
+
+    def check_agreement(self) -> None:
+        """As nbodykit does, refuse data and randoms whose n(z) or weights disagree."""
+        if not (self.randoms > 0 and abs(self.data - self.randoms) <= _AGREEMENT * self.randoms):
+            raise ValueError(
+                f"the normalisations from the data ({self.data:.6g}) and from the randoms "
+                f"({self.randoms:.6g}) must be above 0 and agree to {_AGREEMENT:.0%}. Give both "
+                f"the data's n(z) in the nbar column and the same FKP weights, or pass norm="
+            )
 
 
-def normalise(
-    first: Tracer, second: Tracer, same_objects: bool, given: float | None
-) -> Normalisation:
-    """Find the integral of n1 w1 n2 w2 (eq. 2.6), and the shot noise. Collective.
+def own_norms(tracer: Tracer) -> Norms:
+    """nbodykit's sums over n(z) for one ``tracer``. Without randoms, theirs is 0."""
+    randoms = 0.0 if tracer.randoms is None else tracer.alpha * tracer.randoms.sums.norm
+    return Norms(tracer.data.sums.norm, randoms)
+
+
+def check_density(tracer: Tracer) -> None:
+    """Warn if values of n(z) below 0 matter to the normalisation of a ``tracer``."""
+    species = tracer.randoms or tracer.data
+    if abs(species.sums.negative_norm) > _NEGATIVE_SHARE * abs(species.sums.norm):
+        warn(
+            f"Column {species.mesh.nbar!r} of {species.label} is below 0 for enough objects to "
+            "change the normalisation. Correct n(z), or pass norm=."
+        )
+
+
+def cross_norms(first: Tracer, second: Tracer) -> Norms:
+    """The normalisation between the separate tracers ``first`` and ``second``. Collective.
+
+    It is the geometric mean of their own, times the share by which their randoms overlap.
+    """
+    if first.randoms is None and second.randoms is None:
+        return Norms(0.0, 0.0)
+    if first.randoms is None or second.randoms is None:
+        raise ValueError(
+            "only one of first and second has randoms, so there is no normalisation; "
+            "pass your own as norm="
+        )
+    for tracer in (first, second):
+        own_norms(tracer).check_agreement()
+    share = _overlap_share(first.randoms, second.randoms)
+    return Norms(*(share * np.sqrt(own_norms(first)) * np.sqrt(own_norms(second))).tolist())
+
+
+def _overlap_share(first: Species, second: Species) -> float:
+    """The integral of n1 n2 over the root of those of n1^2 and n2^2."""
+    comm = first.reader.comm
+    both = overlap(comm, first.summary, second.summary)
+    own = [overlap(comm, species.summary, species.summary) for species in (first, second)]
+    uncertainty = np.linalg.norm([both.uncertainty, *(each.uncertainty / 2 for each in own)])
+    share = 0.0
+    if uncertainty < _NO_OVERLAP:
+        share = abs(both.value) / np.sqrt([each.value for each in own]).prod()
+    if not share > _LEAST_OVERLAP:
+        raise ValueError(
+            "the randoms of first and second do not overlap, or only touch, or are too sparse to "
+            "measure the overlap, so there is no normalisation; pass your own as norm="
+        )
+    if uncertainty > ACCURACY:
+        warn(
+            f"The overlap of first and second, and so the normalisation, may be off by "
+            f"{uncertainty:.0%}: the randoms are sparse beside the thickness of the region that "
+            "they share. Use more randoms, or pass norm=."
+        )
+    return float(share)
+
+
+def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> float:
+    """The shot noise times the normalisation: w1 w2 over the objects in both fields. Collective.
 
     Parameters
     ----------
@@ -34,81 +100,16 @@ def normalise(
         The two fields.
     same_objects : bool
         Whether they come from one catalogue, and differ at most in their FKP weights.
-    given : float, optional
-        The user's own normalisation.
     """
-    if given is None:
-        _check_agreement(first)
-        _check_agreement(second)
-    if same_objects:
-        data = first.data.sums.norm
-        randoms = _randoms_norm(first)
-        used = given or randoms or 1.0
-        return Normalisation(data, randoms, used, _self_pairs(first) / used)
 
-    _check_independent(first, second)
-    share = _overlap_share(first, second) if given is None else np.nan
-    data = float(share * np.sqrt(first.data.sums.norm) * np.sqrt(second.data.sums.norm))
-    randoms = float(share * np.sqrt(_randoms_norm(first)) * np.sqrt(_randoms_norm(second)))
-    return Normalisation(data, randoms, given or randoms or 1.0, 0.0)
+    def in_both(one: Species, two: Species) -> float:
+        if same_objects:
+            return one.sums.shot_noise
+        if not may_share_objects(one.summary, two.summary):
+            return 0.0
+        return shared_weight(one.reader.comm, one.points(), two.points())
 
-
-def _randoms_norm(tracer: Tracer) -> float:
-    return 0.0 if tracer.randoms is None else tracer.alpha * tracer.randoms.sums.norm
-
-
-def _self_pairs(tracer: Tracer) -> float:
-    """The shot noise times the normalisation."""
-    if tracer.randoms is None:
-        return tracer.data.sums.shot_noise
-    alpha = tracer.alpha
-    return tracer.data.sums.shot_noise + alpha * (alpha * tracer.randoms.sums.shot_noise)
-
-
-def _check_agreement(tracer: Tracer) -> None:
-    """As nbodykit does, refuse data and randoms whose n(z) or weights disagree."""
-    data = tracer.data.sums.norm
-    randoms = _randoms_norm(tracer)
-    agree = randoms > 0 and abs(data - randoms) <= _AGREEMENT * randoms
-    if tracer.randoms is not None and not agree:
-        raise ValueError(
-            f"the normalisations from the data ({data:.6g}) and from the randoms ({randoms:.6g}) "
-            f"must be above 0 and agree to {_AGREEMENT:.0%}. Give both the data's n(z) in the "
-            "nbar column and the same FKP weights, or pass norm="
-        )
-
-
-def _check_independent(first: Tracer, second: Tracer) -> None:
-    """Warn if the tracers have the same objects, whose shot noise is then in the result."""
-    for name in first.species.keys() & second.species.keys():
-        one = first.species[name].summary
-        two = second.species[name].summary
-        if one.count == two.count and np.array_equal([one.low, one.high], [two.low, two.high]):
-            warn(
-                f"first and second seem to have the same {name}, so power_0 holds their shot "
-                f"noise although attrs['shotnoise'] is 0. Give each tracer its own {name}."
-            )
-
-
-def _overlap_share(first: Tracer, second: Tracer) -> float:
-    """The integral of n1 n2 over the root of those of n1^2 and n2^2.
-
-    The mesh's smoothing cancels in this ratio.
-    """
-    if first.randoms_field is None and second.randoms_field is None:
-        return 0.0
-    if first.randoms_field is None or second.randoms_field is None:
-        raise ValueError(
-            "only one of first and second has randoms, so there is no normalisation; "
-            "pass your own as norm="
-        )
-    one = first.assignment.compensate(first.randoms_field)
-    two = second.assignment.compensate(second.randoms_field)
-    own = [overlap(one, one), overlap(two, two)]
-    share = overlap(one, two) / np.sqrt(own).prod() if min(own) > 0 else 0.0
-    if not share > _LEAST_OVERLAP:
-        raise ValueError(
-            "the randoms of first and second do not overlap, or are too sparse to measure the "
-            "overlap, so there is no normalisation; pass your own as norm="
-        )
-    return float(share)
+    total = in_both(first.data, second.data)
+    if first.randoms is not None and second.randoms is not None:
+        total += first.alpha * (second.alpha * in_both(first.randoms, second.randoms))
+    return total

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import STATISTICAL_ERROR, truncation_attrs
+from ..convergence import NOISE_SIGMAS, STATISTICAL_ERROR, truncation_attrs
 from ..grids.collective import sum_over_ranks
 from ..grids.field import Field
 from ..grids.modes import BinnedModes
@@ -21,6 +21,7 @@ from ..maths.couplings import Coupling, coupling_table, transform_groups
 from .doubled_box import doubled_box_terms
 from .field import Tracer
 from .options import PowerOptions
+from .wide_pairs import wide_pair_variance
 
 
 class Monopoles(NamedTuple):
@@ -29,6 +30,11 @@ class Monopoles(NamedTuple):
     cross: NDArray
     first: NDArray
     second: NDArray
+
+    @property
+    def squared(self) -> NDArray:
+        """P_11 P_22 + P_12^2, the Gaussian variance of one mode."""
+        return self.first * self.second + self.cross**2
 
 
 def measure_series(
@@ -71,10 +77,13 @@ def measure_series(
         estimator = doubled_box_terms if options.uses_doubled_box else separable_terms
         terms[:, -len(options.higher_poles) :] = scale * estimator(modes, first, second, options)
 
-    box_volume = float(np.prod(np.multiply(first.lattice.shape, first.lattice.cell)))
-    volume = min(one.effective_volume, two.effective_volume, box_volume)
+    box_size = np.multiply(first.lattice.shape, first.lattice.cell)
+    volume = min(one.effective_volume, two.effective_volume, float(box_size.prod()))
     sigma = _gaussian_error(modes, monopoles, options.poles, volume)
-    return terms, truncation_attrs(options.method, terms, sigma, STATISTICAL_ERROR)
+    samples = (one.footprint.sample, two.footprint.sample)
+    variance = monopoles.squared * wide_pair_variance(options, *samples, box_size, modes.edges)
+    least = NOISE_SIGMAS * np.sqrt(variance)
+    return terms, truncation_attrs(options.method, terms, sigma, STATISTICAL_ERROR, least)
 
 
 def separable_terms(
@@ -132,9 +141,7 @@ def _gaussian_error(
     """From the independent modes that the volume holds in each bin. NaN for the monopole."""
     width = np.maximum(np.diff(modes.edges), 2 * np.pi / np.cbrt(volume))
     independent = volume * modes.k**2 * width / (2 * np.pi**2)
-    variance = (monopoles.first * monopoles.second + monopoles.cross**2) / np.maximum(
-        independent, 1
-    )
+    variance = monopoles.squared / np.maximum(independent, 1)
     return np.sqrt([(2 * ell + 1 if ell else np.nan) * variance for ell in poles])
 
 

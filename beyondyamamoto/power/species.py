@@ -7,7 +7,7 @@ from typing import Any, Iterator, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.columns import Column, ColumnReader
+from ..catalogs.columns import LEAST_NBAR, Column, ColumnReader
 from ..catalogs.summary import CatalogSummary, RunningSummary
 from ..grids.assignment import MassAssignment
 from ..grids.collective import sum_over_ranks
@@ -29,6 +29,7 @@ class WeightSums(NamedTuple):
     norm: float = 0.0  # n c f g, the integral of n^2 w^2 (eq. 2.6)
     shot_noise: float = 0.0  # c^2 f g
     norm_squared: float = 0.0  # n^3 c f^2 g^2, the integral of n^4 w^4
+    negative_norm: float = 0.0  # the part of norm from n < 0
 
 
 class Totals(NamedTuple):
@@ -66,16 +67,30 @@ class Species:
             Column(mesh.comp_weight, "comp_weight"),
             Column(mesh.fkp_weight, "fkp_weight"),
             Column(mesh.value, "value"),
-            Column(mesh.nbar, "nbar", low=0),
+            Column(mesh.nbar, "nbar", low=LEAST_NBAR),
         ]
         if other_fkp_weight != mesh.fkp_weight:
             columns.append(Column(other_fkp_weight, "fkp_weight"))
         self.reader = ColumnReader(catalog, label, columns, mesh.selection)
         self.totals: Any = None
 
+    @property
+    def summary(self) -> CatalogSummary:
+        """Of the weighted objects, once they have been read."""
+        return self.totals.summary
+
+    @property
+    def sums(self) -> WeightSums:
+        """The sums of the weights, once they have been read."""
+        return self.totals.sums
+
+    def points(self) -> Iterator[Points]:
+        """The weighted objects, a chunk at a time."""
+        return (points for points, _ in self.reader.chunks(_weigh))
+
     def chunks(self) -> Iterator[Points]:
-        """The weighted objects. ``totals`` is set when they have all been taken."""
-        running = RunningSummary()
+        """The same. ``totals`` is set when they have all been taken."""
+        running = RunningSummary(self.reader.csize)
         sums = np.zeros(len(WeightSums._fields))
         for points, chunk_sums in self.reader.chunks(_weigh):
             running.add(points)
@@ -83,7 +98,9 @@ class Species:
                 sums += chunk_sums
             yield points
         comm = self.reader.comm
-        self.totals = Totals(running.finish(comm), WeightSums(*sum_over_ranks(comm, sums).tolist()))
+        self.totals = Totals(
+            running.finish(comm, self.label), WeightSums(*sum_over_ranks(comm, sums).tolist())
+        )
         self._check_totals()
 
     def _check_totals(self) -> None:
@@ -93,9 +110,9 @@ class Species:
                 f"{self.label} has no objects: it is empty, or column {self.mesh.selection!r} "
                 "selects none"
             )
-        if not (sums.completeness > 0 and 0 < summary.weight_squared < np.inf):
+        if not (np.isfinite(sums.completeness) and 0 < summary.weight_squared < np.inf):
             raise ValueError(
-                f"the weights of {self.label} are all 0, sum to 0 or less, or overflow; "
+                f"the weights of {self.label} are all 0, or overflow; "
                 f"check columns {self.mesh.comp_weight!r} and {self.mesh.fkp_weight!r}"
             )
 
@@ -124,12 +141,14 @@ def _weigh(
         weight = completeness * fkp
         other_weight = weight if other_fkp is None else completeness * other_fkp
         other_density = nbar * (fkp if other_fkp is None else other_fkp)
+        below = np.flatnonzero(nbar < 0)
         sums = WeightSums(
             completeness=completeness.sum(),
             weight=weight.sum(),
             weight_squared=weight @ weight,
             norm=weight @ other_density,
             shot_noise=weight @ other_weight,
+            negative_norm=weight[below] @ other_density[below],
             norm_squared=(weight * nbar * fkp) @ (other_density * other_density),
         )
         weight *= value

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import POISSON_ERROR, truncation_attrs
+from ..convergence import NOISE_SIGMAS, POISSON_ERROR, Residuals, truncation_attrs
 from ..exceptions import warn
 from ..maths.legendre import wedge_means
 from .binned import BinnedTable, structured
@@ -21,7 +21,7 @@ _LARGE_SHARE = 0.02
 _SIGNIFICANT = 3
 
 
-def correlation_state(estimate: LandySzalay, attrs: dict[str, Any]) -> State:
+def correlation_state(estimate: LandySzalay, attrs: dict[str, Any], residuals: Residuals) -> State:
     """Everything that a correlation function saves.
 
     Parameters
@@ -30,6 +30,8 @@ def correlation_state(estimate: LandySzalay, attrs: dict[str, Any]) -> State:
         The measurement.
     attrs : dict
         Its options. What the estimate says of its own errors is added to a copy.
+    residuals : Residuals
+        The error of the series for one pair.
     """
     bins = estimate.bins
     counts = estimate.counts
@@ -41,7 +43,7 @@ def correlation_state(estimate: LandySzalay, attrs: dict[str, Any]) -> State:
         "corr": _wedge_data(estimate),
         **{name: _count_data(bins, count) for name, count in named.items()},
         "wp": None,
-        "attrs": {**attrs, **_error_attrs(estimate, attrs["poles"])},
+        "attrs": {**attrs, **_error_attrs(estimate, attrs["poles"], residuals)},
         "poles": poles.state(),
         "terms": None if bins.method.exact else terms.state(),
         # nbodykit's total is of unordered pairs, though its counts are of ordered ones.
@@ -50,18 +52,23 @@ def correlation_state(estimate: LandySzalay, attrs: dict[str, Any]) -> State:
     }
 
 
-def _error_attrs(estimate: LandySzalay, poles: list[int]) -> dict[str, Any]:
+def _error_attrs(estimate: LandySzalay, poles: list[int], residuals: Residuals) -> dict[str, Any]:
     bins = estimate.bins
     error = np.maximum(estimate.counts.DD.sums.error, estimate.counts.RR.sums.error)
     rows = [bins.poles.index(ell) for ell in poles]
     terms = estimate.corr_terms if estimate.has_data else estimate.anisotropy_terms()
     sigma = estimate.poisson_error[rows]
+    # The series' error on each pair adds noise, and its mean leaks the monopole into the rest.
+    monopole = abs(estimate.corr[0]) if estimate.has_data else 1
+    noise = NOISE_SIGMAS * residuals.rms * estimate.poisson_error[0]
+    least = (2 * np.array(bins.poles)[:, None] + 1) * (noise + abs(residuals.mean) * monopole)
     return {
+        "cross": bins.cross,
         "bin_source": ["mesh" if on_mesh else "pairs" for on_mesh in bins.on_mesh],
         "norm": estimate.norm,
         "kernel_error": float(error.max()),
         "kernel_error_by_bin": error,
-        **truncation_attrs(bins.method, terms[:, rows], sigma, POISSON_ERROR),
+        **truncation_attrs(bins.method, terms[:, rows], sigma, POISSON_ERROR, least[rows]),
     }
 
 
@@ -106,13 +113,12 @@ def _in_parents_shape(bins: PairBins, columns: dict[str, NDArray]) -> NDArray:
 
 
 def _count_data(bins: PairBins, count: PairCount) -> NDArray:
-    """One of D1D2, D1R2, D2R1 and R1R2. A mesh measures ``npairs`` only if every weight is 1."""
-    sums = count.sums
-    columns = {"r": _mean_separation(bins, count, by_wedge=True)}
-    if not bins.on_mesh.any() or (count.first.unweighted and count.second.unweighted):
-        npairs = np.where(bins.on_mesh, sums.wedges, sums.npairs)
-        columns["npairs"] = np.rint(npairs.clip(0)).astype("u8")
-    columns["wnpairs"] = sums.wedges
+    """One of D1D2, D1R2, D2R1 and R1R2."""
+    columns = {
+        "r": _mean_separation(bins, count, by_wedge=True),
+        "npairs": np.rint(count.sums.npairs.clip(0)).astype(np.int64),
+        "wnpairs": count.sums.wedges,
+    }
     return _in_parents_shape(bins, columns)
 
 

@@ -58,8 +58,8 @@ class LandySzalay:
     def filled(self) -> NDArray:
         """Whether each bin has pairs of randoms."""
         pairs = self.counts.RR.sums.monopole
-        density = pairs / shell_volumes(self.bins.edges)
-        above_ripples = density > _EMPTY * max(density.max(), self.overlap)
+        density = abs(pairs) / shell_volumes(self.bins.edges)
+        above_ripples = density > _EMPTY * max(density.max(), abs(self.overlap))
         return np.where(self.bins.on_mesh, above_ripples, pairs != 0)
 
     @cached_property

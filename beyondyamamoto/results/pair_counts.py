@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Callable, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -88,7 +88,7 @@ class PairSums:
     separation : ndarray, (wedges, bins)
         The same, times the separation.
     npairs : ndarray, (wedges, bins)
-        The same without weights. NaN from a mesh.
+        The same without weights. A mesh measures only their total in each bin.
     error : ndarray, (bins,)
         The mean error of L_l(mu) for one pair.
     """
@@ -123,17 +123,21 @@ class PairSums:
             multipoles=self.multipoles + factor * other.multipoles[:, :poles],
             wedges=self.wedges + factor * other.wedges,
             separation=self.separation + factor * other.separation,
-            npairs=self.npairs,
+            npairs=self.npairs + factor * other.npairs,
             error=self.error,
         )
 
+    def with_npairs(self, npairs: NDArray) -> PairSums:
+        """These sums with ``npairs`` pairs in each bin, shared between wedges as the weight is."""
+        weight = abs(self.wedges) + np.finfo(float).tiny
+        return replace(self, npairs=weight / weight.sum(axis=0) * npairs)
+
 
 class Weights(NamedTuple):
-    """The sums of w and of w^2 over a catalogue, and whether every weight is 1."""
+    """The sums of w and of w^2 over a catalogue."""
 
     total: float
     squares: float
-    unweighted: bool
 
 
 @dataclass(frozen=True)

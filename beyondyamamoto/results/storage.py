@@ -12,6 +12,8 @@ from typing import Any, Callable, Dict, Union
 import numpy as np
 
 FORMAT_VERSION = 1
+# Their entries may lead to a plain file that the shell has opened, and is still writing to.
+_STREAM_FOLDERS = (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))
 
 PathLike = Union[str, "os.PathLike[str]"]
 State = Dict[str, Any]
@@ -46,8 +48,17 @@ def decode(entry: dict[str, Any]) -> Any:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Put ``text`` at ``path`` in one step: whatever happens, it holds the old text or the new."""
-    target = Path(path).resolve()
+    """Put ``text`` at ``path`` in one step: whatever happens, it holds the old text or the new.
+
+    A pipe or a device, such as /dev/stdout, cannot be replaced, and is simply written to.
+    """
+    given = Path(path).absolute()
+    names_a_stream = given.parent in _STREAM_FOLDERS
+    if names_a_stream or (given.exists() and not given.is_file()):
+        with open(path, "a") as stream:
+            stream.write(text)
+        return
+    target = given.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")

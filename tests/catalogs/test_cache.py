@@ -53,6 +53,7 @@ def test_a_cache_refuses_randoms_from_a_file_that_was_written_again(folder):
         measure(table(2, 1500))
 
 
+@pytest.mark.filterwarnings("ignore:The normalisation")
 def test_a_cache_refuses_another_mesh():
     cache = RandomsCache()
     power(cache=cache), correlation(cache=cache)
@@ -64,9 +65,10 @@ def test_a_cache_refuses_another_mesh():
     }.items():
         with pytest.raises(ValueError, match=f"painted with {name}="):
             power(mesh={name: value}, cache=cache)
-    for name, value in {"cellsize": 10, "cosmo": COSMO.match(Omega0_m=0.25)}.items():
-        with pytest.raises(ValueError, match=f"painted with {name}"):
-            correlation(cache=cache, **{name: value})
+    with pytest.raises(ValueError, match="painted with cellsize"):
+        correlation(cache=cache, cellsize=10)
+    with pytest.raises(ValueError, match="same randoms, weights and cosmology"):
+        correlation(cache=cache, cosmo=COSMO.match(Omega0_m=0.25))
     assert_close(
         quadrupole(power(cache=cache, order="exact")), quadrupole(power(order="exact")), 1e-12
     )

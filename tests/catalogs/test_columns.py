@@ -6,7 +6,7 @@ import nbodykit.lab
 import numpy as np
 import pytest
 from nbodykit.lab import CSVCatalog, FKPCatalog
-from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupole, spoiled, table
+from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupole, spoiled
 from surveys import COSMO, WORLD, assert_close, catalog
 
 from beyondyamamoto import (
@@ -162,11 +162,6 @@ def test_the_correlation_function_says_that_it_ignores_a_selection():
         correlation({**DATA, "Selection": np.arange(300) < 299})
 
 
-def test_two_tracers_with_the_same_randoms_come_with_a_warning():
-    with pytest.warns(AccuracyWarning, match="the same randoms.*shot noise"):
-        power(second=FKPCatalog(catalog(**table(2, 300)), catalog(**RANDOMS)).to_mesh(**BOX))
-
-
 @pytest.mark.parametrize(
     "measure, name, value",
     [
@@ -226,3 +221,46 @@ def test_missing_columns_and_cosmologies():
         correlation(cosmo=None)
     with pytest.raises(ValueError, match="data1 has 0 objects"):
         correlation({name: values[:0] for name, values in DATA.items()})
+
+
+def gathered(column):
+    return np.concatenate(WORLD.allgather(column.compute()))
+
+
+def test_files_whose_columns_differ_in_type_and_order(folder):
+    def write():
+        fitsio.write(folder / "0.fits", {"A": np.full(50, 2, "f4"), "B": np.full(50, 3, "i2")})
+        fitsio.write(folder / "1.fits", {"B": np.full(70, 2**40), "A": np.full(70, 0.1)})
+        for i, kind in enumerate(["f4", "f8"]):
+            with h5py.File(folder / f"{i}.h5", "w") as file:
+                file["Weight"] = np.full(10, 2, kind)
+
+    on_root(WORLD, write)
+    opened = lab.FITSCatalog(str(folder / "*.fits"))
+    np.testing.assert_array_equal(gathered(opened["A"]), [2] * 50 + [0.1] * 70)
+    np.testing.assert_array_equal(gathered(opened["B"]), [3] * 50 + [2**40] * 70)
+    np.testing.assert_array_equal(
+        gathered(lab.HDFCatalog(str(folder / "*.h5"))["Weight"]), [2] * 20
+    )
+    with pytest.raises(ValueError, match="files whose types differ"):
+        mixed = nbodykit.lab.HDFCatalog(str(folder / "*.h5"))
+        reading.ColumnReader(mixed, "the data", [reading.Column("Weight", "weight")])
+
+
+def test_scaled_unsigned_and_null_fits_columns(folder):
+    def write():
+        stored = np.array([250, -1, 500], "i2")
+        unsigned = np.array([1, 2, 2**64 - 1], "u8")
+        columns = {"S": stored, "N": stored, "F": stored.astype("f4"), "ID": np.full(3, 2**60 + 1)}
+        fitsio.write(folder / "a.fits", {**columns, "U": unsigned})
+        with fitsio.FITS(folder / "a.fits", "rw") as file:
+            cards = {"TSCAL1": 0.001, "TZERO1": 1.0, "TNULL2": -1, "TZERO3": 0.5, "TNULL4": -1}
+            file[1].write_keys(cards, clean=False)
+
+    on_root(WORLD, write)
+    opened = lab.FITSCatalog(str(folder / "a.fits"))
+    expected = {"S": [1.25, 0.999, 1.5], "N": [250, np.nan, 500], "F": [250.5, -0.5, 500.5]}
+    for name, values in expected.items():
+        np.testing.assert_allclose(gathered(opened[name]), values)
+    assert gathered(opened["ID"]).tolist() == [2**60 + 1] * 3
+    assert gathered(opened["U"]).tolist() == [1, 2, 2**64 - 1]

@@ -167,7 +167,10 @@ def test_corr_is_the_edge_corrected_landy_szalay_estimate(cross):
         oracle.binned(d1, d2, EDGES, "midpoint", 0, cell=CELL)[0],
         1e-4,
     )
-    assert "npairs" not in result.D1D2  # a mesh of weighted objects does not measure it
+    for table, pair in [(result.D1D2, (d1, d2)), (result.D1R2, (d1, r2)), (result.R1R2, (r1, r2))]:
+        ones = [(position, np.ones(len(position))) for position, _ in pair]
+        expected = oracle.binned(*ones, EDGES, "midpoint", 0, cell=CELL)[0]
+        np.testing.assert_array_equal(table["npairs"][:, 0], np.rint(expected))
 
 
 def test_swapping_the_tracers_flips_the_odd_poles():
@@ -208,3 +211,26 @@ def test_a_tolerance_that_cannot_be_met_is_reported():
     with pytest.warns(AccuracyWarning, match="above tolerance=1e-08.*count_below="):
         result = measure(sets, False, **{**ON_NODES, "poles": [0, 2]}, tolerance=1e-8)
     assert_sums(result, sets, False, "midpoint", None, tolerance=result.attrs["kernel_error"])
+
+
+@pytest.mark.filterwarnings("ignore:.*(too few directions|no pairs of randoms)")
+def test_counted_bins_from_zero_at_the_highest_pole():
+    sets = tracers((100, 150, 60), snap=False)
+    options = {"cosmo": COSMO, "norm": 1.0, "poles": [0, 40], "count_below": np.inf}
+    result = measure(sets, False, np.array([0.0, 15, 15.004, 22]), **options)
+    assert_sums(result, sets, False, "midpoint", None, cell=None, tolerance=1e-7)
+
+
+@pytest.mark.parametrize("los", ["bisector", "midpoint"])
+def test_the_stated_error_of_a_series_covers_the_true_one_between_opposite_caps(los):
+    sets = tracers((40, 70, 70), (300, 600), snap=False)
+    sets = [(p * np.where(np.arange(len(p)) % 2, 1, -1)[:, None], w) for p, w in sets]
+    options = {"cosmo": COSMO, "norm": 1.0, "poles": [2, 4], "count_below": np.inf, "los": los}
+    edges = [20, 40, 110, 140]
+    series, exact = (
+        PairwiseFFT2PCF("1d", None, sky(sets[1]), edges, order=order, **options)
+        for order in (2, "exact")
+    )
+    true = [series.poles[f"window_{ell}"] - exact.poles[f"window_{ell}"] for ell in (2, 4)]
+    ratio = np.abs(true) / exact.poles["window_0"] / series.attrs["truncation_error_by_bin"]
+    assert 0.1 < ratio.max() < 1

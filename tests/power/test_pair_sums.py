@@ -232,3 +232,10 @@ def test_an_object_on_the_observer_counts_only_in_the_monopole():
     assert np.isfinite(survey.measure(False, [2], los="midpoint", **BINS).poles["power_2"]).all()
     with pytest.warns(AccuracyWarning, match="of the observer.*cut the objects nearer than"):
         assert np.isfinite(survey.measure(False, [2], order="exact", **BINS).poles["power_2"]).all()
+
+
+@pytest.mark.parametrize("los, ell", [("endpoint", 40), ("bisector", 16), ("midpoint", 16)])
+def test_multipoles_past_12(los, ell):
+    result = SMALL.measure(False, [ell], los=los, order=1, kmin=0.01, kmax=0.033, dk=0.011)
+    expected = oracle.weights(los, "hermite", 1) @ brute_terms(result, False, los, 1, [ell])
+    assert_close(table(result.poles, [ell]), expected, 1e-6)

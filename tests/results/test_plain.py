@@ -1,5 +1,7 @@
 """Results without MPI or nbodykit."""
 
+import json
+import os
 import pickle
 import subprocess
 import sys
@@ -61,3 +63,19 @@ def test_a_pickle_that_names_the_first_releases_modules_opens(kind):
     old = text.replace(f"{kind}.algorithm".encode(), f"survey.{kind}".encode())
     assert old != text
     assert results.table(pickle.loads(old)) == results.table(result)
+
+
+def test_a_pipe_and_standard_output_are_written_to_and_not_replaced(tmp_path):
+    result = results.read(SAVED / "power_v1.json")
+    os.mkfifo(tmp_path / "pipe")
+    with subprocess.Popen(["cat", tmp_path / "pipe"], stdout=subprocess.PIPE) as reader:
+        result.save(tmp_path / "pipe")
+        assert json.load(reader.stdout)["format_version"] == 1
+    assert (tmp_path / "pipe").is_fifo()
+
+    with open(tmp_path / "log", "a") as log:
+        print("before", file=log, flush=True)
+        result.save(f"/dev/fd/{log.fileno()}")
+        print("after", file=log)
+    text = (tmp_path / "log").read_text()
+    assert text.startswith('before\n{"poles"') and text.endswith("}after\n")

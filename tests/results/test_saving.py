@@ -76,7 +76,8 @@ def test_format_version_1_still_opens(measured):
     )
     for name in TABLES[kind]:
         data = saved[name]["data"] if isinstance(saved[name], dict) else saved[name]
-        assert getattr(loaded, name).variables == getattr(result, name).variables
+        assert set(getattr(loaded, name).variables) == set(data.dtype.names)
+        assert set(data.dtype.names) <= set(getattr(result, name).variables)
         assert getattr(loaded, name).data.tobytes() == data.tobytes()
 
 

@@ -1,0 +1,226 @@
+"""Whether data and their randoms cover the same survey.
+
+Both samples are counted in cells. Clustering and noise must never set off a warning, so each
+test asks for far more than either could give.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..exceptions import warn
+from .cells import SLOTS, cell_side, cell_slots
+from .summary import CatalogSummary, Sample
+
+_LEAST_OBJECTS = 30  # with fewer in either catalogue, nothing can be told
+_TRIAL_OBJECTS = 4000  # that give the sizes of the cells
+# A mismatch that holds less of the weight is let pass. Published masks differ at their edges:
+# 0.3% of the Mr19 mock is outside its randoms'.
+_LEAST_ON_SKY = 0.01
+_LEAST_IN_REDSHIFT = 0.003
+_NO_DEPTH = 1e-6  # a range of distance this small, relatively, is a catalogue of angles
+
+# Data are outside the footprint if they lie in cells without randoms much more often than a
+# further random would.
+_RANDOMS_PER_CELL = 15
+_EXCESS = 4
+_LEAST_OUTSIDE = 10  # objects
+# Data were cut where a cell is empty, though it should hold many and is larger than any void.
+_DATA_PER_CELL = 40
+_LEAST_EXPECTED = 20
+_VOID_VOLUME = 45.0**3  # (Mpc/h)^3
+# Caps are separate if a gap of a cell or more lies between them.
+_LEAST_GAP = 0.03  # radians
+_LEAST_CAP = 0.02  # of the randoms
+_SCATTER_CELLS = 100  # on the sky, whose scatter gives the cosmic variance
+_CAP_SIGMAS = 5
+_LEAST_IMBALANCE = 0.02
+
+_SAME_CUTS = "Give both the same footprint, veto masks and range of redshift."
+
+
+class _Objects:
+    """A sample, with weights that add up to 1 in absolute value."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.position = sample.position
+        self.signed_weight = sample.weight / abs(sample.weight).sum()
+        self.weight = abs(self.signed_weight)
+        self.r = np.sqrt(np.einsum("ij,ij->i", self.position, self.position))
+        self.direction = self.position / np.where(self.r > 0, self.r, 1)[:, None]
+        self.effective_count = 1 / (self.weight @ self.weight)
+        self._sample = sample
+
+    @cached_property
+    def few(self) -> _Objects:
+        return _Objects(self._sample.thinned(_TRIAL_OBJECTS))
+
+    def sky_side(self, share: float) -> float:
+        return cell_side(self.few.direction, share, dimensions=2)
+
+    def space_side(self, share: float) -> float:
+        return cell_side(self.few.position, share, dimensions=3)
+
+
+class _Cells(NamedTuple):
+    """The cell of each object, the words for a mismatch in such cells, and the least that
+    counts.
+    """
+
+    where: str
+    least_share: float
+    data: NDArray
+    randoms: NDArray
+
+
+def check_match(
+    data: CatalogSummary, randoms: CatalogSummary, data_label: str, randoms_label: str
+) -> None:
+    """Warn if the two do not cover the same survey, or are not in one ratio in separate caps.
+
+    Every rank has the same samples, and so gives the same warnings.
+
+    Parameters
+    ----------
+    data, randoms : CatalogSummary
+        The catalogues.
+    data_label, randoms_label : str
+        Their names in messages.
+    """
+    if min(len(data.sample.key), len(randoms.sample.key)) < _LEAST_OBJECTS:
+        return
+    galaxies = _Objects(data.sample)
+    mask = _Objects(randoms.sample)
+
+    share = _RANDOMS_PER_CELL / len(mask.r)
+    for cells in _partitions(galaxies, mask, share, randoms):
+        outside = _data_outside(galaxies, mask, cells)
+        if outside:
+            warn(
+                f"About {outside:.1%} of {data_label} lie outside the footprint of "
+                f"{randoms_label}, {cells.where}, where they are measured as a huge overdensity. "
+                f"{_SAME_CUTS}"
+            )
+            return
+
+    void_share = _VOID_VOLUME * share / max(mask.space_side(share) ** 3, np.finfo(float).tiny)
+    share = max(_DATA_PER_CELL / galaxies.effective_count, 2 * void_share)
+    least = max(_LEAST_EXPECTED / galaxies.effective_count, void_share)
+    for cells in _partitions(galaxies, mask, share, data) if share < 1 else ():
+        uncovered = _randoms_uncovered(mask, cells, least)
+        if uncovered:
+            warn(
+                f"At least {uncovered:.1%} of {randoms_label} lie outside the footprint of "
+                f"{data_label}, {cells.where}. If the data were cut there, the gap is measured as "
+                f"a huge void. {_SAME_CUTS}"
+            )
+            return
+
+    imbalance = _cap_imbalance(galaxies, mask)
+    if imbalance:
+        warn(
+            f"The survey has separate caps or fields, and in one of them the ratio of {data_label} "
+            f"to {randoms_label} is {imbalance:.3g} times that in the rest. One alpha for all of "
+            "them makes that into false large-scale power. Measure each with its own randoms and "
+            "combine the results with beyondyamamoto.join, or scale the randoms' weights in each."
+        )
+
+
+def _partitions(
+    data: _Objects, randoms: _Objects, share: float, covering: CatalogSummary
+) -> list[_Cells]:
+    """Cells of sky, distance and space that each hold about ``share`` of the randoms.
+
+    All that is nearer, or farther, than the ``covering`` catalogue is one cell of distance.
+    """
+    partitions = []
+    side = randoms.sky_side(share)
+    if side > 0:
+        slots = (cell_slots(objects.direction, side) for objects in (data, randoms))
+        partitions.append(_Cells("on the sky", _LEAST_ON_SKY, *slots))
+    depth = covering.r_max - covering.r_min
+    if depth > _NO_DEPTH * covering.r_max:
+        steps = np.ceil(1 / share)
+
+        def shell(r: NDArray) -> NDArray:
+            step = np.floor((r - covering.r_min) / depth * (1 - _NO_DEPTH) * steps + _NO_DEPTH)
+            return np.clip(step, -1, steps).astype(int) + 1
+
+        partitions.append(
+            _Cells("in redshift", _LEAST_IN_REDSHIFT, shell(data.r), shell(randoms.r))
+        )
+        side = randoms.space_side(share)
+        if side > 0:
+            slots = (cell_slots(objects.position, side) for objects in (data, randoms))
+            partitions.append(
+                _Cells("at some redshifts in a part of the sky", _LEAST_ON_SKY, *slots)
+            )
+    return partitions
+
+
+def _data_outside(data: _Objects, randoms: _Objects, cells: _Cells) -> float:
+    """The share of the data in cells without randoms, or 0 if chance explains it."""
+    counts = np.bincount(cells.randoms, minlength=SLOTS)
+    outside = counts[cells.data] == 0
+    share = data.weight @ outside
+    # A random that is alone in its cell would be outside the footprint of the others.
+    by_chance = randoms.weight @ (counts[cells.randoms] == 1) + 2 / randoms.effective_count
+    significant = outside.sum() >= _LEAST_OUTSIDE and share > _EXCESS * by_chance
+    return float(share) if significant and share > cells.least_share else 0.0
+
+
+def _randoms_uncovered(randoms: _Objects, cells: _Cells, least: float) -> float:
+    """The share of the randoms in cells that hold ``least`` or more of them and no data."""
+    shares = np.bincount(cells.randoms, randoms.weight, SLOTS)
+    counts = np.bincount(cells.randoms, minlength=SLOTS)
+    shares[cells.data] = 0
+    share = shares[(shares >= least) & (counts >= _LEAST_OUTSIDE)].sum()
+    return float(share) if share > cells.least_share else 0.0
+
+
+def _cap_imbalance(data: _Objects, randoms: _Objects) -> float:
+    """The ratio of data to randoms in one cap over that in the rest, or 0 if none stands out."""
+    data_caps, randoms_caps = _caps(data, randoms)
+    count = randoms_caps.max() + 1
+    expected = np.bincount(randoms_caps, randoms.signed_weight, count) / randoms.signed_weight.sum()
+    caps = np.flatnonzero((expected > _LEAST_CAP) & (expected < 1 - _LEAST_CAP))
+    if not len(caps) or np.any(data.signed_weight * data.signed_weight.sum() < 0):
+        return 0.0  # signed weights do not trace a density
+    found = np.bincount(data_caps, data.weight, count)
+    poisson = 1 / data.effective_count + 1 / randoms.effective_count
+
+    # The scatter between cells, each against its own cap's ratio, holds the clustering too.
+    side = max(randoms.sky_side(1 / _SCATTER_CELLS), np.finfo(float).eps)
+    ratios = found / np.where(expected > 0, expected, np.inf)
+    in_cells = np.bincount(cell_slots(data.direction, side), data.weight, SLOTS)
+    scaled = randoms.weight * ratios[randoms_caps]
+    predicted = np.bincount(cell_slots(randoms.direction, side), scaled, SLOTS)
+    variance = max(np.sum((in_cells - predicted) ** 2), poisson)
+
+    for cap in caps:
+        difference = abs(found[cap] - expected[cap])
+        spread = expected[cap] * (1 - expected[cap])
+        if difference > max(_CAP_SIGMAS * np.sqrt(variance * spread), _LEAST_IMBALANCE * spread):
+            with np.errstate(divide="ignore"):
+                return float(ratios[cap] * (1 - expected[cap]) / (1 - found[cap])) or np.inf
+    return 0.0
+
+
+def _caps(data: _Objects, randoms: _Objects) -> tuple[NDArray, NDArray]:
+    """The number of the connected patch of randoms that each object is in, or 0."""
+    side = max(randoms.sky_side(_RANDOMS_PER_CELL / len(randoms.r)), _LEAST_GAP)
+    shape = (int(2 / side) + 2,) * 3
+
+    def nodes(objects: _Objects) -> NDArray:
+        return np.ravel_multi_index(tuple(((objects.direction + 1) / side).astype(int).T), shape)
+
+    randoms_nodes = nodes(randoms)
+    occupied = np.zeros(shape, bool)
+    occupied.flat[randoms_nodes] = True
+    labels, _ = ndimage.label(occupied, structure=np.ones((3, 3, 3)))
+    return labels.ravel()[nodes(data)], labels.ravel()[randoms_nodes]

@@ -1,0 +1,78 @@
+"""The field of a mesh that paints itself."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..catalogs.summary import CatalogSummary
+from ..exceptions import warn
+from ..grids.field import Field
+from ..grids.lattice import Lattice
+from ..grids.paint import with_distances
+from ..grids.pmesh_fields import from_real_field
+from .box import assignment_of, lattice_of
+
+_RIPPLES = 1e-3  # of the field's square: more than this beyond the objects is the user's own doing
+_NEGLIGIBLE = 1e-7  # of that square
+_DISTANCE_STEPS = 256
+
+
+def own_field(mesh: Any, lattice: Lattice, objects: CatalogSummary) -> Field:
+    """The ``RealField`` that a mesh returns, taken as not yet compensated. Collective.
+
+    Parameters
+    ----------
+    mesh : FKPCatalogMesh
+        As in nbodykit, its actions and its ``compensated`` are left out.
+    lattice : Lattice
+        Its nodes, or more of the same with room around them.
+    objects : CatalogSummary
+        Of its data and randoms together.
+    """
+    plain = copy.copy(mesh)
+    plain._attrs = {**mesh.attrs, "compensated": False}
+    plain._actions = []
+    real = plain.compute(mode="real", Nmesh=mesh.attrs["Nmesh"])
+
+    padded = lattice.shape != tuple(mesh.attrs["Nmesh"])
+    field = from_real_field(real, lattice_of(mesh, cell_offset=0) if padded else lattice)
+    if not mesh.comm.allreduce(int(np.isfinite(field.values).all())) == mesh.comm.size:
+        raise ValueError(f"the field that {type(mesh).__name__} paints holds NaN or infinity")
+    assignment = assignment_of(mesh)
+    if padded:
+        _check_faces(field.lattice, objects, assignment.support / 2 - 1)
+    field = with_distances(field, objects.r_min, objects.r_max, assignment)
+    return _with_own_distances(field).moved_to(lattice)
+
+
+def _check_faces(lattice: Lattice, objects: CatalogSummary, spread: float) -> None:
+    """Without a period, mass that was painted across a face of the box is in the wrong place."""
+    axes = [lattice.axis(dim) for dim in range(3)]
+    room = np.array(lattice.cell) * spread
+    below = objects.low - room < [axis[0] for axis in axes]
+    above = objects.high + room > [axis[-1] for axis in axes]
+    if below.any() or above.any():
+        warn(
+            "This mesh paints itself, and wraps some mass around its box. order='exact' takes that "
+            "mass to be on the far side of the survey. Enlarge BoxSize or BoxPad, to leave two "
+            "cells around the objects."
+        )
+
+
+def _with_own_distances(field: Field) -> Field:
+    """Widen the range of distance, if the field has been spread beyond its objects."""
+    corner = [abs(field.lattice.axis(dim)).max() for dim in range(3)]
+    steps = np.linspace(0, np.linalg.norm(corner), _DISTANCE_STEPS + 1)
+    edges = np.union1d(steps, [field.r_min, field.r_max])
+    squares = replace(field, values=field.values**2).radial_histogram(edges)
+    below = np.cumsum(squares)[:-1] / max(squares.sum(), np.finfo(float).tiny)
+    inside = np.diff(np.interp([field.r_min, field.r_max], edges, below))[0]
+    if not squares.any() or inside >= 1 - _RIPPLES:
+        return field
+    r_min = edges[below <= _NEGLIGIBLE].max(initial=0)
+    r_max = edges[below >= 1 - _NEGLIGIBLE].min(initial=edges[-1])
+    return replace(field, r_min=min(r_min, field.r_min), r_max=max(r_max, field.r_max))
