@@ -15,7 +15,10 @@ _HOMES = {
     "PairwiseFFT2PCF": ".correlation.algorithm",
     "PairwiseFFTPower": ".power.algorithm",
     "RandomsCache": ".catalogs.cache",
+    "WindowMatrix": ".results",
     "combine": ".results",
+    "export": ".results",
+    "join": ".results",
     "load": ".loading",
     "predict_memory": ".sizing",
     "replace_data": ".power.catalog",
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
     from .loading import load  # noqa: F401
     from .power.algorithm import PairwiseFFTPower  # noqa: F401
     from .power.catalog import replace_data  # noqa: F401
-    from .results import combine  # noqa: F401
+    from .results import WindowMatrix, combine, export, join  # noqa: F401
     from .sizing import predict_memory  # noqa: F401
 
 

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 MAX_POLE = 40  # the highest that is verified against pair sums
 
@@ -54,3 +55,17 @@ def checked_poles(poles: Any) -> tuple[int, ...]:
             "leave out the higher ones"
         )
     return tuple(sorted(int(ell) for ell in given))
+
+
+def checked_edges(name: str, edges: Any) -> NDArray:
+    """The bin ``edges`` in the argument ``name``, as a new array."""
+    try:
+        values = np.array(edges, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    shaped = values.ndim == 1 and len(values) > 1 and np.isfinite(values).all()
+    if not (shaped and values[0] >= 0 and np.all(np.diff(values) > 0)):
+        raise ValueError(
+            f"{name}={edges} must be two or more finite numbers, at least 0 and increasing"
+        )
+    return values

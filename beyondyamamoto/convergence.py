@@ -30,13 +30,6 @@ STATISTICAL_ERROR = Yardstick("statistical error", 0.25)
 POISSON_ERROR = Yardstick("Poisson error", 2.0)  # only a part of the statistical error
 
 
-class Residuals(NamedTuple):
-    """The mean and the root mean square of `series_residual` in each bin: (poles, bins)."""
-
-    mean: NDArray
-    rms: NDArray
-
-
 def series_residual(
     method: Method, poles: tuple[int, ...], first: NDArray, second: NDArray
 ) -> NDArray:

@@ -8,13 +8,14 @@ from nbodykit import CurrentMPIComm
 
 from .correlation.algorithm import PairwiseFFT2PCF
 from .power.algorithm import PairwiseFFTPower
+from .results import WindowMatrix
 from .results.storage import PathLike
 from .saving import load_state, restore
 
 
 @CurrentMPIComm.enable
-def load(path: PathLike, comm: Any = None) -> PairwiseFFTPower | PairwiseFFT2PCF:
-    """Open a saved power spectrum or correlation function.
+def load(path: PathLike, comm: Any = None) -> Any:
+    """Open a saved power spectrum, correlation function or matrix.
 
     `beyondyamamoto.results.read` opens the same files without starting MPI.
 
@@ -27,8 +28,10 @@ def load(path: PathLike, comm: Any = None) -> PairwiseFFTPower | PairwiseFFT2PCF
 
     Returns
     -------
-    PairwiseFFTPower or PairwiseFFT2PCF
+    PairwiseFFTPower or PairwiseFFT2PCF or WindowMatrix
     """
     state = load_state(comm, path)
+    if "matrix" in state:
+        return restore(WindowMatrix, WindowMatrix.__setstate__, state, path, comm)
     cls: Any = PairwiseFFT2PCF if "corr" in state else PairwiseFFTPower
     return restore(cls, cls.__setstate__, state, path, comm)

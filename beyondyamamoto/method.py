@@ -57,6 +57,12 @@ class Method:
         line_of_sight = line_of_sight_named(attrs["los"])
         return cls(line_of_sight, attrs["order"], attrs["series"], attrs["tolerance"])
 
+    @classmethod
+    def of_result(cls, attrs: Mapping[str, Any]) -> Method:
+        """The same for a result's ``attrs``, which name none if it is nbodykit's own."""
+        yamamoto = {"los": "endpoint", "order": 0, "series": "hermite"}
+        return cls.from_attrs({**yamamoto, "tolerance": DEFAULT_TOLERANCE, **attrs})
+
     def attrs(self) -> dict[str, Any]:
         """The four options, as the user gives them."""
         return {

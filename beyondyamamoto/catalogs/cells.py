@@ -8,9 +8,11 @@ from scipy.spatial import cKDTree
 from scipy.special import gamma
 
 from ..maths.jit import compiled
+from .summary import Sample
 
 SLOTS = 131071  # a prime: cells are hashed into this many, far more than are ever occupied
 _HASH_FACTOR = 2654435761  # Knuth's
+_VOLUME_OBJECTS = 4000
 _TRIAL_CENTRES = 200
 _LEAST_NEIGHBOURS = 6  # whose distance gives a steady density
 
@@ -44,3 +46,11 @@ def cell_slots(points: NDArray, side: float) -> NDArray:
             slot = (slot + int(np.floor(coordinate / side))) * _HASH_FACTOR % SLOTS
         slots[i] = slot
     return slots
+
+
+def filled_volume(sample: Sample) -> float:
+    """About what volume a ``sample`` of objects fills, in (Mpc/h)^3. Infinite if they are few."""
+    points = sample.thinned(_VOLUME_OBJECTS).position
+    if len(points) <= _LEAST_NEIGHBOURS:
+        return np.inf
+    return cell_side(points, 1 / len(points), dimensions=3) ** 3 * len(points) or np.inf

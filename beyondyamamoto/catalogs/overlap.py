@@ -35,10 +35,14 @@ _COLLAPSE = 0.8  # a plateau below this share of an earlier answer is no plateau
 
 
 class Overlap(NamedTuple):
-    """The integral of n1 n2 over space in (h/Mpc)^3, and the share by which it may be off."""
+    """The integral of n1 n2 over space in (h/Mpc)^3, and the share by which it may be off.
+
+    Within ``radius`` Mpc/h the density of pairs was found to be linear.
+    """
 
     value: float
     uncertainty: float
+    radius: float = 0.0
 
 
 _UNKNOWN = Overlap(0.0, np.inf)
@@ -68,7 +72,11 @@ def overlap(comm: Comm, first: CatalogSummary, second: CatalogSummary) -> Overla
     if not values[best] > 0:
         return _UNKNOWN
     uncertainty = np.hypot(_NOISE_SIGMAS * noise[best], change) / values[best]
-    return Overlap(float(values[best] * first.weight * second.weight), float(uncertainty))
+    return Overlap(
+        float(values[best] * first.weight * second.weight),
+        float(uncertainty),
+        float(radii[best, 0]),
+    )
 
 
 def _plateau(values: NDArray, noise: NDArray) -> tuple[int, float]:

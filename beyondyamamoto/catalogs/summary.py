@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple, Sequence
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from ..maths.jit import compiled
 # Enough to find a mismatch of a percent between data and randoms, and their normalisation to a
 # few parts in a thousand.
 SAMPLE_SIZE = 2**17
+_IDENTITY_OBJECTS = 100
 
 # Objects are hashed by multiplying and shifting, as in splitmix64.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -79,6 +80,18 @@ class CatalogSummary:
     checksum: int
     unweighted: bool
     sample: Sample = None  # type: ignore[assignment]
+
+    def identity(self) -> dict[str, Any]:
+        """What a result records to recognise the catalogue, after a copy in single
+        precision too.
+        """
+        first_keys = self.sample.thinned(_IDENTITY_OBJECTS).key
+        return {
+            "count": self.count,
+            "sum of weights": float(self.weight),
+            "sum of squared weights": float(self.weight_squared),
+            "hash of positions": f"{int(first_keys.sum()):x}",
+        }
 
     def merged(self, other: CatalogSummary) -> CatalogSummary:
         """The summary of these objects and the ``other``'s together."""

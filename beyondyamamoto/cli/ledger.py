@@ -13,7 +13,7 @@ from typing import Any, Dict, List
 
 from .. import __version__
 from ..results import SETTINGS_FILE
-from ..results.storage import read_state, write_text
+from ..results.storage import read_state, write_file
 from .messages import flag
 
 Mocks = Dict[str, List[Path]]  # the files of each mock, under the name of its result
@@ -126,4 +126,4 @@ class Ledger:
         """Make the folder, and record the settings and the ``reference_weight``."""
         self.folder.mkdir(parents=True, exist_ok=True)
         record = {"settings": self.settings, "reference": reference_weight}
-        write_text(self.folder / SETTINGS_FILE, json.dumps(record, indent=1))
+        write_file(self.folder / SETTINGS_FILE, json.dumps(record, indent=1))

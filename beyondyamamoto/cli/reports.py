@@ -10,7 +10,7 @@ from argparse import Namespace
 import numpy as np
 
 from .. import results
-from ..results.storage import write_text
+from ..results.storage import write_file
 from .messages import explain
 from .status import DONE, REFUSED
 
@@ -52,7 +52,7 @@ def _table(args: Namespace) -> None:
     if args.output is None:
         sys.stdout.write(text)
     else:
-        write_text(args.output, text)
+        write_file(args.output, text)
 
 
 def _covariance(args: Namespace) -> None:
@@ -70,8 +70,8 @@ def _covariance(args: Namespace) -> None:
     np.savetxt(matrix, mocks.covariance, header=header)
 
     args.output.mkdir(parents=True, exist_ok=True)
-    write_text(args.output / "mean.txt", means)
-    write_text(args.output / "covariance.txt", matrix.getvalue())
+    write_file(args.output / "mean.txt", means)
+    write_file(args.output / "covariance.txt", matrix.getvalue())
     print(f"wrote mean.txt and covariance.txt in {args.output}, from {about}")
     if len(mocks.values) <= len(mocks.covariance):
         print(

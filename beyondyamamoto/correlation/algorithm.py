@@ -12,21 +12,24 @@ from nbodykit.binned_statistic import BinnedStatistic
 from nbodykit.cosmology import Cosmology
 from threadpoolctl import threadpool_limits
 
-from ..arguments import checked_poles, positive
+from ..arguments import checked_poles
 from ..catalogs.cache import RandomsCache, checked_cache
-from ..catalogs.coordinates import comoving_distance
-from ..catalogs.sky import SkyCatalog, SkyColumns
-from ..results.plain import PAIR_COUNTS
+from ..catalogs.mesh_norm import checked_norm
+from ..results.plain import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..saving import load_state, restore, save_state
+from ..window.methods import Modelled
+from ..window.observation import Observation
+from ..window.randoms import Randoms
+from .expectation import CorrelationObservation
+from .inputs import read_randoms, sky_catalogs
 from .measure import check_catalogs, measure_correlation
 from .options import CorrelationOptions
 from .parent_modes import PARENT_MODES, as_pair_count, parent_attrs, sign_npairs
-from .plan import Catalogs
 from .wedges import Measurement, Wedges
 
 
-class PairwiseFFT2PCF(SurveyData2PCF):
+class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
     """Correlation function multipoles of a survey, about each pair's midpoint or bisector.
 
     This is eq. 2.10 of Philcox & Slepian (2021), and its Landy-Szalay correction for the survey's
@@ -77,19 +80,24 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         Count pairs in the bins that start below this separation, in Mpc/h. By default, 4 cells.
     resampler : {'tsc', 'pcs', 'cic', 'nnb'}, default 'tsc'
         How objects are painted.
-    norm : float, optional
-        The normalisation A in (h/Mpc)³. By default it is measured from the randoms.
+    norm : float or 'mesh', optional
+        The normalisation A in (h/Mpc)³, or 'mesh' as for `PairwiseFFTPower`. By default it is
+        measured from the randoms.
     tolerance : float, default 1e-4
         The mean error allowed in L_ℓ(μ) for one pair, at any order: 1e-8 to 0.1.
     cache : RandomsCache, optional
         Keeps the randoms' field and pair sums for many data catalogues.
+    shifted1, shifted2 : CatalogSource, optional
+        For a reconstructed survey, the displaced randoms S at each end. The estimate is then
+        (DD − DS − SD + SS) / RR. ``shifted2`` is ``shifted1`` unless ``randoms2`` is given.
     **config
         Options that tune nbodykit's pair counter, such as ``domain_factor``.
 
     Attributes
     ----------
     corr, D1D2, D1R2, D2R1, R1R2 : BinnedStatistic
-        As in the parent.
+        As in the parent. With shifted randoms, ``D1R2`` and ``D2R1`` hold the pairs with those,
+        and ``S1S2`` their own.
     poles : BinnedStatistic
         ``r`` in Mpc/h, ``corr_ℓ`` (Landy-Szalay), ``windowed_ℓ`` (the paper's estimator) and
         ``window_ℓ`` (the same for the randoms).
@@ -135,15 +143,19 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         cellsize: float | None = None,
         count_below: float | None = None,
         resampler: str = "tsc",
-        norm: float | None = None,
+        norm: float | str | None = None,
         tolerance: float = 1e-4,
         cache: RandomsCache | None = None,
+        shifted1: Any = None,
+        shifted2: Any = None,
         **config: Any,
     ) -> None:
         if not hasattr(randoms1, "comm") or not (data1 is None or hasattr(data1, "comm")):
             raise ValueError(
                 "data1 and randoms1 must be nbodykit catalogues; ArrayCatalog makes one from arrays"
             )
+        if data1 is None and (shifted1 is not None or shifted2 is not None):
+            raise ValueError("the window is that of the unshifted randoms; omit shifted1=")
         if data1 is None:
             data1 = randoms1
             data2 = randoms2
@@ -174,7 +186,9 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             resampler=resampler,
             tolerance=tolerance,
         )
-        self._norm = None if norm is None else positive("norm", norm)
+        self._norm = checked_norm(norm)
+        self.shifted1 = shifted1
+        self.shifted2 = shifted2
         self._cache = checked_cache(cache)
         self.run()
 
@@ -184,11 +198,12 @@ class PairwiseFFT2PCF(SurveyData2PCF):
             self._run_parent()
             return
         options = CorrelationOptions.from_attrs(self.attrs)
+        self._from_randoms: dict[str, Any] = {}
         with threadpool_limits(1):
             state = measure_correlation(
                 self.attrs,
                 options,
-                self._catalogs(),
+                *sky_catalogs(self),
                 norm=self._norm,
                 cache=self._cache,
                 R1R2=self.R1R2,
@@ -198,7 +213,10 @@ class PairwiseFFT2PCF(SurveyData2PCF):
     def _run_parent(self) -> None:
         attrs = self.attrs
         for_parent = parent_attrs(attrs)
-        check_catalogs(self._catalogs())
+        if self.shifted1 is not None or self.shifted2 is not None:
+            raise ValueError(f"mode={attrs['mode']!r} is nbodykit's, and takes no shifted randoms")
+        catalogs, _ = sky_catalogs(self)
+        check_catalogs(catalogs)
         if self.comm.rank == 0:
             self.logger.info(
                 "mode=%r has no multipoles, so nbodykit's pair counter measures it", attrs["mode"]
@@ -212,26 +230,13 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         for name in PAIR_COUNTS:
             sign_npairs(getattr(self, name))
 
-    def _catalogs(self) -> Catalogs:
-        angular = self.attrs["mode"] == "angular"
-        distance = None if angular else comoving_distance(self.attrs["cosmo"])
-        columns = SkyColumns(*(self.attrs[name] for name in SkyColumns._fields))
-        given = {
-            "randoms1": self.randoms1,
-            "randoms2": self.randoms1 if self.randoms2 is None else self.randoms2,
-            "data1": self.data1,
-            "data2": self.data1 if self.data2 is None else self.data2,
-        }
-        distinct = {}
-        for name, catalog in given.items():
-            if getattr(catalog, "comm", self.comm) != self.comm:
-                raise ValueError(
-                    f"{name} and data1 have different communicators; "
-                    "create both with the same comm="
-                )
-            if id(catalog) not in distinct:
-                distinct[id(catalog)] = SkyCatalog(catalog, name, columns, distance)
-        return Catalogs(**{name: distinct[id(catalog)] for name, catalog in given.items()})
+    def _observation(self) -> Observation:
+        if self.poles is None:
+            raise ValueError(f"mode={self.attrs['mode']!r} has no multipoles, and so no matrix")
+        return CorrelationObservation(self, self.comm)
+
+    def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
+        return read_randoms(self, randoms, randoms2)
 
     def __getstate__(self) -> State:
         state = super().__getstate__()
@@ -241,7 +246,11 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         for name in ("poles", "terms"):
             table = getattr(self, name)
             state[name] = None if table is None else {**table.__getstate__(), "attrs": {}}
-        state["count_attrs"] = {name: getattr(self, name).attrs for name in PAIR_COUNTS}
+        counts = list(PAIR_COUNTS)
+        if self.attrs.get("shifted"):
+            counts.append(SHIFTED_COUNT)
+            state[SHIFTED_COUNT] = getattr(self, SHIFTED_COUNT).data
+        state["count_attrs"] = {name: getattr(self, name).attrs for name in counts}
         measurement = getattr(self.corr, "measurement", None)
         if measurement and not np.array_equal(measurement.corr, self.corr["corr"], equal_nan=True):
             state["unedited_corr"] = measurement.corr
@@ -254,7 +263,12 @@ class PairwiseFFT2PCF(SurveyData2PCF):
         terms = state.pop("terms", None)
         count_attrs = state.pop("count_attrs", {})
         unedited = state.pop("unedited_corr", None)
+        shifted = state.pop(SHIFTED_COUNT, None)
         super().__setstate__(state)
+        if shifted is not None:
+            dims = self.corr.dims
+            table = type(self.R1R2)(dims, [self.corr.edges[dim] for dim in dims], shifted)
+            setattr(self, SHIFTED_COUNT, table)
         self.poles = BinnedStatistic.from_state(poles) if poles else None
         self.terms = BinnedStatistic.from_state(terms) if terms else None
         if self.poles is not None:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from functools import reduce
 from typing import Callable
 
+import numpy as np
+
 from ..catalogs.overlap import overlap
 from ..catalogs.sky import SkyCatalog
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.three_sides import FieldPair
-from ..results.pair_counts import FourCounts, PairCount, PairSums, Weights
+from ..results.pair_counts import FourCounts, PairCount, PairSums
 from .counted_sums import counted_sums
 from .mesh import survey_lattice
 from .mesh_sums import mesh_sums
@@ -82,7 +84,7 @@ class PairCounter:
     def all_counts(self, random_pairs: RandomPairs) -> FourCounts[PairCount]:
         """The four counts, given the ``random_pairs``. Without data, each is RR."""
         data1, randoms1, data2, randoms2 = self.catalogs
-        RR = _pair_count(random_pairs.sums, randoms1, randoms2)
+        RR = pair_count(random_pairs.sums, randoms1, randoms2)
         if not self.catalogs.has_data:
             return FourCounts(RR, RR, RR, RR)
         parts = []
@@ -91,9 +93,9 @@ class PairCounter:
         if self.plan.bins.on_mesh.any():
             parts.append(self._from_mesh(random_pairs.by_source["mesh"]))
         return FourCounts(
-            DD=_pair_count(reduce(PairSums.followed_by, [p.DD for p in parts]), data1, data2),
-            DR=_pair_count(reduce(PairSums.followed_by, [p.DR for p in parts]), data1, randoms2),
-            RD=_pair_count(reduce(PairSums.followed_by, [p.RD for p in parts]), randoms1, data2),
+            DD=pair_count(reduce(PairSums.followed_by, [p.DD for p in parts]), data1, data2),
+            DR=pair_count(reduce(PairSums.followed_by, [p.DR for p in parts]), data1, randoms2),
+            RD=pair_count(reduce(PairSums.followed_by, [p.RD for p in parts]), randoms1, data2),
             RR=RR,
         )
 
@@ -135,10 +137,10 @@ class PairCounter:
         return FourCounts(DD, DR, RD, RR)
 
 
-def _weights(catalog: SkyCatalog) -> Weights:
-    summary = catalog.summary
-    return Weights(summary.weight, summary.weight_squared)
-
-
-def _pair_count(sums: PairSums, first: SkyCatalog, second: SkyCatalog) -> PairCount:
-    return PairCount(sums, _weights(first), _weights(second), auto=first is second)
+def pair_count(sums: PairSums, first: SkyCatalog, second: SkyCatalog) -> PairCount:
+    """The ``sums`` between the catalogues ``first`` and ``second``, with their totals."""
+    ends = (first.summary, second.summary)
+    product = first.summary.weight * second.summary.weight
+    self_pairs = first.summary.weight_squared if first is second else 0
+    effective = float(np.prod([end.weight**2 / end.weight_squared for end in ends]))
+    return PairCount(sums, product - self_pairs, product, effective)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..catalogs.cache import CacheEntry, RandomsCache
 from ..catalogs.matching import check_match
+from ..catalogs.mesh_norm import MESH_NORM, Objects, density_product, mesh_norm, painted_coarsely
 from ..catalogs.overlap import ACCURACY, Overlap
 from ..catalogs.sky import SkyCatalog
 from ..convergence import check_kernel_error
@@ -19,11 +21,11 @@ from ..grids.memory import require_memory
 from ..results.correlation_tables import correlation_state
 from ..results.landy_szalay import LandySzalay
 from ..results.storage import State
-from .counts import PairCounter
+from .counts import PairCounter, pair_count
 from .mesh import paint_catalog
 from .options import CorrelationOptions
 from .plan import Catalogs, plan_correlation
-from .wide_pairs import binned_residuals
+from .wide_pairs import least_truncation_error
 from .window import given_pairs
 
 _PROBE_OBJECTS = 3  # on each rank
@@ -36,8 +38,9 @@ def measure_correlation(
     attrs: dict[str, Any],
     options: CorrelationOptions,
     catalogs: Catalogs,
+    subtracted: Catalogs,
     *,
-    norm: float | None,
+    norm: float | str | None,
     cache: RandomsCache | None,
     R1R2: Any,
 ) -> State:
@@ -51,14 +54,16 @@ def measure_correlation(
         The same, checked.
     catalogs : Catalogs
         The objects.
+    subtracted : Catalogs
+        The same, with the shifted randoms in place of the randoms if there are any.
     norm, cache, R1R2
         As for `PairwiseFFT2PCF`.
     """
     comm = catalogs.randoms1.comm
     both_randoms = (catalogs.randoms1, catalogs.randoms2)
     entries = {r: _cache_entry(r, options, cache) for r in dict.fromkeys(both_randoms)}
-    check_catalogs(catalogs)
-    plan = plan_correlation(options, catalogs, comm)
+    check_catalogs(subtracted)
+    plan = plan_correlation(options, catalogs, comm, subtracted)
     require_memory(comm, plan.cost(comm.size).memory, f"raise cellsize from {plan.cell:g}")
     if comm.rank == 0:
         _logger.info(
@@ -78,17 +83,30 @@ def measure_correlation(
     random_pairs = given_pairs(R1R2, settings)
     if random_pairs is None:
         random_pairs = entries[catalogs.randoms1].get(repr(settings), counter.random_pairs)
-    counts = counter.all_counts(random_pairs)
+    if subtracted == catalogs:
+        counts = counter.all_counts(random_pairs)
+        randoms_count = counts.RR
+    else:
+        # The shifted randoms are only subtracted, so they need no more multipoles than the data.
+        shifted_plan = replace(plan, bins=replace(plan.bins, window_poles=plan.bins.poles))
+        shifted = PairCounter(shifted_plan, subtracted, painted)
+        counts = shifted.all_counts(shifted.random_pairs())
+        randoms_count = pair_count(random_pairs.sums, *both_randoms)
 
+    if norm == MESH_NORM:
+        norm = _mesh_norm(counter, entries)
     norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, random_pairs.overlap)
-    estimate = LandySzalay(plan.bins, counts, norm, random_pairs.overlap.value)
+    estimate = LandySzalay(plan.bins, counts, randoms_count, float(norm))
     found = {
         "cellsize": plan.cell,
         "resolution": plan.cell if plan.bins.on_mesh.any() else 0.0,
+        "mesh_from": float(plan.bins.mesh_edges[0]),
         "alpha": counter.alpha1,
+        "randoms.records": [r.summary.identity() for r in dict.fromkeys(both_randoms)],
     }
-    residuals = binned_residuals(plan.bins, *(randoms.summary.sample for randoms in both_randoms))
-    state = correlation_state(estimate, {**attrs, **found}, residuals)
+    samples = [randoms.summary.sample for randoms in both_randoms]
+    least_error = least_truncation_error(estimate, options.poles, *samples)
+    state = correlation_state(estimate, {**attrs, **found}, least_error)
     state["count_attrs"]["R1R2"]["window"] = random_pairs.record(settings)
 
     survey = catalogs.randoms1.summary.merged(catalogs.randoms2.summary)
@@ -126,6 +144,22 @@ def _check_own_pairs(catalog: SkyCatalog) -> None:
             "below 0. As in nbodykit, corr is divided by that total, and means little. "
             "Use the pair counts themselves."
         )
+
+
+def _mesh_norm(counter: PairCounter, entries: dict[SkyCatalog, CacheEntry]) -> float:
+    data1, randoms1, data2, randoms2 = counter.catalogs
+    if not counter.catalogs.has_data:
+        raise ValueError("norm='mesh' needs data; for the window alone, pass a number or omit it")
+
+    def painted(catalog: SkyCatalog) -> Field:
+        return painted_coarsely(catalog.comm, Objects(catalog.summary, catalog.chunks))
+
+    pairings = {(data1, randoms2): counter.alpha2, (data2, randoms1): counter.alpha1}
+    products = []
+    for (data, randoms), alpha in pairings.items():
+        randoms_field = entries[randoms].get(MESH_NORM, partial(painted, randoms))
+        products.append(alpha * density_product(painted(data), randoms_field))
+    return mesh_norm(products)
 
 
 def _measured_norm(alphas: float, overlap: Overlap) -> float:

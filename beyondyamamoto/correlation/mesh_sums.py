@@ -6,11 +6,11 @@ from typing import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from ..grids.field import Field
 from ..grids.lags import LagShells, unbounded_shells
 from ..grids.three_sides import FieldPair, shell_sums
+from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.kernel_fit import FitTarget
 from ..maths.legendre import wedge_means
 from ..results.pair_counts import PairBins, PairSums, shell_volumes
@@ -18,9 +18,6 @@ from ..results.pair_counts import PairBins, PairSums, shell_volumes
 # The window's multipoles above those solved for reach the result only multiplied by xi_2 or
 # xi_4, so their error may be this many times the tolerance.
 _HIGH_WINDOW_TOLERANCE = 10
-_STEP_CELLS = 0.4  # the width of a bin's edge that best keeps an acoustic peak
-EDGE_CELLS = 1.75  # further than this from an edge, the step is within 1e-4 of 0 or 1
-BIN_EDGES = "step with no second moment"  # the name under which a stored R1R2 records the above
 
 
 def mesh_sums(
@@ -70,9 +67,7 @@ def mesh_sums(
 def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
     """The weight of each lag in each bin: (separations, bins).
 
-    Giving each lag wholly to one bin is noisy, and a linear ramp smooths xi at second order in
-    the cell. The step Phi(v) + v phi(v) / 2, of a Gaussian's integral and density, has no second
-    moment, and does neither. Each bin is then scaled from its lags' volume to its shell's.
+    Each bin is scaled from the volume of its lags to that of its shell.
 
     Parameters
     ----------
@@ -81,14 +76,10 @@ def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
     cell : float
         The side of a cell in Mpc/h.
     """
-
-    def shares(r: NDArray) -> NDArray:
-        cells = (r[:, None] - edges) / cell
-        v = cells / _STEP_CELLS
-        step = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
-        above = np.where(abs(cells) < EDGE_CELLS, step, cells > 0)
-        return -np.diff(above, axis=1) * (r[:, None] > 0)
-
     lengths, counts = unbounded_shells(cell, edges[-1] + EDGE_CELLS * cell)
-    volume = counts @ shares(lengths) * cell**3
-    return shares(separations) * shell_volumes(edges) / np.where(volume > 0, volume, np.inf)
+    volume = counts @ lag_shares(lengths, edges, cell) * cell**3
+    return (
+        lag_shares(separations, edges, cell)
+        * shell_volumes(edges)
+        / np.where(volume > 0, volume, np.inf)
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from Corrfunc.mocks import DDsmu_mocks
 from numpy.typing import NDArray
 
-from ..arguments import checked_poles, non_negative, positive
+from ..arguments import checked_edges, checked_poles, non_negative, positive
 from ..grids.assignment import MassAssignment
 from ..method import Method
 
@@ -33,12 +33,7 @@ class CorrelationOptions:
     resampler: str = "tsc"
 
     def __post_init__(self) -> None:
-        edges = self.edges
-        shaped = edges.ndim == 1 and len(edges) > 1 and np.isfinite(edges).all()
-        if not (shaped and edges[0] >= 0 and np.all(np.diff(edges) > 0)):
-            raise ValueError(
-                f"edges={edges} must be two or more finite separations, at least 0 and increasing"
-            )
+        checked_edges("edges", self.edges)
         if self.Nmu is not None and positive("Nmu", self.Nmu) != int(self.Nmu):
             raise ValueError(f"Nmu={self.Nmu} must be a whole number of wedges")
         if self.resampler not in RESAMPLERS:

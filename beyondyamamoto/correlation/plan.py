@@ -15,10 +15,10 @@ from ..grids.collective import Comm
 from ..grids.lags import padding
 from ..grids.lattice import Lattice
 from ..grids.memory import Cost, fits_in_memory
+from ..maths.bin_edges import BIN_EDGES, EDGE_CELLS
 from ..results.pair_counts import PairBins
 from .cost import correlation_cost, predicted_seconds
 from .mesh import survey_lattice
-from .mesh_sums import BIN_EDGES, EDGE_CELLS
 from .options import LEAST_SOLVED_POLE, CorrelationOptions
 from .resolution import check_resolution, counted_bins, plans_by_time
 
@@ -105,7 +105,10 @@ class CorrelationPlan:
 
 
 def plan_correlation(
-    options: CorrelationOptions, catalogs: Catalogs, comm: Comm | None = None
+    options: CorrelationOptions,
+    catalogs: Catalogs,
+    comm: Comm | None = None,
+    subtracted: Catalogs | None = None,
 ) -> CorrelationPlan:
     """Choose the multipoles to solve for, and the mesh. Collective.
 
@@ -117,11 +120,15 @@ def plan_correlation(
         Each is read once.
     comm : MPI.Comm, optional
         The ranks that will measure it. If given, a default mesh must fit in their memory.
+    subtracted : Catalogs, optional
+        The same with the shifted randoms, for a reconstructed survey.
     """
     poles = tuple(sorted({0, *options.poles}))
     window_poles = poles
+    subtracted = subtracted or catalogs
+    cross = catalogs.cross or subtracted.cross
     if catalogs.has_data:
-        asymmetric = catalogs.cross or not options.method.line_of_sight.symmetric
+        asymmetric = cross or not options.method.line_of_sight.symmetric
         step = 1 if asymmetric and any(ell % 2 for ell in poles) else 2
         ell_max = max(LEAST_SOLVED_POLE, *poles)
         poles = tuple(sorted({*range(0, ell_max + 1, step), *poles}))
@@ -132,9 +139,7 @@ def plan_correlation(
     Nmu = None if options.Nmu is None else int(options.Nmu)
 
     def plan_for(cell: float, counted: int) -> CorrelationPlan:
-        bins = PairBins(
-            options.method, options.edges, Nmu, poles, window_poles, catalogs.cross, counted
-        )
+        bins = PairBins(options.method, options.edges, Nmu, poles, window_poles, cross, counted)
         return CorrelationPlan(
             bins, survey_lattice(randoms, cell, options.assignment), options.assignment
         )
@@ -145,7 +150,7 @@ def plan_correlation(
     else:
         check_resolution(options, options.cellsize)
         plan = plan_for(float(options.cellsize), counted_bins(options, options.cellsize))
-    summaries = [catalog.summary for catalog in catalogs]
+    summaries = [catalog.summary for catalog in (*catalogs, *subtracted)]
     return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment))
 
 

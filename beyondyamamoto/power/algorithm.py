@@ -12,28 +12,33 @@ from nbodykit.binned_statistic import BinnedStatistic
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from ..arguments import positive
 from ..catalogs.cache import RandomsCache, checked_cache
+from ..catalogs.mesh_norm import MESH_NORM, checked_norm
 from ..grids.lattice import Lattice
 from ..grids.memory import require_memory
 from ..grids.modes import BinnedModes, Binning
 from ..results.binned import BinnedTable, structured
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..saving import load_state, restore, save_state
+from ..window.methods import Modelled
+from ..window.observation import Observation
+from ..window.randoms import Randoms
 from .bins import KBins, k_bins, wavenumbers
 from .box import Box, assignment_of, lattice_of
 from .catalog import as_meshes
 from .cost import power_cost
 from .exact import measure_exact
+from .expectation import PowerObservation
 from .field import Tracer
-from .normalisation import Norms, check_density, cross_norms, own_norms, self_pairs
+from .normalisation import Norms, check_density, cross_norms, norm_on_mesh, own_norms, self_pairs
 from .options import PowerOptions
 from .plan import PowerPlan
+from .randoms import randoms_record, read_randoms
 from .series import measure_series
-from .tracers import paint_tracers
+from .tracers import paint_tracers, shifted_catalogs
 
 
-class PairwiseFFTPower(ConvolvedFFTPower):
+class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
     """Power spectrum multipoles of a survey, about each pair's bisector or midpoint.
 
     This is eq. 2.5 of Philcox & Slepian (2021) for the field of eq. 2.6, with nbodykit's sign of
@@ -71,12 +76,17 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         Take the paper's slower route (eq. 3.11) to the same midpoint series.
     cell_offset : float, default 0
         A shift of the nodes' lines of sight, in cells. 0.5 reproduces nbodykit.
-    norm : float, optional
-        The normalisation A in (h/Mpc)³, the paper's I. By default, the sum over n(z).
+    norm : float or 'mesh', optional
+        The normalisation A in (h/Mpc)³, the paper's I. By default, the sum over n(z). 'mesh' is
+        DESI's, which needs no n(z): α Σ D R / dV over cells of 10 Mpc/h, painted by CIC.
     tolerance : float, default 1e-4
         For ``order='exact'``, the mean error allowed in L_ℓ(μ) for one pair: 1e-8 to 0.1.
     cache : RandomsCache, optional
         Paints the randoms once for many data catalogues.
+    shifted, shifted2 : CatalogSource, optional
+        For a reconstructed survey, the displaced randoms of ``first``, and of a second tracer,
+        with the randoms' columns. They are subtracted from the data and give the shot noise. The
+        normalisation and the window are still those of the unshifted randoms.
 
     Attributes
     ----------
@@ -114,9 +124,11 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         series: str = "hermite",
         doubled_box: bool = False,
         cell_offset: float = 0.0,
-        norm: float | None = None,
+        norm: float | str | None = None,
         tolerance: float = 1e-4,
         cache: RandomsCache | None = None,
+        shifted: Any = None,
+        shifted2: Any = None,
     ) -> None:
         if use_fkp_weights is not None or P0_FKP is not None:
             raise ValueError(
@@ -139,16 +151,19 @@ class PairwiseFFTPower(ConvolvedFFTPower):
             "cell_offset": cell_offset,
             "tolerance": tolerance,
         }
-        self._norm = None if norm is None else positive("norm", norm)
+        self._norm = checked_norm(norm)
         self._cache = checked_cache(cache)
         PowerOptions.from_attrs(self.attrs)  # refuses nonsense before any column is read
 
         self.first, self.second = as_meshes(first, second, Nmesh)
         self.comm = self.first.comm
+        self._shifted = shifted_catalogs(self.first, self.second, shifted, shifted2)
+        self.attrs["shifted"] = shifted is not None or shifted2 is not None
         for name in ("Nmesh", "BoxSize", "BoxPad", "BoxCenter"):
             self.attrs[name] = np.copy(self.first.attrs[name])
         self.attrs["mesh.resampler"] = self.first.resampler
         self.attrs["mesh.interlaced"] = self.first.interlaced
+        self.attrs["mesh.dtype"] = np.dtype(self.first.dtype).name
         self.run()
 
     def run(self) -> None:
@@ -156,6 +171,7 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         options = PowerOptions.from_attrs(self.attrs)
         bins = k_bins(self.first, options)
         self.edges = bins.edges
+        self._from_randoms: dict[str, Any] = {}
         plan = PowerPlan(
             options,
             lattice_of(self.first, options.cell_offset),
@@ -169,7 +185,9 @@ class PairwiseFFTPower(ConvolvedFFTPower):
 
         with threadpool_limits(1):
             lattice = self._with_margin(plan.lattice) if options.method.exact else plan.lattice
-            one, two = paint_tracers(self.first, self.second, lattice, self._cache)
+            one, two = paint_tracers(
+                self.first, self.second, lattice, self._cache, self._shifted, self._norm is None
+            )
             norm = self._record_totals(one, two)
             if self.comm.rank == 0:
                 self.logger.info("painted; about %d transforms to do", cost.transforms)
@@ -199,7 +217,7 @@ class PairwiseFFTPower(ConvolvedFFTPower):
 
         binning = Binning(
             self.edges,
-            wavenumbers(self.first),
+            wavenumbers(self.first.pm),
             plan.assignment.complex_mesh,
             keep_zero_mode=plan.options.mimics_nbodykit,
         )
@@ -214,6 +232,12 @@ class PairwiseFFTPower(ConvolvedFFTPower):
             copy_meta(attrs, {**self.first.attrs, **one.attrs()}, prefix="first")
             copy_meta(attrs, {**self.second.attrs, **two.attrs()}, prefix="second")
         attrs["alpha"] = one.alpha
+        tracers = {"": one} if two is one else {"first.": one, "second.": two}
+        attrs["randoms.records"] = [randoms_record(tracer) for tracer in tracers.values()]
+        for prefix, tracer in tracers.items():
+            if tracer.shifted is not None:
+                attrs[f"{prefix}shifted.N"] = tracer.shifted.summary.count
+                attrs[f"{prefix}shifted.alpha"] = tracer.subtracted_alpha
         same_objects = self.second.source is self.first.source
         if same_objects:
             norms = own_norms(one)
@@ -230,9 +254,10 @@ class PairwiseFFTPower(ConvolvedFFTPower):
         attrs["data.norm"], attrs["randoms.norm"] = norms
         if self._norm is None and one.randoms is not None:
             norms.check_agreement()
-            for tracer in [one] if two is one else [one, two]:
+            for tracer in tracers.values():
                 check_density(tracer)
-        attrs["norm"] = self._norm or norms.randoms or 1.0
+        given = norm_on_mesh(one, two) if self._norm == MESH_NORM else self._norm
+        attrs["norm"] = given or norms.randoms or 1.0
         attrs["shotnoise"] = self_pairs(one, two, same_objects) / attrs["norm"]
         attrs["shotnoise"] = self.shotnoise(one.alpha)
         return attrs["norm"]
@@ -278,6 +303,12 @@ class PairwiseFFTPower(ConvolvedFFTPower):
             Unused.
         """
         return self.attrs["shotnoise"]
+
+    def _observation(self) -> Observation:
+        return PowerObservation(self.attrs, self.poles.edges["k"], self.comm)
+
+    def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
+        return read_randoms(self, randoms, randoms2)
 
     def __getstate__(self) -> State:
         terms = None if self.terms is None else self.terms.__getstate__()

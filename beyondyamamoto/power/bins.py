@@ -51,9 +51,8 @@ def k_bins(mesh: Any, options: PowerOptions) -> KBins:
     return bins
 
 
-def wavenumbers(mesh: Any) -> tuple[NDArray, ...]:
-    """k for each index along each axis of an FKP ``mesh``, rounded exactly as pmesh rounds it."""
-    pm = mesh.pm
+def wavenumbers(pm: Any) -> tuple[NDArray, ...]:
+    """k for each index along each axis of pmesh's ``pm``, rounded exactly as it rounds it."""
     coordinates = pm.create_coords("complex")
     indices = pm.create_coords("complex", return_indices=True)
     axes = []

@@ -86,8 +86,12 @@ def lattice_of(mesh: Any, cell_offset: float) -> Lattice:
     cell_offset : float
         The shift in cells that the nodes will be given, which decides where they wrap.
     """
-    shape = np.array(mesh.attrs["Nmesh"])
-    box = Box.of_mesh(mesh)
+    return box_lattice(Box.of_mesh(mesh), mesh.attrs["Nmesh"], cell_offset)
+
+
+def box_lattice(box: Box, Nmesh: ArrayLike, cell_offset: float) -> Lattice:
+    """The same as `lattice_of`, for a ``box`` with ``Nmesh`` nodes."""
+    shape = np.array(Nmesh)
     return Lattice(
         shape=tuple(shape.tolist()),
         cell=tuple((box.size / shape).tolist()),

@@ -10,12 +10,9 @@ from nbodykit.algorithms.convpower import catalog, catalogmesh
 from nbodykit.algorithms.convpower.fkp import _cast_mesh, is_valid_crosscorr
 from numpy.typing import NDArray
 
-from ..catalogs.columns import Column, ColumnReader
 from .box import Box, fitted_box
 from .mesh import FKPCatalogMesh, mesh_like
-
-_TRIAL_OBJECTS = 1000  # on each rank, from which the rule of the FKP weights is found
-_SAME_WEIGHT = 1e-5  # weights that agree this well follow the rule, in single precision too
+from .species import fitted_P0
 
 
 class FKPCatalog(catalog.FKPCatalog):
@@ -36,6 +33,7 @@ class FKPCatalog(catalog.FKPCatalog):
         In (Mpc/h)³. If given, the FKP weights are 1 / (1 + P0 n).
     nbar : str, default 'NZ'
         The column of the data's mean density n in (h/Mpc)³, which both catalogues have.
+        It is not needed without ``P0`` if the measurement is given a ``norm``.
     """
 
     _weights_from_P0 = False
@@ -49,7 +47,10 @@ class FKPCatalog(catalog.FKPCatalog):
         P0: float | None = None,
         nbar: str = "NZ",
     ) -> None:
-        super().__init__(data, randoms, BoxSize, BoxPad, P0, nbar)
+        # Without n(z) there is only the measurement's own norm= to go by, and it checks that.
+        needed = nbar if P0 is not None else "Weight"
+        super().__init__(data, randoms, BoxSize, BoxPad, P0, needed)
+        self.nbar = nbar
         self._weights_from_P0 = P0 is not None
 
     @wraps(catalog.FKPCatalog.to_mesh)
@@ -84,31 +85,38 @@ def replace_data(mesh: Any, data: Any, P0: float | None = None) -> Any:
     """
     if not isinstance(mesh, catalogmesh.FKPCatalogMesh):
         raise TypeError(f"mesh must come from FKPCatalog.to_mesh, not be a {type(mesh).__name__}")
-    randoms = mesh.source["randoms"]
-    source = FKPCatalog(data, randoms, BoxPad=mesh.attrs["BoxPad"], P0=P0, nbar=mesh.nbar)
-    from_P0 = getattr(mesh.source, "_weights_from_P0", False)
-    if P0 is None and (from_P0 or mesh.fkp_weight not in data):
-        P0 = _fitted_P0(mesh)
-        if P0 is not None:
-            source["data"][mesh.fkp_weight] = 1 / (1 + P0 * source["data"][mesh.nbar])
-        elif mesh.fkp_weight not in data:
-            raise ValueError(
-                f"the mesh's FKP weights are not 1 / (1 + P0 n), so they cannot be made for the "
-                f"new data. Give the data a column {mesh.fkp_weight!r}, or pass P0="
-            )
-        source._weights_from_P0 = from_P0
+    source = with_weights_of(mesh, data, "the new data", P0)
     return mesh_like(mesh, source, Box.of_mesh(mesh), mesh.attrs["Nmesh"])
 
 
-def _fitted_P0(mesh: Any) -> float | None:
-    """The P0 of a mesh's FKP weights, which nbodykit does not record, or None if there is none."""
-    name = "randoms" if mesh.source["randoms"].csize else "data"
-    columns = [Column(mesh.fkp_weight, "fkp_weight"), Column(mesh.nbar, "nbar")]
-    reader = ColumnReader(mesh.source[name], f"the {name}", columns, mesh.selection)
-    weight, nbar = reader.first_rows(_TRIAL_OBJECTS)
-    density = nbar * weight  # the rule reads 1 - w = P0 n w
-    P0 = float((1 - weight) @ density / (density @ density)) if density.any() else 0.0
-    return P0 if np.allclose(weight + P0 * density, 1, rtol=_SAME_WEIGHT, atol=0) else None
+def with_weights_of(mesh: Any, data: Any, label: str, P0: float | None = None) -> FKPCatalog:
+    """A catalogue beside a mesh's randoms, with FKP weights that match theirs.
+
+    Parameters
+    ----------
+    mesh, data, P0
+        As for `replace_data`.
+    label : str
+        The catalogue's name in messages.
+    """
+    randoms = mesh.source["randoms"]
+    source = FKPCatalog(data, randoms, BoxPad=mesh.attrs["BoxPad"], P0=P0, nbar=mesh.nbar)
+    from_P0 = getattr(mesh.source, "_weights_from_P0", False)
+    has_own = mesh.fkp_weight in data
+    if P0 is not None or (has_own and not from_P0):
+        return source
+    source._weights_from_P0 = from_P0
+    name = "randoms" if randoms.csize else "data"
+    P0 = fitted_P0(mesh, mesh.source[name], f"the {name}")
+    if P0 == 0 or (P0 and mesh.nbar in data):
+        source["data"][mesh.fkp_weight] = 1 / (1 + P0 * source["data"][mesh.nbar]) if P0 else 1.0
+    elif not has_own:
+        raise ValueError(
+            f"the mesh's FKP weights cannot be made for {label}, which needs weights of the form "
+            f"1 / (1 + P0 n) and a column {mesh.nbar!r}. Give the data a column "
+            f"{mesh.fkp_weight!r}, or pass P0="
+        )
+    return source
 
 
 def as_meshes(first: Any, second: Any, Nmesh: Any) -> tuple[Any, Any]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..catalogs.cache import CacheEntry, RandomsCache
+from ..catalogs.cells import filled_volume
 from ..catalogs.summary import CatalogSummary
 from ..exceptions import warn
 from ..grids.assignment import MassAssignment
@@ -31,6 +33,8 @@ class Tracer:
         Data minus alpha times randoms, not compensated. Without randoms, the data alone.
     data, randoms : Species
         The catalogues, with their totals. ``randoms`` is None if there are none.
+    shifted : Species or None
+        The displaced randoms of a reconstructed survey, which are subtracted in their place.
     self_painted : bool
         Whether the field is the mesh's own, which may reach beyond its objects.
     """
@@ -38,6 +42,7 @@ class Tracer:
     field: Field
     data: Species
     randoms: Species | None
+    shifted: Species | None = None
     self_painted: bool = False
 
     @property
@@ -52,8 +57,18 @@ class Tracer:
 
     @property
     def summary(self) -> CatalogSummary:
-        """Of the data and the randoms together."""
-        return _merged(self.data, self.randoms)
+        """Of the objects in the field."""
+        return _merged(self.data, self.subtracted)
+
+    @property
+    def subtracted(self) -> Species | None:
+        """The shifted randoms, or else the randoms."""
+        return self.shifted or self.randoms
+
+    @property
+    def subtracted_alpha(self) -> float:
+        """The ratio of the data's completeness weights to those of `subtracted`."""
+        return np.inf if self.subtracted is None else _alpha(self.data, self.subtracted)
 
     @property
     def footprint(self) -> CatalogSummary:
@@ -62,17 +77,21 @@ class Tracer:
 
     @property
     def effective_volume(self) -> float:
-        """(integral of n^2 w^2)^2 over that of n^4 w^4, or infinity if that is unknown."""
+        """(integral of n^2 w^2)^2 over that of n^4 w^4.
+
+        Where there is no n(z), the volume that the objects fill stands in.
+        """
         sums = self.data.sums
-        if not 0 < sums.norm_squared < np.inf:
-            return np.inf
-        return sums.norm / sums.norm_squared * sums.norm
+        if self.data.with_nbar and 0 < sums.norm_squared < np.inf:
+            return sums.norm / sums.norm_squared * sums.norm
+        return filled_volume(self.footprint.sample)
 
     def attrs(self) -> dict[str, float]:
         """The totals that nbodykit reports."""
         cells = int(np.prod(self.data.mesh.attrs["Nmesh"]))
         attrs = {"randoms.W": 0.0}
-        for name, species in {"data": self.data, "randoms": self.randoms}.items():
+        catalogs = {"data": self.data, "randoms": self.randoms}
+        for name, species in catalogs.items():
             if species is not None:
                 attrs[f"{name}.N"] = species.summary.count
                 attrs[f"{name}.W"] = species.sums.completeness
@@ -89,6 +108,8 @@ def paint_tracer(
     suffix: str = "",
     other_fkp_weight: str | None = None,
     self_painted: bool = False,
+    shifted: Any = None,
+    needs_nbar: bool = True,
 ) -> Tracer:
     """Paint one field, reading each catalogue once. Collective.
 
@@ -106,14 +127,23 @@ def paint_tracer(
         The column that weights the same objects in the other field, if they are in it.
     self_painted : bool, default False
         Whether to take the field from the mesh, and only the totals from the catalogues.
+    shifted : CatalogSource, optional
+        Displaced randoms, with the mesh's columns.
+    needs_nbar : bool, default True
+        If false, n(z) is read only if both catalogues have it.
     """
     assignment = assignment_of(mesh)
     other_fkp_weight = other_fkp_weight or mesh.fkp_weight
-    data = Species(mesh, mesh.source["data"], f"the data{suffix}", other_fkp_weight)
-    randoms: Species | None
-    randoms = Species(mesh, mesh.source["randoms"], f"the randoms{suffix}", other_fkp_weight)
-    if not randoms.reader.csize:
-        randoms = None
+    catalogs = {name: mesh.source[name] for name in ("data", "randoms")}
+    with_nbar = needs_nbar or all(mesh.nbar in catalog for catalog in catalogs.values())
+    data = Species(mesh, catalogs["data"], f"the data{suffix}", other_fkp_weight, with_nbar)
+    randoms = None
+    if catalogs["randoms"].csize:
+        label = f"the randoms{suffix}"
+        randoms = Species(mesh, catalogs["randoms"], label, other_fkp_weight, with_nbar)
+    if shifted is not None:
+        label = f"the shifted randoms{suffix}"
+        shifted = Species(mesh, shifted, label, other_fkp_weight, with_nbar=False)
 
     if self_painted:
         for species in filter(None, [data, randoms]):
@@ -122,9 +152,15 @@ def paint_tracer(
     else:
         field = data.paint(lattice, assignment)
         if randoms is not None:
-            randoms_field = _paint_randoms(randoms, lattice, assignment, cache)
-            field = field.plus(-_alpha(data, randoms), randoms_field)
-    tracer = Tracer(field, data, randoms, self_painted)
+            entry = _cache_entry(randoms, cache, None if shifted else lattice)
+            randoms.kept = entry
+        if shifted is not None:
+            subtracted = shifted.paint(lattice, assignment)
+            field = field.plus(-_alpha(data, shifted), subtracted)
+        elif randoms is not None:
+            subtracted = entry.get(lattice, partial(randoms.paint, lattice, assignment))
+            field = field.plus(-_alpha(data, randoms), subtracted)
+    tracer = Tracer(field, data, randoms, shifted, self_painted)
     _check_box(Box.of_mesh(mesh), tracer.summary, suffix)
     return tracer
 
@@ -142,10 +178,22 @@ def _merged(data: Species, randoms: Species | None) -> CatalogSummary:
     return data.summary if randoms is None else data.summary.merged(randoms.summary)
 
 
-def _paint_randoms(
-    randoms: Species, lattice: Lattice, assignment: MassAssignment, cache: RandomsCache
-) -> Field:
+def _cache_entry(
+    randoms: Species, cache: RandomsCache, lattice: Lattice | None = None
+) -> CacheEntry:
+    """Where to keep what is made from some randoms. Their totals are set. Collective.
+
+    Parameters
+    ----------
+    randoms : Species
+        The randoms.
+    cache : RandomsCache
+        Which may have them already.
+    lattice : Lattice, optional
+        If they must be read, they are painted on this in the same pass.
+    """
     mesh = randoms.mesh
+    assignment = assignment_of(mesh)
     settings = {
         name: np.asarray(mesh.attrs[name]).tolist() for name in ("Nmesh", "BoxSize", "BoxCenter")
     }
@@ -156,12 +204,17 @@ def _paint_randoms(
     tokens = randoms.reader.tokens()
     entry = cache.find(mesh.comm, slot, settings, tokens, randoms.summarise)
     if entry is None:
-        kept = {lattice: randoms.paint(lattice, assignment), "totals": randoms.totals}
+        kept: dict[Any, Any] = {}
+        if lattice is None:
+            randoms.summarise()
+        else:
+            kept[lattice] = randoms.paint(lattice, assignment)
+        kept["totals"] = randoms.totals
         entry = CacheEntry(settings, tokens, randoms.summary.checksum, kept)
         cache.fill(mesh.comm, slot, entry)
     if randoms.totals is None:  # randoms that were read again may bring another n(z)
         randoms.totals = entry.kept["totals"]
-    return entry.get(lattice, lambda: randoms.paint(lattice, assignment))
+    return entry
 
 
 def _check_box(box: Box, objects: CatalogSummary, suffix: str) -> None:

@@ -34,7 +34,7 @@ class FKPCatalogMesh(catalogmesh.FKPCatalogMesh):
     def to_real_field(self) -> Any:
         """The density of data minus α times randoms, as a distributed pmesh ``RealField``."""
         lattice = replace(lattice_of(self, cell_offset=0), first=(0, 0, 0))
-        tracer = paint_tracer(self, lattice, RandomsCache())
+        tracer = paint_tracer(self, lattice, RandomsCache(), needs_nbar=False)
         real = to_real_field(tracer.field, self.pm)
         real.attrs = {**tracer.attrs(), "alpha": tracer.alpha}
         # nbodykit also leaves the data's totals under their bare names.

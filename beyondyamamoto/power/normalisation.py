@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..catalogs.mesh_norm import MESH_NORM, Objects, density_product, mesh_norm, painted_coarsely
 from ..catalogs.overlap import ACCURACY, overlap
 from ..catalogs.shared_objects import may_share_objects, shared_weight
 from ..exceptions import warn
+from ..grids.field import Field
 from .field import Tracer
 from .species import Species
 
@@ -36,6 +39,8 @@ class Norms(NamedTuple):
 
 def own_norms(tracer: Tracer) -> Norms:
     """nbodykit's sums over n(z) for one ``tracer``. Without randoms, theirs is 0."""
+    if not tracer.data.with_nbar:
+        return Norms(np.nan, np.nan)
     randoms = 0.0 if tracer.randoms is None else tracer.alpha * tracer.randoms.sums.norm
     return Norms(tracer.data.sums.norm, randoms)
 
@@ -91,6 +96,24 @@ def _overlap_share(first: Species, second: Species) -> float:
     return float(share)
 
 
+def norm_on_mesh(first: Tracer, second: Tracer) -> float:
+    """DESI's normalisation for the tracers ``first`` and ``second``, which may be one.
+
+    Collective.
+    """
+
+    def painted(species: Species) -> Field:
+        return painted_coarsely(species.reader.comm, Objects(species.summary, species.points))
+
+    products = []
+    for one, other in [(first, first)] if second is first else [(first, second), (second, first)]:
+        if other.randoms is None:
+            raise ValueError("norm='mesh' needs randoms; pass a number as norm=, or omit it")
+        randoms = other.randoms.kept.get(MESH_NORM, partial(painted, other.randoms))
+        products.append(other.alpha * density_product(painted(one.data), randoms))
+    return mesh_norm(products)
+
+
 def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> float:
     """The shot noise times the normalisation: w1 w2 over the objects in both fields. Collective.
 
@@ -110,6 +133,7 @@ def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> float:
         return shared_weight(one.reader.comm, one.points(), two.points())
 
     total = in_both(first.data, second.data)
-    if first.randoms is not None and second.randoms is not None:
-        total += first.alpha * (second.alpha * in_both(first.randoms, second.randoms))
+    if first.subtracted is not None and second.subtracted is not None:
+        of_randoms = in_both(first.subtracted, second.subtracted)
+        total += first.subtracted_alpha * (second.subtracted_alpha * of_randoms)
     return total

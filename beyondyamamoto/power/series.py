@@ -60,12 +60,28 @@ def measure_series(
     attrs : dict
         The estimate of the truncation error.
     """
-    first, first_scale = _at_unit_scale(one.field.shifted(options.cell_offset), modes.dtype)
-    if two is one:
-        second = first
-        second_scale = first_scale
-    else:
-        second, second_scale = _at_unit_scale(two.field.shifted(options.cell_offset), modes.dtype)
+    first = one.field.shifted(options.cell_offset)
+    second = first if two is one else two.field.shifted(options.cell_offset)
+    terms, monopoles = series_terms(modes, first, second, options, norm)
+
+    box_size = np.multiply(first.lattice.shape, first.lattice.cell)
+    volume = min(one.effective_volume, two.effective_volume, float(box_size.prod()))
+    sigma = _gaussian_error(modes, monopoles, options.poles, volume)
+    samples = (one.footprint.sample, two.footprint.sample)
+    variance = monopoles.squared * wide_pair_variance(options, *samples, box_size, modes.edges)
+    least = NOISE_SIGMAS * np.sqrt(variance)
+    return terms, truncation_attrs(options.method, terms, sigma, STATISTICAL_ERROR, least)
+
+
+def series_terms(
+    modes: BinnedModes, first: Field, second: Field, options: PowerOptions, norm: float = 1.0
+) -> tuple[NDArray, Monopoles]:
+    """The terms of `measure_series` for the fields ``first`` and ``second``, and their
+    monopoles.
+    """
+    cross = second is not first
+    first, first_scale = _at_unit_scale(first, modes.dtype)
+    second, second_scale = _at_unit_scale(second, modes.dtype) if cross else (first, first_scale)
     scale = first_scale * second_scale / norm
 
     monopoles = Monopoles(*(scale * _monopoles(modes, first, second)))
@@ -76,14 +92,7 @@ def measure_series(
     if options.higher_poles:
         estimator = doubled_box_terms if options.uses_doubled_box else separable_terms
         terms[:, -len(options.higher_poles) :] = scale * estimator(modes, first, second, options)
-
-    box_size = np.multiply(first.lattice.shape, first.lattice.cell)
-    volume = min(one.effective_volume, two.effective_volume, float(box_size.prod()))
-    sigma = _gaussian_error(modes, monopoles, options.poles, volume)
-    samples = (one.footprint.sample, two.footprint.sample)
-    variance = monopoles.squared * wide_pair_variance(options, *samples, box_size, modes.edges)
-    least = NOISE_SIGMAS * np.sqrt(variance)
-    return terms, truncation_attrs(options.method, terms, sigma, STATISTICAL_ERROR, least)
+    return terms, monopoles
 
 
 def separable_terms(

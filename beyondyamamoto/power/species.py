@@ -7,6 +7,7 @@ from typing import Any, Iterator, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..catalogs.cache import CacheEntry
 from ..catalogs.columns import LEAST_NBAR, Column, ColumnReader
 from ..catalogs.summary import CatalogSummary, RunningSummary
 from ..grids.assignment import MassAssignment
@@ -14,6 +15,9 @@ from ..grids.collective import sum_over_ranks
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.paint import Points, paint, with_distances
+
+_TRIAL_OBJECTS = 1000  # on each rank, from which the rule of the FKP weights is found
+_SAME_WEIGHT = 1e-5  # weights that agree this well follow the rule, in single precision too
 
 
 class WeightSums(NamedTuple):
@@ -33,10 +37,11 @@ class WeightSums(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """What one pass over a species finds."""
+    """What one pass over a species finds. ``P0`` is that of its FKP weights, if they have one."""
 
     summary: CatalogSummary
     sums: WeightSums
+    P0: float | None
 
 
 class Species:
@@ -52,14 +57,20 @@ class Species:
         The catalogue's name in messages.
     other_fkp_weight : str
         The column of the other field's FKP weight.
+    with_nbar : bool, default True
+        Whether to read the mean density. If not, the sums that need it are 0.
 
     Attributes
     ----------
     totals : Totals or None
         Set by `summarise` or `paint`.
+    kept : CacheEntry
+        Where to keep what is made from these objects. For randoms, it may be a cache's.
     """
 
-    def __init__(self, mesh: Any, catalog: Any, label: str, other_fkp_weight: str) -> None:
+    def __init__(
+        self, mesh: Any, catalog: Any, label: str, other_fkp_weight: str, with_nbar: bool = True
+    ) -> None:
         self.mesh = mesh
         self.label = label
         columns = [
@@ -67,12 +78,16 @@ class Species:
             Column(mesh.comp_weight, "comp_weight"),
             Column(mesh.fkp_weight, "fkp_weight"),
             Column(mesh.value, "value"),
-            Column(mesh.nbar, "nbar", low=LEAST_NBAR),
         ]
+        self.catalog = catalog
+        self.with_nbar = with_nbar
+        if with_nbar:
+            columns.append(Column(mesh.nbar, "nbar", low=LEAST_NBAR))
         if other_fkp_weight != mesh.fkp_weight:
             columns.append(Column(other_fkp_weight, "fkp_weight"))
         self.reader = ColumnReader(catalog, label, columns, mesh.selection)
         self.totals: Any = None
+        self.kept = CacheEntry({}, (), 0)
 
     @property
     def summary(self) -> CatalogSummary:
@@ -86,25 +101,30 @@ class Species:
 
     def points(self) -> Iterator[Points]:
         """The weighted objects, a chunk at a time."""
-        return (points for points, _ in self.reader.chunks(_weigh))
+        return (points for points, _ in self.reader.chunks(self._weigh))
 
     def chunks(self) -> Iterator[Points]:
         """The same. ``totals`` is set when they have all been taken."""
         running = RunningSummary(self.reader.csize)
         sums = np.zeros(len(WeightSums._fields))
-        for points, chunk_sums in self.reader.chunks(_weigh):
+        for points, chunk_sums in self.reader.chunks(self._weigh):
             running.add(points)
             with np.errstate(over="ignore", invalid="ignore"):
                 sums += chunk_sums
             yield points
         comm = self.reader.comm
-        self.totals = Totals(
-            running.finish(comm, self.label), WeightSums(*sum_over_ranks(comm, sums).tolist())
-        )
+        summary = running.finish(comm, self.label)
+        P0 = fitted_P0(self.mesh, self.catalog, self.label) if self.with_nbar else None
+        self.totals = Totals(summary, WeightSums(*sum_over_ranks(comm, sums).tolist()), P0)
         self._check_totals()
 
+    def _weigh(self, *columns: NDArray) -> tuple[Points, WeightSums]:
+        position, completeness, fkp, value, *rest = columns
+        nbar = rest.pop(0) if self.with_nbar else np.zeros(len(fkp))
+        return _weigh(position, completeness, fkp, value, nbar, *rest)
+
     def _check_totals(self) -> None:
-        summary, sums = self.totals
+        summary, sums, _ = self.totals
         if not summary.count:
             raise ValueError(
                 f"{self.label} has no objects: it is empty, or column {self.mesh.selection!r} "
@@ -127,6 +147,27 @@ class Species:
         field = paint(self.reader.comm, self.chunks(), self.reader.csize, lattice, assignment)
         summary = self.totals.summary
         return with_distances(field, summary.r_min, summary.r_max, assignment)
+
+
+def fitted_P0(mesh: Any, catalog: Any, label: str) -> float | None:
+    """The P0 of some FKP weights, which nbodykit does not record, or None if there is none.
+
+    Parameters
+    ----------
+    mesh : FKPCatalogMesh
+        Which names the columns.
+    catalog : CatalogSource
+        Its data or its randoms.
+    label : str
+        The catalogue's name in messages.
+    """
+    columns = [Column(mesh.fkp_weight, "fkp_weight")]
+    if mesh.nbar in catalog:
+        columns.append(Column(mesh.nbar, "nbar"))
+    weight, *nbar = ColumnReader(catalog, label, columns, mesh.selection).first_rows(_TRIAL_OBJECTS)
+    density = weight * (nbar[0] if nbar else 0)  # the rule reads 1 - w = P0 n w
+    P0 = float((1 - weight) @ density / (density @ density)) if density.any() else 0.0
+    return P0 if np.allclose(weight + P0 * density, 1, rtol=_SAME_WEIGHT, atol=0) else None
 
 
 def _weigh(

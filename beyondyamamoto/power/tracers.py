@@ -5,12 +5,15 @@ from __future__ import annotations
 import logging
 from typing import Any
 
+from nbodykit.base.catalog import CatalogSourceBase
+
 from ..catalogs.cache import RandomsCache
 from ..catalogs.matching import check_match
 from ..exceptions import warn
 from ..grids.assignment import MassAssignment
 from ..grids.lattice import Lattice
 from .box import assignment_of
+from .catalog import with_weights_of
 from .field import Tracer, paint_tracer
 from .mesh import paints_itself
 
@@ -18,7 +21,12 @@ _logger = logging.getLogger("PairwiseFFTPower")
 
 
 def paint_tracers(
-    first: Any, second: Any, lattice: Lattice, cache: RandomsCache | None = None
+    first: Any,
+    second: Any,
+    lattice: Lattice,
+    cache: RandomsCache | None = None,
+    shifted: tuple[Any, Any] = (None, None),
+    needs_nbar: bool = True,
 ) -> tuple[Tracer, Tracer]:
     """Paint both fields. Collective.
 
@@ -30,10 +38,14 @@ def paint_tracers(
         The nodes.
     cache : RandomsCache, optional
         Where painted randoms are kept.
+    shifted : tuple, optional
+        The displaced randoms of each, from `shifted_catalogs`.
+    needs_nbar : bool, default True
+        Whether the normalisation comes from n(z).
     """
     same_objects = second.source is first.source
 
-    def paint(mesh: Any, other: Any, suffix: str) -> Tracer:
+    def paint(mesh: Any, other: Any, suffix: str, displaced: Any) -> Tracer:
         _check_compensation(mesh)
         tracer = paint_tracer(
             mesh,
@@ -42,16 +54,55 @@ def paint_tracers(
             suffix=suffix,
             other_fkp_weight=other.fkp_weight if same_objects else None,
             self_painted=paints_itself(mesh),
+            shifted=displaced,
+            needs_nbar=needs_nbar,
         )
-        if tracer.randoms is not None:
-            data, randoms = tracer.data, tracer.randoms
+        if tracer.subtracted is not None:
+            data, randoms = tracer.data, tracer.subtracted
             check_match(data.summary, randoms.summary, data.label, randoms.label)
         return tracer
 
     if second is first:
-        tracer = paint(first, first, "")
+        tracer = paint(first, first, "", shifted[0])
         return tracer, tracer
-    return paint(first, second, " of first"), paint(second, first, " of second")
+    return paint(first, second, " of first", shifted[0]), paint(
+        second, first, " of second", shifted[1]
+    )
+
+
+def shifted_catalogs(first: Any, second: Any, shifted: Any, shifted2: Any) -> tuple[Any, Any]:
+    """The user's displaced randoms for each field, or None, with FKP weights like the randoms'.
+
+    Parameters
+    ----------
+    first, second : FKPCatalogMesh
+        The meshes.
+    shifted, shifted2 : CatalogSource or None
+        The arguments.
+    """
+    same_objects = second.source is first.source
+    if same_objects and shifted2 is not None and shifted2 is not shifted:
+        raise ValueError("shifted2 is for a second tracer; pass that as second=, or omit shifted2=")
+
+    def checked(catalog: Any, name: str, meshes: list[Any]) -> Any:
+        if catalog is None:
+            return None
+        if not isinstance(catalog, CatalogSourceBase):
+            raise TypeError(f"{name} must be an nbodykit catalogue, not {type(catalog).__name__}")
+        if catalog.comm != first.comm:
+            raise ValueError(f"{name} and first have different communicators")
+        for mesh in meshes:
+            if paints_itself(mesh):
+                raise ValueError(f"this mesh paints itself, so it must subtract {name}= itself too")
+            if not mesh.source["randoms"].csize:
+                raise ValueError(f"{name}= needs the unshifted randoms too, for the normalisation")
+            catalog = with_weights_of(mesh, catalog, name)["data"]
+        return catalog
+
+    if same_objects:
+        both = checked(shifted, "shifted", [first] if second is first else [first, second])
+        return both, both
+    return checked(shifted, "shifted", [first]), checked(shifted2, "shifted2", [second])
 
 
 def _check_compensation(mesh: Any) -> None:

@@ -1,4 +1,6 @@
-"""Plain results: reading them, tables and covariances. Neither MPI nor nbodykit is imported.
+"""Plain results: reading, joining, rebinning, tables, covariances and export.
+
+Neither MPI nor nbodykit is imported.
 
 Every function here takes a measurement of either class, or the `PlainResult` that `read` gives.
 """
@@ -11,8 +13,12 @@ from typing import Any
 from .binned import BinnedTable
 from .curves import describe, is_power, multipoles, real_part
 from .ensemble import SETTINGS_FILE, Ensemble, combine
+from .joining import join
+from .lsstypes import export
 from .plain import PlainResult, Result, read
+from .rebinning import rebin
 from .text import as_text, table
+from .window_matrix import WindowMatrix
 
 __all__ = [
     "SETTINGS_FILE",
@@ -20,13 +26,17 @@ __all__ = [
     "Ensemble",
     "PlainResult",
     "Result",
+    "WindowMatrix",
     "as_text",
     "combine",
     "describe",
+    "export",
     "is_power",
+    "join",
     "multipoles",
     "read",
     "real_part",
+    "rebin",
     "table",
 ]
 

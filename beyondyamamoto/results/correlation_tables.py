@@ -1,4 +1,4 @@
-"""A Landy-Szalay estimate as the tables of ``PairwiseFFT2PCF``."""
+"""A Landy-Szalay estimate as the tables of ``PairwiseFFT2PCF``, and back again."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import NOISE_SIGMAS, POISSON_ERROR, Residuals, truncation_attrs
+from ..convergence import POISSON_ERROR, truncation_attrs
 from ..exceptions import warn
 from ..maths.legendre import wedge_means
+from ..method import Method
 from .binned import BinnedTable, structured
 from .landy_szalay import LandySzalay
-from .pair_counts import PairBins, PairCount
+from .pair_counts import FourCounts, PairBins, PairCount, PairSums
+from .plain import SHIFTED_COUNT
 from .storage import FORMAT_VERSION, State
 
 # The last multipole is too large for the wedges to be trusted if it adds this share of 1 + xi_0
@@ -21,7 +23,7 @@ _LARGE_SHARE = 0.02
 _SIGNIFICANT = 3
 
 
-def correlation_state(estimate: LandySzalay, attrs: dict[str, Any], residuals: Residuals) -> State:
+def correlation_state(estimate: LandySzalay, attrs: dict[str, Any], least_error: NDArray) -> State:
     """Everything that a correlation function saves.
 
     Parameters
@@ -30,45 +32,100 @@ def correlation_state(estimate: LandySzalay, attrs: dict[str, Any], residuals: R
         The measurement.
     attrs : dict
         Its options. What the estimate says of its own errors is added to a copy.
-    residuals : Residuals
-        The error of the series for one pair.
+    least_error : ndarray, (reported poles, bins)
+        The least truncation error to state.
     """
     bins = estimate.bins
     counts = estimate.counts
     poles, terms = _multipole_tables(estimate, tuple(attrs["poles"]))
-    named = {"D1D2": counts.DD, "D1R2": counts.DR, "D2R1": counts.RD, "R1R2": counts.RR}
+    named = {"D1D2": counts.DD, "D1R2": counts.DR, "D2R1": counts.RD, "R1R2": estimate.randoms}
+    if estimate.shifted:
+        named[SHIFTED_COUNT] = counts.RR
     return {
         "dims": ["r"] if bins.Nmu is None else ["r", "mu"],
         "edges": [bins.edges] if bins.Nmu is None else [bins.edges, bins.mu_edges],
         "corr": _wedge_data(estimate),
         **{name: _count_data(bins, count) for name, count in named.items()},
         "wp": None,
-        "attrs": {**attrs, **_error_attrs(estimate, attrs["poles"], residuals)},
+        "attrs": {**attrs, **_error_attrs(estimate, attrs["poles"], least_error)},
         "poles": poles.state(),
         "terms": None if bins.method.exact else terms.state(),
-        # nbodykit's total is of unordered pairs, though its counts are of ordered ones.
-        "count_attrs": {name: {"total_wnpairs": count.total / 2} for name, count in named.items()},
+        "count_attrs": {name: _count_attrs(count) for name, count in named.items()},
         "format_version": FORMAT_VERSION,
     }
 
 
-def _error_attrs(estimate: LandySzalay, poles: list[int], residuals: Residuals) -> dict[str, Any]:
+def _count_attrs(count: PairCount) -> dict[str, Any]:
+    """What a count's table does not hold. From the two, `saved_estimate` makes it again."""
+    return {
+        # nbodykit's total is of unordered pairs, though its counts are of ordered ones.
+        "total_wnpairs": count.total / 2,
+        "product": count.product,
+        "effective": count.effective,
+        "multipoles": count.sums.multipoles,
+        "error": count.sums.error,
+    }
+
+
+def saved_bins(result: Any) -> PairBins:
+    """The bins and multipoles in which a ``result``'s pairs were summed."""
+    attrs = result.attrs
+    edges = result.poles.edges["r"]
+    counted = list(attrs["bin_source"]).count("pairs")
+    if "window_poles" in attrs:
+        window_poles = tuple(attrs["window_poles"])
+        poles = tuple(attrs["solved_poles"])
+        cross = attrs["cross"]
+    else:  # release 0.1 kept these with R1R2, and solved for half of the window's multipoles
+        settings = result.R1R2.attrs["window"]["settings"]
+        window_poles = tuple(settings["window poles"])
+        poles = tuple(ell for ell in window_poles if 2 * ell <= max(window_poles))
+        cross = settings["two tracers"]
+    Nmu = None if attrs["Nmu"] is None else int(attrs["Nmu"])
+    return PairBins(Method.from_attrs(attrs), edges, Nmu, poles, window_poles, cross, counted)
+
+
+def saved_estimate(result: Any) -> LandySzalay:
+    """The estimate that a ``result``'s tables were made from."""
+    if "multipoles" not in result.D1D2.attrs:
+        raise ValueError(
+            "this correlation function is from release 0.1, which did not keep the multipoles of "
+            "its pair counts; measure it again to join or rebin it"
+        )
+    bins = saved_bins(result)
+
+    def count(table: Any) -> PairCount:
+        r, npairs, weight = (
+            table[name].reshape(-1, bins.wedges).T for name in ("r", "npairs", "wnpairs")
+        )
+        attrs = table.attrs
+        sums = PairSums(attrs["multipoles"], weight, r * weight, 1.0 * npairs, attrs["error"])
+        return PairCount(sums, 2 * attrs["total_wnpairs"], attrs["product"], attrs["effective"])
+
+    randoms = count(result.R1R2)
+    counts = FourCounts(randoms, randoms, randoms, randoms)
+    if bins.window_poles != bins.poles:  # there are data
+        subtracted = count(getattr(result, SHIFTED_COUNT)) if result.attrs["shifted"] else randoms
+        counts = FourCounts(count(result.D1D2), count(result.D1R2), count(result.D2R1), subtracted)
+    return LandySzalay(bins, counts, randoms, result.attrs["norm"])
+
+
+def _error_attrs(estimate: LandySzalay, poles: list[int], least: NDArray) -> dict[str, Any]:
     bins = estimate.bins
-    error = np.maximum(estimate.counts.DD.sums.error, estimate.counts.RR.sums.error)
+    error = np.maximum(estimate.counts.DD.sums.error, estimate.randoms.sums.error)
     rows = [bins.poles.index(ell) for ell in poles]
     terms = estimate.corr_terms if estimate.has_data else estimate.anisotropy_terms()
     sigma = estimate.poisson_error[rows]
-    # The series' error on each pair adds noise, and its mean leaks the monopole into the rest.
-    monopole = abs(estimate.corr[0]) if estimate.has_data else 1
-    noise = NOISE_SIGMAS * residuals.rms * estimate.poisson_error[0]
-    least = (2 * np.array(bins.poles)[:, None] + 1) * (noise + abs(residuals.mean) * monopole)
     return {
         "cross": bins.cross,
+        "shifted": estimate.shifted,
+        "solved_poles": list(bins.poles),
+        "window_poles": list(bins.window_poles),
         "bin_source": ["mesh" if on_mesh else "pairs" for on_mesh in bins.on_mesh],
         "norm": estimate.norm,
         "kernel_error": float(error.max()),
         "kernel_error_by_bin": error,
-        **truncation_attrs(bins.method, terms[:, rows], sigma, POISSON_ERROR, least[rows]),
+        **truncation_attrs(bins.method, terms[:, rows], sigma, POISSON_ERROR, least),
     }
 
 
@@ -125,7 +182,7 @@ def _count_data(bins: PairBins, count: PairCount) -> NDArray:
 def _wedge_data(estimate: LandySzalay) -> NDArray:
     """``corr``: the ratio of the counts, but in the wedges of mesh bins a sum of ``corr_l``."""
     bins = estimate.bins
-    randoms = estimate.counts.RR.sums.wedges
+    randoms = estimate.randoms.sums.wedges
     numerator = estimate.numerator(lambda count: count.sums.wedges)
     corr = numerator / np.where(randoms != 0, randoms, np.nan)
     corr[:, ~estimate.filled] = np.nan

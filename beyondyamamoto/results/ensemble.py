@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .curves import is_power, multipoles
+from .curves import multipoles
+from .observable import Observable
 from .plain import Result, read
-from .storage import PathLike
+from .storage import PathLike, on_first_rank
 
 SETTINGS_FILE = "settings.json"  # what a batch job leaves beside its results
 _MUST_MATCH = (
@@ -25,6 +26,7 @@ _MUST_MATCH = (
     "mesh.resampler",
     "mesh.interlaced",
     "cellsize",
+    "shifted",
 )
 
 
@@ -42,12 +44,15 @@ class Ensemble:
         P_ℓ in (Mpc/h)³, or ``corr_ℓ``.
     power : bool
         Whether they are power spectra.
+    observable : Observable, optional
+        Their mean and its bins, for `export`.
     """
 
     x: NDArray
     poles: tuple[int, ...]
     values: NDArray
     power: bool
+    observable: Observable | None = None
 
     @property
     def mean(self) -> NDArray:
@@ -80,7 +85,7 @@ def combine(paths: PathLike | Iterable[PathLike], comm: Any = None) -> Ensemble:
     Ensemble
     """
     if comm is not None:
-        return _from_root(paths, comm)
+        return on_first_rank(comm, lambda: combine(paths))
     given = [Path(paths)] if isinstance(paths, (str, os.PathLike)) else list(map(Path, paths))
     files = result_files(given)
     if len(files) < 2:
@@ -90,22 +95,21 @@ def combine(paths: PathLike | Iterable[PathLike], comm: Any = None) -> Ensemble:
         )
     first = read(files[0])
     expected = _settings(first)
-    curves = []
+    mocks = []
     for file in files:
         result = read(file)
-        curves.append(multipoles(result))
+        mocks.append(Observable.of(result))
         for name, value in _settings(result).items():
             if value != expected[name]:
                 raise ValueError(
                     f"{file} has {name} = {value}, but {files[0]} has {expected[name]}; "
                     "they cannot be combined"
                 )
-    return Ensemble(
-        x=np.mean([mock.x for mock in curves], axis=0),
-        poles=tuple(curves[0].values),
-        values=np.array([list(mock.values.values()) for mock in curves]),
-        power=is_power(first),
-    )
+    averaged = ("x", "values", "counts", "norm", "shotnoise")
+    means = {name: np.mean([getattr(mock, name) for mock in mocks], axis=0) for name in averaged}
+    mean = replace(mocks[0], **means)
+    values = np.array([mock.values for mock in mocks])
+    return Ensemble(mean.x, mean.poles, values, mean.is_power, mean)
 
 
 def result_files(paths: Iterable[Path]) -> list[Path]:
@@ -116,22 +120,10 @@ def result_files(paths: Iterable[Path]) -> list[Path]:
     return [file for file in files if file.name != SETTINGS_FILE]
 
 
-def _from_root(paths: PathLike | Iterable[PathLike], comm: Any) -> Ensemble:
-    outcome: Any = None
-    if comm.rank == 0:
-        try:
-            outcome = combine(paths)
-        except Exception as error:
-            outcome = error
-    outcome = comm.bcast(outcome)
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
-
-
 def _settings(result: Result) -> dict[str, Any]:
     poles = list(multipoles(result).values)
     (x,) = result.poles.dims
     settings = {"statistic": x, "poles": poles, "bins": result.poles.edges[x].tolist()}
     settings.update({name: np.asarray(result.attrs.get(name)).tolist() for name in _MUST_MATCH})
+    settings["shifted"] = bool(settings["shifted"])  # release 0.1 does not record it
     return settings

@@ -26,17 +26,29 @@ class LandySzalay:
     bins : PairBins
         The bins and multipoles.
     counts : FourCounts of PairCount
-        The pair sums. Without data, all four are RR.
+        The numerator's pair sums. For a reconstructed survey, R is the shifted randoms. Without
+        data, all four are RR.
+    randoms : PairCount
+        The denominator: RR of the unshifted randoms.
     norm : float
         A, the integral of n^2 w^2 (eq. 2.6).
-    overlap : float
-        The integral of the product of the two densities of randoms.
     """
 
     bins: PairBins
     counts: FourCounts[PairCount]
+    randoms: PairCount
     norm: float
-    overlap: float
+
+    @property
+    def shifted(self) -> bool:
+        """Whether the numerator has randoms of its own."""
+        return self.counts.RR is not self.randoms
+
+    def with_counts(self, bins: PairBins, change: Callable[[PairCount], PairCount]) -> LandySzalay:
+        """The estimate in other ``bins``, after a ``change`` to each count."""
+        randoms = change(self.randoms)
+        counts = self.counts.map(lambda count: randoms if count is self.randoms else change(count))
+        return LandySzalay(bins, counts, randoms, self.norm)
 
     @property
     def has_data(self) -> bool:
@@ -45,7 +57,7 @@ class LandySzalay:
 
     def numerator(self, values: Callable[[PairCount], NDArray]) -> NDArray:
         """DD - DR - RD + RR of each count's ``values``, scaled to the total of RR."""
-        total = self.counts.RR.total
+        total = self.randoms.total
         scaled = self.counts.map(lambda count: values(count) * (total / count.total))
         return scaled.DD - scaled.DR - scaled.RD + scaled.RR
 
@@ -57,39 +69,38 @@ class LandySzalay:
     @cached_property
     def filled(self) -> NDArray:
         """Whether each bin has pairs of randoms."""
-        pairs = self.counts.RR.sums.monopole
+        pairs = self.randoms.sums.monopole
         density = abs(pairs) / shell_volumes(self.bins.edges)
-        above_ripples = density > _EMPTY * max(density.max(), abs(self.overlap))
+        at_zero = self.norm * self.randoms.product / self.counts.DD.product  # NaN if unknown
+        above_ripples = density > _EMPTY * np.fmax(density.max(), abs(at_zero))
         return np.where(self.bins.on_mesh, above_ripples, pairs != 0)
 
     @cached_property
     def _window_scale(self) -> NDArray:
         """alpha1 alpha2 / (A shell volume), which turns sums over randoms into the window."""
-        data = self.counts.DD
-        randoms = self.counts.RR
-        alphas = data.first.total / randoms.first.total * data.second.total / randoms.second.total
+        alphas = self.counts.DD.product / self.randoms.product
         return alphas / (self.norm * shell_volumes(self.bins.edges))
 
     def window_terms(self) -> NDArray:
         """Each term of the window's multipoles Q_l: (terms, window poles, bins)."""
-        return self._multipoles(self.counts.RR, self.bins.window_poles) * self._window_scale
+        return self._multipoles(self.randoms, self.bins.window_poles) * self._window_scale
 
     def windowed_terms(self) -> NDArray:
         """Each term of the paper's estimator, eq. 2.10: (terms, poles, bins)."""
-        product = self.counts.RR.product
+        product = self.randoms.product
         scaled = self.counts.map(lambda count: self._multipoles(count) * (product / count.product))
         return (scaled.DD - scaled.DR - scaled.RD + scaled.RR) * self._window_scale
 
     def anisotropy_terms(self) -> NDArray:
         """Each term of the window's multipoles over its monopole: (terms, poles, bins)."""
-        monopole = np.where(self.filled, self.counts.RR.sums.monopole, np.nan)
-        return self._multipoles(self.counts.RR) / monopole
+        monopole = np.where(self.filled, self.randoms.sums.monopole, np.nan)
+        return self._multipoles(self.randoms) / monopole
 
     @cached_property
     def edge_matrix(self) -> NDArray:
         """M such that N(mu) = xi(mu) R(mu) reads N_l = sum M xi_l': (filled bins, l, l')."""
         bins = self.bins
-        terms = self._multipoles(self.counts.RR, bins.window_poles)
+        terms = self._multipoles(self.randoms, bins.window_poles)
         window = np.tensordot(bins.method.weights(), terms, 1)
         coupling = product_coefficients(bins.poles, bins.poles, bins.window_poles)
         return np.einsum("abc,cn->nab", coupling, window[:, self.filled])
@@ -133,11 +144,7 @@ class LandySzalay:
     @cached_property
     def poisson_error(self) -> NDArray:
         """A lower bound on the statistical error of each multipole: (poles, bins)."""
-        data = self.counts.DD
-        randoms = self.counts.RR
-        pairs = randoms.sums.monopole / randoms.total
-        for weights in (data.first, data.second):
-            pairs = pairs * (weights.total**2 / weights.squares)  # the effective number
+        pairs = self.randoms.sums.monopole / self.randoms.total * self.counts.DD.effective
         pairs = np.where(self.filled & (pairs > 0), pairs, np.nan)
         times_counted = 1 if self.bins.cross else 2
         variance = times_counted * np.maximum(1 + self.corr[0], 1) / pairs

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Callable, Generic, NamedTuple, TypeVar
+from typing import Callable, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,13 +133,6 @@ class PairSums:
         return replace(self, npairs=weight / weight.sum(axis=0) * npairs)
 
 
-class Weights(NamedTuple):
-    """The sums of w and of w^2 over a catalogue."""
-
-    total: float
-    squares: float
-
-
 @dataclass(frozen=True)
 class PairCount:
     """The pairs between two catalogues.
@@ -148,26 +141,33 @@ class PairCount:
     ----------
     sums : PairSums
         Those in the bins.
-    first, second : Weights
-        The catalogues.
-    auto : bool
-        Whether the two are one catalogue.
+    total : float
+        The weight of all ordered pairs of distinct objects.
+    product : float
+        The same, with each object paired with itself too.
+    effective : float
+        How many pairs of equal weight would have the same Poisson noise.
     """
 
     sums: PairSums
-    first: Weights
-    second: Weights
-    auto: bool
+    total: float
+    product: float
+    effective: float
 
-    @property
-    def product(self) -> float:
-        """The weight of all ordered pairs, each object paired with itself too."""
-        return self.first.total * self.second.total
+    def scaled_to(self, total: float) -> PairCount:
+        """The same pairs, with weights that add up to ``total``."""
+        factor = total / self.total
+        weighted = ("multipoles", "wedges", "separation")
+        sums = replace(self.sums, **{name: factor * getattr(self.sums, name) for name in weighted})
+        return PairCount(sums, total, factor * self.product, self.effective)
 
-    @property
-    def total(self) -> float:
-        """The weight of all ordered pairs of distinct objects."""
-        return self.product - self.first.squares if self.auto else self.product
+    def plus(self, other: PairCount) -> PairCount:
+        """These pairs and those of an ``other`` part of the survey."""
+        error = np.maximum(self.sums.error, other.sums.error)
+        total = self.total + other.total
+        variance = sum((part.total / total) ** 2 / part.effective for part in (self, other))
+        sums = replace(self.sums.plus(1, other.sums), error=error)
+        return PairCount(sums, total, self.product + other.product, 1 / variance)
 
 
 @dataclass(frozen=True)

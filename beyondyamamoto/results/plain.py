@@ -8,6 +8,7 @@ from .binned import BinnedTable
 from .storage import PathLike, State, read_state, write_state
 
 PAIR_COUNTS = ("D1D2", "D1R2", "D2R1", "R1R2")
+SHIFTED_COUNT = "S1S2"  # which only a reconstructed survey has
 
 
 @runtime_checkable
@@ -41,7 +42,7 @@ class PlainResult:
         self.__setstate__(state)
 
     def __getstate__(self) -> State:
-        return self._state
+        return {**self._state, "attrs": self.attrs}
 
     def __setstate__(self, state: State) -> None:
         self._state = state
@@ -50,11 +51,24 @@ class PlainResult:
         poles = state.get("poles") if is_correlation else state["poles"]
         self.poles = BinnedTable(**poles) if poles else None
         self.terms = BinnedTable(**state["terms"]) if state.get("terms") else None
-        for name in ("corr", *PAIR_COUNTS) if is_correlation else ():
+        names = [name for name in ("corr", *PAIR_COUNTS, SHIFTED_COUNT) if name in state]
+        for name in names:
             attrs = state.get("count_attrs", {}).get(name)
             setattr(
                 self, name, BinnedTable(state["dims"], state["edges"], state[name], attrs=attrs)
             )
+
+    def rebin(self, factor: int) -> PlainResult:
+        """What a measurement in wider bins would have given.
+
+        Parameters
+        ----------
+        factor : int
+            How many bins of k or r make one. Any left over at the end are dropped.
+        """
+        from .rebinning import rebin  # which needs this module
+
+        return rebin(self, factor)
 
     def save(self, output: PathLike) -> None:
         """Write the result as JSON. A failure leaves an earlier file whole.
@@ -64,7 +78,7 @@ class PlainResult:
         output : path
             The file.
         """
-        write_state(output, self._state)
+        write_state(output, self.__getstate__())
 
 
 def read(path: PathLike) -> PlainResult:
@@ -80,6 +94,8 @@ def read(path: PathLike) -> PlainResult:
     PlainResult
     """
     state = read_state(path)
+    if "matrix" in state:
+        raise ValueError(f"{path} holds a matrix, not a result; WindowMatrix.load opens it")
     try:
         return PlainResult(state)
     except (KeyError, TypeError) as error:

@@ -47,24 +47,41 @@ def decode(entry: dict[str, Any]) -> Any:
     return np.array([tuple(record) for record in records], fields).reshape(entry["__shape__"])
 
 
-def write_text(path: PathLike, text: str) -> None:
-    """Put ``text`` at ``path`` in one step: whatever happens, it holds the old text or the new.
+def on_first_rank(comm: Any, function: Callable[[], Any]) -> Any:
+    """Call ``function``, on rank 0 alone if there is a ``comm``. All get its result or error."""
+    if comm is None:
+        return function()
+    outcome = None
+    if comm.rank == 0:
+        try:
+            outcome = function()
+        except Exception as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def write_file(path: PathLike, content: str | bytes) -> None:
+    """Put ``content`` at ``path`` in one step: whatever happens, it holds the old or the new.
 
     A pipe or a device, such as /dev/stdout, cannot be replaced, and is simply written to.
     """
+    data = content.encode() if isinstance(content, str) else content
     given = Path(path).absolute()
     names_a_stream = given.parent in _STREAM_FOLDERS
     if names_a_stream or (given.exists() and not given.is_file()):
-        with open(path, "a") as stream:
-            stream.write(text)
+        with open(path, "ab") as stream:
+            stream.write(data)
         return
     target = given.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
     try:
-        with open(draft, "w") as file:
-            file.write(text)
+        with open(draft, "wb") as file:
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
@@ -86,7 +103,7 @@ def write_state(path: PathLike, state: State, encoder: Callable[[Any], Any] = en
     encoder : callable, optional
         Converts what JSON cannot hold.
     """
-    write_text(path, json.dumps(state, default=encoder))
+    write_file(path, json.dumps(state, default=encoder))
 
 
 def read_state(path: PathLike, decoder: Callable[[dict[str, Any]], Any] = decode) -> State:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..bipolar import BipolarSum
@@ -27,6 +28,12 @@ class SeparableTerms(NamedTuple):
     rows: list[tuple[int, BipolarSum]]
     power: int
     mixing: NDArray
+
+
+def unit_vectors(vectors: NDArray) -> NDArray:
+    """``vectors`` (n, 3) over their lengths. One of no length stays 0."""
+    length = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return vectors / np.where(length > 0, length, 1)[:, None]
 
 
 class LineOfSight(ABC):
@@ -67,6 +74,10 @@ class LineOfSight(ABC):
     @abstractmethod
     def mu(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
         """mu, continued smoothly some way past the triangles that exist, for interpolation."""
+
+    @abstractmethod
+    def direction(self, first: NDArray, second: NDArray) -> NDArray:
+        """The unit vectors (n, 3) for pairs with the ends ``first`` and ``second``."""
 
     def legendre(
         self, poles: tuple[int, ...], r1: NDArray, r2: NDArray, separation: NDArray

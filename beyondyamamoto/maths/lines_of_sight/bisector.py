@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..bipolar import binomial, bisector_term
 from ..jit import compiled
 from ..legendre import legendre_rows
-from .base import LineOfSight, SeparableTerms
+from .base import LineOfSight, SeparableTerms, unit_vectors
 
 
 @compiled
@@ -37,6 +37,9 @@ class Bisector(LineOfSight):
         numerator = (r2 - r1) ** 2 * ((r1 + r2) ** 2 - separation**2)
         mu_squared = numerator / (4 * r1 * r2 * separation**2)
         return legendre_rows(max(poles), self.mu(r1, r2, separation), mu_squared)[list(poles)]
+
+    def direction(self, first: NDArray, second: NDArray) -> NDArray:
+        return unit_vectors(unit_vectors(first) + unit_vectors(second))
 
     def legendre_terms(
         self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray

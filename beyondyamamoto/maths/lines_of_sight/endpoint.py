@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import compiled
-from .base import LineOfSight, SeparableTerms
+from .base import LineOfSight, SeparableTerms, unit_vectors
 
 
 @compiled
@@ -29,6 +29,9 @@ class Endpoint(LineOfSight):
 
     def mu(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
         return endpoint_mu(r1, r2, separation)
+
+    def direction(self, first: NDArray, second: NDArray) -> NDArray:
+        return unit_vectors(second)
 
     def legendre_terms(
         self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..bipolar import legendre_shift_term, shift_term
 from ..jit import compiled
 from ..legendre import legendre_rows
-from .base import LineOfSight, SeparableTerms
+from .base import LineOfSight, SeparableTerms, unit_vectors
 from .endpoint import endpoint_mu
 
 _SOFTENING = 1e-14  # makes mu 0, not 0/0, when the midpoint is on the observer
@@ -66,6 +66,9 @@ class Midpoint(LineOfSight):
 
     def mu(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
         return _midpoint_mu(r1, r2, separation)
+
+    def direction(self, first: NDArray, second: NDArray) -> NDArray:
+        return unit_vectors(first + second)
 
     def legendre_terms(
         self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray

@@ -1,0 +1,125 @@
+"""A measured power spectrum, as its window and linear matrices need it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pmesh.pm import ParticleMesh
+
+from ..exceptions import warn
+from ..grids.assignment import MassAssignment
+from ..grids.collective import Comm
+from ..grids.field import Field
+from ..grids.modes import BinnedModes, Binning
+from ..grids.paint import Points, paint, with_distances
+from ..method import Method
+from ..window.observation import Observation, Response, TheoryBins
+from ..window.pair_means import PairMeans
+from ..window.power_response import PowerIntegrals
+from ..window.randoms import Randoms
+from .bins import wavenumbers
+from .box import Box, box_lattice
+from .options import PowerOptions
+from .series import series_terms
+
+_ROUNDING = 1e-9  # of an edge
+_NEGLIGIBLE_START = 0.2  # of the first bin's upper edge: below it lies under 1% of its volume
+_LEAKED = 0.1  # of a bin's monopole: if more comes from beyond the theory's bins, warn
+
+
+class PowerObservation(Observation):
+    """The bins, modes and normalisation of one result.
+
+    Parameters
+    ----------
+    attrs : dict
+        The result's.
+    edges : ndarray, (bins + 1,)
+        Its bin edges in h/Mpc.
+    comm : MPI.Comm
+        Its ranks.
+    """
+
+    def __init__(self, attrs: dict[str, Any], edges: NDArray, comm: Comm) -> None:
+        self.attrs = attrs
+        self.edges = edges
+        self.comm = comm
+        self.method = Method.of_result(attrs)
+        self.pair_poles = tuple(sorted({0, *map(int, attrs["poles"])}))
+        self.on_modes = not self.method.exact
+
+    def check_coverage(self, theory: TheoryBins) -> None:
+        low, high = theory.edges[[0, -1]]
+        start = max(self.edges[0] * (1 + _ROUNDING), _NEGLIGIBLE_START * self.edges[1])
+        if low > start or high < self.edges[-1] * (1 - _ROUNDING):
+            raise ValueError(
+                f"k_edges run from {low:g} to {high:g} h/Mpc, and do not cover the result's bins, "
+                f"from {self.edges[0]:g} to {self.edges[-1]:g}. The window also reaches beyond "
+                f"them, so give edges from 0 to {1.2 * self.edges[-1]:.3g} or more"
+            )
+
+    def response(
+        self,
+        ends: tuple[Randoms, Randoms],
+        means: PairMeans,
+        theory: TheoryBins,
+        integral_constraint: bool,
+    ) -> Response:
+        integrals = PowerIntegrals(means, theory, self.pair_poles, self.edges)
+        if self.on_modes:
+            pm = ParticleMesh(
+                self.attrs["Nmesh"],
+                self.attrs["BoxSize"],
+                comm=self.comm,
+                dtype=self.attrs.get("mesh.dtype", "f8"),
+            )
+            axes = wavenumbers(pm)
+            rows = integrals.over_modes(self.comm, axes)
+            if integral_constraint:
+                window = self._window_on_modes(ends, axes)
+        else:
+            rows, window = integrals.over_all_directions()
+        self._check_leakage(rows[0, :, 0].sum(axis=-1), means.density(0.0)[0, 0])
+        if integral_constraint:
+            rows -= np.multiply.outer(window, integrals.at_zero())
+
+        attrs = self.attrs
+        norm = attrs["norm"] if "norm" in attrs else attrs["randoms.norm"]
+        first, second = (end.summary.weight for end in ends)
+        pairs = attrs["alpha"] * first * attrs.get("second.alpha", attrs["alpha"]) * second
+        weights = np.tile(norm * np.eye(len(self.pair_poles)), (len(self.edges) - 1, 1, 1))
+        return Response(rows * (pairs / norm), self.pair_poles, weights)
+
+    def _check_leakage(self, from_theory: NDArray, from_all_k: float) -> None:
+        """A spectrum of 1 at every k would give each bin the density of pairs at separation 0."""
+        leaked = 1 - from_theory / from_all_k if from_all_k > 0 else np.zeros_like(from_theory)
+        if np.any(leaked > _LEAKED):
+            worst = np.nanargmax(leaked)
+            warn(
+                f"{leaked[worst]:.0%} of the window of the bin from k = {self.edges[worst]:.3g} "
+                "lies outside k_edges, where the theory is taken as 0. Extend k_edges."
+            )
+
+    def _window_on_modes(self, ends: tuple[Randoms, Randoms], axes: tuple[NDArray, ...]) -> NDArray:
+        """The randoms' own multipoles, by the estimator itself, with a monopole of 1 at k = 0."""
+        attrs = self.attrs
+        assignment = MassAssignment(attrs["mesh.resampler"], bool(attrs["mesh.interlaced"]))
+        box = Box(attrs["BoxSize"], attrs["BoxCenter"])
+        lattice = box_lattice(box, attrs["Nmesh"], cell_offset=0)
+
+        def painted(end: Randoms) -> Field:
+            mine = slice(self.comm.rank, None, self.comm.size)
+            points = Points(end.position[mine].copy(), end.weight[mine] / end.weight.sum())
+            field = paint(self.comm, [points], len(end.weight), lattice, assignment)
+            return with_distances(field, end.summary.r_min, end.summary.r_max, assignment)
+
+        first = painted(ends[0])
+        second = first if ends[1] is ends[0] else painted(ends[1])
+        binning = Binning(self.edges, axes, complex_mesh=False)
+        modes = BinnedModes(
+            self.comm, binning, lambda k: assignment.compensation(k) ** 2, np.float64
+        )
+        terms, _ = series_terms(modes, first, second, PowerOptions(self.method, self.pair_poles))
+        return np.tensordot(self.method.weights(), terms, 1)

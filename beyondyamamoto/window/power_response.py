@@ -1,0 +1,125 @@
+"""The expected power spectrum: the integral over pairs of xi times j_l(k Delta) L_l(mu)."""
+
+from __future__ import annotations
+
+from typing import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import spherical_jn
+
+from ..grids.collective import Comm, parallel_map
+from ..maths.bessel import bessel_integrals
+from .directions import DirectionMeans, degree_of_each
+from .mesh_modes import ModeShell, OctantModes
+from .observation import TheoryBins, over_theory, separation_rule
+from .pair_means import PairMeans
+
+_SHELL_RADIANS = 1.5  # the phase k Delta of the longest pair changes by this across a shell
+
+
+class PowerIntegrals:
+    """Integrals over the separation, for a field whose pairs have a total weight of A.
+
+    Parameters
+    ----------
+    means : PairMeans
+        Of the randoms' pairs.
+    theory : FourierBins
+        The columns.
+    poles : tuple of int
+        The multipoles of ``means``.
+    k_edges : ndarray, (bins + 1,)
+        The result's, in h/Mpc.
+    """
+
+    def __init__(
+        self, means: PairMeans, theory: TheoryBins, poles: tuple[int, ...], k_edges: NDArray
+    ) -> None:
+        self.means = means
+        self.poles = poles
+        self.k_edges = k_edges
+        self.separations, volumes = separation_rule(means.knots, theory.wavenumber + k_edges[-1])
+        self._pairs = means.density(self.separations) * volumes[:, None, None]
+        self._correlations = theory.correlations(self.separations)
+        ells = np.array(poles)
+        self._factors = (2 * ells + 1) * (-1.0) ** (ells // 2)  # of (2l+1) i^l, without an odd i
+
+    def at_zero(self) -> NDArray:
+        """The expected monopole at k = 0: (shapes, theory bins)."""
+        return over_theory(self._pairs[:, 0], self._correlations)
+
+    def over_all_directions(self) -> tuple[NDArray, NDArray]:
+        """The means over each bin with weight k^2.
+
+        Returns
+        -------
+        rows : ndarray, (poles, bins, shapes, theory bins)
+            The expected multipoles.
+        window : ndarray, (poles, bins)
+            The window's own, which has a monopole of 1 at k = 0.
+        """
+        rows = []
+        window = []
+        for i, ell in enumerate(self.poles):
+            integrals = bessel_integrals(ell, 2, self.k_edges, self.separations)
+            bessel = self._factors[i] * 3 * integrals / np.diff(self.k_edges**3)
+            integrands = bessel[:, :, None] * self._pairs[:, i, None]
+            rows.append(over_theory(integrands, self._correlations))
+            window.append(integrands[..., 0].sum(axis=0))
+        return np.array(rows), np.array(window) / self._pairs[:, 0, 0].sum()
+
+    def over_modes(self, comm: Comm, axes: Sequence[NDArray]) -> NDArray:
+        """The means over each bin's own modes, NaN where it has none. Collective.
+
+        Parameters
+        ----------
+        comm : MPI.Comm
+            The ranks, which share the bins.
+        axes : sequence of ndarray
+            k for each index along each axis of the mesh.
+
+        Returns
+        -------
+        ndarray, (poles, bins, shapes, theory bins)
+        """
+        directions = self.means.directions
+        assert directions is not None
+        count = len(self.k_edges) - 1
+        modes = OctantModes(axes, self.k_edges, range(comm.rank, count, comm.size))
+        width = _SHELL_RADIANS / self.means.knots[-1]
+
+        def one_bin(number: int) -> NDArray:
+            shells = list(modes.shells(number, width, directions.degrees, self.poles))
+            if not shells:
+                return over_theory(np.nan * self._pairs, self._correlations)
+            bessel = np.array([self._bessel(ell, shells).sum(axis=0) for ell in self.poles])
+            integrands = (bessel.T * self._factors)[..., None] * self._pairs
+            integrands += self._pairs[:, :1, :1] * self._leakage(directions, shells)
+            return over_theory(integrands, self._correlations)
+
+        return np.stack(parallel_map(comm, one_bin, range(count)), axis=1)
+
+    def _bessel(self, degree: int, shells: Iterable[ModeShell]) -> NDArray:
+        """Each shell's share of the bin's mean j_L(k Delta): (shells, separations)."""
+        share, k, variance = np.array([[s.share, s.k, s.variance] for s in shells]).T[..., None]
+        damping = np.exp(-variance * self.separations**2 / 2)
+        return share * damping * spherical_jn(degree, k * self.separations)
+
+    def _leakage(self, directions: DirectionMeans, shells: list[ModeShell]) -> NDArray:
+        """What the modes' own directions add, for one pair: (separations, poles, shapes)."""
+        excess = np.array([shell.excess for shell in shells])
+        of_degree = degree_of_each(directions.degrees)
+        of_pole = degree_of_each(self.poles)
+        _, poles, shapes = self._pairs.shape
+        nodes = len(directions.separations)
+        by_node = np.zeros((len(self.separations), poles, nodes, shapes))
+        for degree in directions.degrees:
+            bessel = (4 * np.pi) ** 2 * (-1) ** (degree // 2) * self._bessel(degree, shells)
+            for i, ell in enumerate(self.poles):
+                block = np.ix_(of_degree == degree, of_pole == ell)
+                pairs = directions.means[:, block[0], block[1]]
+                coupled = np.einsum("uab,nabt->unt", excess[:, block[0], block[1]], pairs)
+                by_node[:, i] += np.tensordot(bessel, coupled, axes=(0, 0))
+        hats = [np.interp(self.separations, directions.separations, row) for row in np.eye(nodes)]
+        return np.einsum("ns,slnt->slt", hats, by_node)

@@ -1,0 +1,88 @@
+"""The randoms behind a result: checked to be the same ones, and held on every rank."""
+
+from __future__ import annotations
+
+from typing import Any, Iterable, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..catalogs.summary import CatalogSummary, position_keys
+from ..grids.collective import Comm
+from ..grids.paint import Points
+
+_MOST_OBJECTS = 2_000_000  # more would add nothing to the pairs that can be afforded
+_SAME_TOTAL = 1e-6  # allows for weights that were saved in single precision
+
+
+class Randoms(NamedTuple):
+    """A catalogue's summary, and up to two million of its objects, in a pseudo-random order."""
+
+    summary: CatalogSummary
+    position: NDArray
+    weight: NDArray
+
+
+def gather_randoms(comm: Comm, summary: CatalogSummary, chunks: Iterable[Points]) -> Randoms:
+    """The same objects on every rank, however many ranks there are.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    summary : CatalogSummary
+        Of the catalogue.
+    chunks : iterable of Points
+        This rank's share of it.
+    """
+    kept_share = _MOST_OBJECTS / (summary.count - summary.weightless)
+    parts = []
+    for position, weight in chunks:
+        keys = position_keys(position)
+        keep = (keys <= kept_share * np.iinfo(keys.dtype).max) & (weight != 0)
+        parts.append((position[keep], weight[keep], keys[keep]))
+    mine = [np.concatenate(columns) for columns in zip(*parts)]
+    position, weight, keys = (np.concatenate(comm.allgather(column)) for column in mine)
+    order = np.argsort(keys)
+    return Randoms(summary, position[order], weight[order])
+
+
+def _differences(recorded: dict[str, Any], summary: CatalogSummary) -> list[str]:
+    """In what the catalogue of a ``summary`` is not the one whose identity is ``recorded``."""
+    found = {**summary.identity(), "checksum": str(summary.checksum)}
+
+    def same(name: str) -> bool:
+        if isinstance(recorded[name], float):
+            return bool(np.isclose(found[name], recorded[name], rtol=_SAME_TOTAL, atol=0))
+        return found[name] == recorded[name]
+
+    return [f"{name} {found[name]}, not {recorded[name]}" for name in recorded if not same(name)]
+
+
+def require_same(recorded: dict[str, Any], summary: CatalogSummary, argument: str) -> None:
+    """Refuse randoms that a result was not measured with.
+
+    Parameters
+    ----------
+    recorded : dict
+        What the result knows of its randoms.
+    summary : CatalogSummary
+        Of those at hand.
+    argument : str
+        The option through which they come.
+    """
+    different = _differences(recorded, summary)
+    if different:
+        raise ValueError(
+            f"these are not the randoms that the result was measured with: they have "
+            f"{'; '.join(different)}. Pass the same objects, with the same weights and cuts, as "
+            f"{argument}="
+        )
+
+
+def missing_randoms(argument: str) -> ValueError:
+    """The error for a result that needs its randoms again, as ``argument``."""
+    return ValueError(
+        "this result was loaded from a file, and so no longer has its randoms; "
+        f"pass the same ones as {argument}="
+    )

@@ -1,0 +1,141 @@
+"""What a matrix's columns stand for.
+
+Any theory here is xi(pair) = sum_t shape_t(pair) xi_t(Delta), with each xi_t linear in the
+numbers that the user supplies. Shape 0 is always 1, which gives the window itself.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Callable, NamedTuple, Optional
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..maths.bessel import bessel_integrals
+from ..maths.linear_theory import TERMS, term_shapes
+from ..maths.lines_of_sight import LineOfSight
+from .sampling import PairBatch
+
+Profile = Optional[Callable[[NDArray], Any]]  # a function of distance, or None for 1
+
+
+@dataclass(frozen=True)
+class LegendreShapes:
+    """L_l(mu) about a ``line_of_sight``, for ``poles`` from 0."""
+
+    line_of_sight: LineOfSight
+    poles: tuple[int, ...]
+
+    @property
+    def count(self) -> int:
+        """The number of shapes."""
+        return len(self.poles)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether swapping a pair's ends changes no shape."""
+        return self.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
+
+    def __call__(self, pairs: PairBatch) -> NDArray:
+        """The shapes of some ``pairs``: (shapes, n)."""
+        return self.line_of_sight.legendre(self.poles, pairs.r1, pairs.r2, pairs.separation)
+
+
+@dataclass(frozen=True)
+class LinearShapes:
+    """The terms of linear theory, with the ``profiles`` of alpha at the two ends."""
+
+    profiles: tuple[Profile, ...]
+
+    # Pairs come in a random order, and for one tracer the terms add up to a symmetric whole.
+    symmetric = True
+    count = len(TERMS)
+
+    def __call__(self, pairs: PairBatch) -> NDArray:
+        """The shapes of some ``pairs``: (shapes, n)."""
+        alpha1 = profile_at(self.profiles[0], pairs.r1)
+        alpha2 = profile_at(self.profiles[1], pairs.r2)
+        return term_shapes(pairs.r1, pairs.r2, pairs.separation, alpha1, alpha2)
+
+
+def profile_at(profile: Profile, r: NDArray) -> NDArray:
+    """The user's ``profile`` of alpha at the distances ``r``, checked."""
+    if profile is None:
+        return np.ones(len(r))
+    values = np.broadcast_to(np.asarray(profile(r), dtype=float), r.shape).copy()
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"alpha({r[~np.isfinite(values)][0]:.6g}) is not finite; as a function, alpha must be "
+            "defined at the distance of every random, in Mpc/h"
+        )
+    return values
+
+
+class BesselOrder(NamedTuple):
+    """xi_t is the integral of k^(2-n) P(k) j_L(k Delta) / 2 pi^2."""
+
+    L: int
+    n: int = 0
+
+
+@dataclass(frozen=True)
+class FourierBins:
+    """A power spectrum that is constant within each bin, and 0 outside them.
+
+    Parameters
+    ----------
+    edges : ndarray, (bins + 1,)
+        In h/Mpc.
+    orders : tuple of BesselOrder
+        One for each shape.
+    """
+
+    edges: NDArray
+    orders: tuple[BesselOrder, ...]
+
+    @property
+    def wavenumber(self) -> float:
+        """The highest at which any xi_t oscillates."""
+        return float(self.edges[-1])
+
+    @property
+    def steps(self) -> NDArray:
+        """The separations at which any xi_t jumps."""
+        return np.empty(0)
+
+    def correlations(self, separations: NDArray) -> list[NDArray]:
+        """For each shape, xi_t at the ``separations`` per unit in each bin: (separations, bins)."""
+        distinct = {
+            order: bessel_integrals(order.L, 2 - order.n, self.edges, separations) / (2 * np.pi**2)
+            for order in set(self.orders)
+        }
+        return [distinct[order] for order in self.orders]
+
+
+@dataclass(frozen=True)
+class SeparationBins:
+    """Multipoles of xi that are constant within each bin.
+
+    Parameters
+    ----------
+    edges : ndarray, (bins + 1,)
+        In Mpc/h.
+    shapes : int
+        The number of multipoles.
+    """
+
+    edges: NDArray
+    shapes: int
+
+    wavenumber = 0.0
+
+    @property
+    def steps(self) -> NDArray:
+        """As for `FourierBins`."""
+        return self.edges
+
+    def correlations(self, separations: NDArray) -> list[NDArray]:
+        """As for `FourierBins`."""
+        s = separations[:, None]
+        return [((s >= self.edges[:-1]) & (s < self.edges[1:])).astype(float)] * self.shapes

@@ -1,0 +1,174 @@
+"""Window and linear matrices against an independent integral over pairs, to 0.3% of P_0."""
+
+from functools import lru_cache
+
+import numpy as np
+import oracle
+import pair_integrals as truth
+import pytest
+from scipy.special import eval_legendre
+from surveys import COSMO, assert_close, block, fkp, sky
+
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller)")
+CONE = truth.Block(ra=(130, 230), dec=(-40, 50), r=(100, 330))
+SLICE = truth.Block(ra=(150, 210), dec=(0, 1.5), r=(400, 900))
+SHAPES = {"cone": CONE, "slice": SLICE}
+K_EDGES = np.arange(0, 0.6, 0.001)
+POLES = [0, 2, 4]
+
+
+@lru_cache(maxsize=None)
+def pairs_of(shape):
+    return truth.Pairs(shape, reach=450, bits=23 if shape is SLICE else 20)
+
+
+@lru_cache(maxsize=None)
+def survey(shape, even=False, seed=0):
+    """The matrices depend on the data only through their number."""
+    randoms = block(seed + 1, 250000, **shape.limits, even=even)
+    return fkp(block(seed, 2000, **shape.limits), randoms, nbar=2000 / shape.volume)
+
+
+def measure(shape, poles=POLES, even=False, Nmesh=12, kmax=0.141, dk=0.02, **options):
+    # The mesh is far too coarse for these bins, and the measurement itself is not looked at.
+    with pytest.warns(match="Nyquist"):
+        return PairwiseFFTPower(
+            survey(shape, even),
+            poles,
+            Nmesh=Nmesh,
+            kmin=0.02,
+            kmax=kmax,
+            dk=dk,
+            tolerance=0.1,
+            **options,
+        )
+
+
+def theory_and_xi(pairs, los, poles=POLES):
+    k = 0.75 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
+    xi = sum(
+        truth.multipole_correlation(ell, pairs.s) * eval_legendre(ell, pairs.mu(los))
+        for ell in poles
+    )
+    return np.concatenate([truth.multipole_power(ell, k) for ell in poles]), xi
+
+
+def assert_expected(matrix, theory, expected):
+    assert_close((matrix.matrix @ theory).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
+
+
+@pytest.mark.parametrize(
+    "name, los, even",
+    [
+        ("cone", "bisector", False),
+        ("cone", "endpoint", True),
+        ("slice", "midpoint", False),
+        ("slice", "bisector", True),
+    ],
+)
+def test_the_window_matrix_of_an_exact_spectrum(name, los, even):
+    pairs = pairs_of(SHAPES[name])
+    result = measure(SHAPES[name], even=even, los=los, order="exact")
+    theory, xi = theory_and_xi(pairs, los)
+    expected = pairs.exact_power(xi, result.edges, los, POLES)
+    assert_expected(result.window_matrix(K_EDGES), theory, expected)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_window_matrix_follows_the_modes_of_a_mesh(name):
+    pairs = pairs_of(SHAPES[name])
+    result = PairwiseFFTPower(
+        survey(SHAPES[name]), POLES, Nmesh=20, kmin=0.01, kmax=0.056, dk=0.015, order=6
+    )
+    theory, xi = theory_and_xi(pairs, "bisector")
+    modes = oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
+    expected = pairs.power_on_modes(xi, *modes, "bisector", POLES)
+    assert_expected(result.window_matrix(K_EDGES), theory, expected)
+    all_directions = pairs.exact_power(xi, result.edges, "bisector", POLES)
+    assert np.max(abs(all_directions - expected) / expected[0]) > 0.05
+
+
+def test_two_tracers_with_odd_poles():
+    inner = truth.Block(ra=(150, 215), dec=(-20, 40), r=(120, 280))
+    pairs = truth.Pairs(inner, CONE, reach=450)
+    poles = [0, 1, 2]
+    # With this norm a pair of uniform tracers gives the theory itself.
+    options = {"second": survey(CONE, seed=2), "norm": 2000**2 / CONE.volume, "order": "exact"}
+    result = measure(inner, poles, **options)
+    theory, xi = theory_and_xi(pairs, "bisector", poles)
+    expected = pairs.exact_power(xi, result.edges, "bisector", poles)
+    assert_expected(result.window_matrix(K_EDGES, poles), theory, expected)
+
+    ends = [(2.0, 0.8, lambda r: 2.0), (1.0, 0.7, lambda r: 3 - r / 100)]
+    few = truth.Pairs(inner, CONE, reach=480, bits=19)
+    expected = few.exact_power(
+        truth.linear_correlation(few.r1, few.r2, *ends), result.edges, "bisector", poles
+    )
+    matrix = result.linear_matrix(
+        K_EDGES, bias=(2, 1), growth_rate=(0.8, 0.7), alpha=(2, ends[1][2])
+    )
+    assert_expected(matrix, truth.linear_power(matrix.theory_x), expected)
+    assert np.max(abs(expected[1] / expected[0])) > 0.03
+
+
+@lru_cache(maxsize=None)
+def linear_pairs():
+    pairs = truth.Pairs(CONE, reach=550, bits=19)
+    end = (1.5, 0.9, lambda r: 2.0)
+    return pairs, truth.linear_correlation(pairs.r1, pairs.r2, end, end)
+
+
+def test_the_linear_matrix_on_modes_and_what_plane_parallel_theory_misses():
+    pairs, xi = linear_pairs()
+    result = PairwiseFFTPower(
+        survey(CONE), POLES, Nmesh=20, kmin=0.015, kmax=0.061, dk=0.015, order=6
+    )
+    modes = oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
+    expected = pairs.power_on_modes(xi, *modes, "bisector", POLES)
+    matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
+    power = truth.linear_power(matrix.theory_x)
+    assert_expected(matrix, power, expected)
+
+    b, f = 1.5, 0.9
+    kaiser = np.outer(
+        [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35], power
+    )
+    flat = (result.window_matrix(K_EDGES).matrix @ kaiser.ravel()).reshape(3, -1)
+    assert np.max(abs(flat - expected) / expected[0]) > 0.01
+    # With no velocities, the two are one model.
+    still = result.linear_matrix(K_EDGES, bias=2, growth_rate=0, alpha=5).matrix
+    assert_close(still, 4 * result.window_matrix(K_EDGES).matrix[:, : len(power)], 1e-9)
+
+
+def expected_correlation(pairs, xi, edges):
+    def sums(values, poles):
+        mu = pairs.mu("midpoint")
+        weighted = {
+            ell: (2 * ell + 1) * pairs.weight * values * eval_legendre(ell, mu) for ell in poles
+        }
+        return {ell: np.histogram(pairs.s, edges, weights=w)[0] for ell, w in weighted.items()}
+
+    return np.array(list(oracle.edge_corrected(sums(xi, POLES), sums(1, range(0, 9, 2))).values()))
+
+
+def test_both_matrices_of_a_correlation_function():
+    edges = np.arange(20.0, 121, 20)
+    data, randoms = (sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 30000]))
+    result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, count_below=np.inf)
+    pairs = pairs_of(CONE)
+    matrix = result.window_matrix(np.arange(20, 120.1, 0.5), poles=[0, 2, 4, 6])
+    values = {
+        ell: truth.multipole_correlation(min(ell, 4), matrix.theory_x) for ell in (0, 2, 4, 6)
+    }
+    xi = sum(
+        truth.multipole_correlation(min(ell, 4), pairs.s) * eval_legendre(ell, pairs.mu("midpoint"))
+        for ell in values
+    )
+    expected = expected_correlation(pairs, xi, edges)
+    assert_close(matrix.matrix @ np.concatenate(list(values.values())), expected.ravel(), 3e-3)
+
+    matrix = result.linear_matrix(K_EDGES, 1.5, 0.9, alpha=2)
+    expected = expected_correlation(*linear_pairs(), edges)
+    assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), expected.ravel(), 3e-3)
