@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, Sequence
+from typing import Any, Mapping, Sequence
 
 import numpy as np
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike, NDArray
 
-from .results import Result, describe, is_power, multipoles, real_part
+from .results import Ensemble, Result, WindowMatrix, describe, is_power, multipoles, real_part
 
-__all__ = ["plot_multipoles", "plot_terms"]
+__all__ = ["plot_model", "plot_multipoles", "plot_terms", "plot_window"]
 
 _MARKERS = ("o-", "s--", "^:", "d-.", "v-", "x--")
 _LINE = {"markersize": 3, "linewidth": 1.2}
@@ -20,6 +22,11 @@ _PANEL_WIDTH = 4.2
 _PANEL_HEIGHT = 2.4
 _LABELS_HEIGHT = 1.2
 _LEAST_WIDTH = 5
+_LEGEND_COLUMNS = 3
+_MOST_LABELS = 12  # beyond so many results, a legend would be larger than the plot
+_TICKS = 5  # intervals along an axis, at most
+_WINDOW_DECADES = 3  # below its largest entry, that the colours of a matrix show
+_NEGLIGIBLE = 1e-9  # of a multipole: a smaller difference is rounding
 
 
 def _panels(poles: Sequence[int], power: bool, rows: int, note: str = "") -> tuple[Figure, Any]:
@@ -29,11 +36,33 @@ def _panels(poles: Sequence[int], power: bool, rows: int, note: str = "") -> tup
     for ell, column in zip(poles, axes.T):
         part = r"\mathrm{Im}\," if ell % 2 else ""
         name = rf"k\,{part}P_{{{ell}}}" if power else rf"r^2\xi_{{{ell}}}"
+        if power and not ell:
+            name = r"k\,(P_0 - \mathrm{shot\ noise})"
         column[0].set_ylabel(rf"${name}${note}  [(Mpc/$h)^2$]")
-        column[-1].set_xlabel("$k$  [$h$/Mpc]" if power else "$r$  [Mpc/$h$]")
+        column[-1].set_xlabel(_axis_label(power))
+        column[-1].xaxis.set_major_locator(MaxNLocator(_TICKS))
         for axis in column:
             axis.axhline(0, **_ZERO_LINE)
     return figure, axes
+
+
+def _axis_label(power: bool) -> str:
+    return "$k$  [$h$/Mpc]" if power else "$r$  [Mpc/$h$]"
+
+
+def _legend(figure: Figure) -> None:
+    """Above the panels, where it hides nothing."""
+    entries: dict[str, Any] = {}
+    for axis in figure.axes:
+        handles, labels = axis.get_legend_handles_labels()
+        entries.update(zip(labels, handles))
+    if len(entries) > _MOST_LABELS:
+        figure.suptitle(f"{len(entries)} results")
+        return
+    fitting = _LEGEND_COLUMNS if figure.get_figwidth() > _LEAST_WIDTH else 1
+    figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=fitting, frameon=False
+    )
 
 
 def _scaled(x: NDArray, values: NDArray, power: bool) -> NDArray:
@@ -59,7 +88,7 @@ def plot_multipoles(
     ----------
     results : Result or sequence of Result
         Results of one statistic. If they have the same bins, a second row shows their
-        differences from the first.
+        differences from the first, for each multipole in which there are any.
     labels : sequence of str, optional
         One for each result. By default, its line of sight and order.
 
@@ -91,8 +120,118 @@ def plot_multipoles(
             if compare:
                 difference = _scaled(reference.x, values - reference.values[ell], power)
                 column[1].plot(curve.x, difference, _marker(number), **style)
-                column[1].set_ylabel(f"minus {labels[0]}", fontsize="small")
-    axes[0, 0].legend(fontsize="small")
+                column[1].set_ylabel("minus the first")
+    for ell, column in zip(poles, axes.T) if compare else ():
+        spread = np.ptp([curve.values[ell] for curve in curves], axis=0)
+        if not np.nanmax(spread) > _NEGLIGIBLE * np.nanmax(abs(reference.values[ell])):
+            _fill_column(*column)
+    _legend(figure)
+    return figure
+
+
+def _fill_column(upper: Any, lower: Any) -> None:
+    """Give the room of a panel that has nothing to show to the one above it."""
+    place = upper.get_subplotspec()
+    upper.set_subplotspec(place.get_gridspec()[:, place.colspan.start])
+    upper.set_xlabel(lower.get_xlabel())
+    upper.tick_params(labelbottom=True)
+    upper.set_title("the same in every result", fontsize="small")
+    lower.remove()
+
+
+def plot_model(
+    result: Result | Ensemble,
+    models: ArrayLike | Mapping[str, ArrayLike],
+    covariance: ArrayLike | None = None,
+) -> Figure:
+    """Plot models over a measurement, with the residuals below.
+
+    Parameters
+    ----------
+    result : Result or Ensemble
+        Either statistic, or the mean of some mocks. The shot noise is taken from P₀.
+    models : array_like or dict
+        What ``matrix @ theory`` gives, or several such under their labels.
+    covariance : array_like, optional
+        Of the measurement, pole by pole, or only each value's standard deviation. If given,
+        there are error bars and the residuals are in units of them.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if isinstance(result, Ensemble):
+        power, x, poles, data = result.power, result.x, result.poles, result.mean
+    else:
+        power = is_power(result)
+        x, values = multipoles(result)
+        poles, data = tuple(values), np.array(list(values.values()))
+    errors = None
+    if covariance is not None:
+        errors = np.asarray(covariance, dtype=float)
+        is_matrix = errors.shape == (data.size, data.size)
+        errors = _like(data, np.sqrt(np.diag(errors)) if is_matrix else errors, "covariance")
+    figure, axes = _panels(poles, power, rows=2)
+    for row, (upper, lower) in enumerate(axes.T):
+        bars = None if errors is None else _scaled(x, errors[row], power)
+        upper.errorbar(x, _scaled(x, data[row], power), bars, fmt="ko", label="data", **_LINE)
+        lower.set_ylabel("data − model" if errors is None else "(data − model) / error")
+        if errors is not None:
+            lower.axhspan(-1, 1, color="0.92", zorder=-1)
+    labelled = models if isinstance(models, Mapping) else {"model": models}
+    for number, (label, values) in enumerate(labelled.items()):
+        model = _like(data, values, "models")
+        for row, (upper, lower) in enumerate(axes.T):
+            curve = model[row].imag if np.iscomplexobj(model) and poles[row] % 2 else model[row].real
+            residual = data[row] - curve
+            residual = _scaled(x, residual, power) if errors is None else residual / errors[row]
+            line = _marker(number)[1:]
+            upper.plot(x, _scaled(x, curve, power), line, color=f"C{number}", label=label)
+            lower.plot(x, residual, _marker(number), color=f"C{number}", **_LINE)
+    _legend(figure)
+    return figure
+
+
+def _like(data: NDArray, values: ArrayLike, argument: str) -> NDArray:
+    if np.size(values) != data.size:
+        raise ValueError(
+            f"{argument} has the shape {np.shape(values)}, but the result has {len(data)} "
+            f"multipole(s) in {data.shape[1]} bins"
+        )
+    return np.reshape(values, data.shape)
+
+
+def plot_window(matrix: WindowMatrix) -> Figure:
+    """Plot a window or linear matrix: one image for each pair of multipoles.
+
+    Parameters
+    ----------
+    matrix : WindowMatrix
+        Of either statistic.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    rows, columns = len(matrix.poles), len(matrix.theory_poles)
+    blocks = matrix.real_matrix().reshape(rows, len(matrix.edges) - 1, columns, -1)
+    largest = np.nanmax(abs(blocks))
+    colours = SymLogNorm(largest / 10**_WINDOW_DECADES, vmin=-largest, vmax=largest)
+    size = (2 * _LABELS_HEIGHT + (_PANEL_WIDTH - 1) * columns, _LABELS_HEIGHT + _PANEL_HEIGHT * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    measured = "P" if matrix.observable.is_power else r"\xi"
+    for (row, column), axis in np.ndenumerate(axes):
+        image = axis.pcolormesh(
+            matrix.theory_edges, matrix.edges, blocks[row, :, column], norm=colours, cmap="RdBu_r"
+        )
+        linear = matrix.attrs["theory"] == "linear"
+        source = r"P_\mathrm{linear}" if linear else f"{measured}_{{{matrix.theory_poles[column]}}}"
+        axis.set_title(f"${measured}_{{{matrix.poles[row]}}}$ from ${source}$", fontsize="medium")
+        axis.xaxis.set_major_locator(MaxNLocator(_TICKS - 1))
+    figure.supxlabel(f"theory's {_axis_label(matrix.theory_is_power)}")
+    figure.supylabel(f"measured {_axis_label(matrix.observable.is_power)}")
+    figure.colorbar(image, ax=axes, label="entry of the matrix", aspect=15 * rows)
     return figure
 
 
@@ -122,6 +261,6 @@ def plot_terms(result: Result) -> Figure:
             if np.nansum(abs(term)):
                 size = abs(_scaled(x, term, power))
                 axis.semilogy(x, size, _marker(order), label=f"order {order}", **_LINE)
-    axes[0, 0].legend(fontsize="small")
-    figure.suptitle(describe(result))
+        axis.set_title(describe(result), fontsize="small")
+    _legend(figure)
     return figure

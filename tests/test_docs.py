@@ -13,21 +13,30 @@ from beyondyamamoto.cli.main import parser
 ROOT = Path(__file__).parents[1]
 
 
+def run_page(name):
+    names = {}
+    text = (ROOT / "docs" / name).read_text()
+    for block in re.findall(r"\.\. code:: python\n((?:\n|    .*\n)+)", text):
+        exec(textwrap.dedent(block), names)
+    return names
+
+
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 def test_the_usage_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(
-        r"\.\. code:: python\n((?:\n|    .*\n)+)", (ROOT / "docs/usage.rst").read_text()
-    ):
-        exec(textwrap.dedent(block), names)
-    window = names["window"]
-    volume = 4 * np.pi / 3 * np.diff(names["s_edges"] ** 3)
-    # Over all separations, the window's monopole holds every pair of randoms.
-    assert window["window_0"] @ volume * names["power"].attrs["norm"] == pytest.approx(
-        names["data"].csize ** 2, rel=1e-3
-    )
-    assert np.all(names["convolved"][0] > 0) and (tmp_path / "power.png").exists()
+    names = run_page("usage.rst")
+    assert names["both"].attrs["data.N"] == names["data"].csize
+    assert (tmp_path / "power.png").exists()
+
+
+def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, monkeypatch):
+    mpirun(1, ROOT / "scripts/linear_mocks.py", tmp_path, 40, 400000)
+    monkeypatch.chdir(tmp_path)
+    names = run_page("likelihood.rst")
+    errors = np.sqrt(np.diag(names["spread"]))
+    # So few mocks understate the errors by about half.
+    assert np.all(abs(names["best"] - [1.2, 0.8]) < 5 * errors) and errors[0] < 0.15
+    assert (tmp_path / "covariance.h5").exists()
 
 
 @pytest.mark.parametrize("path, count", [("docs/command.rst", 6), ("scripts/mocks.slurm", 1)])

@@ -124,9 +124,9 @@ def _own_pairs(
     turn = 0
     for octave in sampler.octaves:
         total = sampler.total_weight(octave) * (2 if both_orders else 1)
-        for block in range(octave.blocks):
+        for blocks in octave.turns():
             turn += 1
-            for pairs in sampler.pairs(octave, block) if turn % comm.size == comm.rank else ():
+            for pairs in sampler.pairs(octave, blocks) if turn % comm.size == comm.rank else ():
                 pairs = pairs._replace(weight=pairs.weight / total)
                 yield pairs
                 if both_orders:

@@ -16,7 +16,8 @@ from scipy.spatial import cKDTree
 from .randoms import Randoms
 
 PAIRS_PER_OCTAVE = 3e6  # which makes the noise of a matrix about 5e-4 of the monopole
-_MOST_BLOCKS = 256
+_ENOUGH_OBJECTS = 5e5  # in one octave's blocks, for their own noise to be below that of the pairs
+_TURNS = 64  # in which an octave's blocks are searched, and dealt out to the ranks
 _TRIAL_PAIRS = 2e4  # from which the number of pairs in an octave is predicted
 _BATCH = 2**15  # pairs handed over at a time
 _NEAREST = 1e-7  # of the survey's size: a triangle with a shorter side is left out
@@ -30,6 +31,11 @@ class Octave(NamedTuple):
     blocks: int
     first_size: int
     second_size: int
+
+    def turns(self) -> list[range]:
+        """The numbers of the blocks that are searched together."""
+        cuts = np.unique(np.linspace(0, self.blocks, _TURNS + 1).astype(int))
+        return list(map(range, cuts, cuts[1:]))
 
 
 class PairBatch(NamedTuple):
@@ -82,7 +88,8 @@ class PairSampler:
         share = 1.0
         while share * all_pairs > 2 * PAIRS_PER_OCTAVE:
             wanted = PAIRS_PER_OCTAVE / (share * all_pairs)  # of the pairs
-            blocks = min(round(1 / wanted), _MOST_BLOCKS)
+            needed = max((_ENOUGH_OBJECTS / sizes.max()) ** 2 / wanted, _TURNS)
+            blocks = round(min(1 / wanted, needed))
             block_sizes = np.maximum(sizes * min(np.sqrt(wanted / blocks), 1 / blocks), 2)
             blocks = int(min(blocks, *(sizes // block_sizes.astype(int))))
             yield Octave(high / 2, high, blocks, int(block_sizes[0]), int(block_sizes[1]))
@@ -97,33 +104,31 @@ class PairSampler:
         coincident, within = one.count_neighbors(two, [0, radius])
         return (within - coincident + 1) / (one.n * two.n)
 
-    def _block(self, octave: Octave, number: int) -> tuple[slice, slice]:
-        return (
-            slice(number * octave.first_size, (number + 1) * octave.first_size),
-            slice(number * octave.second_size, (number + 1) * octave.second_size),
-        )
-
     def total_weight(self, octave: Octave) -> float:
         """The weight of the pairs, at any separation, that an ``octave``'s blocks hold."""
-        total = 0.0
-        for number in range(octave.blocks):
-            first, second = self._block(octave, number)
-            w1 = self.first.weight[first]
-            w2 = self.second.weight[second]
-            total += (w1.sum() ** 2 - w1 @ w1) / 2 if self.auto else w1.sum() * w2.sum()
-        return total
+        w1 = self.first.weight[: octave.blocks * octave.first_size].reshape(octave.blocks, -1)
+        w2 = self.second.weight[: octave.blocks * octave.second_size].reshape(octave.blocks, -1)
+        total = w1.sum(axis=1) @ w2.sum(axis=1)
+        return (total - np.vdot(w1, w1)) / 2 if self.auto else total
 
-    def pairs(self, octave: Octave, number: int) -> Iterator[PairBatch]:
-        """Those of an ``octave``'s block of this ``number``."""
-        first_rows, second_rows = self._block(octave, number)
+    def _side_by_side(self, position: NDArray, block_size: int) -> cKDTree:
+        """A tree in which each block lies too far along x to have pairs with another."""
+        moved = position.copy()
+        moved[:, 0] += 3 * self.diameter * (np.arange(len(position)) // block_size)
+        return _tree(moved)
+
+    def pairs(self, octave: Octave, blocks: range) -> Iterator[PairBatch]:
+        """Those within each of some ``blocks`` of an ``octave``."""
+        first_rows = slice(blocks.start * octave.first_size, blocks.stop * octave.first_size)
+        second_rows = slice(blocks.start * octave.second_size, blocks.stop * octave.second_size)
         first = self.first.position[first_rows]
         second = self.second.position[second_rows]
+        tree = self._side_by_side(first, octave.first_size)
         if self.auto:
-            i, j = _tree(first).query_pairs(octave.high, output_type="ndarray").T
+            i, j = tree.query_pairs(octave.high, output_type="ndarray").T
         else:
-            found = _tree(first).sparse_distance_matrix(
-                _tree(second), octave.high, output_type="ndarray"
-            )
+            other = self._side_by_side(second, octave.second_size)
+            found = tree.sparse_distance_matrix(other, octave.high, output_type="ndarray")
             i, j = found["i"], found["j"]
         r1, r2 = _lengths(first), _lengths(second)
         w1, w2 = self.first.weight[first_rows], self.second.weight[second_rows]
