@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "AccuracyWarning": ".exceptions",
     "ConvergenceWarning": ".exceptions",
+    "FileOptions": ".catalogs.file_options",
     "PairwiseFFT2PCF": ".correlation.algorithm",
     "PairwiseFFTPower": ".power.algorithm",
     "RandomsCache": ".catalogs.cache",
@@ -21,12 +22,15 @@ _HOMES = {
     "join": ".results",
     "load": ".loading",
     "predict_memory": ".sizing",
+    "read_catalog": ".catalogs.survey_files",
     "replace_data": ".power.catalog",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from .catalogs.cache import RandomsCache  # noqa: F401
+    from .catalogs.file_options import FileOptions  # noqa: F401
+    from .catalogs.survey_files import read_catalog  # noqa: F401
     from .correlation.algorithm import PairwiseFFT2PCF  # noqa: F401
     from .exceptions import AccuracyWarning, ConvergenceWarning  # noqa: F401
     from .loading import load  # noqa: F401

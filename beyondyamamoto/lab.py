@@ -9,6 +9,7 @@ from .catalogs.nbodykit_files import (  # noqa: F401
     FITSCatalog,
     HDFCatalog,
 )
+from .catalogs.survey_files import read_catalog  # noqa: F401
 from .correlation.algorithm import PairwiseFFT2PCF
 from .power.algorithm import PairwiseFFTPower
 from .power.catalog import FKPCatalog, replace_data  # noqa: F401

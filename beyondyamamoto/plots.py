@@ -29,15 +29,18 @@ _WINDOW_DECADES = 3  # below its largest entry, that the colours of a matrix sho
 _NEGLIGIBLE = 1e-9  # of a multipole: a smaller difference is rounding
 
 
-def _panels(poles: Sequence[int], power: bool, rows: int, note: str = "") -> tuple[Figure, Any]:
+def _panels(
+    poles: Sequence[int], power: bool, rows: int, note: str = "", subtracted: bool = True
+) -> tuple[Figure, Any]:
     width = max(_PANEL_WIDTH * len(poles), _LEAST_WIDTH)
-    figure = Figure(figsize=(width, _LABELS_HEIGHT + _PANEL_HEIGHT * rows), layout="constrained")
+    figure = Figure(figsize=(width, _LABELS_HEIGHT + _PANEL_HEIGHT * rows), constrained_layout=True)
     axes = figure.subplots(rows, len(poles), sharex=True, squeeze=False)
     for ell, column in zip(poles, axes.T):
         part = r"\mathrm{Im}\," if ell % 2 else ""
         name = rf"k\,{part}P_{{{ell}}}" if power else rf"r^2\xi_{{{ell}}}"
         if power and not ell:
-            name = r"k\,(P_0 - \mathrm{shot\ noise})"
+            state = "subtracted" if subtracted else "not subtracted"
+            column[0].set_title(f"shot noise {state}", fontsize="small")
         column[0].set_ylabel(rf"${name}${note}  [(Mpc/$h)^2$]")
         column[-1].set_xlabel(_axis_label(power))
         column[-1].xaxis.set_major_locator(MaxNLocator(_TICKS))
@@ -60,8 +63,10 @@ def _legend(figure: Figure) -> None:
         figure.suptitle(f"{len(entries)} results")
         return
     fitting = _LEGEND_COLUMNS if figure.get_figwidth() > _LEAST_WIDTH else 1
+    lines = -(-len(entries) // fitting)
+    figure.suptitle("\n".join(" " * lines), fontsize="x-large")  # which keeps the room free
     figure.legend(
-        entries.values(), entries, loc="outside upper center", ncols=fitting, frameon=False
+        list(entries.values()), list(entries), loc="upper center", ncol=fitting, frameon=False
     )
 
 
@@ -80,9 +85,12 @@ def _same_bins(first: Result, second: Result) -> bool:
 
 
 def plot_multipoles(
-    results: Result | Sequence[Result], labels: Sequence[str] | None = None
+    results: Result | Sequence[Result],
+    labels: Sequence[str] | None = None,
+    *,
+    subtract_shot_noise: bool = False,
 ) -> Figure:
-    """Plot k P_ℓ, with the shot noise taken from P₀, or r² ξ_ℓ.
+    """Plot k P_ℓ or r² ξ_ℓ, as `results.table` lists them.
 
     Parameters
     ----------
@@ -91,6 +99,8 @@ def plot_multipoles(
         differences from the first, for each multipole in which there are any.
     labels : sequence of str, optional
         One for each result. By default, its line of sight and order.
+    subtract_shot_noise : bool, default False
+        Whether to take the shot noise from P₀. The panel says which it shows.
 
     Returns
     -------
@@ -105,12 +115,12 @@ def plot_multipoles(
     labels = labels or [describe(result) for result in results]
     if len(labels) != len(results):
         raise ValueError(f"there are {len(results)} results but {len(labels)} labels")
-    curves = [multipoles(result) for result in results]
+    curves = [multipoles(result, subtract_shot_noise) for result in results]
     reference = curves[0]
     poles = sorted({ell for curve in curves for ell in curve.values})
     compare = len(results) > 1 and all(_same_bins(results[0], result) for result in results)
 
-    figure, axes = _panels(poles, power, rows=2 if compare else 1)
+    figure, axes = _panels(poles, power, rows=2 if compare else 1, subtracted=subtract_shot_noise)
     for number, (curve, label) in enumerate(zip(curves, labels)):
         style = {"color": f"C{number}", **_LINE}
         for ell, values in curve.values.items():
@@ -135,7 +145,8 @@ def _fill_column(upper: Any, lower: Any) -> None:
     upper.set_subplotspec(place.get_gridspec()[:, place.colspan.start])
     upper.set_xlabel(lower.get_xlabel())
     upper.tick_params(labelbottom=True)
-    upper.set_title("the same in every result", fontsize="small")
+    title = "; ".join(filter(None, [upper.get_title(), "the same in every result"]))
+    upper.set_title(title, fontsize="small")
     lower.remove()
 
 
@@ -179,10 +190,12 @@ def plot_model(
         if errors is not None:
             lower.axhspan(-1, 1, color="0.92", zorder=-1)
     labelled = models if isinstance(models, Mapping) else {"model": models}
-    for number, (label, values) in enumerate(labelled.items()):
-        model = _like(data, values, "models")
+    for number, (label, given) in enumerate(labelled.items()):
+        model = _like(data, given, "models")
         for row, (upper, lower) in enumerate(axes.T):
-            curve = model[row].imag if np.iscomplexobj(model) and poles[row] % 2 else model[row].real
+            curve = (
+                model[row].imag if np.iscomplexobj(model) and poles[row] % 2 else model[row].real
+            )
             residual = data[row] - curve
             residual = _scaled(x, residual, power) if errors is None else residual / errors[row]
             line = _marker(number)[1:]
@@ -216,9 +229,12 @@ def plot_window(matrix: WindowMatrix) -> Figure:
     rows, columns = len(matrix.poles), len(matrix.theory_poles)
     blocks = matrix.real_matrix().reshape(rows, len(matrix.edges) - 1, columns, -1)
     largest = np.nanmax(abs(blocks))
-    colours = SymLogNorm(largest / 10**_WINDOW_DECADES, vmin=-largest, vmax=largest)
-    size = (2 * _LABELS_HEIGHT + (_PANEL_WIDTH - 1) * columns, _LABELS_HEIGHT + _PANEL_HEIGHT * rows)
-    figure = Figure(figsize=size, layout="constrained")
+    colours = SymLogNorm(largest / 10**_WINDOW_DECADES, vmin=-largest, vmax=largest, base=10)
+    size = (
+        2 * _LABELS_HEIGHT + (_PANEL_WIDTH - 1) * columns,
+        _LABELS_HEIGHT + _PANEL_HEIGHT * rows,
+    )
+    figure = Figure(figsize=size, constrained_layout=True)
     axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     measured = "P" if matrix.observable.is_power else r"\xi"
     for (row, column), axis in np.ndenumerate(axes):
@@ -229,8 +245,8 @@ def plot_window(matrix: WindowMatrix) -> Figure:
         source = r"P_\mathrm{linear}" if linear else f"{measured}_{{{matrix.theory_poles[column]}}}"
         axis.set_title(f"${measured}_{{{matrix.poles[row]}}}$ from ${source}$", fontsize="medium")
         axis.xaxis.set_major_locator(MaxNLocator(_TICKS - 1))
-    figure.supxlabel(f"theory's {_axis_label(matrix.theory_is_power)}")
-    figure.supylabel(f"measured {_axis_label(matrix.observable.is_power)}")
+        axes[-1, column].set_xlabel(f"theory's {_axis_label(matrix.theory_is_power)}")
+        axes[row, 0].set_ylabel(f"measured {_axis_label(matrix.observable.is_power)}")
     figure.colorbar(image, ax=axes, label="entry of the matrix", aspect=15 * rows)
     return figure
 

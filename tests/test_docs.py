@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from beyondyamamoto.cli.main import parser
+from beyondyamamoto.cli.options import parser
 
 ROOT = Path(__file__).parents[1]
 

@@ -17,6 +17,8 @@ DEC_RANGE = (-90, 90)
 REDSHIFT_RANGE = (0, 20.0)  # anything beyond is a velocity or a placeholder
 _HUBBLE_DISTANCE = 2997.92458  # c / H0, in Mpc/h
 _INTEGRAL_POINTS = 1500  # of 1 / E(z), equally spaced in ln(1 + z)
+_INVERSE_POINTS = 6000  # of the redshift as a function of distance, spaced likewise
+_INVERSE_STEP = 1000
 _TABLE_STEP = 1e-5  # of redshift
 
 Distance = Callable[[NDArray], NDArray]
@@ -99,3 +101,22 @@ def to_position(ra: NDArray, dec: NDArray, distance: NDArray) -> NDArray:
     dec = np.deg2rad(dec)
     across = distance * np.cos(dec)
     return np.column_stack([across * np.cos(ra), across * np.sin(ra), distance * np.sin(dec)])
+
+
+def redshift_at(distance: Distance, r: NDArray) -> NDArray:
+    """The redshift at which the function ``distance`` is each of ``r``, in Mpc/h."""
+    z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INVERSE_POINTS))
+    farthest = np.nanmax(r, initial=0)
+    for count in range(_INVERSE_STEP, len(z) + 1, _INVERSE_STEP):  # no further than is needed
+        table = distance(z[:count])
+        if table[-1] >= farthest:
+            return np.maximum(CubicSpline(table, z[:count])(r), 0)
+    raise ValueError(
+        f"an object lies {farthest:.4g} Mpc/h from the observer, beyond redshift "
+        f"{max(REDSHIFT_RANGE):g}; position= must be in Mpc/h"
+    )
+
+
+def to_angles(x: NDArray, y: NDArray, z: NDArray) -> tuple[NDArray, NDArray]:
+    """The right ascension and declination in degrees of positions ``x``, ``y`` and ``z``."""
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))

@@ -2,79 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Sequence
 
 import numpy as np
+from mpi4py import MPI
 from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
-from ..grids.collective import Comm, shared_errors
-from .columns import LEAST_NBAR, Column
-from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE
+from ..exceptions import warn
+from ..grids.collective import Comm, on_root, shared_errors
+from .columns import Column
+from .coordinates import Distance, redshift_at
+from .file_options import (
+    AXES,
+    DEC,
+    RA,
+    REDSHIFT,
+    UNITS,
+    FileOptions,
+    Quantity,
+    formulas_for,
+    unused_columns,
+    wanted_columns,
+)
 from .formats import open_table
+from .formats.tables import Columns, FileTable, stacked
 from .formula import Formula
 
-
-class _Quantity(NamedTuple):
-    """One column of the catalogue that is made."""
-
-    name: str
-    option: str  # through which a user gives its formula
-    usual_columns: tuple[str, ...]  # looked for otherwise
-    limits: tuple[float, float] = (-np.inf, np.inf)
-    required: bool = True
-
-
-_RA = _Quantity("RA", "ra", ("ra",), RA_RANGE)
-_DEC = _Quantity("DEC", "dec", ("dec",), DEC_RANGE)
-_REDSHIFT = _Quantity("Redshift", "redshift", ("z", "redshift"), REDSHIFT_RANGE)
-_WEIGHT = _Quantity("Weight", "weight", ("weight",), required=False)
-_NBAR = _Quantity("NZ", "nbar", ("nz", "nbar"), (LEAST_NBAR, np.inf))
-_FKP_WEIGHT = _Quantity("FKPWeight", "fkp_weight", (), required=False)
-_QUANTITIES = (_RA, _DEC, _REDSHIFT, _WEIGHT, _NBAR, _FKP_WEIGHT)
-
-
-@dataclass(frozen=True)
-class FileOptions:
-    """How to read a survey's files. A column may be arithmetic, such as ``'A * (B + C - 1)'``.
-
-    Parameters
-    ----------
-    table : str, optional
-        The FITS extension, or the HDF5 or BigFile group, in a file that has several.
-    names, randoms_names : list of str, optional
-        The columns of text with no header, and the randoms' if they differ.
-    ra, dec, redshift : str, optional
-        By default RA and DEC, in degrees, and Z or REDSHIFT.
-    weight : str, optional
-        The completeness weight. By default WEIGHT, or else 1.
-    randoms_weight : str, optional
-        By default as ``weight``, or 1 if the randoms have none of its columns, as in BOSS.
-    nbar : str, optional
-        The mean density in (h/Mpc)^3. By default NZ or NBAR.
-    fkp_weight : str, optional
-        The FKP weight. By default there is none.
-    zmin, zmax : float, optional
-        Objects with zmin <= z < zmax are kept.
-    with_nbar : bool, default True
-        Whether the mean density is read at all.
-    """
-
-    table: str | None = None
-    names: list[str] | None = None
-    randoms_names: list[str] | None = None
-    ra: str | None = None
-    dec: str | None = None
-    redshift: str | None = None
-    weight: str | None = None
-    randoms_weight: str | None = None
-    nbar: str | None = None
-    fkp_weight: str | None = None
-    zmin: float = -np.inf
-    zmax: float = np.inf
-    with_nbar: bool = True
+_MASK = ".mask"  # after a column's name: where astropy keeps its nulls in HDF5, Parquet and ECSV
 
 
 class FileColumns(NamedTuple):
@@ -83,52 +39,63 @@ class FileColumns(NamedTuple):
     Attributes
     ----------
     values : dict
-        RA, DEC, Redshift and Weight, and NZ and FKPWeight if they were read.
+        RA and DEC, or x, y and z; Redshift and Weight; and NZ and FKPWeight if they were read.
     formulas : dict
         Where each came from.
+    notes : list of str
+        Remarks on columns that were not used.
     """
 
     values: dict[str, NDArray]
     formulas: dict[str, str]
+    notes: list[str]
 
 
 def read_columns(
-    paths: Sequence[Path], options: FileOptions, comm: Comm, randoms: bool = False
+    paths: Sequence[Path],
+    options: FileOptions,
+    comm: Comm,
+    randoms: bool = False,
+    distance: Distance | None = None,
 ) -> FileColumns:
     """Read one catalogue, each rank its own rows. Collective, and so is every error.
 
     Parameters
     ----------
     paths : sequence of Path
-        Its files: FITS, HDF5, BigFile or text, told apart by their contents.
+        Its files, whose formats are told from their contents.
     options : FileOptions
         The columns and the range of redshift.
     comm : MPI.Comm
         The ranks.
     randoms : bool, default False
         Whether the options for randoms apply.
+    distance : callable, optional
+        The comoving distance at each redshift, which Cartesian positions need.
     """
-    with shared_errors(comm):
-        parts: list[FileColumns] = []
-        for path in paths:
-            try:
-                parts.append(_read_file(path, options, comm, randoms))
-            except Exception as error:  # each format's library has errors of its own
-                reason = getattr(error, "strerror", None) or error
-                raise ValueError(f"cannot use {path}: {reason}") from None
-            if parts[-1].formulas != parts[0].formulas:
-                raise ValueError(
-                    f"{path} has the columns {parts[-1].formulas}, "
-                    f"but {paths[0]} has {parts[0].formulas}"
-                )
-        values = {
-            name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values
-        }
-    if not comm.allreduce(len(values["RA"])):
+    parts: list[FileColumns] = []
+    for number, path in enumerate(paths):
+        if path.resolve() in (earlier.resolve() for earlier in paths[:number]):
+            raise ValueError(f"{path} is given twice, so its objects would be counted twice")
+        try:
+            parts.append(_read_file(path, options, comm, randoms, distance))
+        except (MemoryError, Warning):
+            raise
+        except Exception as error:  # each format's library has errors of its own
+            reason = getattr(error, "strerror", None) or error
+            raise ValueError(f"cannot use {path}: {reason}") from None
+        if parts[-1].formulas != parts[0].formulas:
+            raise ValueError(
+                f"{path} has the columns {parts[-1].formulas}, "
+                f"but {paths[0]} has {parts[0].formulas}"
+            )
+    values = stacked([part.values for part in parts]) if len(parts) > 1 else parts[0].values
+    if not comm.allreduce(len(values["Weight"])):
         raise ValueError(
             f"{paths[0]} has no objects with redshifts from {options.zmin} to {options.zmax}"
         )
-    return FileColumns(values, parts[0].formulas)
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    return FileColumns(values, parts[0].formulas, notes)
 
 
 def as_catalog(columns: dict[str, NDArray], comm: Comm) -> Any:
@@ -140,72 +107,97 @@ def as_catalog(columns: dict[str, NDArray], comm: Comm) -> Any:
     return catalog
 
 
-def _read_file(path: Path, options: FileOptions, comm: Comm, randoms: bool) -> FileColumns:
-    wanted = {*_RA.usual_columns, *_DEC.usual_columns, *_REDSHIFT.usual_columns}
-    given = (getattr(options, quantity.option) for quantity in _QUANTITIES)
-    wanted.update(text.lower() for text in given if text)
+def _read_file(
+    path: Path, options: FileOptions, comm: Comm, randoms: bool, distance: Distance | None
+) -> FileColumns:
     names = options.randoms_names if randoms and options.randoms_names else options.names
-    source = open_table(path, wanted, options.table, names)
-
-    available = [name.lower() for name in source.names]
-    formulas = _formulas(options, available, randoms)
+    source = on_root(comm, lambda: open_table(path, wanted_columns(options), options.table, names))
+    formulas = formulas_for(options, [name.lower() for name in source.names], randoms)
+    factors = {
+        quantity: _factor(path, source, quantity, formulas[quantity]) for quantity in formulas
+    }
     used = {column for formula in formulas.values() for column in formula.columns}
-    in_file = sorted(source.names[available.index(column)] for column in used)
-    raw = source.read(in_file, comm.rank, comm.size)
-    for name, column in raw.items():
-        if column.dtype.kind not in "biuf":
-            raise ValueError(f"column {name!r} holds {column.dtype}, not numbers")
-    table = {name.lower(): column.astype(float) for name, column in raw.items()}
-    rows = len(raw[in_file[0]])
-
-    values = {"Weight": np.ones(rows)}
-    values.update({quantity.name: formula(table, rows) for quantity, formula in formulas.items()})
-    z = values["Redshift"]
-    keep = ~((z < options.zmin) | (z >= options.zmax))  # NaN is kept, to be reported
-    values = {name: column[keep] for name, column in values.items()}
-    for quantity, formula in formulas.items():
-        remedy = f"Correct the file, or check {quantity.option}="
-        if quantity is _REDSHIFT:
-            remedy += " and zmin= and zmax="
-        allowed = Column(formula.text, quantity.option, *quantity.limits)
-        allowed.check(values[quantity.name], "the randoms" if randoms else "the data", remedy)
+    if not used:
+        raise ValueError("none of its columns is asked for")
+    table = _numbers(source, used, comm)
+    with shared_errors(comm):
+        rows = len(next(iter(table.values())))
+        values = {"Weight": np.ones(rows)}
+        for quantity, formula in formulas.items():
+            values[quantity.name] = formula(table, rows) if rows else np.empty(0)
+            values[quantity.name] *= factors[quantity]
+        del table
+        if REDSHIFT not in formulas:
+            assert distance is not None
+            r = np.sqrt(sum(values[axis.name] ** 2 for axis in AXES))
+            values["Redshift"] = redshift_at(distance, r)
+        z = values["Redshift"]
+        keep = ~((z < options.zmin) | (z >= options.zmax))  # NaN is kept, to be reported
+        if not keep.all():
+            values = {name: column[keep] for name, column in values.items()}
+        for quantity, formula in formulas.items():
+            _check(quantity, formula, values[quantity.name], randoms)
+    if RA in formulas and not _stated_units(source, formulas[RA]):
+        _check_for_radians(path, values, comm)
     texts = {quantity.name: formula.text for quantity, formula in formulas.items()}
-    return FileColumns(values, texts)
+    return FileColumns(values, texts, unused_columns(source.names, formulas, randoms))
 
 
-def _formulas(
-    options: FileOptions, available: list[str], randoms: bool
-) -> dict[_Quantity, Formula]:
-    """How to get each quantity from a file with these lower-case columns."""
-    formulas = {}
-    for quantity in _QUANTITIES:
-        if quantity is _NBAR and not options.with_nbar:
-            continue
-        option = quantity.option
-        text = getattr(options, option)
-        if quantity is _WEIGHT and randoms:
-            option = "randoms_weight"
-            text = _randoms_weight(options, available)
-        if text is None:
-            found = [name for name in quantity.usual_columns if name in available]
-            if len(found) > 1:
-                raise ValueError(f"it has both the columns {found}; choose one with {option}=")
-            if not found and not quantity.required:
-                continue
-            text = found[0] if found else quantity.usual_columns[0]
-        formulas[quantity] = Formula(text, available)
-        for name in formulas[quantity].columns:
-            if available.count(name) != 1:
-                problem = "more than one column called" if name in available else "no column"
-                other = ", or give area= to get n(z) from the randoms" if quantity is _NBAR else ""
-                raise ValueError(
-                    f"it has {problem} {name!r}; its columns are {available}. Set {option}={other}"
-                )
-    return formulas
+def _numbers(source: FileTable, used: set[str], comm: Comm) -> Columns:
+    """The columns that are ``used``, as floats under their lower-case names."""
+    in_file = sorted(name for name in source.names if name.lower() in used)
+    masks = [name + _MASK for name in in_file if name + _MASK in source.names]
+    raw = source.read(in_file + masks, comm)
+    table = {}
+    with shared_errors(comm):
+        for name in in_file:
+            column = raw.pop(name)
+            if column.dtype.kind not in "biuf":
+                raise ValueError(f"column {name!r} holds {column.dtype}, not numbers")
+            table[name.lower()] = column.astype(float, copy=False)
+            if name + _MASK in raw:
+                table[name.lower()] = np.where(raw[name + _MASK], np.nan, column)
+    return table
 
 
-def _randoms_weight(options: FileOptions, available: list[str]) -> str | None:
-    if options.randoms_weight or options.weight is None:
-        return options.randoms_weight
-    shares_a_column = Formula(options.weight, available).columns & set(available)
-    return options.weight if shares_a_column else "1"
+def _stated_units(source: FileTable, formula: Formula) -> dict[str, str]:
+    return {name: unit for name, unit in source.units.items() if name.lower() in formula.columns}
+
+
+def _factor(path: Path, source: FileTable, quantity: Quantity, formula: Formula) -> float:
+    """What turns a quantity from the file's units into ours."""
+    for name, unit in _stated_units(source, formula).items() if quantity in UNITS else ():
+        factor = UNITS[quantity].factor(unit)
+        stated = f"Column {name} of {path} is in {unit}"
+        if formula.is_one_column and np.isnan(factor):
+            warn(
+                f"{stated}, with no h, and is taken as {UNITS[quantity].name}. If it is not, "
+                f"convert it by arithmetic in {quantity.option}=."
+            )
+        elif formula.is_one_column:
+            return factor
+        elif factor != 1 and not np.isnan(factor):
+            warn(
+                f"{stated}. Arithmetic takes the numbers as they are stored, so {formula.text!r} "
+                f"must itself give {UNITS[quantity].name}."
+            )
+    return 1.0
+
+
+def _check(quantity: Quantity, formula: Formula, values: NDArray, randoms: bool) -> None:
+    remedy = f"Correct the file, or check {quantity.option}="
+    if quantity is REDSHIFT:
+        remedy += " and zmin= and zmax="
+    if np.isnan(values).any():
+        remedy = f"A null or missing value is read as nan. {remedy}"
+    allowed = Column(formula.text, quantity.option, *quantity.limits)
+    allowed.check(values, "the randoms" if randoms else "the data", remedy)
+
+
+def _check_for_radians(path: Path, values: Columns, comm: Comm) -> None:
+    ra, dec = (comm.allreduce(abs(values[q.name]).max(initial=0), MPI.MAX) for q in (RA, DEC))
+    if 0 < ra <= 2 * np.pi and dec <= np.pi / 2:
+        warn(
+            f"The angles in {path} are taken as degrees, but are all small enough to be radians. "
+            "If they are, multiply them by 57.29578 in ra= and dec=."
+        )

@@ -54,6 +54,11 @@ class Formula:
                 "use columns, numbers, + - * / ** and brackets"
             ) from None
 
+    @property
+    def is_one_column(self) -> bool:
+        """Whether it is only a column, or one component of a column."""
+        return isinstance(self._tree, (ast.Name, ast.Subscript))
+
     def _check(self, node: ast.expr) -> None:
         if isinstance(node, ast.Name):
             self.columns.add(node.id.lower())

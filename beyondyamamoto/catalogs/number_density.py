@@ -1,17 +1,21 @@
-"""The mean number density as a function of redshift, from the randoms and the area of sky."""
+"""The mean number density as a function of redshift, from a table or from the randoms."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..grids.collective import Comm, sum_over_ranks
+from ..grids.collective import Comm, on_root, sum_over_ranks
+from .columns import LEAST_NBAR
 from .coordinates import Distance
+from .formats.text import TextTable
 
 _REDSHIFT_BINS = 30
+_ROUNDING = 1e-6  # of a redshift in single precision
 _SQUARE_DEGREE = np.radians(1) ** 2
 
 
@@ -56,4 +60,68 @@ class RedshiftDistribution:
 
     def __call__(self, z: NDArray) -> NDArray:
         """The density at each redshift ``z``. The end bins reach outwards without limit."""
+        return self.density[np.searchsorted(self.edges[1:-1], z, side="right")]
+
+
+@dataclass(frozen=True)
+class DensityTable:
+    """n(z) from a text file.
+
+    Two columns are z and n, which is interpolated linearly. Four or more are the middle and the
+    edges of each bin, and then its n, as BOSS and DESI publish them.
+
+    Attributes
+    ----------
+    z, density : ndarray, (rows,)
+        The table, with n in (h/Mpc)^3.
+    edges : ndarray
+        Those of the bins, or else only the two ends of the range that is covered.
+    """
+
+    z: NDArray
+    density: NDArray
+    edges: NDArray
+
+    @classmethod
+    def read(cls, path: Path, comm: Comm) -> DensityTable:
+        """Read the file at ``path`` on rank 0 of ``comm``."""
+        try:
+            return on_root(comm, lambda: cls._read(path))
+        except (ValueError, OSError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise ValueError(f"cannot use {path} for nbar_table=: {reason}") from None
+
+    @classmethod
+    def _read(cls, path: Path) -> DensityTable:
+        source = TextTable(path, wanted=(), names=[])
+        table = np.array(list(source.read(source.names, MPI.COMM_SELF).values()))
+        z, *others = table[:, np.argsort(table[0])]
+        if len(z) < 2 or not np.all(np.diff(z) > 0):
+            raise ValueError("its first column must be two or more different redshifts")
+        if len(others) == 1:  # the rows may be the middles of bins
+            edges = np.array([z[0] - (z[1] - z[0]) / 2, z[-1] + (z[-1] - z[-2]) / 2])
+            density = others[0]
+        elif len(others) > 2 and np.all((others[0] < z) & (z < others[1])):
+            edges = np.append(others[0], others[1][-1])
+            density = others[2]
+        else:
+            raise ValueError(
+                f"it has {len(table)} columns, which must be z and n, or start with the middle, "
+                "lower edge, upper edge and n of each bin"
+            )
+        if not np.all(np.isfinite(density) & (density >= LEAST_NBAR)):
+            raise ValueError("its densities must be finite and at least 0")
+        return cls(z, density, edges)
+
+    def __call__(self, z: NDArray) -> NDArray:
+        """The density at each redshift ``z``, which the table must cover."""
+        low, high = self.edges[[0, -1]]
+        outside = z[(z < low - _ROUNDING) | (z > high + _ROUNDING)]
+        if len(outside):
+            raise ValueError(
+                f"nbar_table= covers redshifts from {low:g} to {high:g}, but an object has "
+                f"{outside[0]:g}; extend it, or set zmin= and zmax="
+            )
+        if len(self.edges) == 2:
+            return np.interp(z, self.z, self.density)
         return self.density[np.searchsorted(self.edges[1:-1], z, side="right")]

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
+import math
 from argparse import Namespace
-from pathlib import Path
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from ..grids.collective import on_root
-from .groups import Groups, attempt
-from .ledger import Ledger, Mocks, fingerprint, name_mocks, versions
-from .messages import explain, with_flags
+from ..grids.collective import on_root, parallel_map
+from .groups import Groups, run_on_all_ranks
+from .jobs import Job, jobs_of
+from .ledger import Ledger
+from .messages import collected_warnings, explain, with_flags
 from .progress import Progress
 from .statistics import STATISTICS, Statistic
-from .status import DONE, REFUSED, SOME_FAILED
+from .status import DONE, SOME_FAILED
+
+_TRIED_RANDOMS = 3  # if so many sets in a table fail before any works, the options are at fault
 
 
 class _Report(NamedTuple):
@@ -25,18 +27,12 @@ class _Report(NamedTuple):
     data: str
     succeeded: bool
     text: str
+    notes: list[str]
 
 
 def run(args: Namespace) -> int:
     """Measure what ``args`` asks for. The exit status is the same on every rank."""
-    world = MPI.COMM_WORLD
-    warnings.simplefilter("ignore")  # each mock's warnings are reported once, with its result
-    progress = Progress(sys.stdout if world.rank == 0 else None)
-    outcome = attempt(world.Dup(), lambda: _Batch(args, progress).run())
-    if outcome.error is not None and world.rank == 0:
-        print(f"beyondyamamoto: {explain(outcome.error)}", file=sys.stderr, flush=True)
-    world.Barrier()
-    return outcome.value if outcome.error is None else REFUSED
+    return run_on_all_ranks(lambda progress: _Batch(args, progress).run())
 
 
 class _Batch:
@@ -52,91 +48,117 @@ class _Batch:
                 f"--group-size {self.group_size} must divide the number of ranks, {self.world.size}"
             )
         self.groups = Groups(self.group_size)
+        self.statistic: Statistic = STATISTICS[args.command](args, self.groups.comm)
+        self.jobs: list[Job] = on_root(self.world, lambda: jobs_of(args))
+        self.ledger: Ledger = on_root(self.world, lambda: Ledger(args, self.jobs))
+        self.references: dict[Any, list[float]] = {}  # for each set of randoms
+        self.loaded: Any = None  # the randoms that the statistic holds
+        self.notes: list[str] = []  # which are printed once each
 
     def run(self) -> int:
         args = self.args
-        groups = self.groups
         say = self.progress.say
-        mocks = on_root(self.world, lambda: name_mocks(args.data))
-        ledger = on_root(self.world, lambda: Ledger(args))
-        to_do = on_root(self.world, lambda: ledger.remaining(mocks))
+        to_do = self._remaining()
         say(
-            f"{len(mocks)} mock(s): {len(mocks) - len(to_do)} done already, "
-            f"{len(to_do)} to do in {groups.count} group(s)"
+            f"{len(self.jobs)} mock(s): {len(self.jobs) - len(to_do)} done already, "
+            f"{len(to_do)} to do in {self.groups.count} group(s)"
         )
         if not to_do and not args.dry_run:
             return DONE
-
-        statistic = groups.in_each(lambda: STATISTICS[args.command](args, groups.comm))
-        survey = statistic.survey
-        say(f"randoms: {survey.describe(survey.randoms)}")
+        first = self._start(to_do or self.jobs)
         if args.dry_run:
-            say("\n".join(groups.in_each(lambda: statistic.describe(self.group_size))))
             return DONE
-        reference = ledger.reference_weight or groups.in_each(
-            lambda: _first_weight(statistic, mocks)
-        )
-        survey.reference_weight = self.world.bcast(reference)
-        groups.in_each(statistic.prepare)
-        on_root(self.world, lambda: ledger.open(survey.reference_weight))
-
-        failed = self._measure_all(statistic, ledger, to_do)
+        on_root(self.world, lambda: self.ledger.open(self.references[first.randoms]))
+        failed = self._measure_all(to_do)
         if failed:
-            say(f"{len(failed)} of {len(mocks)} failed: {' '.join(failed)}")
+            say(f"{len(failed)} of {len(self.jobs)} failed: {' '.join(failed)}")
             return SOME_FAILED
         say(f"all results are in {args.output}")
         return DONE
 
-    def _measure_all(self, statistic: Statistic, ledger: Ledger, mocks: Mocks) -> list[str]:
+    def _remaining(self) -> list[Job]:
+        """The jobs that have no result, with those that share randoms together."""
+        by_randoms: dict[Any, list[Job]] = {}
+        doubts = []
+        for job, done in zip(self.jobs, parallel_map(self.world, self.ledger.finished, self.jobs)):
+            if done is None:
+                by_randoms.setdefault(job.randoms, []).append(job)
+            elif done.references:
+                self.references[job.randoms] = done.references
+            elif done.doubt:
+                doubts.append(done.doubt)
+        if doubts:
+            self.progress.say(f"warning, for {len(doubts)} result(s): {doubts[0]}")
+        if self.ledger.references:
+            self.references[self.jobs[0].randoms] = self.ledger.references
+        return [job for jobs in by_randoms.values() for job in jobs]
+
+    def _start(self, jobs: list[Job]) -> Job:
+        """Try the options on one set of randoms, before any mock. Returns the job that has them."""
+        errors = []
+        for job in list({job.randoms: job for job in jobs[::-1]}.values())[::-1][:_TRIED_RANDOMS]:
+            try:
+                lines = self.groups.in_each(partial(self._load, job))
+            except (ValueError, OSError) as error:
+                errors.append(error)
+                continue
+            self.progress.say("\n".join(lines))
+            self._say_once(self.statistic.take_notes())
+            return job
+        raise errors[0]
+
+    def _load(self, job: Job) -> list[str]:
+        """Set up the randoms of a job. Returns lines for the log."""
+        statistic = self.statistic
+        self.loaded = None
+        with collected_warnings() as notices:
+            lines = statistic.read_randoms(job.randoms)
+            if self.args.dry_run:
+                lines += statistic.describe(self.group_size)
+            else:
+                if job.randoms not in self.references:
+                    mocks = (other.files for other in self.jobs if other.randoms == job.randoms)
+                    self.references[job.randoms] = statistic.first_weights(mocks)
+                statistic.prepare(self.references[job.randoms])
+        self.loaded = job.randoms
+        return lines + [f"  warning: {notice}" for notice in notices]
+
+    def _say_once(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self.notes:
+                self.notes.append(note)
+                self.progress.say(f"note: {with_flags(note)}")
+
+    def _measure_all(self, jobs: list[Job]) -> list[str]:
         """Returns the data of the mocks that failed."""
         groups = self.groups
-        queue = list(mocks.items())
+        # Each group takes a run of the queue, so that few of them paint any one set of randoms.
+        rounds = math.ceil(len(jobs) / groups.count)
+        start, stop = (len(jobs) * (groups.number + end) // groups.count for end in (0, 1))
+        mine = jobs[start:stop]
         failed = []
-        self.progress.start(len(queue))
-        for start in range(0, len(queue), groups.count):
-            mine = queue[start + groups.number : start + groups.number + 1]
-            reports = groups.gather([self._report(statistic, ledger, *mock) for mock in mine])
+        self.progress.start(len(jobs))
+        for turn in range(rounds):
+            reports = groups.gather([self._report(job) for job in mine[turn : turn + 1]])
             failed += [report.data for report in reports if not report.succeeded]
+            self._say_once([note for report in reports for note in report.notes])
             self.progress.advance([report.text for report in reports])
         return failed
 
-    def _report(
-        self, statistic: Statistic, ledger: Ledger, name: str, paths: list[Path]
-    ) -> _Report:
-        text, error = self.groups.attempt(lambda: self._measure(statistic, ledger, name, paths))
+    def _report(self, job: Job) -> _Report:
+        text, error = self.groups.attempt(lambda: self._measure(job))
         if error is not None:
-            text = f"FAILED {name}: {explain(error)}"
-        return _Report(str(paths[0]), error is None, text)
+            text = f"FAILED {job.name}: {explain(error)}"
+        return _Report(str(job.files["data"][0]), error is None, text, self.statistic.take_notes())
 
-    def _measure(self, statistic: Statistic, ledger: Ledger, name: str, paths: list[Path]) -> str:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            data = statistic.survey.read_data(paths)
-            result = statistic.measure(data)
-        messages = (
-            str(entry.message) for entry in caught if issubclass(entry.category, UserWarning)
-        )
-        notices = [with_flags(message) for message in dict.fromkeys(messages)]
-        result.attrs["job"] = {
-            "settings": ledger.settings,
-            "data": [str(path) for path in paths],
-            "versions": versions(),
-            "warnings": notices,
-            "fingerprint": on_root(self.groups.comm, lambda: fingerprint(paths)),
-        }
-        result.save(self.args.output / name)
-        lines = [f"{name}: {statistic.survey.describe(data)}"]
+    def _measure(self, job: Job) -> str:
+        # The files are hashed first: one that changes while it is read must not pass for current.
+        record = on_root(self.groups.comm, lambda: self.ledger.record(job))
+        lines = [] if job.randoms == self.loaded else self._load(job)
+        with collected_warnings() as notices:
+            result, about = self.statistic.measure(job.files)
+        references = self.references[job.randoms]
+        result.attrs["job"] = {**record, "warnings": notices, "references": references}
+        result.save(self.args.output / job.name)
+        lines.append(f"{job.name}: {about}")
         return "\n".join(lines + [f"  warning: {notice}" for notice in notices])
-
-
-def _first_weight(statistic: Statistic, mocks: Mocks) -> float:
-    """The total weight of the first mock that can be read, if n(z) depends on it."""
-    survey = statistic.survey
-    for paths in mocks.values() if survey.distribution else ():
-        try:
-            total = survey.total_weight(survey.read_data(paths))
-        except ValueError:
-            continue  # it is reported when its turn comes
-        if total > 0:
-            return total
-    return 1.0

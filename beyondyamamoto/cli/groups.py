@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import sys
 import time
 import traceback
+import warnings
 from typing import Any, Callable, NamedTuple
 
 from mpi4py import MPI
 
 from ..grids.collective import Comm, shared_errors
-from .status import ABORTED
+from ..grids.machine import count_whole_job, lone_task_message
+from .messages import explain
+from .progress import Progress
+from .status import ABORTED, REFUSED
 
 _PATIENCE = 60  # seconds for the other ranks to meet the same error
 _POLL = 0.01  # seconds between looks
@@ -48,6 +53,24 @@ def attempt(spare: Comm, action: Callable[[], Any]) -> Outcome:
                 MPI.COMM_WORLD.Abort(ABORTED)
             time.sleep(_POLL)
         return Outcome(error=error)
+
+
+def run_on_all_ranks(command: Callable[[Progress], int]) -> int:
+    """Run a ``command`` that prints through rank 0. Every rank gets the same exit status."""
+    world = MPI.COMM_WORLD
+    problem = lone_task_message()
+    if problem is not None:
+        print(f"beyondyamamoto: {problem}", file=sys.stderr, flush=True)
+        return REFUSED
+    count_whole_job()
+    progress = Progress(sys.stdout if world.rank == 0 else None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the command collects its own, and reports them once
+        outcome = attempt(world.Dup(), lambda: command(progress))
+    if outcome.error is not None and world.rank == 0:
+        print(f"beyondyamamoto: {explain(outcome.error)}", file=sys.stderr, flush=True)
+    world.Barrier()
+    return outcome.value if outcome.error is None else REFUSED
 
 
 class Groups:

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
-import os
-import re
 from argparse import Namespace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Dict, List
+from typing import Any, NamedTuple
 
 from .. import __version__
 from ..results import SETTINGS_FILE
 from ..results.storage import read_state, write_file
+from .fingerprints import file_record, fingerprint, is_unchanged
+from .jobs import ROLES, SHARED_ROLES, Job
 from .messages import flag
 
-Mocks = Dict[str, List[Path]]  # the files of each mock, under the name of its result
-
-_NOT_SETTINGS = ("data", "randoms", "output", "group_size", "dry_run")
+_NOT_SETTINGS = (*ROLES, "jobs", "output", "group_size", "dry_run")
 _RECORDED_PACKAGES = ("nbodykit", "pmesh", "mpi4py", "numpy", "scipy", "numba", "ducc0")
-_SUFFIX = re.compile(r"(\.(fits?|h5|hdf5?|txt|dat|csv|tsv|bigfile))?(\.gz)?$", re.IGNORECASE)
-_HASHED_BYTES = 2**18  # at each end of a file
-_FINGERPRINT_DIGITS = 16
+_CONTENTS = "_contents"  # ends the name of a setting that is a hash of whole files
 
 
 def versions() -> dict[str, str]:
@@ -30,100 +25,148 @@ def versions() -> dict[str, str]:
     return {"beyondyamamoto": __version__, **{name: version(name) for name in _RECORDED_PACKAGES}}
 
 
-def fingerprint(paths: list[Path]) -> str:
-    """A hash of the sizes, starts and ends of the files at ``paths``. It survives a move."""
-    digest = hashlib.sha256()
-    for top in paths:
-        for path in sorted(top.rglob("*")) if top.is_dir() else [top]:
-            if path.is_dir():
-                continue
-            with open(path, "rb") as file:
-                start = file.read(_HASHED_BYTES)
-                size = file.seek(0, os.SEEK_END)
-                file.seek(max(size - _HASHED_BYTES, 0))
-                digest.update(str(size).encode() + start + file.read())
-    return digest.hexdigest()[:_FINGERPRINT_DIGITS]
+class Finished(NamedTuple):
+    """A result that is in the folder: its reference weights, and any doubt that it is current."""
 
-
-def name_mocks(entries: list[str]) -> Mocks:
-    """The mocks that the ``entries`` of --data stand for. ``a+b`` joins two files."""
-    mocks: Mocks = {}
-    for entry in entries:
-        paths = [Path(entry)] if Path(entry).exists() else [Path(p) for p in entry.split("+")]
-        name = "+".join(_SUFFIX.sub("", path.name) for path in paths) + ".json"
-        if name in mocks or name == SETTINGS_FILE:
-            raise ValueError(
-                f"the result of {entry} would be {name}, which is taken; rename it, "
-                "or give it another --output"
-            )
-        mocks[name] = paths
-    return mocks
+    references: list[float] | None
+    doubt: str | None
 
 
 class Ledger:
-    """The output folder that ``args`` names. For rank 0 alone.
+    """The output folder that ``args`` names, for ``jobs``. It holds no open file.
 
     Attributes
     ----------
     settings : dict
         What must be the same for every result in the folder.
-    reference_weight : float or None
-        The total weight that sets n(z) for the FKP weights, if an earlier run has fixed it.
+    references : list of float or None
+        For each tracer, the total weight that sets n(z) for the FKP weights, if an earlier run
+        without a table of jobs has fixed it.
     """
 
-    def __init__(self, args: Namespace) -> None:
+    def __init__(self, args: Namespace, jobs: list[Job]) -> None:
         self.folder: Path = args.output
         settings = {name: value for name, value in vars(args).items() if name not in _NOT_SETTINGS}
-        settings["randoms"] = fingerprint(args.randoms)
+        if args.nbar_table is not None:
+            settings["nbar_table"] = str(args.nbar_table.absolute())
+            settings["nbar_table" + _CONTENTS] = file_record([args.nbar_table])["contents"]
+        files = jobs[0].files if args.jobs is None else {}
+        settings["randoms"] = fingerprint(files["randoms"]) if files else None
+        for role in ("shifted", "data2"):
+            settings[role] = role in files or None
+        for role in SHARED_ROLES:
+            settings[role + _CONTENTS] = (
+                file_record(files[role])["contents"] if role in files else None
+            )
         self.settings = json.loads(json.dumps(settings))  # as they will be read back
-        self.reference_weight = None
+        self.references: list[float] | None = None
         path = self.folder / SETTINGS_FILE
         if not path.exists():
             return
         try:
             saved = json.loads(path.read_text())
-            self.reference_weight = saved["reference"]
-            saved_settings = saved["settings"]
-        except (ValueError, KeyError, TypeError):
+            if args.jobs is None:
+                self.references = [saved["reference"], *saved.get("further references", [])]
+            changes = self._changes(saved["settings"])
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(
                 f"{path} is damaged or is not from this command; give another --output"
             ) from None
-        self._compare(saved_settings, path)
+        if changes and any(file.name != SETTINGS_FILE for file in self.folder.glob("*.json")):
+            raise _other_settings(path, changes)
+        if changes:
+            self.references = None
 
-    def _compare(self, saved: dict[str, Any], path: Path) -> None:
-        changes = [
-            f"{flag(name)} was {saved.get(name)}, now {value}"
-            for name, value in self.settings.items()
-            if saved.get(name) != value
-        ]
-        if not changes:
-            return
-        if any(file.name != SETTINGS_FILE for file in self.folder.glob("*.json")):
-            raise ValueError(
-                f"{path} was made with other settings: {'; '.join(changes)}. "
-                "Restore them, or give another --output"
-            )
-        self.reference_weight = None
+    def _changes(self, saved: dict[str, Any]) -> list[str]:
+        """A flag that release 0.1 lacked counts as not given, and a hash as equal."""
+        changes = []
+        for name, value in self.settings.items():
+            if name.endswith(_CONTENTS):
+                if saved.get(name, value) != value:
+                    changes.append(f"the contents of {flag(name[: -len(_CONTENTS)])} differ")
+            elif saved.get(name) != value and not (
+                name == "nbar_table" and value and saved.get(name)
+            ):
+                changes.append(f"{flag(name)} was {saved.get(name)}, now {value}")
+        return changes
 
-    def remaining(self, mocks: Mocks) -> Mocks:
-        """Those of the ``mocks`` that have no result."""
-        to_do = {}
-        for name, paths in mocks.items():
-            result = self.folder / name
-            if not result.exists():
-                to_do[name] = paths
+    def finished(self, job: Job) -> Finished | None:
+        """The result of a ``job``, if it has one. One from other input is refused."""
+        for name in dict.fromkeys([job.name, *job.aliases]):
+            path = self.folder / name
+            if not _exists(path):
                 continue
-            job = read_state(result)["attrs"].get("job", {})
-            self._compare(job.get("settings", {}), result)
-            if all(path.exists() for path in paths) and job["fingerprint"] != fingerprint(paths):
+            record = read_state(path)["attrs"].get("job", {})
+            different = _different_files(record, job)
+            if different and name != job.name:
+                continue  # it is another mock's
+            changes = self._changes(record.get("settings", {}))
+            if changes:
+                raise _other_settings(path, changes)
+            if different:
                 raise ValueError(
-                    f"{result} is from other data than {paths[0]}; remove it, "
-                    "or give another --output"
+                    f"{path} is from other {different} than "
+                    f"{job.files.get(different, ['none'])[0]}; remove it, or give another --output"
                 )
-        return to_do
+            return Finished(record.get("references"), _doubt(record, job, path))
+        return None
 
-    def open(self, reference_weight: float) -> None:
-        """Make the folder, and record the settings and the ``reference_weight``."""
+    def open(self, references: list[float]) -> None:
+        """Make the folder, and record the settings and each tracer's ``references``."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        record = {"settings": self.settings, "reference": reference_weight}
+        first, *others = references
+        record = {"settings": self.settings, "reference": first, "further references": others}
         write_file(self.folder / SETTINGS_FILE, json.dumps(record, indent=1))
+
+    def record(self, job: Job) -> dict[str, Any]:
+        """What the result of a ``job`` keeps of its input, in ``attrs['job']``."""
+        try:
+            files = {role: file_record(paths) for role, paths in job.files.items()}
+        except OSError as error:
+            raise ValueError(f"cannot use {error.filename}: {error.strerror}") from None
+        return {
+            "settings": self.settings,
+            "data": [str(path) for path in job.files["data"]],
+            "versions": versions(),
+            "fingerprint": fingerprint(job.files["data"]),
+            "files": files,
+        }
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:  # an alias may be too long for a file's name
+        return False
+
+
+def _other_settings(path: Path, changes: list[str]) -> ValueError:
+    return ValueError(
+        f"{path} was made with other settings: {'; '.join(changes)}. "
+        "Restore them, or give another --output"
+    )
+
+
+def _different_files(record: dict[str, Any], job: Job) -> str | None:
+    """The first role whose files are not those in a result's ``record``. They may be gone."""
+    present = {role: paths for role, paths in job.files.items() if all(map(Path.exists, paths))}
+    if "files" not in record:
+        same = "data" not in present or record.get("fingerprint") == fingerprint(present["data"])
+        return None if same else "data"
+    for role in ROLES:
+        if (role in record["files"]) != (role in job.files):
+            return role
+        if role in present and not is_unchanged(record["files"][role], present[role]):
+            return role
+    return None
+
+
+def _doubt(record: dict[str, Any], job: Job, result: Path) -> str | None:
+    paths = [] if "files" in record else [*job.files["data"], *job.files["randoms"]]
+    for path in filter(Path.exists, paths):
+        if path.stat().st_mtime > result.stat().st_mtime:
+            return (
+                f"{path} is newer than {result}, which an earlier release made and which records "
+                "only the file's ends. If its contents have changed, remove that result."
+            )
+    return None

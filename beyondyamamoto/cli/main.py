@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import Sequence
 
 from .options import MEASUREMENTS, parser
@@ -10,9 +11,8 @@ from .options import MEASUREMENTS, parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with the arguments ``argv``, and return its exit status."""
     args = parser().parse_args(argv)
-    # Imported here, so that only a measurement starts MPI.
-    if args.command in MEASUREMENTS:
-        from .batch import run
-    else:
-        from .reports import run
-    return run(args)
+    # Imported here, so that only the commands that need MPI start it.
+    module = "batch" if args.command in MEASUREMENTS else "reports"
+    if args.command in ("window", "check"):
+        module = args.command
+    return import_module(f".{module}", __package__).run(args)

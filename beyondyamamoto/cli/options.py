@@ -14,6 +14,8 @@ from .status import MEANINGS
 
 MEASUREMENTS = ("power", "correlation")
 _DEFAULT = "(default: %(default)s)"
+_FILES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "FILE"}  # may be repeated
+_POLES: dict[str, Any] = {"nargs": "+", "type": int, "default": [0, 2, 4], "metavar": "L"}
 
 
 def order(text: str) -> int | str:
@@ -26,6 +28,11 @@ def names(text: str) -> list[str]:
     return text.replace(",", " ").split()
 
 
+def norm(text: str) -> float | str:
+    """A number, or 'mesh'. argparse quotes this function's name when ``text`` is neither."""
+    return text if text == "mesh" else float(text)
+
+
 def parser() -> ArgumentParser:
     """The parser of the whole command."""
     top = ArgumentParser(
@@ -33,34 +40,85 @@ def parser() -> ArgumentParser:
     )
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True)
-
     power = _measurement(commands, "power", "P_l(k)", los="bisector", default_order=2)
     _add_power_mesh(power)
     correlation = _measurement(commands, "correlation", "xi_l(r)", "midpoint", "exact")
     _add_correlation_mesh(correlation)
-
-    add = commands.add_parser("plot", help="plot saved results").add_argument
-    add("results", nargs="+", type=Path)
-    add("-o", "--output", required=True, type=Path, help="a .png, .pdf or .svg file")
-    add("--terms", action="store_true", help="plot each order's term")
-
-    add = commands.add_parser("table", help="write a saved result as plain text").add_argument
-    add("result", type=Path)
-    add("-o", "--output", type=Path, help="(default: the screen)")
-
-    about = "write the mean and covariance of many results"
-    add = commands.add_parser("covariance", help=about).add_argument
-    add("results", nargs="+", type=Path, help="a folder of results, or the results")
-    add("-o", "--output", required=True, type=Path, help="gets mean.txt and covariance.txt")
+    _add_window(commands)
+    _add_reports(commands)
+    _command(commands, "check", "show the versions and ranks, and test a small measurement")
     return top
+
+
+def _command(commands: Any, name: str, about: str, **options: Any) -> ArgumentParser:
+    return commands.add_parser(
+        name, help=about, description=f"{about[0].upper()}{about[1:]}.", **options
+    )
+
+
+def _add_output(add: Any, about: str, metavar: str = "FILE") -> None:
+    add("-o", "--output", required=True, type=Path, metavar=metavar, help=f"{about} (required)")
+
+
+def _add_window(commands: Any) -> None:
+    add = _command(commands, "window", "make the window matrix of a saved result").add_argument
+    add("result", type=Path, help="a result of power, correlation or join")
+    _add_output(add, "gets the matrix as JSON, or as HDF5 for lsstypes if it ends in .h5")
+    add("--randoms", **_FILES, help="(default: the files that the result records)")
+    add("--randoms2", **_FILES, help="a second tracer's (default: likewise)")
+    add("--poles", **_POLES, help="the theory's multipoles (default: 0 2 4)")
+    add("--step", type=float, help="the width of its bins (default: 0.001 h/Mpc, or 1 Mpc/h)")
+    add(
+        "--max",
+        type=float,
+        help="its last edge, in h/Mpc or Mpc/h (default: the result's, and the window's reach)",
+    )
+    add("--edges", nargs="+", type=float, metavar="X", help="in place of those two (default: none)")
+    add(
+        "--integral-constraint",
+        action="store_true",
+        help="allow for the mean density's being taken from the data (default: off)",
+    )
+
+
+def _add_reports(commands: Any) -> None:
+    def add_shot_noise(add: Any) -> None:
+        about = "take the shot noise from P_0 (default: it is left in)"
+        add("--subtract-shot-noise", action="store_true", help=about)
+
+    add = _command(
+        commands, "join", "combine galactic caps: results, windows or folders"
+    ).add_argument
+    add("parts", nargs="+", type=Path, help="results or windows, or folders matched by name")
+    _add_output(add, "a file, or for folders a folder", "OUT")
+
+    add = _command(commands, "export", "write HDF5 in the layout of lsstypes").add_argument
+    add("inputs", nargs="+", type=Path, help="a result, a window, or mocks for their covariance")
+    _add_output(add, "usually ending in .h5")
+
+    add = _command(commands, "plot", "plot saved results, or a window").add_argument
+    add("results", nargs="+", type=Path, help="results, a folder of them, or a window")
+    _add_output(add, "a .png, .pdf or .svg file")
+    add("--terms", action="store_true", help="plot each order's term (default: their sum)")
+    add_shot_noise(add)
+
+    add = _command(commands, "table", "write a saved result as plain text").add_argument
+    add("result", type=Path, help="a result of power, correlation or join")
+    add("-o", "--output", type=Path, metavar="FILE", help="gets the table (default: the screen)")
+    add_shot_noise(add)
+
+    add = _command(
+        commands, "covariance", "write the mean and covariance of many results"
+    ).add_argument
+    add("results", nargs="+", type=Path, help="a folder of results, or the results")
+    _add_output(add, "gets mean.txt and covariance.txt", "FOLDER")
 
 
 def _measurement(
     commands: Any, name: str, symbol: str, los: str, default_order: int | str
 ) -> ArgumentParser:
-    command = commands.add_parser(
-        name, help=f"measure {symbol} from catalogue files", epilog=MEANINGS, allow_abbrev=False
-    )
+    about = f"measure {symbol} from catalogue files"
+    command = _command(commands, name, about, epilog=MEANINGS, allow_abbrev=False)
     _add_files(command)
     _add_columns(command)
     _add_survey(command)
@@ -70,93 +128,134 @@ def _measurement(
     add(
         "--dry-run",
         action="store_true",
-        help="print the mesh, transforms and memory for --group-size ranks, and stop",
+        help="print the mesh and memory for --group-size ranks, and stop (default: off)",
     )
     return command
 
 
 def _add_files(command: ArgumentParser) -> None:
-    about = "FITS, HDF5, BigFile or text, told apart by their contents"
+    about = "FITS, HDF5, BigFile, Parquet, .npy or text, told apart by their contents"
     add = command.add_argument_group("files", about).add_argument
-    files: dict[str, Any] = {"nargs": "+", "required": True, "metavar": "FILE"}
-    add("--data", **files, help="one file for each mock; A+B joins two files")
-    add("--randoms", **files, type=Path, help="the files of one set of randoms")
+    add("--data", **_FILES, help="one file for each mock; A+B joins two (required without --jobs)")
+    add("--randoms", **_FILES, help="the files of one set of randoms (required without --jobs)")
+    add("--shifted", **_FILES, help="the displaced randoms, after reconstruction (default: none)")
+    add("--data2", **_FILES, help="a second tracer, for each mock or for all (default: none)")
+    add("--randoms2", **_FILES, help="its randoms (default: --randoms)")
+    add("--shifted2", **_FILES, help="its displaced randoms (default: none)")
     add(
-        "-o",
-        "--output",
-        required=True,
+        "--jobs",
         type=Path,
-        metavar="FOLDER",
-        help="gets one JSON result for each mock",
+        metavar="TABLE",
+        help="text with the header 'name data randoms', and perhaps shifted, data2, randoms2 and "
+        "shifted2; each row gives FOLDER/name.json (default: the options above)",
     )
-    add("--table", help="the FITS extension, or HDF5 or BigFile group, in a file that has several")
-    add("--names", type=names, metavar="A,B,...", help="the columns of text with no header")
-    add("--randoms-names", type=names, metavar="A,B,...", help="the randoms', if they differ")
+    _add_output(add, "gets one JSON result for each mock", "FOLDER")
+    add(
+        "--table",
+        help="the FITS extension, or HDF5 or BigFile group (default: the one with the columns)",
+    )
+    listed: dict[str, Any] = {"type": names, "metavar": "A,B,..."}
+    add("--names", **listed, help="the columns of text or of a plain array (default: its header)")
+    add("--randoms-names", **listed, help="those of the randoms (default: --names)")
 
 
 def _add_columns(command: ArgumentParser) -> None:
     about = "a name in any letter case, or arithmetic such as 'A * (B + C - 1)'"
     add = command.add_argument_group("columns", about).add_argument
-    add("--ra", help="in degrees (default: RA)")
-    add("--dec", help="in degrees (default: DEC)")
-    add("--redshift", help="(default: Z or REDSHIFT)")
+    add("--ra", help="right ascension in degrees, or in the file's stated unit (default: RA)")
+    add("--dec", help="declination, likewise (default: DEC)")
+    add("--redshift", help="the redshift (default: Z or REDSHIFT, or that of the --position)")
+    add(
+        "--position",
+        nargs="+",
+        metavar="AXIS",
+        help="X Y Z, or one column of vectors, in Mpc/h from the observer (default: none)",
+    )
     add("--weight", help="the completeness weight (default: WEIGHT if there is one, or else 1)")
-    add("--randoms-weight", help="(default: as --weight, or 1 if they have none of its columns)")
+    add("--randoms-weight", help="the randoms' (default: --weight, or 1 if they lack its columns)")
 
 
 def _add_survey(command: ArgumentParser) -> None:
     group = command.add_argument_group("survey")
-    group.add_argument("--zmin", type=float, default=-math.inf, help="keep zmin <= z < zmax")
-    group.add_argument("--zmax", type=float, default=math.inf)
+    add = group.add_argument
+    add("--zmin", type=float, default=-math.inf, help="keep z >= ZMIN (default: no limit)")
+    add("--zmax", type=float, default=math.inf, help="keep z < ZMAX (default: no limit)")
     add = group.add_mutually_exclusive_group().add_argument
     cosmologies = ["Planck15", "Planck13", "WMAP9", "WMAP7", "WMAP5"]
-    add("--cosmology", choices=cosmologies, help="(default: Planck15)")
-    add("--omega-m", type=float, help="flat Planck15 with this matter density")
+    add("--cosmology", choices=cosmologies, help="for distances (default: Planck15)")
+    add("--omega-m", type=float, help="flat Planck15 with this matter density (default: its own)")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--nbar", help="the column of n(z), in (h/Mpc)^3 (default: NZ or NBAR)")
-    add("--area", type=float, help="square degrees; n(z) then comes from the randoms")
+    add("--nbar", help="the column of n(z), in (h/Mpc)^3 (default: NZ or NBAR, or DESI's NX)")
+    add(
+        "--nbar-table",
+        type=Path,
+        metavar="FILE",
+        help="text with z and n(z) in (h/Mpc)^3 (default: the column)",
+    )
+    add(
+        "--area", type=float, help="square degrees, for n(z) from the randoms (default: the column)"
+    )
     add = group.add_mutually_exclusive_group().add_argument
-    add("--p0", type=float, help="use FKP weights 1 / (1 + P0 n(z)) (default: none)")
-    add("--fkp-weight", help="the column of FKP weights")
+    add("--p0", type=float, help="in (Mpc/h)^3, for FKP weights 1 / (1 + P0 n(z)) (default: none)")
+    add("--fkp-weight", help="the column of FKP weights (default: none)")
 
 
 def _add_estimator(command: ArgumentParser, los: str, default_order: int | str) -> None:
     add = command.add_argument_group("estimator").add_argument
-    add("--poles", nargs="+", type=int, default=[0, 2, 4], metavar="L", help="(default: 0 2 4)")
-    add("--los", choices=list(LINES_OF_SIGHT), default=los, help=_DEFAULT)
-    add("--order", type=order, default=default_order, help=f"an integer or 'exact' {_DEFAULT}")
-    add("--series", choices=SERIES, default="hermite", help=_DEFAULT)
-    add("--tolerance", type=float, default=1e-4, help=_DEFAULT)
-    add("--resampler", choices=["nnb", "cic", "tsc", "pcs"], default="tsc", help=_DEFAULT)
+    add("--poles", **_POLES, help="the multipoles (default: 0 2 4)")
+    add("--los", choices=list(LINES_OF_SIGHT), default=los, help=f"the line of sight {_DEFAULT}")
+    add("--order", type=order, default=default_order, help=f"the last term, or 'exact' {_DEFAULT}")
+    add("--series", choices=SERIES, default="hermite", help=f"for the midpoint's terms {_DEFAULT}")
+    add("--tolerance", type=float, default=1e-4, help=f"in L_l(mu), for one pair {_DEFAULT}")
+    resamplers = ["nnb", "cic", "tsc", "pcs"]
+    add("--resampler", choices=resamplers, default="tsc", help=f"for painting {_DEFAULT}")
+    add(
+        "--norm",
+        type=norm,
+        help="in (h/Mpc)^3, or 'mesh' for DESI's, which needs no n(z) (default: from n(z) for a "
+        "power spectrum, and from the randoms for a correlation function)",
+    )
 
 
 def _add_power_mesh(command: ArgumentParser) -> None:
-    group = command.add_argument_group("mesh and bins", "lengths in Mpc/h")
+    group = command.add_argument_group("mesh and bins")
     add = group.add_mutually_exclusive_group(required=True).add_argument
-    add("--nmesh", nargs="+", type=int, metavar="N", help="one number, or three")
-    add("--cellsize", type=float, help="cubic cells; the box grows to fit")
+    add(
+        "--nmesh",
+        nargs="+",
+        type=int,
+        metavar="N",
+        help="cells a side, one number or three (required, or --cellsize)",
+    )
+    add(
+        "--cellsize",
+        type=float,
+        help="of cubic cells in Mpc/h; the box grows to fit (required, or --nmesh)",
+    )
     add = group.add_argument
-    add("--boxsize", type=float, help="the side of a cubic box (default: fitted to the randoms)")
-    add("--boxpad", type=float, default=0.02, help=f"the fitted box's margin {_DEFAULT}")
-    add("--interlaced", action="store_true")
-    add("--dtype", choices=["f8", "f4"], default="f8", help="f4 runs a series in single precision")
-    add("--kmin", type=float, default=0.0)
-    add("--kmax", type=float, help="edges are arange(kmin, kmax, dk) (default: Nyquist)")
-    add("--dk", type=float, help="(default: the fundamental frequency)")
+    add(
+        "--boxsize", type=float, help="a cubic box's side in Mpc/h (default: fitted to the randoms)"
+    )
+    add("--boxpad", type=float, default=0.02, help=f"the fitted box's relative margin {_DEFAULT}")
+    add("--interlaced", action="store_true", help="cancel aliases by a second mesh (default: off)")
+    add("--dtype", choices=["f8", "f4"], default="f8", help=f"the precision of a series {_DEFAULT}")
+    add("--kmin", type=float, default=0.0, help=f"the first edge in h/Mpc {_DEFAULT}")
+    add("--kmax", type=float, help="in h/Mpc; edges are arange(kmin, kmax, dk) (default: Nyquist)")
+    add("--dk", type=float, help="the bins' width in h/Mpc (default: the fundamental frequency)")
 
 
 def _add_correlation_mesh(command: ArgumentParser) -> None:
-    add = command.add_argument_group("mesh and bins", "lengths in Mpc/h").add_argument
-    add("--rmin", type=float, default=20.0, help=_DEFAULT)
-    add("--rmax", type=float, default=200.0, help=_DEFAULT)
-    add("--bins", type=int, default=18, help=_DEFAULT)
-    add("--log", action="store_true", help="space the bins logarithmically")
-    add("--edges", nargs="+", type=float, metavar="R", help="in place of the four options above")
-    add("--nmu", type=int, help="also measure this many wedges")
-    add("--cellsize", type=float, help="(default: chosen from the bins)")
+    add = command.add_argument_group("mesh and bins").add_argument
+    add("--rmin", type=float, default=20.0, help=f"the first edge in Mpc/h {_DEFAULT}")
+    add("--rmax", type=float, default=200.0, help=f"the last edge in Mpc/h {_DEFAULT}")
+    add("--bins", type=int, default=18, help=f"the number of bins {_DEFAULT}")
+    add("--log", action="store_true", help="space the bins logarithmically (default: evenly)")
+    add("--edges", nargs="+", type=float, metavar="R", help="in Mpc/h (default: from those four)")
+    add("--nmu", type=int, help="also measure this many wedges (default: none)")
+    add("--cellsize", type=float, help="of the mesh in Mpc/h (default: chosen from the bins)")
     add(
         "--count-below",
         type=float,
         metavar="R",
-        help="count pairs in bins that start below R (default: 4 cells)",
+        help="count pairs in bins that start below R Mpc/h (default: 4 cells)",
     )

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from argparse import Namespace
-from typing import Any
+from functools import reduce
+from pathlib import Path
+from typing import Any, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +14,9 @@ from numpy.typing import NDArray
 from ..arguments import checked_poles, non_negative, positive
 from ..catalogs.cache import RandomsCache
 from ..catalogs.files import FileColumns
+from ..catalogs.mesh_norm import checked_norm
 from ..catalogs.sky import SkyCatalog, SkyColumns
+from ..catalogs.survey_files import SurveyFiles
 from ..correlation.algorithm import PairwiseFFT2PCF
 from ..correlation.options import CorrelationOptions
 from ..correlation.plan import plan_from_randoms
@@ -23,18 +27,21 @@ from ..grids.memory import GB, Cost, require_memory
 from ..method import Method
 from ..power.algorithm import PairwiseFFTPower
 from ..power.bins import k_bins
-from ..power.box import cubic_cells, fitted_box
+from ..power.box import Box, cubic_cells, fitted_box
 from ..power.catalog import FKPCatalog, replace_data
 from ..power.cost import power_cost
 from ..power.options import PowerOptions
 from ..power.plan import PowerPlan
-from .survey import open_survey
+from .jobs import Files
+from .survey import survey_files
 
+_DATA_ROLES = ("data", "data2")
+_SHIFTED_ROLES = ("shifted", "shifted2")
 _BOX_DECIMALS = 9  # the box is rounded, so that a restart finds the same one
 
 
 class Statistic(ABC):
-    """One statistic with one set of randoms. Every method is collective.
+    """One statistic, with one set of randoms at a time. Every method is collective.
 
     Parameters
     ----------
@@ -44,98 +51,197 @@ class Statistic(ABC):
         The ranks that share a mock.
     """
 
-    needs_nbar: bool
-
     def __init__(self, args: Namespace, comm: Comm) -> None:
         self.args = args
         self.comm = comm
-        self.cache = RandomsCache()
         self.method = Method.from_attrs(vars(args))
         self.poles = checked_poles(args.poles)
+        checked_norm(args.norm)
         if args.cellsize is not None:
-            positive("--cellsize", args.cellsize)
+            positive("cellsize", args.cellsize)
         self.check_options()
-        self.survey = open_survey(args, args.randoms, self.needs_nbar, comm)
+        self.tracers: list[SurveyFiles] = []
+        self._notes: list[str] = []
+
+    @property
+    @abstractmethod
+    def needs_nbar(self) -> bool:
+        """Whether n(z) is needed, beside any FKP weights."""
 
     @abstractmethod
     def check_options(self) -> None:
         """Refuse nonsense, before any file is read."""
 
     @abstractmethod
+    def as_catalog(self, tracer: SurveyFiles, columns: FileColumns) -> Any:
+        """A ``tracer``'s ``columns``, as the estimator takes them."""
+
+    @abstractmethod
     def describe(self, ranks: int) -> list[str]:
         """What one mock will take on so many ``ranks``."""
 
     @abstractmethod
-    def prepare(self) -> None:
-        """Set up the randoms, and refuse a job that every mock would refuse."""
+    def _plan_for(self, randoms: list[Any]) -> Any:
+        """What to keep of each tracer's randoms. A job that every mock would refuse is refused."""
 
     @abstractmethod
-    def measure(self, data: FileColumns) -> Any:
-        """The result for one mock's ``data``."""
+    def _estimate(self, data: list[FileColumns], shifted: list[Any]) -> Any:
+        """The result, for each tracer's data and its shifted randoms or None."""
+
+    def read_randoms(self, files: Sequence[Sequence[Path]]) -> list[str]:
+        """Read each tracer's randoms from its ``files``. Returns lines for the log."""
+        self.kept: Any = None
+        self.cache = RandomsCache()
+        self.tracers = [survey_files(self.args, self.needs_nbar, self.comm) for _ in files]
+        self.same_randoms = len(files) > 1 and files[0] == files[1]
+        self.randoms = [self._read(self.tracers[0], files[0], randoms=True)]
+        for tracer, paths in zip(self.tracers[1:], files[1:]):
+            self.randoms.append(
+                self.randoms[0] if self.same_randoms else self._read(tracer, paths, True)
+            )
+        lines = []
+        for tracer, randoms in zip(self.tracers, self.randoms):
+            if self.args.area is not None and (self.needs_nbar or self.args.p0 is not None):
+                tracer.use_area(randoms, self.args.area)
+            lines.append(f"randoms: {tracer.describe(randoms)}")
+        return lines
+
+    def _read(self, tracer: SurveyFiles, paths: Sequence[Path], randoms: bool) -> FileColumns:
+        columns = tracer.read(paths, randoms)
+        self._notes += columns.notes
+        return columns
+
+    def take_notes(self) -> list[str]:
+        """The remarks on unused columns since the last call."""
+        notes, self._notes = self._notes, []
+        return notes
+
+    def first_weights(self, mocks: Iterable[Files]) -> list[float]:
+        """Each tracer's total weight in the first of the ``mocks`` that can be read.
+
+        They are 1 unless n(z) depends on them.
+        """
+        for files in mocks if self.tracers[0].distribution else ():
+            try:
+                ends = zip(self.tracers, _DATA_ROLES)
+                totals = [tracer.total_weight(tracer.read(files[role])) for tracer, role in ends]
+            except ValueError:
+                continue  # it is reported when its turn comes
+            if min(totals) > 0:
+                return totals
+        return [1.0] * len(self.tracers)
+
+    def randoms_catalogs(self, references: list[float]) -> list[Any]:
+        """Each tracer's randoms, where n(z) is that of data with the ``references`` as weights."""
+        catalogs = []
+        for tracer, reference in zip(self.tracers, references):
+            tracer.reference_weight = reference
+            catalogs.append(self.as_catalog(tracer, self.randoms.pop(0)))
+        if self.same_randoms and self.tracers[0].distribution is None:
+            catalogs[1] = catalogs[0]
+        return catalogs
+
+    def prepare(self, references: list[float]) -> None:
+        """Set up the randoms that were read. ``references`` are as for `randoms_catalogs`."""
+        self.kept = self._plan_for(self.randoms_catalogs(references))
+
+    def measure(self, files: Files) -> tuple[Any, str]:
+        """The result for one mock's ``files``, and a few words on its objects."""
+        data = []
+        shifted: list[Any] = []
+        about = []
+        for tracer, role, shifted_role in zip(self.tracers, _DATA_ROLES, _SHIFTED_ROLES):
+            data.append(self._read(tracer, files[role], randoms=False))
+            about.append(tracer.describe(data[-1]))
+            shifted.append(None)
+            if shifted_role in files:
+                reader = tracer.for_shifted()
+                columns = self._read(reader, files[shifted_role], randoms=True)
+                about.append(f"shifted randoms: {reader.describe(columns)}")
+                shifted[-1] = self.as_catalog(reader, columns)
+        return self._estimate(data, shifted), "; ".join(about)
 
     def _shared_options(self) -> dict[str, Any]:
-        return {"poles": list(self.poles), "cache": self.cache, **self.method.attrs()}
+        options = {"poles": list(self.poles), "cache": self.cache, "norm": self.args.norm}
+        return {**options, **self.method.attrs()}
 
 
 class Power(Statistic):
     """The power spectrum."""
 
-    needs_nbar = True
+    @property
+    def needs_nbar(self) -> bool:
+        return self.args.norm is None
+
+    def as_catalog(self, tracer: SurveyFiles, columns: FileColumns) -> Any:
+        return tracer.for_power(columns)
 
     def check_options(self) -> None:
         args = self.args
         self.options = PowerOptions(self.method, self.poles, args.kmin, args.kmax, args.dk)
-        non_negative("--boxpad", args.boxpad)
+        non_negative("BoxPad", args.boxpad)
         if args.boxsize is not None:
-            positive("--boxsize", args.boxsize)
+            positive("BoxSize", args.boxsize)
         if args.nmesh and (len(args.nmesh) not in (1, 3) or min(args.nmesh) < 2):
             raise ValueError(f"--nmesh {args.nmesh} must be one or three integers of at least 2")
 
-    def _plan(self, randoms: Any) -> PowerPlan:
+    def _plan(self, randoms: list[Any]) -> tuple[PowerPlan, NDArray]:
+        """The plan, and the centre of a box that holds every tracer."""
         args = self.args
-        if args.boxsize is None:
-            size = fitted_box(randoms, "the randoms", args.boxpad).size
-        else:
-            size = np.full(3, args.boxsize)
+        box = reduce(Box.around, [fitted_box(each, "the randoms", args.boxpad) for each in randoms])
+        size = box.size if args.boxsize is None else np.full(3, args.boxsize)
         lattice = (
             Lattice.of_box(args.nmesh, size) if args.nmesh else cubic_cells(size, args.cellsize)
         )
         assignment = MassAssignment(args.resampler, args.interlaced)
-        return PowerPlan(self.options, lattice, assignment, args.dtype, last_edge=args.kmax)
+        cross = len(randoms) > 1
+        return PowerPlan(
+            self.options, lattice, assignment, args.dtype, cross, args.kmax
+        ), box.centre
 
     def describe(self, ranks: int) -> list[str]:
-        plan = self._plan(self.survey.for_power(self.survey.randoms))
+        plan, _ = self._plan(self.randoms_catalogs(self.first_weights([])))
         return _mesh_lines(plan.lattice) + _cost_lines(power_cost(plan, ranks), ranks)
 
-    def prepare(self) -> None:
-        randoms = self.survey.for_power(self.survey.randoms)
-        del self.survey.randoms
-        plan = self._plan(randoms)
+    def _plan_for(self, randoms: list[Any]) -> list[Any]:
+        plan, centre = self._plan(randoms)
         require_memory(self.comm, power_cost(plan, self.comm.size).memory, "use a coarser mesh")
-        self.mesh = FKPCatalog(randoms, randoms).to_mesh(
-            Nmesh=plan.lattice.shape,
-            BoxSize=np.multiply(plan.lattice.shape, plan.lattice.cell).round(_BOX_DECIMALS),
-            dtype=plan.dtype,
-            resampler=plan.assignment.resampler,
-            interlaced=plan.assignment.interlaced,
-        )
-        k_bins(self.mesh, self.options)
+        meshes = [
+            FKPCatalog(each, each).to_mesh(
+                Nmesh=plan.lattice.shape,
+                BoxSize=np.multiply(plan.lattice.shape, plan.lattice.cell).round(_BOX_DECIMALS),
+                BoxCenter=centre,
+                dtype=plan.dtype,
+                resampler=plan.assignment.resampler,
+                interlaced=plan.assignment.interlaced,
+            )
+            for each in randoms
+        ]
+        k_bins(meshes[0], self.options)
+        return meshes
 
-    def measure(self, data: FileColumns) -> Any:
-        survey = self.survey
-        mesh = replace_data(self.mesh, survey.for_power(data))
-        if survey.distribution:  # the normalisation uses this mock's own n(z)
-            ratio = survey.total_weight(data) / survey.reference_weight
-            for name in ("data/NZ", "randoms/NZ"):
-                mesh.source[name] = mesh.source[name] * ratio
-        bins = {"kmin": self.args.kmin, "kmax": self.args.kmax, "dk": self.args.dk}
-        return PairwiseFFTPower(mesh, **bins, **self._shared_options())
+    def _estimate(self, data: list[FileColumns], shifted: list[Any]) -> Any:
+        meshes = []
+        for tracer, model, columns in zip(self.tracers, self.kept, data):
+            mesh = replace_data(model, tracer.for_power(columns))
+            if tracer.distribution:  # the normalisation uses this mock's own n(z)
+                ratio = tracer.total_weight(columns) / tracer.reference_weight
+                for name in ("data/NZ", "randoms/NZ"):
+                    mesh.source[name] = mesh.source[name] * ratio
+            meshes.append(mesh)
+        options = {"kmin": self.args.kmin, "kmax": self.args.kmax, "dk": self.args.dk}
+        options.update(zip(["first", "second"], meshes))
+        options.update(zip(["shifted", "shifted2"], shifted))
+        return PairwiseFFTPower(**options, **self._shared_options())
 
 
 class Correlation(Statistic):
     """The correlation function."""
 
     needs_nbar = False
+
+    def as_catalog(self, tracer: SurveyFiles, columns: FileColumns) -> Any:
+        return tracer.for_correlation(columns)
 
     def check_options(self) -> None:
         args = self.args
@@ -148,12 +254,13 @@ class Correlation(Statistic):
         }
         self.options = CorrelationOptions(self.method, self.poles, **self.mesh_options)
 
-    def _plan(self, randoms: Any) -> Any:
-        catalog = SkyCatalog(randoms, "the randoms", SkyColumns(), self.survey.distance)
-        return plan_from_randoms(self.options, catalog)
+    def _plan(self, randoms: list[Any]) -> Any:
+        distance = self.tracers[0].distance
+        ends = [SkyCatalog(each, "the randoms", SkyColumns(), distance) for each in randoms]
+        return plan_from_randoms(self.options, *ends)
 
     def describe(self, ranks: int) -> list[str]:
-        plan = self._plan(self.survey.for_correlation(self.survey.randoms))
+        plan = self._plan(self.randoms_catalogs(self.first_weights([])))
         return [
             *_mesh_lines(plan.lattice),
             f"padded mesh: {_times(plan.padded_shape)}",
@@ -161,18 +268,19 @@ class Correlation(Statistic):
             *_cost_lines(plan.cost(ranks), ranks),
         ]
 
-    def prepare(self) -> None:
-        self.randoms = self.survey.for_correlation(self.survey.randoms)
-        del self.survey.randoms
-        cost = self._plan(self.randoms).cost(self.comm.size)
+    def _plan_for(self, randoms: list[Any]) -> list[Any]:
+        cost = self._plan(randoms).cost(self.comm.size)
         require_memory(self.comm, cost.memory, "use a coarser mesh")
+        return randoms
 
-    def measure(self, data: FileColumns) -> Any:
+    def _estimate(self, data: list[FileColumns], shifted: list[Any]) -> Any:
+        catalogs = dict(zip(["data1", "data2"], map(self.as_catalog, self.tracers, data)))
+        catalogs.update(zip(["randoms1", "randoms2"], self.kept))
+        catalogs.update(zip(["shifted1", "shifted2"], shifted))
         return PairwiseFFT2PCF(
             "1d" if self.args.nmu is None else "2d",
-            self.survey.for_correlation(data),
-            self.randoms,
-            cosmo=self.survey.cosmo,
+            cosmo=self.tracers[0].cosmo,
+            **catalogs,
             **self.mesh_options,
             **self._shared_options(),
         )
@@ -188,8 +296,10 @@ def _edges(args: Namespace) -> NDArray:
         raise ValueError(
             f"--rmin {args.rmin} and --rmax {args.rmax} must increase, from above 0 with --log"
         )
+    if args.bins < 1:
+        raise ValueError(f"--bins {args.bins} must be at least 1")
     spacing = np.geomspace if args.log else np.linspace
-    return spacing(args.rmin, args.rmax, int(positive("--bins", args.bins)) + 1)
+    return spacing(args.rmin, args.rmax, args.bins + 1)
 
 
 def _times(numbers: tuple[float, ...]) -> str:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import fields
-from pathlib import Path
-from typing import Any, Sequence
+from typing import Any
 
 from nbodykit import cosmology
 
 from ..arguments import non_negative, positive
-from ..catalogs.files import FileOptions
+from ..catalogs.file_options import FileOptions
 from ..catalogs.survey_files import SurveyFiles
 from ..grids.collective import Comm
 
@@ -33,27 +32,23 @@ def file_options(args: Namespace, with_nbar: bool) -> FileOptions:
     return FileOptions(with_nbar=with_nbar, **{name: getattr(args, name) for name in given})
 
 
-def open_survey(
-    args: Namespace, randoms: Sequence[Path], needs_nbar: bool, comm: Comm
-) -> SurveyFiles:
-    """Read the randoms.
+def survey_files(args: Namespace, needs_nbar: bool, comm: Comm) -> SurveyFiles:
+    """A reader for one tracer.
 
     Parameters
     ----------
     args : Namespace
         The flags.
-    randoms : sequence of Path
-        The files.
     needs_nbar : bool
         Whether the statistic needs n(z), beside any FKP weights.
     comm : MPI.Comm
         The ranks that share a mock.
     """
     if args.p0 is not None:
-        non_negative("--p0", args.p0)
+        non_negative("P0", args.p0)
     if args.area is not None:
-        positive("--area", args.area)
+        positive("area", args.area)
     needs_nbar = needs_nbar or args.p0 is not None
-    options = file_options(args, with_nbar=needs_nbar and not args.area)
-    area = args.area if needs_nbar else None
-    return SurveyFiles(randoms, options, fiducial_cosmology(args), comm, P0=args.p0, area=area)
+    options = file_options(args, with_nbar=needs_nbar and not (args.area or args.nbar_table))
+    table = args.nbar_table if needs_nbar else None
+    return SurveyFiles(options, fiducial_cosmology(args), comm, args.p0, table)

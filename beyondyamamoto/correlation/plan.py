@@ -167,8 +167,11 @@ def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> Correlation
     return plan
 
 
-def plan_from_randoms(options: CorrelationOptions, randoms: SkyCatalog) -> CorrelationPlan:
-    """The plan with these ``options`` for any data that lie within the ``randoms``."""
-    data = copy(randoms)
-    data.summary = randoms.summary  # read once for both
-    return plan_correlation(options, Catalogs(data, randoms, data, randoms))
+def plan_from_randoms(options: CorrelationOptions, *randoms: SkyCatalog) -> CorrelationPlan:
+    """The plan with these ``options`` for any data that lie within each tracer's ``randoms``."""
+    ends = []
+    for each in randoms:
+        data = copy(each)
+        data.summary = each.summary  # read once for both
+        ends.append((data, each))
+    return plan_correlation(options, Catalogs(*ends[0], *ends[-1]))

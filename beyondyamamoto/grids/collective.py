@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from contextlib import contextmanager
-from typing import Any, Callable, Iterator, Sequence
+from typing import Any, Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -59,6 +59,46 @@ def parallel_map(comm: Comm, function: Callable[[Any], Any], items: Sequence[Any
         mine = [function(item) for item in items[comm.rank :: comm.size]]
     by_rank = comm.allgather(mine)
     return [by_rank[i % comm.size][i // comm.size] for i in range(len(items))]
+
+
+def deal(
+    comm: Comm, items: Callable[[], Iterable[Any]], convert: Callable[[Any], Any]
+) -> list[Any]:
+    """Hand out a stream that only one rank can read, an item to each rank in turn.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks. An error on any is raised on all.
+    items : callable
+        Called on rank 0. No item may be None.
+    convert : callable
+        Applied to each item by the rank that gets it. The results are returned.
+    """
+    private = comm.Dup()
+    mine: list[Any] = []
+    try:
+        with shared_errors(comm):
+            if comm.rank:
+                arriving = iter(lambda: private.recv(source=0), None)
+                try:
+                    mine.extend(map(convert, arriving))
+                finally:
+                    for _ in arriving:  # after an error, so that rank 0 is not left waiting
+                        pass
+            else:
+                try:
+                    for turn, item in enumerate(items(), start=1):
+                        if turn % comm.size:
+                            private.send(item, dest=turn % comm.size)
+                        else:
+                            mine.append(convert(item))
+                finally:
+                    for rank in range(1, comm.size):
+                        private.send(None, dest=rank)
+    finally:
+        private.Free()
+    return mine
 
 
 def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None = None) -> NDArray:

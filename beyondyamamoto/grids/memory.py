@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import psutil
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from .collective import Comm, shared_errors
+from .machine import machine_memory, ranks_on_machine
 
 GB = 1e9
 FLOAT_BYTES = 8
@@ -41,27 +39,9 @@ def slab_bytes(shape: ArrayLike, ranks: int) -> float:
     return float(FLOAT_BYTES * np.ceil(nx / ranks) * ny * nz)
 
 
-def machine_memory() -> float:
-    """The bytes of this machine, or of the container or job if that is limited to fewer."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().rsplit("::/", 1)[1].strip())
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
-    return float(min(limits))
-
-
-def _ranks_on_machine(comm: Comm) -> int:
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks = machine.size
-    machine.Free()
-    return ranks
-
-
 def fits_in_memory(comm: Comm, per_rank: float) -> bool:
     """Whether every machine can give ``per_rank`` bytes to each of its ranks of ``comm``."""
-    return comm.allreduce(_ranks_on_machine(comm) * per_rank <= machine_memory(), MPI.LAND)
+    return comm.allreduce(ranks_on_machine(comm) * per_rank <= machine_memory(), MPI.LAND)
 
 
 def require_memory(comm: Comm, per_rank: float, remedy: str) -> None:
@@ -76,7 +56,7 @@ def require_memory(comm: Comm, per_rank: float, remedy: str) -> None:
     remedy : str
         What the user can change, as the end of a sentence.
     """
-    ranks = _ranks_on_machine(comm)
+    ranks = ranks_on_machine(comm)
     with shared_errors(comm):
         if ranks * per_rank > machine_memory():
             raise MemoryError(

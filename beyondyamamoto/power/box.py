@@ -36,6 +36,12 @@ class Box(NamedTuple):
         """The highest corner."""
         return self.centre + self.size / 2
 
+    def around(self, other: Box) -> Box:
+        """The smallest box that holds this one and the ``other``."""
+        low = np.minimum(self.low, other.low)
+        high = np.maximum(self.high, other.high)
+        return Box(high - low, (low + high) / 2)
+
 
 def fitted_box(
     catalog: Any,

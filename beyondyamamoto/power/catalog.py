@@ -174,9 +174,7 @@ def _in_one_box(first: Any, second: Any) -> tuple[Any, Any]:
     if second.source is first.source:  # nbodykit's rule: along each axis, the longer box
         box = Box(*np.where(one.size >= two.size, one, two))
     else:
-        low = np.minimum(one.low, two.low)
-        high = np.maximum(one.high, two.high)
-        box = Box(high - low, (low + high) / 2)
+        box = one.around(two)
     shape = np.maximum(first.attrs["Nmesh"], second.attrs["Nmesh"])
     return (
         mesh_like(first, first.source, box, shape),

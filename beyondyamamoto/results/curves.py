@@ -43,21 +43,22 @@ def real_part(name: str, values: NDArray) -> NDArray:
     return values.imag if odd_power else values.real
 
 
-def multipoles(result: Result) -> Curves:
+def multipoles(result: Result, subtract_shot_noise: bool = True) -> Curves:
     """Each multipole as real numbers.
 
     Parameters
     ----------
     result : Result
         Either statistic.
+    subtract_shot_noise : bool, default True
+        Whether to take the shot noise from P₀.
 
     Returns
     -------
     x : ndarray, (bins,)
         k in h/Mpc or r in Mpc/h.
     values : dict
-        For each ℓ, ``corr_ℓ``, or P_ℓ in (Mpc/h)³ with the shot noise taken from P₀. An odd
-        P_ℓ is its imaginary part.
+        For each ℓ, ``corr_ℓ``, or P_ℓ in (Mpc/h)³. An odd P_ℓ is its imaginary part.
     """
     table = result.poles
     if table is None:
@@ -68,6 +69,6 @@ def multipoles(result: Result) -> Curves:
     prefix = "power_" if is_power(result) else "corr_"
     names = [name for name in table.variables if name.startswith(prefix)]
     values = {int(name[len(prefix) :]): real_part(name, table[name]) for name in names}
-    if is_power(result) and 0 in values:
+    if subtract_shot_noise and is_power(result) and 0 in values:
         values[0] = values[0] - result.attrs["shotnoise"]
     return Curves(table["k_shell" if "k_shell" in table else table.dims[0]], values)

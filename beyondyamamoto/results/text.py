@@ -17,26 +17,31 @@ def as_text(header: list[str], columns: dict[str, NDArray]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def table(result: Result) -> str:
+def table(result: Result, *, subtract_shot_noise: bool = False) -> str:
     """Every column of ``result.poles`` as plain text, after the edges of each bin.
 
     Parameters
     ----------
     result : Result
         Either statistic.
+    subtract_shot_noise : bool, default False
+        Whether to take the shot noise from P₀.
 
     Returns
     -------
     str
-        Text that ``numpy.loadtxt`` reads. The shot noise is in the header, and not subtracted.
+        Text that ``numpy.loadtxt`` reads. The header says how the shot noise is treated.
     """
     multipoles(result)  # refuses a result that has none
     poles = result.poles
     (x,) = poles.dims
     header = [f"line of sight: {describe(result)}"]
     if is_power(result):
-        header.append(f"shot noise, not subtracted: {result.attrs['shotnoise']:.9g}")
+        state = "subtracted from power_0" if subtract_shot_noise else "not subtracted"
+        header.append(f"shot noise, {state}: {result.attrs['shotnoise']:.9g}")
         header.append("odd multipoles: the imaginary part")
     columns = {f"{x}_min": poles.edges[x][:-1], f"{x}_max": poles.edges[x][1:]}
     columns.update({name: real_part(name, poles[name]) for name in poles.variables})
+    if subtract_shot_noise and "power_0" in columns:
+        columns["power_0"] = columns["power_0"] - result.attrs["shotnoise"]
     return as_text(header, columns)

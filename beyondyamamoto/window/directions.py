@@ -92,7 +92,10 @@ class DirectionMeans:
         self._inner_edges = octaves[0].high * 2.0 ** (np.arange(1 - shells, 0) / _SHELLS_PER_OCTAVE)
         self._closest = octaves[-1].high / 2
         self._blocks = [
-            (np.flatnonzero(mirror_classes(self.degrees) == kind), np.flatnonzero(mirror_classes(poles) == kind))
+            (
+                np.flatnonzero(mirror_classes(self.degrees) == kind),
+                np.flatnonzero(mirror_classes(poles) == kind),
+            )
             for kind in np.unique(mirror_classes(poles))
         ]
         harmonics = (len(degree_of_each(self.degrees)), len(degree_of_each(poles)))

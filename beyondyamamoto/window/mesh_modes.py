@@ -88,7 +88,9 @@ class OctantModes:
         length = np.linalg.norm(k, axis=1)
         shell = np.ceil(length / (width * min(len(k) / _MANY_MODES, 1)))
         survives = mirror_classes(degrees)[:, None] == mirror_classes(poles)
-        isotropic = (harmonic_labels(degrees)[:, None] == harmonic_labels(poles)).all(axis=-1) / (4 * np.pi)
+        isotropic = (harmonic_labels(degrees)[:, None] == harmonic_labels(poles)).all(axis=-1) / (
+            4 * np.pi
+        )
         for value in np.unique(shell):
             rows = np.flatnonzero(shell == value)
             share = shares[rows].sum()

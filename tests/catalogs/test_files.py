@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from surveys import WORLD
 
-from beyondyamamoto.catalogs.files import FileOptions, read_columns
+from beyondyamamoto import FileOptions
+from beyondyamamoto.catalogs.files import read_columns
 from beyondyamamoto.catalogs.formula import Formula
 from beyondyamamoto.grids.collective import on_root
 

@@ -232,7 +232,7 @@ def test_other_settings_or_other_data_are_refused(mocks, tmp_path, capsys):
     before = (tmp_path / "mock00.json").read_text()
     assert run(*options, "--data", *files[:2], "-o", tmp_path, "--order", 3) == 2
     assert "--order was 2, now 3" in capsys.readouterr().err
-    assert run(*options, "--data", *files[:2], "-o", tmp_path, "--randoms", files[5]) == 2
+    assert run(*options[:2], files[5], *options[3:], "--data", *files[:2], "-o", tmp_path) == 2
     assert "--randoms was" in capsys.readouterr().err
     assert (
         run(*options, "--data", write(tmp_path / "mock00.fits", table_of(7, 2000)), "-o", tmp_path)
@@ -278,7 +278,7 @@ def test_patchy_columns_and_several_files_for_one_catalogue(mocks, tmp_path):
         *tmp_path.glob("randoms*"),
     ]
     assert (
-        run(*options, *patchy, *pieces, "-o", tmp_path / "a")
+        run("power", *options[3:], *patchy, *pieces, "-o", tmp_path / "a")
         == run(*options, "--data", files[0], "-o", tmp_path / "b")
         == 0
     )
@@ -319,7 +319,7 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(mocks, tmp_path, capsys, s
         (["--ra", "alpha"], "no column 'alpha'.*--ra"),
         (["--redshift", "Z * 299792"], "between 0 and 20.*--redshift"),
         (["--dec", "RA"], "between -90 and 90.*--dec"),
-        (["--order", "-1"], "order=-1"),
+        (["--order", "-1"], "--order -1 must"),
         (["--zmin", 3], "no objects with redshifts"),
         (["--group-size", 2], "must divide the number of ranks"),
         (["--cellsize", 0.01], "GB on each of"),

@@ -37,9 +37,6 @@ def test_the_estimate_with_shifted_randoms(folder, cross, cell):
     RR = counts(r1, r2, [0, 2, 4, 6, 8], cell)
     assert_close(result.corr["corr"], (DD - DS - SD + SS)[0] / RR[0], 1e-6, 1)
     assert_close(result.S1S2["wnpairs"] / SS[0] / result.S1S2.attrs["total_wnpairs"], 2, 1e-6)
-    # The multipoles are those of the field D - alpha S, whose totals keep the self-pairs.
-    for count, (one, two) in zip((DD, SS, RR), [(d1, d2), (s1, s2), (r1, r2)]):
-        count *= 1 - (one[1] @ one[1] / one[1].sum() ** 2 if one is two else 0)
     expected = oracle.edge_corrected(
         dict(zip([0, 2, 4], DD - DS - SD + SS)), dict(zip(range(0, 9, 2), RR))
     )

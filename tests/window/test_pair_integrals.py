@@ -155,7 +155,9 @@ def expected_correlation(pairs, xi, edges):
 
 def test_both_matrices_of_a_correlation_function():
     edges = np.arange(20.0, 121, 20)
-    data, randoms = (sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 30000]))
+    data, randoms = (
+        sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 30000])
+    )
     result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, count_below=np.inf)
     pairs = pairs_of(CONE)
     matrix = result.window_matrix(np.arange(20, 120.1, 0.5), poles=[0, 2, 4, 6])

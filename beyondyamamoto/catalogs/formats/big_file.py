@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Collection
 
 import bigfile
-from numpy.typing import NDArray
 
-from .tables import own_rows, pick_table
+from ...grids.collective import Comm, shared_errors
+from .tables import Columns, FileTable, own_rows, pick_table
 
 
-class BigFileTable:
+class BigFileTable(FileTable):
     """A group with a block for each column. The parameters are `open_table`'s."""
 
     def __init__(self, path: Path, wanted: Collection[str], table: str | None) -> None:
@@ -24,8 +24,8 @@ class BigFileTable:
         self.table = pick_table(tables, wanted, table)
         self.names = tables[self.table]
 
-    def read(self, names: list[str], rank: int, ranks: int) -> dict[str, NDArray]:
-        with bigfile.File(str(self.path)) as file:
+    def read(self, names: list[str], comm: Comm) -> Columns:
+        with shared_errors(comm), bigfile.File(str(self.path)) as file:
             columns = {name: file[self.table.lstrip("/") + name] for name in names}
-            rows = own_rows([column.size for column in columns.values()], rank, ranks)
+            rows = own_rows([column.size for column in columns.values()], comm)
             return {name: column[rows] for name, column in columns.items()}

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import csv
 import io
 import re
-import warnings
 from contextlib import contextmanager
+from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import Collection, Iterator, NamedTuple, TextIO
@@ -14,7 +15,9 @@ from typing import Collection, Iterator, NamedTuple, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from .tables import inflated
+from ...grids.collective import Comm, deal
+from .tables import Columns, FileTable, astropy_units, given_names, inflated
+from .totals import FOOT_ROWS, is_label, summary_row
 
 # A spreadsheet writes #N/A or #DIV/0! for a bad cell; such a row is an error, not a comment.
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z]+(/0)?[!?]))")
@@ -23,7 +26,8 @@ _DELIMITERS = (";", ",", _WHITESPACE, "\t")  # in order of preference
 _WITH_DECIMAL_COMMAS = (";", "\t")
 _BLANK = " \t\r\n,;\x1a\ufeff"  # a line of only these is empty
 _PREAMBLE_LINES = 2000  # the most before the first row
-_BLOCK = 2**20  # characters parsed at a time; the ranks take blocks in turn
+_BLOCK = 2**20  # characters that rank 0 hands to a rank at a time
+_OLD_LOADTXT = np.lib.NumpyVersion(np.__version__) < "1.23.0"  # which lets a long row pass
 _QUOTED_LENGTH = 80  # of a line in a message
 
 
@@ -35,10 +39,17 @@ class _Header(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-class TextTable:
+class _Block(NamedTuple):
+    """Whole lines, and the number of the first."""
+
+    text: str
+    line_number: int
+
+
+class TextTable(FileTable):
     """Rows of text. The header is the line above them that names most of the wanted columns.
 
-    The parameters are `open_table`'s.
+    The parameters are `open_table`'s. With an empty list of ``names``, the columns are numbered.
     """
 
     def __init__(self, path: Path, wanted: Collection[str], names: list[str] | None) -> None:
@@ -46,7 +57,9 @@ class TextTable:
         with _opened(path) as file:
             lines = list(islice(file, _PREAMBLE_LINES))
         if any("\0" in line for line in lines):
-            raise ValueError("it is not FITS, HDF5, BigFile or text")
+            raise ValueError(
+                "it is not FITS, HDF5, BigFile, Parquet, .npy, or text (plain or gzipped)"
+            )
         self.start, delimiters = _first_row(lines)
         preamble = lines[: self.start]
 
@@ -59,6 +72,11 @@ class TextTable:
         for line in preamble[header.line_index + 1 :]:
             self._refuse_if_a_row(line, bool(header.names))
         self.names = _column_names(list(header.names), names, wanted, _filled_width(row))
+        self.units = astropy_units("".join(preamble))
+        for line in preamble[header.line_index + 1 :] if header.names else ():
+            units = _fields(line.lstrip("#%/ "), self.delimiter)
+            if len(units) == len(header.names):
+                self.units.update(zip(self.names, units))
 
     def _refuse_if_a_row(self, line: str, below_header: bool) -> None:
         """A damaged first row must not be skipped as a title."""
@@ -69,40 +87,97 @@ class TextTable:
                 f"its first row is not {self.width} numbers: {_quoted(line)}. Start a title with #"
             )
 
-    def read(self, names: list[str], rank: int, ranks: int) -> dict[str, NDArray]:
-        index = {name: self.names.index(name) for name in names}
-        used = set(index.values())
-        dtype = np.dtype([(str(i), float if i in used else "U1") for i in range(self.width)])
-        parts = [np.empty(0, dtype)]
+    def read(self, names: list[str], comm: Comm) -> Columns:
+        used = [self.names.index(name) for name in names]
+        foot: list[_Block] = []
+        parts = deal(comm, lambda: self._blocks(foot), lambda block: self._parse(block, used))
+        rows = np.concatenate([np.empty((0, len(used))), *parts])
+        del parts
+        foot = comm.bcast(foot)
+        last_rows = np.concatenate([self._parse(line, used) for line in foot])
+        self._refuse_totals(comm, rows, foot, last_rows, used)
+        if comm.rank == 0:
+            rows = np.concatenate([rows, last_rows])
+        return dict(zip(names, rows.T))
+
+    def _blocks(self, foot: list[_Block]) -> Iterator[_Block]:
+        """All but the last few rows, which are put in ``foot``, a line each."""
         line_number = self.start + 1
+        held: list[str] = []
         with _opened(self.path) as file:
             for _ in range(self.start):
                 file.readline()
-            for turn, block in enumerate(iter(lambda: file.readlines(_BLOCK), [])):
-                if turn % ranks == rank:
-                    parts.append(self._parse(block, dtype, line_number))
-                line_number += len(block)
-        return {name: np.concatenate([part[str(i)] for part in parts]) for name, i in index.items()}
+            for lines in iter(lambda: file.readlines(_BLOCK), []):
+                lines = held + lines
+                last = (i for i in reversed(range(len(lines))) if _is_row(lines[i]))
+                cut = min(islice(last, FOOT_ROWS))
+                yield _Block("".join(lines[:cut]), line_number)
+                held = lines[cut:]
+                line_number += cut
+        foot += [_Block(line, line_number + i) for i, line in enumerate(held) if _is_row(line)]
 
-    def _parse(self, lines: list[str], dtype: np.dtype, line_number: int) -> NDArray:
-        rows = [
-            line.lstrip(" #") for line in lines if line.strip(_BLANK) and not _COMMENT.match(line)
-        ]
+    def _refuse_totals(
+        self, comm: Comm, rows: NDArray, foot: list[_Block], last_rows: NDArray, used: list[int]
+    ) -> None:
+        fields = [_fields(_without_comment(line.text), self.delimiter) for line in foot]
+        rounding = np.array([[_half_digit(row[i]) for i in used] for row in fields])
+        with np.errstate(all="ignore"):
+            found = summary_row(comm, rows, last_rows, rounding)
+        for number, line in enumerate(foot):
+            if number == found or is_label(fields[number]):
+                raise ValueError(
+                    f"line {line.line_number} holds the totals or means of the rows above it, "
+                    f"not an object: {_quoted(line.text)}. Remove it, or start it with #"
+                )
+
+    def _parse(self, block: _Block, used: list[int]) -> NDArray:
+        """The numbers in the columns that are used: (rows, columns)."""
+        lines = block.text.rstrip("\n").split("\n")
+        rows = [line.lstrip(" #") for line in lines if _is_row(line)]
+        if not rows:
+            return np.empty((0, len(used)))
+        if '"' in block.text:
+            rows = [_unquoted(row, self.delimiter) for row in rows]
         if self.delimiter in _WITH_DECIMAL_COMMAS:
             rows = [row.replace(",", ".") for row in rows]
+        dtype = np.dtype([(str(i), float if i in used else "U1") for i in range(self.width)])
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # a block may hold only comments
-                return np.loadtxt(rows, dtype, delimiter=self.delimiter, quotechar='"', ndmin=1)
-        except ValueError:
+            table = np.loadtxt(rows, dtype, delimiter=self.delimiter, ndmin=1)
+            if _OLD_LOADTXT:
+                self._check_widths(rows)
+            return np.column_stack([table[str(i)] for i in used])
+        except (ValueError, IndexError):
             if len(lines) == 1:
                 raise ValueError(
-                    f"line {line_number} is not {self.width} fields with numbers in the columns "
-                    f"used: {_quoted(lines[0])}"
+                    f"line {block.line_number} is not {self.width} fields with numbers in the "
+                    f"columns used: {_quoted(lines[0])}"
                 ) from None
         half = len(lines) // 2  # halve the block until the bad line is found
-        first_half = self._parse(lines[:half], dtype, line_number)
-        return np.concatenate([first_half, self._parse(lines[half:], dtype, line_number + half)])
+        first = _Block("\n".join(lines[:half]), block.line_number)
+        second = _Block("\n".join(lines[half:]), block.line_number + half)
+        return np.concatenate([self._parse(first, used), self._parse(second, used)])
+
+    def _check_widths(self, rows: list[str]) -> None:
+        if any(len(_without_comment(row).split(self.delimiter)) != self.width for row in rows):
+            raise ValueError
+
+
+def _is_row(line: str) -> bool:
+    return bool(line.strip(_BLANK)) and not _COMMENT.match(line)
+
+
+def _unquoted(row: str, delimiter: str | None) -> str:
+    """The same fields without their quotes, and with any delimiter inside them replaced."""
+    if delimiter is _WHITESPACE:
+        return " ".join("_".join(field.split()) or "_" for field in _fields(row, delimiter))
+    (fields,) = csv.reader([row], delimiter=delimiter, skipinitialspace=True)
+    return delimiter.join(field.replace(delimiter, "?").replace("#", "?") for field in fields)
+
+
+def _half_digit(number: str) -> float:
+    """Half a unit of the last digit of a printed ``number``."""
+    exponent = Decimal(number.replace(",", ".")).as_tuple().exponent
+    return 10.0**exponent / 2 if isinstance(exponent, int) else 0.0
 
 
 @contextmanager
@@ -177,14 +252,11 @@ def _find_header(
 def _column_names(
     header: list[str], names: list[str] | None, wanted: Collection[str], width: int
 ) -> list[str]:
-    if names is None:
-        if not header:
-            raise ValueError(
-                f"it has no header that names its {width} columns; give them with names="
-            )
+    if names == []:
+        return [str(number) for number in range(width)]
+    if names is None and header:
         return header
-    if len(names) != width:
-        raise ValueError(f"it has {width} columns, but {len(names)} names were given")
+    names = given_names(names, width)
     own = [name.lower() for name in header]
     for place, name in enumerate(name.lower() for name in names):
         if name in wanted and name in own and own.index(name) != place:

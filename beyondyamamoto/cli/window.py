@@ -1,0 +1,156 @@
+"""The command that makes a saved result's window matrix, from its randoms' files."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..arguments import checked_edges, checked_poles, positive
+from ..grids.collective import on_root
+from ..loading import load
+from ..results import SETTINGS_FILE, WindowMatrix, export, is_power, join, multipoles
+from .groups import run_on_all_ranks
+from .jobs import split_files
+from .messages import collected_warnings
+from .options import parser
+from .outputs import check_output, is_hdf5_name
+from .progress import Progress
+from .statistics import STATISTICS
+from .status import DONE
+
+_K_STEP = 0.001  # h/Mpc
+_K_FACTOR = 1.2  # the theory goes this far past the last edge, as DESI's does,
+_K_FUNDAMENTALS = 6  # and at least so many of the box's fundamental frequencies past it
+_R_STEP = 1.0  # Mpc/h
+_R_CELLS = 3  # past the last edge, which covers the mesh's smoothing
+_ROUNDING = 1e-6  # of a step
+
+
+def run(args: Namespace) -> int:
+    """Write the matrix that ``args`` asks for. The exit status is the same on every rank."""
+    return run_on_all_ranks(lambda progress: _write_window(args, progress))
+
+
+def _write_window(args: Namespace, progress: Progress) -> int:
+    world = MPI.COMM_WORLD
+    on_root(world, lambda: check_output(args.output, [args.result]))
+    checked_poles(args.poles)
+    result = load(args.result)
+    if isinstance(result, WindowMatrix):
+        raise ValueError(f"{args.result} holds a matrix already, not a result")
+    multipoles(result)  # refuses a result that has none
+    edges = _theory_edges(args, result)
+    with collected_warnings() as notices:
+        matrix = _matrix(args, args.result, result, edges, progress)
+    if is_hdf5_name(args.output):
+        export(matrix, args.output)
+    else:
+        matrix.save(args.output)
+    for notice in notices:
+        progress.say(f"warning: {notice}")
+    progress.say(
+        f"wrote {args.output}: theory multipoles {' '.join(map(str, matrix.theory_poles))} in "
+        f"{len(edges) - 1} bins from {edges[0]:g} to {edges[-1]:.4g}"
+    )
+    return DONE
+
+
+def _theory_edges(args: Namespace, result: Any) -> NDArray:
+    if args.edges is not None:
+        return checked_edges("edges", args.edges)
+    (own,) = result.poles.edges.values()
+    top = None if args.max is None else positive("--max", args.max)
+    step = None if args.step is None else positive("--step", args.step)
+    if is_power(result):
+        step = step or _K_STEP
+        margin = _K_FUNDAMENTALS * 2 * np.pi / np.min(result.attrs["BoxSize"])
+        top = top or max(_K_FACTOR * own[-1], own[-1] + margin)
+        return step * np.arange(np.ceil(top / step - _ROUNDING) + 1)
+    # Each of the result's own edges is kept, so that no theory bin straddles one.
+    step = step or _R_STEP
+    top = top or own[-1] + _R_CELLS * max(result.attrs.get("resolution", 0), step)
+    breaks = np.unique([0, *own[own < top], top])
+    counts = np.ceil(np.diff(breaks) / step - _ROUNDING).astype(int)
+    pieces = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(breaks, breaks[1:], counts)]
+    return np.concatenate([[0], *pieces])
+
+
+def _matrix(
+    args: Namespace, path: Path, result: Any, edges: NDArray, progress: Progress
+) -> WindowMatrix:
+    if "parts" in result.attrs:
+        parts = _parts(args, path, result)
+        return join([_matrix(args, *part, edges, progress) for part in parts])
+    world = MPI.COMM_WORLD
+    job = result.attrs.get("job", {})
+    command = "power" if is_power(result) else "correlation"
+    settings = parser().parse_args([command, "--output", "unused", *_ANY_MESH[command]])
+    vars(settings).update(job.get("settings") or _script_settings(result))
+    settings.nbar_table = settings.nbar_table and Path(settings.nbar_table)
+    statistic = STATISTICS[command](settings, world)
+    files = on_root(world, lambda: _randoms_files(args, path, result))
+    for line in statistic.read_randoms(files):
+        progress.say(line)
+    references = job.get("references") or on_root(world, lambda: _references(path, settings))
+    catalogs = dict(zip(["randoms", "randoms2"], statistic.randoms_catalogs(references)))
+    return result.window_matrix(edges, args.poles, args.integral_constraint, **catalogs)
+
+
+_ANY_MESH = {"power": ["--cellsize", "1"], "correlation": []}  # only the readers are used
+
+
+def _script_settings(result: Any) -> dict[str, Any]:
+    """For a result that a script saved: the usual columns, and the P0 that it records."""
+    records = result.attrs.get("randoms.records") or [{}]
+    return {"p0": (records[0] or {}).get("P0") or None, "norm": 1.0}
+
+
+def _references(path: Path, settings: Namespace) -> list[float]:
+    """Release 0.1 kept the reference weight only in the folder."""
+    if settings.area is None or settings.p0 is None:
+        return [1.0, 1.0]
+    return [json.loads((path.parent / SETTINGS_FILE).read_text())["reference"]]
+
+
+def _randoms_files(args: Namespace, path: Path, result: Any) -> list[tuple[Path, ...]]:
+    recorded = result.attrs.get("job", {}).get("files", {})
+    found = []
+    for role in ["randoms", "randoms2"] if "data2" in recorded or args.randoms2 else ["randoms"]:
+        if getattr(args, role):
+            found.append(
+                tuple(file for entry in getattr(args, role) for file in split_files(entry))
+            )
+        elif role in recorded:
+            choices = [tuple(map(Path, recorded[role][key])) for key in ("paths", "as given")]
+            there = [files for files in choices if all(map(Path.exists, files))]
+            if not there:
+                raise ValueError(
+                    f"the randoms of {path} are no longer at {', '.join(map(str, choices[0]))}; "
+                    f"give them with --{role}"
+                )
+            found.append(there[0])
+        elif found:
+            found.append(found[0])
+        else:
+            raise ValueError(f"{path} does not record its randoms' files; give them with --randoms")
+    return found
+
+
+def _parts(args: Namespace, path: Path, result: Any) -> list[tuple[Path, Any]]:
+    """The results that were joined, each with its file."""
+    files = [Path(name) for name in result.attrs.get("part_files", [])]
+    if files and not args.randoms and on_root(MPI.COMM_WORLD, lambda: all(map(Path.exists, files))):
+        parts = [load(file) for file in files]
+        jobs = [attrs.get("job") for attrs in result.attrs["parts"]]
+        if [part.attrs.get("job") for part in parts] == jobs:
+            return list(zip(files, parts))
+    raise ValueError(
+        f"{path} joins several parts, each with its own randoms. Make each part's window, and "
+        "combine those with beyondyamamoto join"
+    )
