@@ -82,13 +82,30 @@ def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened):
         by.join([matrices[0], parts[1].window_matrix(edges, poles=[0, 2])])
 
 
-@pytest.mark.parametrize("order", [1, "exact"])
-def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(order):
-    result = power(order=order, kmin=0, kmax=0.021, dk=0.01, tolerance=0.01)
+def first_column(result, integral_constraint):
+    """The response to a field that is the same everywhere."""
     edges = np.append([0, 1e-5], K_EDGES[1:])
-    free, constrained = (result.window_matrix(edges, [0], flag).matrix[:, 0] for flag in (0, 1))
-    # On modes the window's own power holds the shot noise of these few randoms.
-    assert_close(constrained, 0, 1e-5 if order == "exact" else 3e-3, abs(free).max())
+    return result.window_matrix(edges, [0], integral_constraint).matrix[:, 0]
+
+
+def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere():
+    result = power(order="exact", kmin=0, kmax=0.021, dk=0.01, tolerance=0.01)
+    assert_close(first_column(result, True), 0, 1e-5, abs(first_column(result, False)).max())
+
+
+def test_on_modes_the_integral_constraint_is_the_randoms_own_power():
+    result = power(order=2, kmin=0, kmax=0.021, dk=0.01)
+    free = first_column(result, False)
+    removed = (free - first_column(result, True)) / free[0]  # the first bin holds only k = 0
+    k = 2 * np.pi * (np.array(list(np.ndindex(5, 5, 5))) - 2) / result.attrs["BoxSize"]
+    k = k[abs(np.linalg.norm(k, axis=1) - 0.015) < 0.005]
+    position, weight = RANDOMS
+    unit = position / np.linalg.norm(position, axis=1)[:, None]
+    sight = unit[:, None] + unit
+    mu = sight @ k.T / np.linalg.norm(sight, axis=2)[..., None] / np.linalg.norm(k, axis=1)
+    pairs = np.cos((position[:, None] - position) @ k.T) * np.outer(weight, weight)[..., None]
+    expected = [(pairs * each).mean(axis=2).sum() for each in (1, 5 * (3 * mu**2 - 1) / 2)]
+    assert_close(removed[1::2], np.divide(expected, weight.sum() ** 2), 3e-3, 1)
 
 
 def test_a_constant_correlation_is_removed_by_the_integral_constraint():
