@@ -9,16 +9,16 @@ import dask.array
 import numpy as np
 from dask.base import tokenize
 from mpi4py import MPI
-from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
 from ..grids.collective import shared_errors
+from ..grids.threads import thread_map
+from .in_memory import UNIT_COLUMNS, held_array, own_array
 from .nbodykit_files import is_scrambled, opened_files
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
 # A spline may leave n(z) just below 0. A value this far below, in (h/Mpc)^3, is a placeholder.
 LEAST_NBAR = -1e-3
-_UNIT_COLUMNS = ("Weight", "Value", "Selection")  # which nbodykit sets to 1 by default
 
 T = TypeVar("T")
 
@@ -105,7 +105,9 @@ class ColumnReader:
                 f"{self.label} has no column {column.name!r}. Add it, or name one of "
                 f"{sorted(catalog.columns)} with {column.argument}="
             )
-        array = _without_copy(catalog, column.name)
+        array: Any = own_array(catalog, column.name)  # which dask would copy on each access
+        if array is None:
+            array = catalog[column.name]
         if array.dtype.kind not in "biuf":
             raise ValueError(
                 f"{where} holds {array.dtype}, not real numbers. "
@@ -126,7 +128,7 @@ class ColumnReader:
                 "differ, so nbodykit scrambles its values. Take FITSCatalog, HDFCatalog, "
                 "BinaryCatalog or BigFileCatalog from beyondyamamoto.lab"
             )
-        if array.is_default and column.name in _UNIT_COLUMNS:
+        if array.is_default and column.name in UNIT_COLUMNS:
             return None
         return dask.array.Array(array.dask, array.name, array.chunks, dtype=array.dtype)
 
@@ -153,10 +155,16 @@ class ColumnReader:
         return [np.concatenate(parts) for parts in zip(*self.comm.allgather(mine))]
 
     def _read(self, start: int, stop: int) -> list[NDArray]:
-        lazy = {
-            name: array[start:stop] for name, array in self._arrays.items() if array is not None
-        }
-        (values,) = dask.compute(lazy, scheduler="synchronous")
+        values = {}
+        lazy = {}
+        for name, array in self._arrays.items():
+            plain = array if array is None or isinstance(array, np.ndarray) else held_array(array)
+            if plain is not None:
+                values[name] = plain[start:stop]
+            elif array is not None:
+                lazy[name] = array[start:stop]
+        if lazy:
+            values.update(*dask.compute(lazy, scheduler="synchronous"))
         count = stop - start
         if self.selection is not None and self.selection in values:
             selection = Column(self.selection, "selection")
@@ -164,12 +172,13 @@ class ColumnReader:
             if not keep.all():
                 values = {name: column[keep] for name, column in values.items()}
                 count = int(keep.sum())
-        return [
-            self._checked(column, values[column.name], count)
-            if column.name in values
-            else np.ones(count)
-            for column in self.columns
-        ]
+
+        def checked(column: Column) -> NDArray:
+            if column.name not in values:
+                return np.ones(count)
+            return self._checked(column, values[column.name], count)
+
+        return thread_map(checked, self.columns)
 
     def _checked(self, column: Column, raw: Any, count: int) -> NDArray:
         values = np.ma.filled(raw.astype(float, copy=False), np.nan)
@@ -177,11 +186,3 @@ class ColumnReader:
         remedy = "Correct the column, or remove those objects with cat = cat[good]"
         column.check(values, self.label, remedy)
         return values
-
-
-def _without_copy(catalog: Any, name: str) -> Any:
-    """A lazy column, or an ``ArrayCatalog``'s own array, which dask would copy on each access."""
-    own = type(catalog) is ArrayCatalog and catalog.base is None and name not in catalog._overrides
-    if own and name in catalog._dtype.names and type(catalog._source[name]) is np.ndarray:
-        return catalog._source[name]
-    return catalog[name]

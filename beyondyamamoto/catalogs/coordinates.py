@@ -12,6 +12,8 @@ from nbodykit import cosmology
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
+from ..grids.threads import thread_map, thread_slices
+
 RA_RANGE = (-360, 720)  # degrees; catalogues that straddle 0 go a turn either way
 DEC_RANGE = (-90, 90)
 REDSHIFT_RANGE = (0, 20.0)  # anything beyond is a velocity or a placeholder
@@ -97,10 +99,18 @@ def to_position(ra: NDArray, dec: NDArray, distance: NDArray) -> NDArray:
     distance : ndarray, (n,)
         In Mpc/h.
     """
-    ra = np.deg2rad(ra)
-    dec = np.deg2rad(dec)
-    across = distance * np.cos(dec)
-    return np.column_stack([across * np.cos(ra), across * np.sin(ra), distance * np.sin(dec)])
+    position = np.empty((len(ra), 3))
+
+    def fill(part: slice) -> None:
+        longitude = np.deg2rad(ra[part])
+        latitude = np.deg2rad(dec[part])
+        across = distance[part] * np.cos(latitude)
+        position[part, 0] = across * np.cos(longitude)
+        position[part, 1] = across * np.sin(longitude)
+        position[part, 2] = distance[part] * np.sin(latitude)
+
+    thread_map(fill, thread_slices(len(ra)))
+    return position
 
 
 def redshift_at(distance: Distance, r: NDArray) -> NDArray:

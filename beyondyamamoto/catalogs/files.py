@@ -29,6 +29,7 @@ from .file_options import (
 from .formats import open_table
 from .formats.tables import Columns, FileTable, stacked
 from .formula import Formula
+from .in_memory import as_column
 
 _MASK = ".mask"  # after a column's name: where astropy keeps its nulls in HDF5, Parquet and ECSV
 
@@ -102,8 +103,7 @@ def as_catalog(columns: dict[str, NDArray], comm: Comm) -> Any:
     """An nbodykit catalogue on ``comm`` of this rank's ``columns``, one of which is Weight."""
     catalog = ArrayCatalog({"Weight": columns["Weight"]}, comm=comm)
     for name, values in columns.items():
-        if name != "Weight":
-            catalog[name] = values  # the constructor would copy them all into one array
+        catalog[name] = as_column(values)
     return catalog
 
 

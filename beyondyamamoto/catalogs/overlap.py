@@ -8,16 +8,17 @@ survey's thinnest dimension. No mesh is involved, and no object is paired with i
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Sequence
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from ..grids.close_pairs import close_pairs
+from ..grids.close_pairs import PairSearch
 from ..grids.collective import Comm, sum_over_ranks
 from ..grids.paint import Points
+from ..grids.threads import in_threads
 from .summary import CatalogSummary, Sample
 
 ACCURACY = 0.03  # a normalisation that may be further off than this brings a warning
@@ -125,11 +126,16 @@ def _pair_histogram(comm: Comm, first: Sample, second: Sample, reach: float) -> 
         return Points(sample.position[mine], sample.weight[mine] / sample.weight.sum())
 
     auto = first is second
-    histogram = np.zeros((2, _HISTOGRAM_BINS + 1))
-    sums, variances = histogram
-    for pairs in close_pairs(comm, own(first), None if auto else own(second), reach):
-        steps = (pairs.separation * (_HISTOGRAM_BINS / reach)).astype(int)
-        weight = 2 * pairs.weight if auto else pairs.weight
-        sums += np.bincount(steps, weight, len(sums))
-        variances += np.bincount(steps, weight**2, len(sums))
-    return sum_over_ranks(comm, histogram)[:, :-1]
+    search = PairSearch(comm, own(first), None if auto else own(second), reach)
+
+    def some(parts: Sequence[int]) -> NDArray:
+        histogram = np.zeros((2, _HISTOGRAM_BINS + 1))
+        sums, variances = histogram
+        for pairs in search.batches(parts):
+            steps = (pairs.separation * (_HISTOGRAM_BINS / reach)).astype(int)
+            weight = 2 * pairs.weight if auto else pairs.weight
+            sums += np.bincount(steps, weight, len(sums))
+            variances += np.bincount(steps, weight**2, len(sums))
+        return histogram
+
+    return sum_over_ranks(comm, np.sum(in_threads(some, search.parts), axis=0))[:, :-1]

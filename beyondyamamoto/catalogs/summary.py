@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 from ..exceptions import warn
 from ..grids.collective import Comm
 from ..grids.paint import Points
+from ..grids.threads import thread_map, thread_slices
 from ..maths.jit import compiled
 
 # Enough to find a mismatch of a percent between data and randoms, and their normalisation to a
 # few parts in a thousand.
 SAMPLE_SIZE = 2**17
 _IDENTITY_OBJECTS = 100
+_FOOTPRINT_OBJECTS = 20000
+_FOOTPRINT_SLACK = 0.01  # of the randoms' extent
 
 # Objects are hashed by multiplying and shifting, as in splitmix64.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -109,6 +112,22 @@ class CatalogSummary:
         )
 
 
+def footprint_of(pairs: Sequence[tuple[CatalogSummary, CatalogSummary]]) -> Points | None:
+    """Randoms that can stand for each of ``pairs`` of data and randoms, if there are such.
+
+    They must be many, and reach nearly as far as their data.
+    """
+    samples = []
+    for data, randoms in pairs:
+        slack = _FOOTPRINT_SLACK * (randoms.high - randoms.low)
+        inside = np.all((data.low >= randoms.low - slack) & (data.high <= randoms.high + slack))
+        if not inside or len(randoms.sample.key) < _FOOTPRINT_OBJECTS:
+            return None
+        samples.append(randoms.sample.thinned(_FOOTPRINT_OBJECTS // len(pairs)))
+    position, weight, _ = _joined(samples)
+    return Points(position, weight)
+
+
 class RunningSummary:
     """Builds a `CatalogSummary` a chunk at a time.
 
@@ -127,6 +146,15 @@ class RunningSummary:
 
     def add(self, points: Points) -> None:
         """Take in some ``points``."""
+        parts = [
+            Points(*(column[part] for column in points))
+            for part in thread_slices(len(points.weight))
+        ]
+        for summary, sample in thread_map(self._summarise, parts):
+            self._summaries.append(summary)
+            self._samples.append(sample)
+
+    def _summarise(self, points: Points) -> tuple[CatalogSummary, Sample]:
         low = np.full(_R_SQUARED + 1, np.inf)
         high = np.full(_R_SQUARED + 1, -np.inf)
         sampled = np.empty(len(points.weight), bool)
@@ -145,10 +173,9 @@ class RunningSummary:
             checksum=int(checksum),
             unweighted=unweighted,
         )
-        self._summaries.append(summary)
         chosen = np.flatnonzero(sampled)
         position = points.position[chosen]
-        self._samples.append(Sample(position, points.weight[chosen], position_keys(position)))
+        return summary, Sample(position, points.weight[chosen], position_keys(position))
 
     def finish(self, comm: Comm, label: str | None = None) -> CatalogSummary:
         """The summary over all the ranks.
@@ -227,9 +254,11 @@ def _scan(
             continue
         x, y, z = position[i, 0], position[i, 1], position[i, 2]
         sampled[i] = _position_key(x, y, z) >> np.uint64(_HALF_BITS) < np.uint64(threshold)
-        for bound, value in enumerate((x, y, z, x * x + y * y + z * z)):
-            if value < low[bound]:
-                low[bound] = value
-            if value > high[bound]:
-                high[bound] = value
+        r_squared = x * x + y * y + z * z
+        inside = (low[0] <= x) & (x <= high[0]) & (low[1] <= y) & (y <= high[1])
+        inside &= (low[2] <= z) & (z <= high[2])
+        if not (inside & (low[_R_SQUARED] <= r_squared) & (r_squared <= high[_R_SQUARED])):
+            for bound, value in enumerate((x, y, z, r_squared)):
+                low[bound] = min(low[bound], value)
+                high[bound] = max(high[bound], value)
     return weightless, total, square, checksum, unweighted

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..grids.correlate import correlation_bytes
+from ..grids.lags import padding
 from ..grids.lattice import Lattice
 from ..grids.memory import LIBRARY_BYTES, Cost, slab_bytes
+from ..grids.teams import with_teams
+from ..method import DEFAULT_TOLERANCE
 
-# On a survey like BOSS the data's kernel takes about l + 5 radial functions, and the window's,
+# On a survey like BOSS the data's kernel takes about l + 4 radial functions, and the window's,
 # which reaches 2l, about 4l + 4.
-_EXTRA_FUNCTIONS = 5
+_EXTRA_FUNCTIONS = 4
 _WINDOW_FUNCTIONS_PER_POLE = 4
-_SLABS_PER_TRACER = 5  # the randoms twice over, D - alpha R, and a tapered copy of each
-_DATA_PAIRINGS = 3  # NN, NR and RN
+_SLABS_PER_TRACER = 2  # the randoms, and D - alpha R
+_PAINTING_SLABS = 3  # more, while a field is compensated
+_SHORTCUT_NODES = 4e6  # of the padded mesh
+
 # On one core. Only their ratios matter.
 _SECONDS_PER_NODE = 6e-9  # of one transform or product on the padded mesh
 _SECONDS_TO_FIT = 0.25  # each row of the kernel
@@ -35,7 +42,23 @@ def predicted_seconds(nodes: float, pairs: float, rows: int) -> float:
     return mesh + pairs * (_SECONDS_PER_PAIR + rows * _SECONDS_PER_ROW)
 
 
-def correlation_cost(lattice: Lattice, reach: float, ell_max: int, ranks: int, cross: bool) -> Cost:
+def shortcuts_apply(padded_shape: tuple[int, ...], tolerance: float) -> bool:
+    """Whether a mesh of this ``padded_shape`` is large enough, and the ``tolerance`` loose enough.
+
+    If so, the window's highest multipoles come from a sample of pairs, and those between the
+    overdensity and the randoms from a coarser mesh.
+    """
+    return np.prod(padded_shape, dtype=float) >= _SHORTCUT_NODES and tolerance >= DEFAULT_TOLERANCE
+
+
+def correlation_cost(
+    lattice: Lattice,
+    reach: float,
+    ell_max: int,
+    ranks: int,
+    cross: bool,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> Cost:
     """The cost of the mesh part of `PairwiseFFT2PCF`.
 
     Parameters
@@ -50,20 +73,30 @@ def correlation_cost(lattice: Lattice, reach: float, ell_max: int, ranks: int, c
         How many share the work.
     cross : bool
         Whether there are two tracers.
+    tolerance : float, optional
+        The method's.
     """
+    lattice = with_teams(lattice, ranks)
+    shortcuts = shortcuts_apply(padding(lattice, reach).shape, tolerance)
     tracers = 2 if cross else 1
+
+    def stage(size: int, weighted: int, plain: int, pairings: int) -> Cost:
+        fields = weighted * size + plain
+        products = pairings * (1 + (size**2 if cross else size * (size + 1) // 2))
+        results = pairings * (1 + tracers * size)
+        memory = correlation_bytes(lattice, reach, ranks, fields, products, results)
+        return Cost(fields + results, memory)
+
     size = ell_max + _EXTRA_FUNCTIONS if ell_max else 0
-    data_fields = 2 * tracers * (size + 1)
-    data_products = _DATA_PAIRINGS * (1 + (size**2 if cross else size * (size + 1) // 2))
-
-    size = _WINDOW_FUNCTIONS_PER_POLE * (ell_max + 1) if ell_max else 0
-    window_fields = tracers * (size + 1)
-    window_products = 1 + (size**2 if cross else size**2 // 2)
-
-    peak = max(
-        correlation_bytes(lattice, reach, ranks, data_fields, data_products),
-        correlation_bytes(lattice, reach, ranks, window_fields, window_products),
-    )
-    slabs = (_SLABS_PER_TRACER * tracers + 1) * slab_bytes(lattice.shape, ranks)
-    transforms = data_fields + data_products + window_fields + window_products
-    return Cost(transforms, LIBRARY_BYTES + float(peak) + slabs)
+    if shortcuts:
+        stages = [stage(size, tracers, tracers, 1), stage(size, tracers, 2 * tracers, 1)]
+    else:
+        window_size = _WINDOW_FUNCTIONS_PER_POLE * (ell_max + 1) if ell_max else 0
+        stages = [
+            stage(window_size, tracers, tracers, 1),
+            stage(size, 2 * tracers, 2 * tracers, 1 + tracers),
+        ]
+    slab = slab_bytes(lattice.shape, ranks // lattice.teams)
+    peak = max(_PAINTING_SLABS * slab, *(each.memory for each in stages))
+    memory = LIBRARY_BYTES + _SLABS_PER_TRACER * tracers * slab + peak
+    return Cost(sum(each.transforms for each in stages), float(memory))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..catalogs.sky import SkyCatalog
-from ..grids.close_pairs import close_pairs
+from ..grids.close_pairs import PairSearch
 from ..grids.collective import sum_over_ranks
+from ..grids.threads import in_threads
 from ..maths.jit import compiled
 from ..results.pair_counts import PairBins, PairSums
 
@@ -41,15 +44,21 @@ def counted_sums(
     averaged = auto or not bins.cross
     both_orders = averaged and not line_of_sight.symmetric
 
-    # The first and the last row take the pairs outside the bins.
-    by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
-    by_wedge = np.zeros((len(edges) + 1, bins.wedges, _NPAIRS + 1))
     table = np.searchsorted(edges, np.linspace(0, edges[-1], _TABLE_STEPS + 1)[:-1])
-    others = None if auto else second.points()
-    for r1, r2, separation, weight in close_pairs(comm, first.points(), others, edges[-1]):
-        for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
-            mu = line_of_sight.mu(*ends, separation)
-            _add(edges, table, separation, weight, mu, kernel(*ends, separation), by_row, by_wedge)
+    search = PairSearch(comm, first.points(), None if auto else second.points(), edges[-1])
+
+    def some(parts: Sequence[int]) -> tuple[NDArray, NDArray]:
+        # The first and the last row take the pairs outside the bins.
+        by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
+        by_wedge = np.zeros((len(edges) + 1, bins.wedges, _NPAIRS + 1))
+        for r1, r2, separation, weight in search.batches(parts):
+            for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
+                mu = line_of_sight.mu(*ends, separation)
+                rows = kernel(*ends, separation)
+                _add(edges, table, separation, weight, mu, rows, by_row, by_wedge)
+        return by_row, by_wedge
+
+    by_row, by_wedge = (np.sum(each, axis=0) for each in zip(*in_threads(some, search.parts)))
     if averaged and line_of_sight.symmetric:
         by_row[:, kernel.ells % 2 == 1] = 0
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 from typing import Callable
 
@@ -9,15 +10,19 @@ import numpy as np
 
 from ..catalogs.overlap import overlap
 from ..catalogs.sky import SkyCatalog
+from ..catalogs.summary import footprint_of
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.three_sides import FieldPair
 from ..results.pair_counts import FourCounts, PairCount, PairSums
 from .counted_sums import counted_sums
-from .mesh import survey_lattice
-from .mesh_sums import mesh_sums
+from .high_window import sampled_ratios
+from .mesh_sums import mesh_sums, with_multipoles
 from .plan import Catalogs, CorrelationPlan
 from .window import RandomPairs
+
+_COARSENING = 2
+_COARSE_CELLS = 2  # below the first edge, for the coarser mesh to serve
 
 
 class PairCounter:
@@ -30,14 +35,15 @@ class PairCounter:
     catalogs : Catalogs
         The objects.
     painted : callable
-        Gives the field of a catalogue, with its weights or without, which a cache may hold.
+        Gives the field of a catalogue on a lattice, with its weights or without. A cache may
+        hold it.
     """
 
     def __init__(
         self,
         plan: CorrelationPlan,
         catalogs: Catalogs,
-        painted: Callable[[SkyCatalog, bool], Field],
+        painted: Callable[[SkyCatalog, Lattice, bool], Field],
     ) -> None:
         self.plan = plan
         self.catalogs = catalogs
@@ -48,7 +54,7 @@ class PairCounter:
     def _randoms_on(self, lattice: Lattice) -> list[Field]:
         """The fields of the distinct randoms."""
         distinct = dict.fromkeys([self.catalogs.randoms1, self.catalogs.randoms2])
-        return [self.painted(randoms, True).moved_to(lattice) for randoms in distinct]
+        return [self.painted(randoms, lattice, True) for randoms in distinct]
 
     def random_pairs(self) -> RandomPairs:
         """RR. It does not depend on the data, not even through the lattice."""
@@ -59,13 +65,26 @@ class PairCounter:
         if bins.counted:
             by_source["pairs"] = counted_sums(*randoms, bins, bins.window_poles)
         if bins.on_mesh.any():
-            fields = self._randoms_on(
-                survey_lattice(summaries, self.plan.cell, self.plan.assignment)
-            )
-            (sums,) = mesh_sums(fields, [FieldPair(0, len(fields) - 1)], bins, bins.window_poles)
-            del fields
-            (by_source["mesh"],) = self._with_npairs([sums], [randoms])
+            (by_source["mesh"],) = self._with_npairs([self._window_on_mesh()], [randoms])
         return RandomPairs(by_source, overlap(self.catalogs.randoms1.comm, *summaries))
+
+    def _window_on_mesh(self) -> PairSums:
+        bins = self.plan.bins
+        randoms = (self.catalogs.randoms1, self.catalogs.randoms2)
+        summaries = [catalog.summary for catalog in randoms]
+        lattice = self.plan.lattice_around(summaries)
+        high_poles = bins.window_poles[len(bins.poles) :]
+        ratios = None
+        if high_poles and replace(self.plan, lattice=lattice).takes_shortcuts:
+            ratios = sampled_ratios(*randoms, bins, high_poles)
+        fields = self._randoms_on(lattice)
+        poles = bins.window_poles if ratios is None else bins.poles
+        footprint = footprint_of([(r.summary, r.summary) for r in dict.fromkeys(randoms)])
+        (sums,) = mesh_sums(fields, [FieldPair(0, len(fields) - 1)], bins, poles, footprint)
+        if ratios is None:
+            return sums
+        multipoles = np.concatenate([sums.multipoles, ratios * sums.monopole], axis=1)
+        return with_multipoles(sums, multipoles, bins, bins.window_poles)
 
     def _with_npairs(
         self, sums: list[PairSums], ends: list[tuple[SkyCatalog, SkyCatalog]]
@@ -75,8 +94,8 @@ class PairCounter:
         if all(catalog.summary.unweighted for catalog in catalogs):
             return [each.with_npairs(each.monopole) for each in sums]
         summaries = [catalog.unit_summary for catalog in catalogs]
-        lattice = survey_lattice(summaries, self.plan.cell, self.plan.assignment)
-        fields = [self.painted(catalog, False).moved_to(lattice) for catalog in catalogs]
+        lattice = self.plan.lattice_around(summaries)
+        fields = [self.painted(catalog, lattice, False) for catalog in catalogs]
         pairs = [FieldPair(*map(catalogs.index, pair)) for pair in ends]
         plain = mesh_sums(fields, pairs, self.plan.bins, poles=(0,))
         return [each.with_npairs(count.monopole) for each, count in zip(sums, plain)]
@@ -107,27 +126,46 @@ class PairCounter:
         RD = counted_sums(randoms1, data2, bins, bins.poles) if bins.cross else DR
         return FourCounts(DD, DR, RD, RR)
 
-    def _overdensity(self, data: SkyCatalog, alpha: float, randoms: Field) -> Field:
-        field = self.painted(data, True)
-        return field.moved_to(randoms.lattice).plus(-alpha, randoms)
+    def _fields_on(self, lattice: Lattice) -> list[Field]:
+        """N = D - alpha R for each distinct end, and then the distinct randoms."""
+        randoms = self._randoms_on(lattice)
+        ends = [(self.catalogs.data1, self.alpha1, randoms[0])]
+        if self.plan.bins.cross:
+            ends.append((self.catalogs.data2, self.alpha2, randoms[-1]))
+        return [
+            self.painted(data, lattice, True).plus(-a, field) for data, a, field in ends
+        ] + randoms
+
+    def _overdensity_sums(self) -> list[PairSums]:
+        """NN, NR and, between two tracers, RN."""
+        plan = self.plan
+        bins = plan.bins
+        data1, randoms1, data2, randoms2 = self.catalogs
+        tracers = dict.fromkeys([(data1, randoms1), (data2, randoms2)])
+        footprint = footprint_of([(data.summary, randoms.summary) for data, randoms in tracers])
+        fields = self._fields_on(plan.lattice)
+        n2 = 1 if bins.cross else 0
+        with_randoms = [FieldPair(0, len(fields) - 1), FieldPair(n2 + 1, n2)][: n2 + 1]
+        resolved = bins.mesh_edges[0] >= _COARSE_CELLS * _COARSENING * plan.cell
+        if not (plan.takes_shortcuts and resolved):
+            return mesh_sums(fields, [FieldPair(0, n2), *with_randoms], bins, bins.poles, footprint)
+        # The randoms are smooth, and so is NR. Its multipoles above 0 cancel in the estimator,
+        # and are only a small part of the wedges of DD and DR.
+        NN, *plain = mesh_sums(
+            fields, [FieldPair(0, n2)], bins, bins.poles, footprint, with_randoms
+        )
+        del fields
+        coarse = plan.lattice_around([each.summary for each in self.catalogs], _COARSENING)
+        smooth = mesh_sums(self._fields_on(coarse), with_randoms, bins, bins.poles, footprint)
+        for fine, rough in zip(plain, smooth):
+            fine.multipoles[:, 1:] = rough.multipoles[:, 1:]
+        return [NN, *(with_multipoles(each, each.multipoles, bins, bins.poles) for each in plain)]
 
     def _from_mesh(self, RR: PairSums) -> FourCounts[PairSums]:
         # The fit's error is relative to the fields, so N = D - alpha R is what is correlated,
         # and D is put together afterwards.
-        bins = self.plan.bins
-        randoms = self._randoms_on(self.plan.lattice)
-        fields = [self._overdensity(self.catalogs.data1, self.alpha1, randoms[0])]
-        if bins.cross:
-            fields.append(self._overdensity(self.catalogs.data2, self.alpha2, randoms[-1]))
-        n2 = len(fields) - 1
-        r1 = len(fields)
-        r2 = len(fields) + len(randoms) - 1
-        pairs = [FieldPair(0, n2), FieldPair(0, r2)]
-        if bins.cross:
-            pairs.append(FieldPair(r1, n2))
-        NN, NR, *swapped = mesh_sums(fields + randoms, pairs, bins, bins.poles)
-        RN = swapped[0] if bins.cross else NR
-        del fields, randoms
+        NN, NR, *swapped = self._overdensity_sums()
+        RN = swapped[0] if swapped else NR
         DD = NN.plus(self.alpha2, NR).plus(self.alpha1, RN).plus(self.alpha1 * self.alpha2, RR)
         DR = NR.plus(self.alpha1, RR)
         RD = RN.plus(self.alpha2, RR)

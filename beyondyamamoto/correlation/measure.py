@@ -17,12 +17,13 @@ from ..catalogs.sky import SkyCatalog
 from ..convergence import check_kernel_error
 from ..exceptions import warn
 from ..grids.field import Field
+from ..grids.lattice import Lattice
 from ..grids.memory import require_memory
 from ..results.correlation_tables import correlation_state
 from ..results.landy_szalay import LandySzalay
 from ..results.storage import State
 from .counts import PairCounter, pair_count
-from .mesh import paint_catalog
+from .mesh import paint_catalog, survey_lattice
 from .options import CorrelationOptions
 from .plan import Catalogs, plan_correlation
 from .wide_pairs import least_truncation_error
@@ -70,12 +71,15 @@ def measure_correlation(
             "cells of %g Mpc/h; pairs are counted in %d bin(s)", plan.cell, plan.bins.counted
         )
 
-    def painted(catalog: SkyCatalog, weighted: bool) -> Field:
+    def painted(catalog: SkyCatalog, lattice: Lattice, weighted: bool) -> Field:
         weighted = weighted or catalog.summary.unweighted
-        paint = partial(paint_catalog, catalog, plan.cell, plan.assignment, weighted)
         if catalog not in entries:
-            return paint()
-        return entries[catalog].get(("field", plan.cell, weighted), paint)
+            return paint_catalog(catalog, lattice, plan.assignment, weighted)
+        # Randoms have a lattice of their own, which no data can change.
+        summary = catalog.summary if weighted else catalog.unit_summary
+        own = survey_lattice([summary], lattice.cell[0], plan.assignment, lattice.teams)
+        paint = partial(paint_catalog, catalog, own, plan.assignment, weighted)
+        return entries[catalog].get(("field", own, weighted), paint).moved_to(lattice)
 
     counter = PairCounter(plan, catalogs, painted)
     settings = plan.settings()

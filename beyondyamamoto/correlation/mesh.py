@@ -11,10 +11,11 @@ from ..grids.assignment import MassAssignment
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.paint import paint, with_distances
+from ..grids.transform import with_quick_sizes
 
 
 def survey_lattice(
-    summaries: Iterable[CatalogSummary], cell: float, assignment: MassAssignment
+    summaries: Iterable[CatalogSummary], cell: float, assignment: MassAssignment, teams: int = 1
 ) -> Lattice:
     """Cubic cells around some catalogues. Nodes lie half a cell off each axis, and the observer.
 
@@ -26,28 +27,31 @@ def survey_lattice(
         The side of a cell in Mpc/h.
     assignment : MassAssignment
         Which decides the margin.
+    teams : int, default 1
+        Of ranks.
     """
     objects = reduce(CatalogSummary.merged, summaries)
-    nodes = Lattice(shape=(0, 0, 0), cell=(cell,) * 3, anchor=(cell / 2,) * 3)
-    return nodes.around(objects.low, objects.high, assignment.margin)
+    nodes = Lattice(shape=(0, 0, 0), cell=(cell,) * 3, anchor=(cell / 2,) * 3, teams=teams)
+    return with_quick_sizes(nodes.around(objects.low, objects.high, assignment.margin))
 
 
 def paint_catalog(
-    catalog: SkyCatalog, cell: float, assignment: MassAssignment, weighted: bool = True
+    catalog: SkyCatalog, lattice: Lattice, assignment: MassAssignment, weighted: bool = True
 ) -> Field:
-    """The compensated field of a catalogue, on its own `survey_lattice`. Collective.
+    """The compensated field of a catalogue. Collective.
 
     Parameters
     ----------
     catalog : SkyCatalog
         The objects.
-    cell, assignment
-        As for `survey_lattice`.
+    lattice : Lattice
+        A `survey_lattice` that holds them.
+    assignment : MassAssignment
+        How to paint them.
     weighted : bool, default True
         If false, every weight is taken as 1.
     """
     summary = catalog.summary if weighted else catalog.unit_summary
-    lattice = survey_lattice([summary], cell, assignment)
     chunks = catalog.chunks() if weighted else catalog.unit_chunks()
     field = paint(catalog.comm, chunks, catalog.reader.csize, lattice, assignment)
     return assignment.compensate(with_distances(field, summary.r_min, summary.r_max, assignment))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from itertools import zip_longest
 from typing import Sequence
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..grids.field import Field
 from ..grids.lags import LagShells, unbounded_shells
+from ..grids.paint import Points
 from ..grids.three_sides import FieldPair, shell_sums
 from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.kernel_fit import FitTarget
@@ -17,11 +20,16 @@ from ..results.pair_counts import PairBins, PairSums, shell_volumes
 
 # The window's multipoles above those solved for reach the result only multiplied by xi_2 or
 # xi_4, so their error may be this many times the tolerance.
-_HIGH_WINDOW_TOLERANCE = 10
+HIGH_WINDOW_TOLERANCE = 10
 
 
 def mesh_sums(
-    fields: Sequence[Field], pairs: Sequence[FieldPair], bins: PairBins, poles: tuple[int, ...]
+    fields: Sequence[Field],
+    pairs: Sequence[FieldPair],
+    bins: PairBins,
+    poles: tuple[int, ...],
+    footprint: Points | None = None,
+    plain_pairs: Sequence[FieldPair] = (),
 ) -> list[PairSums]:
     """The sums in the bins that the mesh fills. Collective.
 
@@ -37,6 +45,10 @@ def mesh_sums(
         The bins and the method.
     poles : tuple of int
         The multipoles, from 0.
+    footprint : Points, optional
+        Randoms that stand for the fields in the fit of the kernel.
+    plain_pairs : sequence of FieldPair, optional
+        Further pairs, whose results follow, with multipoles above 0 left at 0.
     """
     lattice = fields[0].lattice
     cell = lattice.cell[0]
@@ -44,24 +56,45 @@ def mesh_sums(
     weights = bins.method.weights()
     gain = abs(weights).sum()  # the tolerance is for the sum of the series
     kernel = bins.method.kernel(poles)
-    factors = tuple(1 if ell in bins.poles else _HIGH_WINDOW_TOLERANCE for ell in kernel.ells)
+    factors = tuple(1 if ell in bins.poles else HIGH_WINDOW_TOLERANCE for ell in kernel.ells)
     target = FitTarget(kernel, bins.method.tolerance / gain, tolerance_factors=factors)
     shells = LagShells(fields[0].comm, lattice, edges[-1] + EDGE_CELLS * cell)
     shortest = edges[0] - EDGE_CELLS * cell
-    sums = shell_sums(shells, fields, pairs, target, ordered=bins.cross, shortest=shortest)
+    sums = shell_sums(
+        shells,
+        fields,
+        pairs,
+        target,
+        ordered=bins.cross,
+        shortest=shortest,
+        footprint=footprint,
+        plain_pairs=plain_pairs,
+    )
 
     shares = bin_shares(shells.separations, edges, cell)
     lags_in_bin = np.maximum(shells.counts @ abs(shares), np.finfo(float).tiny)
     error = gain * (shells.counts * sums.error) @ abs(shares) / lags_in_bin
-    to_wedges = wedge_means(poles, bins.mu_edges).T * (2 * np.array(poles) + 1) / bins.wedges
     results = []
-    for monopole, rows in zip(sums.monopole, sums.rows):
+    for monopole, rows in zip_longest(sums.monopole, sums.rows, fillvalue=0 * sums.rows[0]):
         multipoles = kernel.with_monopole(monopole @ shares, rows @ shares)
-        wedges = to_wedges @ np.tensordot(weights, multipoles, 1)
+        wedges = _wedges(multipoles, bins, poles)
         per_wedge = (monopole * shells.separations) @ shares / bins.wedges
         separation = np.tile(per_wedge, (bins.wedges, 1))
         results.append(PairSums(multipoles, wedges, separation, wedges, error))
     return results
+
+
+def _wedges(multipoles: NDArray, bins: PairBins, poles: tuple[int, ...]) -> NDArray:
+    to_wedges = wedge_means(poles, bins.mu_edges).T * (2 * np.array(poles) + 1) / bins.wedges
+    return to_wedges @ np.tensordot(bins.method.weights(), multipoles, 1)
+
+
+def with_multipoles(
+    sums: PairSums, multipoles: NDArray, bins: PairBins, poles: tuple[int, ...]
+) -> PairSums:
+    """A mesh's ``sums`` in some ``bins``, with other ``multipoles`` (terms, ``poles``, bins)."""
+    wedges = _wedges(multipoles, bins, poles)
+    return replace(sums, multipoles=multipoles, wedges=wedges, npairs=wedges)
 
 
 def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:

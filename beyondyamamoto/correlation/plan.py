@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..catalogs.sky import SkyCatalog
+from ..catalogs.summary import CatalogSummary
 from ..exceptions import warn
 from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
 from ..grids.lags import padding
 from ..grids.lattice import Lattice
 from ..grids.memory import Cost, fits_in_memory
+from ..grids.teams import with_teams
 from ..maths.bin_edges import BIN_EDGES, EDGE_CELLS
 from ..results.pair_counts import PairBins
-from .cost import correlation_cost, predicted_seconds
+from .cost import correlation_cost, predicted_seconds, shortcuts_apply
 from .mesh import survey_lattice
 from .options import LEAST_SOLVED_POLE, CorrelationOptions
 from .resolution import check_resolution, counted_bins, plans_by_time
@@ -75,12 +77,26 @@ class CorrelationPlan:
         """The shape of the transforms."""
         return padding(self.lattice, self.reach).shape
 
+    @property
+    def takes_shortcuts(self) -> bool:
+        """Whether smooth sums are spared the fine mesh. See `shortcuts_apply`."""
+        smooth_painting = self.assignment.has_compensation
+        return smooth_painting and shortcuts_apply(self.padded_shape, self.bins.method.tolerance)
+
+    def lattice_around(self, summaries: list[CatalogSummary], coarsening: int = 1) -> Lattice:
+        """The nodes around some ``summaries``, with cells ``coarsening`` times as wide."""
+        teams = self.lattice.teams
+        return survey_lattice(summaries, coarsening * self.cell, self.assignment, teams)
+
     def cost(self, ranks: int) -> Cost:
         """What the mesh costs on so many ``ranks``."""
         bins = self.bins
         if not bins.on_mesh.any():
             return Cost(transforms=0, memory=0.0)
-        return correlation_cost(self.lattice, self.reach, max(bins.poles), ranks, bins.cross)
+        tolerance = bins.method.tolerance
+        return correlation_cost(
+            self.lattice, self.reach, max(bins.poles), ranks, bins.cross, tolerance
+        )
 
     def seconds(self, pairs: float) -> float:
         """The time on one core, if the counted bins reach so many ``pairs`` of randoms."""
@@ -151,7 +167,8 @@ def plan_correlation(
         check_resolution(options, options.cellsize)
         plan = plan_for(float(options.cellsize), counted_bins(options, options.cellsize))
     summaries = [catalog.summary for catalog in (*catalogs, *subtracted)]
-    return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment))
+    teams = with_teams(plan.lattice, catalogs.randoms1.comm.size).teams
+    return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment, teams))
 
 
 def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> CorrelationPlan:

@@ -96,14 +96,24 @@ def plans_by_time(
             f"no mesh resolves bins from {edges[0]:g} Mpc/h; give cellsize=, or raise count_below="
         )
     first, second = randoms
-    pairs = _pairs_within(first, second, edges, extent / _LEAST_CELLS)
+    pairs = pairs_within(first, second, edges, extent / _LEAST_CELLS)
     return sorted(plans, key=lambda plan: plan.seconds(pairs[plan.bins.counted]))
 
 
-def _pairs_within(
+def pairs_within(
     first: CatalogSummary, second: CatalogSummary, edges: NDArray, least_radius: float
 ) -> NDArray:
-    """About how many pairs must be found to count up to each edge."""
+    """About how many pairs must be found to count up to each edge.
+
+    Parameters
+    ----------
+    first, second : CatalogSummary
+        Of the objects at the two ends.
+    edges : ndarray
+        In Mpc/h.
+    least_radius : float
+        Below this, the number is scaled by the volume.
+    """
     one = cKDTree(first.sample.thinned(_TRIAL_OBJECTS).position)
     two = cKDTree(second.sample.thinned(_TRIAL_OBJECTS).position)
     # The sample has too few pairs at small separations, so there its count is scaled down.

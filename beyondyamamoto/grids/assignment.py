@@ -10,7 +10,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from pmesh.window import methods
 
+from ..maths.jit import compiled
 from .field import Field
+from .threads import thread_map
 from .transform import Transform, frequencies
 
 # The sum over aliases of the squared window, as a polynomial in sin^2(k cell / 2)
@@ -81,8 +83,7 @@ class MassAssignment:
         # Where the ripples are negligible, zeros let the transforms skip whole rows.
         largest = max(values.max(initial=0), -values.min(initial=0))
         least = _NEGLIGIBLE_RIPPLE * field.comm.allreduce(largest, MPI.MAX)
-        for plane in values:
-            plane *= abs(plane) > least
+        thread_map(lambda i: _drop_below(values[i], least), range(len(values)))
         return replace(field, values=values)
 
     def interlace(self, field: Field, shifted: Field) -> Field:
@@ -91,6 +92,13 @@ class MassAssignment:
         values += field.values
         values /= 2
         return replace(field, values=values)
+
+
+@compiled
+def _drop_below(plane: NDArray, least: float) -> None:
+    for j in range(plane.shape[0]):
+        for k in range(plane.shape[1]):
+            plane[j, k] = plane[j, k] if abs(plane[j, k]) > least else 0.0
 
 
 def _filtered(
@@ -107,9 +115,12 @@ def _filtered(
     spectrum = transform.forward(field)
     across = y[transform.ky, None] * z[: len(transform.kz)]
     mirrored = (y[-transform.ky, None] * z[-np.array(transform.kz)]).conj()
-    for i, plane in enumerate(spectrum):
+
+    def multiply(i: int) -> None:
         if real_part:
-            plane *= (x[i] * across + x[-i].conj() * mirrored) / 2
+            spectrum[i] *= (x[i] * across + x[-i].conj() * mirrored) / 2
         else:
-            plane *= x[i] * across
+            spectrum[i] *= x[i] * across
+
+    thread_map(multiply, range(len(spectrum)))
     return transform.inverse(spectrum)

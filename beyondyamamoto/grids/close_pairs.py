@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Iterator, NamedTuple
+from typing import Iterator, NamedTuple, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -12,7 +12,8 @@ from ..maths.jit import compiled
 from .collective import Comm, send_to, sum_over_ranks
 from .paint import Points
 
-_BATCH = 4096  # pairs handed over at a time, few enough to stay in cache
+_CENTRES_IN_PART = 2048
+_BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
 _MAX_COLUMNS = 512  # along x or y
 _STEPS_PER_RANK = 64  # of the histogram along x from which the slabs are cut
 _HALF_COLUMN = 0.5001  # a little over a half, so that rounding loses no pair
@@ -48,8 +49,8 @@ class _Columns(NamedTuple):
     ny: int
 
 
-def close_pairs(comm: Comm, first: Points, second: Points | None, reach: float) -> Iterator[Pairs]:
-    """This rank's share of the close pairs, in batches that the next one overwrites. Collective.
+class PairSearch:
+    """This rank's share of the close pairs. Making it is collective.
 
     Parameters
     ----------
@@ -60,26 +61,39 @@ def close_pairs(comm: Comm, first: Points, second: Points | None, reach: float) 
     reach : float
         Separations are above 0 and below this, in Mpc/h.
     """
-    each_once = second is None
-    first, second = _in_slabs(comm, first, first if second is None else second, reach)
-    if not len(first.weight) or not len(second.weight):
-        return
-    across = second.position[:, :2]
-    extent = np.ptp(across, axis=0)
-    side = float(max(reach / 2, extent.max() / _MAX_COLUMNS))
-    x0, y0 = across.min(axis=0)
-    nx, ny = (extent / side).astype(int) + 1
-    columns = _Columns(x0, y0, side, nx, ny)
-    centres, _ = _sorted(first, columns, reach)
-    neighbours, keys = _sorted(second, columns, reach)
-    starts = np.searchsorted(keys, np.arange(columns.nx * columns.ny + 1))
 
-    out = Pairs(*np.empty((len(Pairs._fields), _BATCH + len(keys) + 1)))
-    done = 0
-    while done < len(centres.x):
-        done, n = _search(centres, done, neighbours, starts, columns, float(reach), each_once, out)
-        if n:
-            yield Pairs(out.r1[:n], out.r2[:n], np.sqrt(out.separation[:n]), out.weight[:n])
+    def __init__(self, comm: Comm, first: Points, second: Points | None, reach: float) -> None:
+        self.each_once = second is None
+        self.reach = float(reach)
+        self.parts = range(0)  # of the search, which threads can share
+        first, second = _in_slabs(comm, first, first if second is None else second, reach)
+        if not len(first.weight) or not len(second.weight):
+            return
+        across = second.position[:, :2]
+        extent = np.ptp(across, axis=0)
+        side = float(max(reach / 2, extent.max() / _MAX_COLUMNS))
+        x0, y0 = across.min(axis=0)
+        nx, ny = (extent / side).astype(int) + 1
+        self.columns = _Columns(x0, y0, side, nx, ny)
+        self.neighbours, keys = _sorted(second, self.columns, reach)
+        same = self.each_once and comm.size == 1
+        self.centres = self.neighbours if same else _sorted(first, self.columns, reach)[0]
+        self.starts = np.searchsorted(keys, np.arange(nx * ny + 1))
+        self.parts = range(0, len(first.weight), _CENTRES_IN_PART)
+
+    def batches(self, parts: Sequence[int]) -> Iterator[Pairs]:
+        """The pairs of some of the ``parts``, in batches that the next one overwrites."""
+        if not parts:
+            return
+        out = Pairs(*np.empty((len(Pairs._fields), _BATCH + len(self.neighbours.x) + 1)))
+        others = (self.neighbours, self.starts, self.columns, self.reach, self.each_once, out)
+        for start in parts:
+            centres = _Objects(*(each[start : start + _CENTRES_IN_PART] for each in self.centres))
+            done = 0
+            while done < len(centres.x):
+                done, n = _search(centres, done, *others)
+                if n:
+                    yield Pairs(out.r1[:n], out.r2[:n], np.sqrt(out.separation[:n]), out.weight[:n])
 
 
 def _in_slabs(comm: Comm, first: Points, second: Points, reach: float) -> tuple[Points, Points]:

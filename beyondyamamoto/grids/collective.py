@@ -10,6 +10,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from .threads import thread_map
+
 Comm = MPI.Comm
 
 _MESSAGE_BYTES = 2**24  # planes are sent about this much at a time, so that buffers stay small
@@ -56,7 +58,7 @@ def sum_over_ranks(comm: Comm, values: ArrayLike) -> NDArray:
 def parallel_map(comm: Comm, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """``map(function, items)``, with the items dealt out and all the results on each rank."""
     with shared_errors(comm):
-        mine = [function(item) for item in items[comm.rank :: comm.size]]
+        mine = thread_map(function, items[comm.rank :: comm.size])
     by_rank = comm.allgather(mine)
     return [by_rank[i % comm.size][i // comm.size] for i in range(len(items))]
 
@@ -130,6 +132,25 @@ def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None =
     return out
 
 
+def exchange_into(
+    comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray, starts: ArrayLike, sizes: ArrayLike
+) -> None:
+    """Send consecutive rows to each rank, and put those received in their places.
+
+    Parameters
+    ----------
+    comm, rows, counts
+        As for `exchange`.
+    out : ndarray, (n, ...)
+        Which takes the rows.
+    starts, sizes : array_like, (ranks,)
+        The first of its rows for each rank's, and their number.
+    """
+    row_type = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+    comm.Alltoallv([rows, counts, row_type], [out, (sizes, starts), row_type])
+    row_type.Free()
+
+
 def send_to(comm: Comm, rows: NDArray, ranks: NDArray) -> NDArray:
     """Send each of ``rows`` to the rank beside it in ``ranks``, and return those received."""
     if np.any(ranks[1:] < ranks[:-1]):
@@ -142,29 +163,41 @@ def slab_edges(planes: int, ranks: int) -> NDArray:
     return np.arange(ranks + 1) * planes // ranks
 
 
-def add_planes(comm: Comm, planes: NDArray, index: NDArray, edges: NDArray) -> NDArray:
+def add_planes(
+    comm: Comm, add: Callable[[int, NDArray], None], index: NDArray, shape: Sequence[int]
+) -> NDArray:
     """This rank's slab of a mesh to which every rank adds some planes.
 
     Parameters
     ----------
     comm : MPI.Comm
         The ranks.
-    planes : ndarray, (n, ny, nz)
-        What this rank adds.
+    add : callable
+        ``add(i, target)`` adds this rank's plane i to ``target``, (ny, nz).
     index : ndarray, (n,)
-        Where along x each plane belongs.
-    edges : ndarray, (ranks + 1,)
-        The mesh's `slab_edges`.
+        Where along x each of those planes belongs.
+    shape : sequence of int
+        The mesh's.
     """
+    edges = slab_edges(shape[0], comm.size)
     owners = np.searchsorted(edges, index, side="right") - 1
     start, stop = edges[comm.rank : comm.rank + 2]
-    slab = np.zeros((stop - start, *planes.shape[1:]), planes.dtype)
-    plane_bytes = planes.itemsize * int(np.prod(planes.shape[1:]))
-    per_round = max(1, _MESSAGE_BYTES // plane_bytes)
-    rounds = int(np.ceil(comm.allreduce(len(index), MPI.MAX) / per_round))
+    slab = np.zeros((stop - start, *shape[1:]))
+
+    def fill(place: int) -> None:
+        for i in np.flatnonzero(index == place):
+            add(int(i), slab[place - start])
+
+    thread_map(fill, range(start, stop))
+    others = np.flatnonzero(owners != comm.rank)
+    per_round = max(1, _MESSAGE_BYTES // (slab.itemsize * shape[1] * shape[2]))
+    rounds = int(np.ceil(comm.allreduce(len(others), MPI.MAX) / per_round))
     for turn in range(rounds):
-        part = slice(turn, None, rounds)
+        part = others[turn::rounds]
+        planes = np.zeros((len(part), *shape[1:]))
+        for i, plane in zip(part, planes):
+            add(i, plane)
         places = send_to(comm, index[part], owners[part])
-        for place, plane in zip(places, send_to(comm, planes[part], owners[part])):
+        for place, plane in zip(places, send_to(comm, planes, owners[part])):
             slab[place - start] += plane
     return slab

@@ -2,13 +2,15 @@
 
 A shell holds every change of sign of a lag's components. So a product of two transforms can be
 averaged over the signs of k first, which leaves an eighth of the mesh, and brought back by
-cosine transforms, which stop at the longest lag.
+cosine transforms, which stop at the longest lag. Products that are only needed in a few
+combinations are combined before they are brought back.
 """
 
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple, Sequence
+from math import ceil
+from typing import Iterator, NamedTuple, Sequence
 
 import numpy as np
 from ducc0 import fft
@@ -16,30 +18,31 @@ from numpy.typing import NDArray
 
 from ..maths.jit import compiled
 from .collective import exchange, slab_edges, sum_over_ranks
-from .field import Field
 from .lags import LagShells, Padding, padding
 from .lattice import Lattice
-from .memory import COMPLEX_BYTES, FLOAT_BYTES, require_memory, slab_bytes
+from .memory import COMPLEX_BYTES, FLOAT_BYTES, require_memory
+from .teams import own_share
+from .threads import in_threads, thread_count, thread_map
 from .transform import Transform, frequencies
-from .weights import Weighting
+from .weights import WeightedField
 
-_MATRIX_LAGS = 100  # up to this many lags a matrix product is faster than a fast cosine transform
-_BATCH = 8  # products formed at a time
-_BUDGET = 1.5e9  # bytes on a rank for the transforms, and as many for their products
-_MAX_PASSES = 4  # each pass repeats the transforms along z
-_LAG_ARRAYS = 4  # copies of the mesh of lags that the shells and one correlation take
+_MATRIX_LAGS = 64  # up to this many lags a matrix product is faster than a fast cosine transform
 _SIGNS = 4  # of kx and ky, over which a product is summed
-
-
-class WeightedField(NamedTuple):
-    """A field, and the weight that it takes as it is transformed."""
-
-    field: Field
-    weighting: Weighting
+_PARTS = 2 * _SIGNS  # real and imaginary
+# What stays in cache: the values of kz taken along x at a time, and the modes multiplied at a time.
+_TILE = 24
+_BLOCK = 64
+# The transforms are held for one range of kz at a time. Each range repeats the transforms along z,
+# so there are few, unless the mesh needs many machines. Sizes are bytes on all the ranks together.
+_RANGE_BYTES = 8e8
+_MOST_RANGES = 4
+_HUGE_BYTES = 1e11
+_RANGES_IF_HUGE = 8
+_LEAST_ROOM = 1.5e9  # for correlations on their way back. If they take more, they go in turns
 
 
 class Product(NamedTuple):
-    """The correlation C_ab + sign C_cd, where a to d number the weighted fields."""
+    """The correlation C_ab + sign C_cd, where a to d number the fields' weightings in turn."""
 
     a: int
     b: int
@@ -49,23 +52,25 @@ class Product(NamedTuple):
 
 
 class _Passes(NamedTuple):
-    """How the work is cut to bound the memory."""
+    """How the work is cut to bound the memory. It is the same on any number of ranks."""
 
     kz_ranges: int  # taken in turn
-    products_held: int  # at a time
+    results_held: int  # at a time
+    sums_z: bool  # whether each range is brought back along z at once, and added to the others
 
 
-def _passes(lattice: Lattice, pad: Padding, ranks: int, fields: int) -> _Passes:
+def _passes(lattice: Lattice, pad: Padding, fields: int) -> _Passes:
     transforms = FLOAT_BYTES * float(fields) * lattice.shape[0] * pad.shape[1] * pad.shape[2]
-    transforms /= ranks
-    kz_ranges = int(min(np.ceil(transforms / _BUDGET), _MAX_PASSES))
-    one_product = FLOAT_BYTES * pad.lags[0] * (pad.shape[1] / 2) * pad.lags[2] / ranks
-    room = max(_BUDGET, transforms / kz_ranges)
-    return _Passes(kz_ranges, max(int(room / one_product), 1))
+    kz_ranges = min(ceil(transforms / _RANGE_BYTES), _MOST_RANGES)
+    if transforms > _HUGE_BYTES:
+        kz_ranges = _RANGES_IF_HUGE
+    one_result = FLOAT_BYTES * pad.lags[0] * (pad.shape[1] / 2) * pad.lags[2]
+    held = max(int(max(_LEAST_ROOM, transforms) / one_result), 1)
+    return _Passes(kz_ranges, held, sums_z=pad.lags[2] <= max(_MATRIX_LAGS, pad.shape[2] // 4))
 
 
 def correlation_bytes(
-    lattice: Lattice, reach: float, ranks: int, fields: int, products: int
+    lattice: Lattice, reach: float, ranks: int, fields: int, products: int, results: int
 ) -> float:
     """The bytes that `correlate` takes on a rank.
 
@@ -75,25 +80,30 @@ def correlation_bytes(
         The nodes.
     reach : float
         The longest lag in Mpc/h.
-    ranks, fields, products : int
-        The numbers of ranks, of weighted fields and of products.
+    ranks, fields, products, results : int
+        The numbers of ranks, of weighted fields, of products and of their combinations.
     """
     pad = padding(lattice, reach)
     nx, ny, nz = pad.shape
-    passes = _passes(lattice, pad, ranks, fields)
-    ky_sizes = np.ceil((ny // 2 + 1) / ranks)
-
-    one_transform = COMPLEX_BYTES * lattice.shape[0] * min(ny, 2 * ky_sizes) * (nz // 2 + 1)
-    exchange_buffers = 1 if ranks > 1 else 0
-    sheets = COMPLEX_BYTES * float(fields) * nx * nz
-    transforms = ((fields + exchange_buffers) * one_transform + sheets) / passes.kz_ranges
-    held = products / np.ceil(products / passes.products_held)
-    partial = FLOAT_BYTES * held * pad.lags[0] * ky_sizes * pad.lags[2]
-    return partial + transforms + _LAG_ARRAYS * slab_bytes(pad.lags, ranks)
+    passes = _passes(lattice, pad, fields)
+    team = ranks // lattice.teams
+    threads = thread_count() if ranks == 1 else 1
+    ky_sizes = ceil((ny // 2 + 1) / team)
+    team_kz = ceil((nz // 2 + 1) / lattice.teams)
+    row = COMPLEX_BYTES * float(fields) * ceil(team_kz / passes.kz_ranges)
+    transforms = row * (lattice.shape[0] * min(ny, 2 * ky_sizes) + (ny if team > 1 else 0))
+    plane = FLOAT_BYTES * (WeightedField.ROOM * lattice.shape[1] + 2 * ny) * nz
+    tile = FLOAT_BYTES * (_PARTS * fields + products + 2 * results) * (nx / 2) * _TILE
+    held = ceil(results / ceil(results / passes.results_held))
+    one_result = FLOAT_BYTES * pad.lags[0] * ky_sizes * (pad.lags[2] if passes.sums_z else team_kz)
+    return held * one_result + max(transforms + threads * max(plane, tile), 2 * one_result)
 
 
 def correlate(
-    shells: LagShells, fields: Sequence[WeightedField], products: Sequence[Product]
+    shells: LagShells,
+    fields: Sequence[WeightedField],
+    products: Sequence[Product],
+    mixing: NDArray | None = None,
 ) -> NDArray:
     """Correlate weighted fields. Collective.
 
@@ -106,86 +116,138 @@ def correlate(
     fields : sequence of WeightedField
         Fields on the shells' lattice.
     products : sequence of Product
-        The correlations wanted.
+        The correlations.
+    mixing : ndarray, (results, products), optional
+        The combinations of them that are wanted. By default, each alone.
 
     Returns
     -------
-    ndarray, (products, shells)
+    ndarray, (results, shells)
     """
-    comm = shells.comm
-    lattice = shells.lattice
-    nx, ny, nz = shells.padding.shape
+    ranks = fields[0].field.all_ranks
+    count = sum(each.count for each in fields)
+    results = len(products if mixing is None else mixing)
     # Only now is the number of fields known, and it may be more than the job was planned with.
-    needed = correlation_bytes(lattice, shells.reach, comm.size, len(fields), len(products))
-    require_memory(comm, needed, "use larger cells, fewer poles or a larger tolerance")
-    passes = _passes(lattice, shells.padding, comm.size, len(fields))
-    cuts = np.unique(slab_edges(nz // 2 + 1, passes.kz_ranges)).tolist()
+    needed = correlation_bytes(
+        shells.lattice, shells.reach, ranks.size, count, len(products), results
+    )
+    require_memory(ranks, needed, "use larger cells, fewer poles or a larger tolerance")
+    passes = _passes(shells.lattice, shells.padding, count)
+    kz = own_share(shells.padding.shape[2] // 2 + 1, shells.comm, ranks)
     table = np.array(products)
-    group_count = int(np.ceil(len(products) / passes.products_held))
-    groups = np.array_split(np.arange(len(products)), group_count)
-
-    sums = np.zeros((len(products), len(shells.separations)))
-    pool = None  # used again for each range, since fresh memory is slow to touch
-    for kz in map(range, cuts, cuts[1:]):
-        transform = Transform(comm, lattice.shape[0], shells.padding.shape, kz=kz)
-        shape = (transform.planes, len(transform.ky), len(kz))
-        if pool is None:
-            pool = np.empty((len(fields), shape[0] * shape[1] * max(np.diff(cuts))), complex)
-        sheets = [
-            transform.along_z_and_y(*field, out=room[: np.prod(shape)].reshape(shape))
-            for field, room in zip(fields, pool)
-        ]
-        for group in groups:
-            sums[group] += [
-                shells.add_up(_back_along_y(shells, partial))
-                for partial in _back_along_x_and_z(shells.padding, transform, sheets, table[group])
-            ]
-    return sum_over_ranks(comm, sums) / (_SIGNS * float(nx) * ny * nz)
+    sums = np.zeros((results, len(shells.separations)))
+    for turn in (
+        np.array_split(np.arange(results), ceil(results / passes.results_held)) if kz else ()
+    ):
+        some, mixed = (table[turn], None) if mixing is None else (table, mixing[turn])
+        halfway = list(_back_along_x(shells, fields, some, mixed, passes, kz))
+        sums[turn] = thread_map(lambda one: _finish(shells, one, passes, kz), halfway)
+        del halfway
+    return sum_over_ranks(ranks, sums) / (_SIGNS * np.prod(shells.padding.shape, dtype=float))
 
 
-def _back_along_x_and_z(
-    pad: Padding, transform: Transform, sheets: list[NDArray], products: NDArray
+def _back_along_x(
+    shells: LagShells,
+    fields: Sequence[WeightedField],
+    products: NDArray,
+    mixing: NDArray | None,
+    passes: _Passes,
+    kz: range,
 ) -> NDArray:
-    """The products for one range of kz: (products, x, this rank's abs(ky), z)."""
-    nx, ny, nz = pad.shape
-    kz = transform.kz
-    ky_size = abs(frequencies(ny))[transform.ky]
-    distinct_sizes = np.unique(ky_size)
-    unpacked = np.empty((len(sheets), 2, nx // 2 + 1, 4, len(kz)))
-    multiplied = np.empty((_BATCH, nx // 2 + 1, len(kz)))
-    partial = np.empty((len(products), pad.lags[0], len(distinct_sizes), pad.lags[2]))
-    for j, size in enumerate(distinct_sizes):
-        both_signs = np.flatnonzero(ky_size == size)[[0, -1]]  # one sheet twice at 0 and Nyquist
-        for side, index in enumerate(both_signs):
-            for i, field_sheets in enumerate(sheets):
-                _unpack(transform.along_x(field_sheets, index), unpacked[i, side])
-        for start in range(0, len(products), _BATCH):
-            batch = products[start : start + _BATCH]
-            _multiply(unpacked, batch, multiplied)
-            after_x = _cosine_transform(multiplied[: len(batch)], 1, nx, pad.lags[0])
-            after_z = _cosine_transform(after_x, 2, nz, pad.lags[2], kz)
-            partial[start : start + _BATCH, :, j] = after_z
-    return partial
-
-
-def _back_along_y(shells: LagShells, partial: NDArray) -> NDArray:
-    """From all lags in x and this rank's abs(ky), to this rank's slab of lags."""
+    """(results, x, this rank's abs(ky), z), with the team's kz for z unless ``passes.sums_z``."""
+    pad = shells.padding
     comm = shells.comm
-    ny = shells.padding.shape[1]
-    _, own_ky, z_lags = partial.shape
-    slab_sizes = np.diff(shells.slab_edges)
-    rows = exchange(comm, partial.reshape(-1, z_lags), slab_sizes * own_ky)
-    slab = np.empty((slab_sizes[comm.rank], ny // 2 + 1, z_lags))
-    start = 0
-    for rank in range(comm.size):
-        target = slab[:, rank :: comm.size]
-        stop = start + target.shape[0] * target.shape[1]
-        target[...] = rows[start:stop].reshape(target.shape)
-        start = stop
-    return _cosine_transform(slab, 1, ny, shells.padding.lags[1])
+    nx, ny, nz = pad.shape
+    planes = shells.lattice.shape[0]
+    count = sum(each.count for each in fields)
+    cuts = (kz.start + np.unique(slab_edges(len(kz), passes.kz_ranges))).tolist()
+    ky_sizes = range(comm.rank, ny // 2 + 1, comm.size)
+    results = len(products if mixing is None else mixing)
+    out = np.zeros((results, pad.lags[0], len(ky_sizes), pad.lags[2] if passes.sums_z else len(kz)))
+    pool = None  # used again for each range, since fresh memory is slow to touch
+    for part in map(range, cuts, cuts[1:]):
+        transform = Transform(comm, planes, pad.shape, kz=part)
+        shape = (planes, count, len(transform.ky), len(part))
+        if pool is None:
+            pool = np.empty(int(np.prod(shape[:-1]) * max(np.diff(cuts))), complex)
+        sheets = pool[: np.prod(shape)].reshape(shape)
+        transform.stack_along_z_and_y(fields, sheets)
+
+        def some_sheets(
+            numbers: Sequence[int], transform: Transform = transform, sheets: NDArray = sheets
+        ) -> None:
+            multiplier = _Multiplier(transform, sheets, products, mixing)
+            part = transform.kz
+            room = np.empty((results, pad.lags[0], len(part)))
+            for j in numbers:
+                after_x = room if passes.sums_z else out[:, :, j, part.start - kz.start :]
+                for place, tile in multiplier(ky_sizes[j]):
+                    after_x[..., place] = _cosine_transform(tile, 1, nx, pad.lags[0])
+                if passes.sums_z:
+                    out[:, :, j] += _cosine_transform(room, 2, nz, pad.lags[2], part)
+
+        in_threads(some_sheets, range(len(ky_sizes)))
+    return out
 
 
-@lru_cache(maxsize=8)
+class _Multiplier:
+    """One thread's work space for the last transform and the products."""
+
+    def __init__(
+        self, transform: Transform, sheets: NDArray, products: NDArray, mixing: NDArray | None
+    ) -> None:
+        self.transform = transform
+        self.sheets = sheets
+        self.products = products
+        self.mixing = mixing
+        nx, ny, _ = transform.shape
+        self.ky_size = abs(frequencies(ny))[transform.ky]
+        tiles = ceil(len(transform.kz) / _TILE)
+        self.width = ceil(len(transform.kz) / tiles)
+        self.room = np.zeros((nx, self.width), complex)
+        self.shape = (nx // 2 + 1, self.width)
+        self.modes = (nx // 2 + 1) * self.width
+        blocks = ceil(self.modes / _BLOCK)
+        self.unpacked = np.zeros((sheets.shape[1], _PARTS, blocks * _BLOCK + _BLOCK // 8))
+        self.multiplied = np.empty((len(products), blocks * _BLOCK))
+
+    def __call__(self, ky_size: int) -> Iterator[tuple[slice, NDArray]]:
+        """For one abs(ky), each tile of the range of kz, and its results: (n, abs(kx), kz)."""
+        both_signs = np.flatnonzero(self.ky_size == ky_size)[[0, -1]]  # one twice at 0 and Nyquist
+        for start in range(0, self.sheets.shape[-1], self.width):
+            tile = self.sheets[..., start : start + self.width]
+            for field, unpacked in enumerate(self.unpacked):
+                for index, parts in zip(both_signs, (unpacked[:_SIGNS], unpacked[_SIGNS:])):
+                    self.transform.along_x(tile[:, field, index], self.room)
+                    _unpack(self.room, parts)
+            _multiply(self.unpacked, self.products, self.multiplied)
+            mixed = self.multiplied if self.mixing is None else self.mixing @ self.multiplied
+            mixed = mixed[:, : self.modes].reshape(-1, *self.shape)
+            yield slice(start, start + tile.shape[-1]), mixed[..., : tile.shape[-1]]
+
+
+def _finish(shells: LagShells, halfway: NDArray, passes: _Passes, kz: range) -> NDArray:
+    """From one of `_back_along_x`'s results to this rank's part of its sum on each shell."""
+    comm = shells.comm
+    pad = shells.padding
+    _, ny, nz = pad.shape
+    _, own_ky, depth = halfway.shape
+    rows = exchange(comm, halfway.reshape(-1, depth), np.diff(shells.slab_edges) * own_ky)
+    planes = shells.own_planes
+    sheets = np.array([len(range(rank, ny // 2 + 1, comm.size)) for rank in range(comm.size)])
+    # The rows have arrived by rank, then plane, then ky.
+    place, rank = np.divmod(np.arange(ny // 2 + 1), comm.size)
+    first_rows = (np.cumsum(sheets) - sheets)[rank] * len(planes) + place
+    sums = np.zeros(len(shells.separations))
+    for i, x_lag in enumerate(planes):
+        plane = _cosine_transform(rows[None, first_rows + i * sheets[rank]], 1, ny, pad.lags[1])
+        if not passes.sums_z:
+            plane = _cosine_transform(plane, 2, nz, pad.lags[2], kz)
+        shells.add_plane(x_lag, np.ascontiguousarray(plane[0]), sums)
+    return sums
+
+
+@lru_cache(maxsize=16)
 def _cosine_matrix(period: int, lags: int, k: range) -> NDArray:
     turns = np.outer(np.arange(lags), k) % period
     signs_of_k = np.where(2 * np.array(k) % period, 2, 1)
@@ -200,43 +262,51 @@ def _cosine_transform(
     ``k`` may be only a part of the frequencies.
     """
     whole = range(period // 2 + 1)
-    if lags > _MATRIX_LAGS and k in (None, whole) and values.size:
-        result = fft.dct(values, type=1, axes=(axis,))
-        return result[:, :lags] if axis == 1 else result[..., :lags]
-    matrix = _cosine_matrix(period, lags, k or whole)
-    return matrix @ values if axis == 1 else values @ matrix.T
+    k = k or whole
+    if min(lags, len(k)) <= _MATRIX_LAGS:
+        matrix = _cosine_matrix(period, lags, k)
+        return matrix @ values if axis == 1 else values @ matrix.T
+    if k != whole:
+        values = np.pad(values, [(0, 0), (0, 0), (k.start, len(whole) - k.stop)])
+    result = fft.dct(values, type=1, axes=(axis,))
+    return result[:, :lags] if axis == 1 else result[..., :lags]
 
 
 @compiled
 def _unpack(sheet: NDArray, out: NDArray) -> None:
-    """Lay a sheet out as (abs(kx), 4, kz): the real and imaginary parts at +kx, then at -kx."""
-    for x in range(len(out)):
-        for side in range(2):
-            row = sheet[-x if side else x]
-            real = out[x, 2 * side]
-            imaginary = out[x, 2 * side + 1]
-            for i in range(len(row)):
-                real[i] = row[i].real
-                imaginary[i] = row[i].imag
+    """Lay a sheet out as four rows over (abs(kx), kz): Re and Im at +kx, then at -kx."""
+    nx, width = sheet.shape
+    numbers = sheet.view(np.float64)
+    for side in range(2):
+        real = out[2 * side]
+        imaginary = out[2 * side + 1]
+        for x in range(nx // 2 + 1):
+            row = np.uint64(nx - x if side and x else x)
+            start = np.uint64(x * width)
+            for i in range(np.uint64(width)):
+                real[start + i] = numbers[row, i + i]
+                imaginary[start + i] = numbers[row, i + i + np.uint64(1)]
 
 
 @compiled
 def _multiply(unpacked: NDArray, products: NDArray, out: NDArray) -> None:
     """The sum over the signs of kx and ky of Re(F_a conj F_b) + sign Re(F_c conj F_d)."""
-
-    def add(target: NDArray, factor: float, first: int, second: int, x: int) -> None:
-        for side in range(2):
-            f = unpacked[first, side, x]
-            g = unpacked[second, side, x]
-            for i in range(len(target)):
-                dot = f[0, i] * g[0, i] + f[1, i] * g[1, i] + f[2, i] * g[2, i] + f[3, i] * g[3, i]
-                target[i] += factor * dot
-
-    for x in range(out.shape[1]):
+    for start in range(0, out.shape[1], _BLOCK):
+        first = np.uint64(start)
         for n in range(len(products)):
-            a, b, c, d, sign = products[n]
-            target = out[n, x]
-            target[:] = 0
-            add(target, 1.0, a, b, x)
+            a = np.uint64(products[n, 0])
+            b = np.uint64(products[n, 1])
+            for i in range(first, first + np.uint64(_BLOCK)):
+                total = 0.0
+                for part in range(_PARTS):
+                    total += unpacked[a, part, i] * unpacked[b, part, i]
+                out[n, i] = total
+            sign = products[n, 4]
             if sign:
-                add(target, float(sign), c, d, x)
+                c = np.uint64(products[n, 2])
+                d = np.uint64(products[n, 3])
+                for i in range(first, first + np.uint64(_BLOCK)):
+                    total = 0.0
+                    for part in range(_PARTS):
+                        total += unpacked[c, part, i] * unpacked[d, part, i]
+                    out[n, i] += sign * total

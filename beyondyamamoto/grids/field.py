@@ -9,8 +9,10 @@ from typing import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from ..maths.jit import compiled
 from .collective import Comm, add_planes, slab_edges, sum_over_ranks
 from .lattice import Lattice
+from .threads import thread_map
 
 _FACE_TAPER = (1 / 8, 1 / 2, 7 / 8, 1)  # the factors for the outermost planes, from the face in
 
@@ -32,13 +34,13 @@ def wrap_block(
         The mesh's shape.
     """
     nx, ny, nz = shape
-    planes = np.zeros((len(block), ny, nz))
-    for y_block, y_mesh in _periods(first[1], block.shape[1], ny):
-        for z_block, z_mesh in _periods(first[2], block.shape[2], nz):
-            planes[:, y_mesh, z_mesh] += block[:, y_block, z_block]
-    del block
-    index = (first[0] + np.arange(len(planes))) % nx
-    return add_planes(comm, planes, index, slab_edges(nx, comm.size))
+
+    def add(i: int, target: NDArray) -> None:
+        for y_block, y_mesh in _periods(first[1], block.shape[1], ny):
+            for z_block, z_mesh in _periods(first[2], block.shape[2], nz):
+                target[y_mesh, z_mesh] += block[i, y_block, z_block]
+
+    return add_planes(comm, add, (first[0] + np.arange(len(block))) % nx, shape)
 
 
 def _periods(first: int, length: int, period: int) -> Iterator[tuple[slice, slice]]:
@@ -47,6 +49,20 @@ def _periods(first: int, length: int, period: int) -> Iterator[tuple[slice, slic
         start = max(origin, first)
         stop = min(origin + period, first + length)
         yield slice(start - first, stop - first), slice(start - origin, stop - origin)
+
+
+@compiled
+def _find_spans(values: NDArray, spans: NDArray) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            start = 0
+            stop = values.shape[2]
+            while stop and values[i, j, stop - 1] == 0:
+                stop -= 1
+            while start < stop and values[i, j, start] == 0:
+                start += 1
+            spans[i, j, 0] = start
+            spans[i, j, 1] = stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +74,14 @@ class Field:
     lattice : Lattice
         The nodes.
     comm : MPI.Comm
-        The ranks that share them.
+        The ranks that share them: one team, if the lattice has several.
     values : ndarray, (planes of this rank, ny, nz)
         The weights.
     r_min, r_max : float, optional
         The distances from the observer, in Mpc/h, between which the painted objects lie.
         Interlacing and compensation leave faint ripples beyond them.
+    teams : MPI.Comm, optional
+        The ranks of all the teams.
     """
 
     lattice: Lattice
@@ -71,6 +89,7 @@ class Field:
     values: NDArray
     r_min: float = 0.0
     r_max: float = np.inf
+    teams: Comm | None = None
 
     @cached_property
     def x(self) -> NDArray:
@@ -80,10 +99,14 @@ class Field:
     @cached_property
     def spans(self) -> NDArray:
         """The start and stop of the nodes that are not 0 in each row along z: (planes, ny, 2)."""
-        filled = self.values != 0
-        start = filled.argmax(axis=2)
-        stop = filled.shape[2] - filled[..., ::-1].argmax(axis=2)
-        return np.stack([start, stop], axis=-1) * filled.any(axis=2)[..., None]
+        spans = np.empty((*self.values.shape[:2], 2), int)
+        _find_spans(self.values, spans)
+        return spans
+
+    @property
+    def all_ranks(self) -> Comm:
+        """Those of every team."""
+        return self.comm if self.teams is None else self.teams
 
     def distances(self) -> Iterator[NDArray]:
         """The distance of each node from the observer, a plane at a time."""
@@ -92,10 +115,14 @@ class Field:
 
     def plus(self, factor: float, other: Field) -> Field:
         """This field plus ``factor`` times ``other``, which is on the same lattice."""
-        values = factor * other.values
-        values += self.values
+        values = np.empty_like(self.values)
+
+        def fill(i: int) -> None:
+            np.add(self.values[i], factor * other.values[i], out=values[i])
+
+        thread_map(fill, range(len(values)))
         r_min = min(self.r_min, other.r_min)
-        return Field(self.lattice, self.comm, values, r_min, max(self.r_max, other.r_max))
+        return replace(self, values=values, r_min=r_min, r_max=max(self.r_max, other.r_max))
 
     def shifted(self, cells: float) -> Field:
         """The same values on nodes moved by ``cells`` along each axis."""
@@ -103,32 +130,30 @@ class Field:
         length = float(np.linalg.norm(step))
         lattice = replace(self.lattice, anchor=tuple(self.lattice.anchor + step))
         r_min = max(self.r_min - length, 0.0)
-        return Field(lattice, self.comm, self.values, r_min, self.r_max + length)
+        return replace(self, lattice=lattice, r_min=r_min, r_max=self.r_max + length)
 
     def folded(self, lattice: Lattice) -> Field:
         """The field wrapped onto a smaller periodic ``lattice``, first node on first node."""
         start = int(slab_edges(self.lattice.shape[0], self.comm.size)[self.comm.rank])
         values = wrap_block(self.comm, self.values, (start, 0, 0), lattice.shape)
-        return Field(lattice, self.comm, values)
+        return Field(lattice, self.comm, values, teams=self.teams)
 
     def moved_to(self, lattice: Lattice) -> Field:
         """The field on ``lattice``, another block of the same nodes: cut off, or padded with 0."""
         if lattice == self.lattice:
             return self
-        _, ny, nz = self.lattice.shape
-        own = [self.lattice.slab(self.comm), np.arange(ny), np.arange(nz)]
-        sources = []
-        targets = []
-        for dim, index in enumerate(own):
-            target = index + self.lattice.first[dim] - lattice.first[dim]
-            inside = (target >= 0) & (target < lattice.shape[dim])
-            sources.append(np.flatnonzero(inside))
-            targets.append(target[inside])
-        planes = np.zeros((len(targets[0]), *lattice.shape[1:]))
-        for plane, i in zip(planes, sources[0]):
-            plane[np.ix_(*targets[1:])] = self.values[i][np.ix_(*sources[1:])]
-        edges = slab_edges(lattice.shape[0], self.comm.size)
-        values = add_planes(self.comm, planes, targets[0], edges)
+        shift = np.subtract(self.lattice.first, lattice.first)
+        starts = np.clip(shift, 0, lattice.shape)
+        stops = np.clip(shift + self.lattice.shape, starts, lattice.shape)
+        _, *target = map(slice, starts, stops)
+        _, *source = map(slice, starts - shift, stops - shift)
+        places = self.lattice.slab(self.comm) + shift[0]
+        inside = np.flatnonzero((places >= starts[0]) & (places < stops[0]))
+
+        def add(i: int, plane: NDArray) -> None:
+            plane[tuple(target)] += self.values[inside[i]][tuple(source)]
+
+        values = add_planes(self.comm, add, places[inside], lattice.shape)
         return replace(self, lattice=lattice, values=values)
 
     def tapered(self, r_min: float, r_max: float, width: float) -> Field:

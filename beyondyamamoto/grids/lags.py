@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
+from ..maths.jit import compiled
 from .collective import Comm, slab_edges, sum_over_ranks
 from .lattice import Lattice
 from .transform import fast_size
@@ -21,6 +21,7 @@ _SAME_LENGTH = 1e-13
 _SAME_REACH = 1e-12
 _WHOLE_CELL = 1e-9
 _NO_SHARE = 1e-6
+_TOO_LONG = 2**32 - 1  # in place of a shell
 
 
 class Padding(NamedTuple):
@@ -49,7 +50,7 @@ class LagShells:
     Parameters
     ----------
     comm : MPI.Comm
-        The ranks, which share the lags in slabs along x.
+        The ranks of one team, which share the lags in slabs along x.
     lattice : Lattice
         The nodes.
     reach : float
@@ -86,37 +87,88 @@ class LagShells:
             self.separations = np.append(near, far)
             self.slack = cell * step
 
-        start, stop = self.slab_edges[comm.rank : comm.rank + 2]
-        self._matrix = self._sharing_matrix(x[start:stop], y, z, longest)
+        self._axes = (x, y, z)
+        self._longest = longest
+        # A lag's shell follows from its length, except among the uneven first ones.
+        self._rule = (cell, len(near) if self.slack else 0)
 
-    def _sharing_matrix(
-        self, x: NDArray, y: NDArray, z: NDArray, longest: float
-    ) -> scipy.sparse.csc_matrix:
-        """The share of each lag, with its changes of sign, in each shell: (shells, lags)."""
-        length = _lengths(x, y, z).ravel()
-        x_signs, y_signs, z_signs = (np.where(axis > 0, 2.0, 1.0) for axis in (x, y, z))
-        copies = (x_signs[:, None, None] * y_signs[:, None] * z_signs).ravel() * (length <= longest)
-        below = np.searchsorted(self.separations, length * (1 + _SAME_LENGTH), side="right") - 1
-        below = np.minimum(below, len(self.separations) - 2)
-        share = (length - self.separations[below]) / np.diff(self.separations)[below]
-        share[share < _NO_SHARE] = 0
+    @property
+    def own_planes(self) -> range:
+        """The lags along x that this rank holds."""
+        return range(*self.slab_edges[self.comm.rank : self.comm.rank + 2])
 
-        entries = np.column_stack([copies * (1 - share), copies * share]).ravel()
-        shells = np.column_stack([below, below + 1]).ravel()
-        starts = np.arange(0, len(entries) + 1, 2)
-        shape = (len(self.separations), len(length))
-        matrix = scipy.sparse.csc_matrix((entries, shells, starts), shape)
-        matrix.eliminate_zeros()
-        return matrix
+    @cached_property
+    def _places(self) -> tuple[NDArray, NDArray]:
+        """For each of this rank's lags, its shell and its share in the next one."""
+        x, y, z = self._axes
+        shape = (len(self.own_planes), len(y), len(z))
+        below = np.empty(shape, np.uint32)
+        share = np.zeros(shape if self.slack else (shape[0], 0, 0))
+        own_x = x[self.own_planes.start : self.own_planes.stop]
+        _place_lags(own_x, y, z, self.separations, self._longest, *self._rule, below, share)
+        return below, share
 
-    def add_up(self, values: NDArray) -> NDArray:
-        """This rank's part of the sum on each shell, given ``values`` on its slab of lags."""
-        return self._matrix @ values.ravel()
+    def add_plane(self, x_lag: int, values: NDArray, sums: NDArray) -> None:
+        """Add the ``values`` (y lags, z lags) of one ``x_lag`` to the ``sums`` on each shell."""
+        below, share = (each[x_lag - self.own_planes.start] for each in self._places)
+        _add_plane(values, 2.0 if x_lag else 1.0, below, share, sums)
 
     @cached_property
     def counts(self) -> NDArray:
         """The number of lags on each shell, of those that fit in the lattice. Collective."""
-        return sum_over_ranks(self.comm, self.add_up(np.ones(self._matrix.shape[1])))
+        counts = np.zeros(len(self.separations))
+        ones = np.ones(self.padding.lags[1:])
+        for x_lag in self.own_planes:
+            self.add_plane(x_lag, ones, counts)
+        return sum_over_ranks(self.comm, counts)
+
+
+@compiled
+def _place_lags(
+    x: NDArray,
+    y: NDArray,
+    z: NDArray,
+    separations: NDArray,
+    longest: float,
+    cell: float,
+    near_shells: int,
+    below: NDArray,
+    share: NDArray,
+) -> None:
+    for i, j, k in np.ndindex(below.shape):
+        square = x[i] * x[i] + y[j] * y[j] + z[k] * z[k]
+        if square > longest * longest:
+            below[i, j, k] = _TOO_LONG
+        elif not near_shells:
+            below[i, j, k] = int(square / (cell * cell) + 1 / 2)
+        else:
+            length = np.sqrt(square)
+            steps = (length / cell - _EXACT_CELLS) * _SHELLS_PER_CELL
+            shell = near_shells + int(steps)
+            if steps < 0:
+                shell = np.searchsorted(separations, length * (1 + _SAME_LENGTH), side="right") - 1
+            above = (length - separations[shell]) / (separations[shell + 1] - separations[shell])
+            below[i, j, k] = shell
+            share[i, j, k] = above if above >= _NO_SHARE else 0.0
+
+
+@compiled
+def _add_plane(
+    values: NDArray, signs: float, below: NDArray, share: NDArray, sums: NDArray
+) -> None:
+    """Each lag counts once for each change of its components' signs."""
+    for j in range(below.shape[0]):
+        row_signs = 2 * signs if j else signs
+        for k in range(below.shape[1]):
+            shell = below[j, k]
+            if shell == _TOO_LONG:
+                break
+            value = values[j, k] * (2 * row_signs if k else row_signs)
+            if share.size:
+                above = value * share[j, k]
+                sums[shell + np.uint32(1)] += above
+                value -= above
+            sums[shell] += value
 
 
 def _lengths(x: NDArray, y: NDArray, z: NDArray) -> NDArray:

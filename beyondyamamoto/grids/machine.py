@@ -1,15 +1,15 @@
-"""What this machine allows a job: its memory, and how the launcher has started its tasks."""
+"""What this machine allows a job, and how the launcher has started its tasks."""
 
 from __future__ import annotations
 
+import math
 import os
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import psutil
 from mpi4py import MPI
-
-from .collective import Comm
 
 ALONE_VARIABLE = "BEYONDYAMAMOTO_ALONE"  # if set, tasks that are each alone are meant to be
 # How launchers tell a task that it is one of several. SLURM_NTASKS alone does not: a batch script
@@ -43,7 +43,25 @@ def machine_memory(root: Path = Path("/")) -> float:
     return float(min(limits))
 
 
-def ranks_on_machine(comm: Comm) -> int:
+@lru_cache(maxsize=None)
+def _core_quota() -> float:
+    """The cores' worth of time that a container has, or infinity."""
+    top = Path("/sys/fs/cgroup")
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((top / name).read_text() for name in names).split())
+            if quota > 0:
+                return math.ceil(quota / period)
+    return math.inf
+
+
+def allowed_cores() -> int:
+    """The number of cores that this process may use."""
+    bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(bound or 1, _core_quota()))
+
+
+def ranks_on_machine(comm: MPI.Comm) -> int:
     """How many ranks of ``comm``, or of the job after `count_whole_job`, are here. Collective."""
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     ranks = machine.size

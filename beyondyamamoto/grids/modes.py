@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Callable, NamedTuple
+from typing import Any, Callable, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from ..maths.couplings import CouplingTable
 from ..maths.harmonics import fill_harmonics
 from ..maths.jit import compiled
-from .collective import Comm, sum_over_ranks
+from .collective import sum_over_ranks
 from .field import Field
+from .teams import own_share
+from .threads import in_threads, thread_map, thread_slices
 from .transform import Transform, frequencies
 from .weights import Weighting, unweighted
 
@@ -69,6 +71,7 @@ class _Sheet(NamedTuple):
 
     kz_count: int
     places: NDArray
+    start: int  # among this rank's modes
 
 
 class BinnedModes:
@@ -76,8 +79,8 @@ class BinnedModes:
 
     Parameters
     ----------
-    comm : MPI.Comm
-        The ranks.
+    field : Field
+        Any of those to be transformed, whose ranks share the modes.
     binning : Binning
         The mesh and the bins.
     compensation : callable
@@ -92,21 +95,25 @@ class BinnedModes:
     """
 
     def __init__(
-        self, comm: Comm, binning: Binning, compensation: Callable[[NDArray], NDArray], dtype: Any
+        self, field: Field, binning: Binning, compensation: Callable[[NDArray], NDArray], dtype: Any
     ) -> None:
-        self.comm = comm
+        self.comm = comm = field.all_ranks
         self.dtype = dtype
         self.edges = binning.edges
         shape = tuple(len(axis) for axis in binning.axes)
         _, ky_max, kz_max = (
             int(abs(frequencies(len(k)))[k**2 < binning.edges[-1] ** 2].max()) for k in binning.axes
         )
-        self.transform = Transform(comm, shape[0], shape, ky_max, range(kz_max + 1), dtype)
+        kz = own_share(kz_max + 1, field.comm, comm)
+        self.transform = Transform(field.comm, shape[0], shape, ky_max, kz or range(1), dtype)
         self._work: NDArray | None = None
 
         factors = [compensation(2 * np.pi * frequencies(count) / count) for count in shape]
-        by_sheet = [_modes_of_sheet(binning, factors, iy, kz_max + 1) for iy in self.transform.ky]
-        self._sheets = [_locate(modes["index"], kz_max + 1) for modes in by_sheet]
+        by_sheet = thread_map(
+            lambda iy: _modes_of_sheet(binning, factors, iy, kz), self.transform.ky
+        )
+        starts = np.cumsum([0, *map(len, by_sheet)])
+        self._sheets = [_locate(modes["index"], len(kz), at) for modes, at in zip(by_sheet, starts)]
         modes = np.concatenate([np.empty(0, _MODE), *by_sheet])
         del by_sheet
 
@@ -148,13 +155,18 @@ class BinnedModes:
         weighting : Weighting, optional
             A weight to apply on the way.
         """
-        self._work = self.transform.along_z_and_y(field, weighting, self._work)
-        start = 0
-        for number, sheet in enumerate(self._sheets):
-            if sheet.kz_count:
-                values = self.transform.along_x(self._work, number, sheet.kz_count)
-                _gather(values.ravel(), sheet.places, start, slot, spectra)
-                start += len(sheet.places)
+        transform = self.transform
+        self._work = work = transform.along_z_and_y(field, weighting, self._work)
+
+        def some_sheets(numbers: Sequence[int]) -> None:
+            room = np.empty((len(work), len(transform.kz)), work.dtype)
+            for number in numbers:
+                kz_count, places, start = self._sheets[number]
+                if kz_count:
+                    transform.along_x(work[:, number, :kz_count], room)
+                    _gather(room.ravel(), places, start, slot, spectra)
+
+        in_threads(some_sheets, range(len(self._sheets)))
 
     def contract(self, spectra: NDArray, table: CouplingTable) -> NDArray:
         """The compensated mean over each bin of sum_m Y_lm(k) sum_ab C_mab F_a conj(F_b).
@@ -171,20 +183,25 @@ class BinnedModes:
         ndarray, (rows of the table, bins)
             Real parts for even l, and imaginary parts for odd l.
         """
-        sums = np.zeros((len(table.ells), len(self.count)))
         in_precision = table._replace(values=table.values.astype(self.dtype))
-        _contract(spectra, self._blocks, in_precision, sums)
-        return self._mean(sums)
+
+        def some_blocks(blocks: slice) -> NDArray:
+            sums = np.zeros((len(table.ells), len(self.count)))
+            _contract(spectra, blocks.start, blocks.stop, self._blocks, in_precision, sums)
+            return sums
+
+        return self._mean(np.sum(thread_map(some_blocks, thread_slices(len(spectra), BLOCK)), 0))
 
 
-def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, kz_count: int) -> NDArray:
-    """The binned modes with one ky, as an array of ``_MODE``."""
+def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, own: range) -> NDArray:
+    """The binned modes with one ky and the team's ``own`` kz, as an array of ``_MODE``."""
     kx, ky, kz = binning.axes
     # The squares are summed and compared as nbodykit does, so that a mode on a bin edge falls
     # the same way.
-    square = kx[:, None] ** 2 + ky[iy] ** 2 + kz[:kz_count] ** 2
+    square = kx[:, None] ** 2 + ky[iy] ** 2 + kz[own.start : own.stop] ** 2
     ix, iz = np.nonzero((square >= binning.edges[0] ** 2) & (square < binning.edges[-1] ** 2))
     square = square[ix, iz]
+    iz = iz + own.start
 
     modes = np.empty(len(ix), _MODE)
     modes["k"] = np.column_stack([kx[ix], np.full(len(ix), ky[iy]), kz[iz]])
@@ -192,7 +209,7 @@ def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, kz_count:
     modes["bin"] = np.searchsorted(binning.edges**2, square, side="right") - 1
     modes["copies"] = np.where((iz == 0) | (2 * iz == len(kz)), 1.0, 2.0)
     modes["compensation"] = factors[0][ix] * factors[1][iy] * factors[2][iz]
-    modes["index"] = ix * kz_count + iz
+    modes["index"] = ix * len(own) + iz - own.start
     if not binning.complex_mesh:
         return modes
 
@@ -205,9 +222,9 @@ def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, kz_count:
     return np.concatenate([modes, partners])
 
 
-def _locate(index: NDArray, row_length: int) -> _Sheet:
+def _locate(index: NDArray, row_length: int, start: int) -> _Sheet:
     kz_count = int((index % row_length).max()) + 1 if len(index) else 0
-    return _Sheet(kz_count, index.copy())
+    return _Sheet(kz_count, index.copy(), int(start))
 
 
 def _in_blocks(values: NDArray) -> NDArray:
@@ -254,7 +271,9 @@ def _couple(f: NDArray, table: CouplingTable, product: NDArray, sums: NDArray) -
 
 
 @compiled
-def _contract(spectra: NDArray, modes: _ModeBlocks, table: CouplingTable, out: NDArray) -> None:
+def _contract(
+    spectra: NDArray, start: int, stop: int, modes: _ModeBlocks, table: CouplingTable, out: NDArray
+) -> None:
     unit, bins, weight, origin, keep_zero_mode = modes
     ell_max = table.ells.max()
     product = np.empty(BLOCK, spectra.dtype)
@@ -263,7 +282,7 @@ def _contract(spectra: NDArray, modes: _ModeBlocks, table: CouplingTable, out: N
     scratch = np.empty((4, BLOCK))
     total = np.empty(BLOCK)
     distinct_ells = np.unique(table.ells)
-    for block in range(len(spectra)):
+    for block in range(start, stop):
         _couple(spectra[block], table, product, sums)
         for ell in distinct_ells:
             fill_harmonics(ell, unit[block], harmonics[ell], scratch)

@@ -12,9 +12,11 @@ from pmesh.window import Affine, methods
 
 from ..maths.jit import compiled
 from .assignment import MassAssignment
-from .collective import Comm, exchange, slab_edges
+from .collective import Comm, exchange, slab_edges, sum_over_ranks
 from .field import Field, wrap_block
 from .lattice import Lattice
+from .teams import split_into_teams
+from .threads import thread_count, thread_map, thread_slices
 
 # The number of nodes that each B-spline touches along an axis. pmesh paints the other resamplers.
 _SPLINE_WIDTHS = {
@@ -29,7 +31,9 @@ _SPLINE_WIDTHS = {
 }
 _STRIPS = 16  # each plane is sorted into this many strips, so that painting stays in cache
 _JUST_UNDER_STRIPS = _STRIPS - 1e-9  # so that rounding cannot make a strip too many
+_STRIPES = 16  # of planes for each thread, so that they share a survey of any shape evenly
 _WEIGHT = 3  # the column after x, y and z
+_RANGE_STEP = 1 / 16  # cells
 REPLICATED_CELLS = 2**23  # the largest mesh of which every rank may hold a copy
 
 
@@ -81,7 +85,10 @@ def with_distances(field: Field, r_min: float, r_max: float, assignment: MassAss
         How far they were spread.
     """
     spread = assignment.reach * max(field.lattice.cell)
-    return replace(field, r_min=max(r_min - spread, 0.0), r_max=r_max + spread)
+    # Rounded outwards, so that the mocks of a survey have the same range, and can share a fit.
+    step = _RANGE_STEP * max(field.lattice.cell)
+    low = float(step * np.floor((r_min - spread) / step))
+    return replace(field, r_min=max(low, 0.0), r_max=float(step * np.ceil((r_max + spread) / step)))
 
 
 class Painter:
@@ -95,10 +102,14 @@ class Painter:
         self, lattice: Lattice, comm: Comm, assignment: MassAssignment, objects: int
     ) -> None:
         self.lattice = lattice
+        self.all_ranks = comm
+        comm, self.across = split_into_teams(comm, lattice.teams)
         self.comm = comm
         self.assignment = assignment
         self.edges = slab_edges(lattice.shape[0], comm.size)
-        self.replicated = np.prod(lattice.shape) <= min(REPLICATED_CELLS, objects / comm.size)
+        self.replicated = np.prod(lattice.shape) <= min(
+            REPLICATED_CELLS, objects / self.all_ranks.size
+        )
         self.start = 0 if self.replicated else int(self.edges[comm.rank])
         stop = lattice.shape[0] if self.replicated else self.edges[comm.rank + 1]
         shape = np.array([stop - self.start, *lattice.shape[1:]]) + 2 * assignment.ghost_cells + 1
@@ -110,19 +121,43 @@ class Painter:
         lattice = self.lattice
         resampler = self.assignment.resampler.lower()
         corner = np.array([lattice.axis(dim)[0] for dim in range(3)])
-        rows = np.empty((len(points.weight), _WEIGHT + 1))
-        plane_starts = _sort(*points, corner, np.array(lattice.cell), np.array(lattice.shape), rows)
-        if not self.replicated:
-            rows = exchange(self.comm, rows, np.diff(plane_starts[self.edges]))
+        place = (corner, np.array(lattice.cell), np.array(lattice.shape))
+
+        def sort(part: slice) -> tuple[NDArray, NDArray]:
+            rows = np.empty((part.stop - part.start, _WEIGHT + 1))
+            return rows, _sort(points.position[part], points.weight[part], *place, rows)
+
+        runs = thread_map(sort, thread_slices(len(points.weight)))
+        if self.comm.size > 1 and not self.replicated:
+            ((rows, plane_starts),) = runs
+            self._deposit([exchange(self.comm, rows, np.diff(plane_starts[self.edges]))])
+        elif len(runs) == 1 or resampler not in _SPLINE_WIDTHS:
+            self._deposit([rows for rows, _ in runs])
+        else:
+            # Threads take every second stripe of planes at a time, so that no two touch one node.
+            width = max(
+                lattice.shape[0] // (_STRIPES * thread_count()), self.assignment.support + 1
+            )
+            cuts = [*range(0, lattice.shape[0], width), lattice.shape[0]]
+            stripes = [
+                [rows[starts[low] : starts[high]] for rows, starts in runs]
+                for low, high in zip(cuts, cuts[1:])
+            ]
+            for turn in (0, 1):
+                thread_map(self._deposit, stripes[turn::2])
+
+    def _deposit(self, runs: list[NDArray]) -> None:
+        resampler = self.assignment.resampler.lower()
         for shift, block in zip(self.shifts, self.blocks):
             offset = self.assignment.ghost_cells + shift - np.array([self.start, 0.0, 0.0])
-            if resampler in _SPLINE_WIDTHS:
-                _depositor(_SPLINE_WIDTHS[resampler])(rows, offset, block)
-            elif len(rows):
-                moved = Affine(3, translate=offset)
-                methods[resampler].paint(
-                    block, rows[:, :_WEIGHT], mass=rows[:, _WEIGHT], transform=moved
-                )
+            for rows in filter(len, runs):
+                if resampler in _SPLINE_WIDTHS:
+                    _depositor(_SPLINE_WIDTHS[resampler])(rows, offset, block)
+                else:
+                    moved = Affine(3, translate=offset)
+                    methods[resampler].paint(
+                        block, rows[:, :_WEIGHT], mass=rows[:, _WEIGHT], transform=moved
+                    )
 
     def finish(self) -> Field:
         """The field of all the objects."""
@@ -135,7 +170,9 @@ class Painter:
         ghosts = self.assignment.ghost_cells
         first = (self.start - ghosts, -ghosts, -ghosts)
         values = wrap_block(self.comm, self.blocks.pop(0), first, self.lattice.shape)
-        return Field(self.lattice, self.comm, values)
+        if self.across.size > 1:  # each team has painted its own objects
+            values = sum_over_ranks(self.across, values)
+        return Field(self.lattice, self.comm, values, teams=self.all_ranks)
 
 
 @compiled

@@ -7,23 +7,23 @@ such function as products of radial functions, and each product is one correlati
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, Sequence
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
-from ..maths.geometry import NEAR_OBSERVER, Geometry
+from ..maths.geometry import NEAR_OBSERVER
 from ..maths.kernel import EVEN, ODD
 from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
-from ..maths.kernel_search import SeparatedKernel, separate_kernel
-from .collective import parallel_map
-from .correlate import Product, WeightedField, correlate
+from ..maths.kernel_search import SeparatedKernel
+from .correlate import Product, correlate
 from .field import Field
+from .fitting import field_geometry, fitted_kernel, footprint_geometry
 from .lags import LagShells
-from .weights import radial_weightings, unweighted
+from .paint import Points
+from .weights import WeightedField
 
-_SAMPLE_NODES = 20000  # drawn to find the survey's shape
 _TAPER_CELLS = 3  # over which the ripples outside the fitted distances are brought to 0
 _ROUNDING = 1e-9  # widens the fitted separations, so that the end shells are inside
 # Nodes nearest the observer are left out: always within this share of the greatest distance,
@@ -79,6 +79,8 @@ def shell_sums(
     *,
     ordered: bool,
     shortest: float = 0.0,
+    footprint: Points | None = None,
+    plain_pairs: Sequence[FieldPair] = (),
 ) -> ShellSums:
     """Sum a kernel over pairs of nodes. Collective.
 
@@ -96,6 +98,10 @@ def shell_sums(
         If false, the sums are averaged over the two orders of each pair.
     shortest : float, default 0
         The least separation at which the kernel is needed, in Mpc/h.
+    footprint : Points, optional
+        Randoms that stand for the fields in the fit, so that all of a survey's mocks share one.
+    plain_pairs : sequence of FieldPair, optional
+        Further pairs, of which only the monopole is wanted. They follow the others in it.
     """
     kernel = target.kernel
     separations = shells.separations
@@ -107,33 +113,39 @@ def shell_sums(
         max(shortest, separations[1]) * (1 - _ROUNDING),
         min(separations[-1], diameter) * (1 + _ROUNDING),
     )
-    inputs = [WeightedField(field, unweighted) for field in fields]
-    products = [Product(*pair) for pair in pairs]
+    inputs = [WeightedField(field) for field in fields]
+    products = [Product(*pair) for pair in (*pairs, *plain_pairs)]
+    monopoles = len(products)
+    ends = {number: fields[number] for pair in pairs for number in pair}
     rows = np.zeros((len(pairs), len(kernel.ells), len(separations)))
     error = np.zeros(len(separations))
     if not parities or span.low >= span.high:
         return ShellSums(separations, correlate(shells, inputs, products), rows, error, 0)
 
-    r_min, r_max, left_out = _fitted_range(fields, target.tolerance)
+    r_min, r_max, left_out = _fitted_range(list(ends.values()), target.tolerance)
     # Outside its range the fit is unbounded, so the ripples there must go.
-    tapered = [field.tapered(r_min, r_max, taper) for field in fields]
-    geometry = _geometry(tapered, r_min, r_max + taper, for_power=bool(target.k_edges))
+    # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
+    power = 2 if target.k_edges else 1
+    if footprint is None:
+        geometry = field_geometry(list(ends.values()), r_min, r_max, taper, power)
+    else:
+        geometry = footprint_geometry(footprint, shells.lattice, r_min, r_max + taper, power)
     target = replace(target, tolerance=max(target.tolerance - left_out, left_out))
     fitter = PanelFitter(target, geometry, parities, shells.slack)
-    fit = separate_kernel(fitter, span, partial(parallel_map, shells.comm))
-
-    weightings = radial_weightings(fields[0], fit.basis, fit.size)
-    first_inputs = len(inputs) + fit.size * np.arange(len(fields))
-    inputs += [WeightedField(field, weighting) for field in tapered for weighting in weightings]
+    fit = fitted_kernel(fields[0].all_ranks, fitter, span, shells.padding.shape)
+    first_inputs = {number: len(inputs) + fit.size * i for i, number in enumerate(ends)}
+    inputs += [WeightedField(field, fit.basis, fit.size, taper) for field in ends.values()]
+    blocks = [np.eye(monopoles)]
     places = {}
     for pair in pairs:
         for parity in parities:
-            start = len(products)
-            first, second = first_inputs[list(pair)]
-            products += _products(first, second, fit.size, parity)
-            places[pair, parity] = slice(start, len(products))
-    sums = correlate(shells, inputs, products)
-
+            more = _products(first_inputs[pair.first], first_inputs[pair.second], fit.size, parity)
+            products += more
+            start = sum(map(len, blocks))
+            blocks.append(np.eye(len(more)) if fit.mixing is None else fit.mixing[parity])
+            places[pair, parity] = slice(start, start + len(blocks[-1]))
+    mixing = None if fit.mixing is None else scipy.linalg.block_diag(*blocks)
+    sums = correlate(shells, inputs, products, mixing)
     for pair, pair_rows in zip(pairs, rows):
         for parity in parities:
             pair_rows += _recombined(fit, parity, sums[places[pair, parity]], separations)
@@ -141,7 +153,7 @@ def shell_sums(
             pair_rows *= 2  # C_ab stood for C_ba as well
     for panel in fit.panels:
         error[slice(*np.searchsorted(separations, panel.span))] = panel.error + left_out
-    return ShellSums(separations, sums[: len(pairs)], rows, error, fit.size)
+    return ShellSums(separations, sums[:monopoles], rows, error, fit.size)
 
 
 def _fitted_range(fields: Sequence[Field], tolerance: float) -> _FittedRange:
@@ -156,13 +168,6 @@ def _fitted_range(fields: Sequence[Field], tolerance: float) -> _FittedRange:
     chosen = max(int(np.searchsorted(pair_shares, _CORE_ALLOWANCE * tolerance)) - 1, 0)
     left_out = float(pair_shares[chosen]) if cuts[chosen] > r_min else 0.0
     return _FittedRange(float(cuts[chosen]), r_max, left_out)
-
-
-def _geometry(fields: Sequence[Field], r_min: float, r_max: float, for_power: bool) -> Geometry:
-    # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
-    power = 2 if for_power else 1
-    positions, weights = zip(*(f.sample(_SAMPLE_NODES // len(fields), power) for f in fields))
-    return Geometry.from_sample(np.concatenate(positions), np.concatenate(weights), r_min, r_max)
 
 
 def _products(first: int, second: int, size: int, parity: int) -> list[Product]:

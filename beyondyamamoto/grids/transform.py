@@ -7,16 +7,19 @@ is transformed a sheet at a time. Both signs of a ky go to the same rank.
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Sequence
 
 import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
-from .collective import Comm, exchange, slab_edges
+from .collective import Comm, exchange, exchange_into, slab_edges
 from .field import Field
-from .weights import Weighting, unweighted
+from .lattice import Lattice
+from .threads import in_threads, thread_count
+from .weights import WeightedField, Weighting, unweighted
 
 _DIVIDE_BY_SIZE = 2  # ducc0's code for the normalisation of an inverse transform
 
@@ -24,6 +27,11 @@ _DIVIDE_BY_SIZE = 2  # ducc0's code for the normalisation of an inverse transfor
 def frequencies(count: int) -> NDArray:
     """The signed frequency of each of ``count`` indices. As in pmesh, Nyquist's is negative."""
     return (np.arange(count) + count // 2) % count - count // 2
+
+
+def with_quick_sizes(lattice: Lattice) -> Lattice:
+    """The ``lattice``, with a few more nodes where a side has a large prime factor."""
+    return replace(lattice, shape=tuple(fft.good_size(count, False) for count in lattice.shape))
 
 
 def fast_size(least: int) -> int:
@@ -40,6 +48,43 @@ def _copy_rows(
         new = target[target_rows[i]]
         for k in range(len(new)):
             new[k] = old[k]
+
+
+@compiled
+def _copy_padded(source: NDArray, target: NDArray) -> None:
+    rows, columns = source.shape
+    for i in range(rows):
+        for k in range(columns):
+            target[i, k] = source[i, k]
+    target[rows:] = 0
+
+
+class _Plane:
+    """One thread's work space for the transforms along z and y."""
+
+    def __init__(self, transform: Transform, rows: int) -> None:
+        _, ny, nz = transform.shape
+        kz = transform.kz
+        self.real = np.zeros((WeightedField.ROOM, rows, nz), transform.dtype)
+        self._after_z = np.empty((ny, nz // 2 + 1), transform.complex_dtype)
+        self._wanted = self._after_z[:, kz.start : kz.stop]
+        self._after_y = np.empty((ny, len(kz)), transform.complex_dtype)
+
+    def start(self, field: Field, plane: int) -> slice:
+        """Begin a ``plane`` of a ``field``. Returns the rows outside which it is 0."""
+        filled = np.flatnonzero(field.spans[plane, :, 1])
+        self.rows = slice(filled[0], filled[-1] + 1) if len(filled) else slice(0, 0)
+        self._wanted[: self.rows.start] = 0
+        self._wanted[self.rows.stop :] = 0
+        return self.rows
+
+    def transform(self, real: NDArray) -> NDArray:
+        """Those rows, weighted and padded in ``real``, as (ky, kz)."""
+        if not len(real):
+            self._after_y[:] = 0
+            return self._after_y
+        fft.r2c(real, axes=(1,), out=self._after_z[self.rows])
+        return fft.c2c(self._wanted, axes=(0,), out=self._after_y)
 
 
 class Transform:
@@ -99,7 +144,7 @@ class Transform:
         )
         self._row_steps = np.repeat(sheets, sheets)
         self._buffer = np.empty((self._counts.sum(), len(self.kz)), self.complex_dtype)
-        self._sheet = np.empty((shape[0], len(self.kz)), self.complex_dtype)
+        self._ky_by_rank = ky_by_rank
 
     def _buffer_rows(self, plane: int) -> NDArray:
         """Where each ky of one of this rank's planes lies in the exchange buffer."""
@@ -123,49 +168,79 @@ class Transform:
         -------
         ndarray, (planes, sheets, kz)
         """
-        _, ny, nz = self.shape
         if out is None:
             out = np.empty((self.planes, len(self.ky), len(self.kz)), self.complex_dtype)
         buffer = out.reshape(self._buffer.shape) if self.comm.size == 1 else self._buffer
-        real = np.zeros((field.values.shape[1], nz), self.dtype)
-        after_z = np.empty((ny, nz // 2 + 1), self.complex_dtype)
-        wanted = after_z[:, self.kz.start : self.kz.stop]
-        after_y = np.empty((ny, len(self.kz)), self.complex_dtype)
-        for plane, filled in enumerate(field.spans[..., 1] > 0):
-            if filled.any():
-                first = int(filled.argmax())
-                stop = len(filled) - int(filled[::-1].argmax())
-                weighting(field, plane, first, real[first:stop])
-                fft.r2c(real[first:stop], axes=(1,), out=after_z[first:stop])
-                wanted[:first] = 0
-                wanted[stop:] = 0
-                fft.c2c(wanted, axes=(0,), out=after_y)
-            else:
-                after_y[:] = 0
-            _copy_rows(after_y, self._all_ky, buffer, self._buffer_rows(plane))
+
+        def some_planes(planes: Sequence[int]) -> None:
+            work = _Plane(self, field.values.shape[1])
+            for plane in planes:
+                rows = work.start(field, plane)
+                real = work.real[0, rows]
+                weighting(field, plane, rows.start, real)
+                _copy_rows(work.transform(real), self._all_ky, buffer, self._buffer_rows(plane))
+
+        in_threads(some_planes, range(len(field.spans)))
         return out if self.comm.size == 1 else exchange(self.comm, buffer, self._counts, out)
 
-    def along_x(self, sheets: NDArray, index: int, kz_count: int | None = None) -> NDArray:
-        """The last transform, of one sheet. The next call overwrites the result.
+    def stack_along_z_and_y(self, fields: Sequence[WeightedField], out: NDArray) -> None:
+        """The same for many weightings at once, with an exchange for each plane.
 
         Parameters
         ----------
-        sheets : ndarray
-            The result of `along_z_and_y`.
-        index : int
-            Which of them.
-        kz_count : int, optional
-            Transform only this many of the kz.
-
-        Returns
-        -------
-        ndarray, (kx, kz)
+        fields : sequence of WeightedField
+            What to transform.
+        out : ndarray, (planes, all their weightings, sheets, kz)
+            Room for the result.
         """
-        part = self._sheet[:, :kz_count]
-        part[: self.planes] = sheets[:, index, :kz_count]
-        part[self.planes :] = 0
-        fft.c2c(part, axes=(0,), out=part)
-        return self._sheet
+        comm = self.comm
+        count = out.shape[1]
+        others = [ky[:0] if rank == comm.rank else ky for rank, ky in enumerate(self._ky_by_rank)]
+        sent_sheets = np.array([len(ky) for ky in others])
+        sent_ky = np.concatenate(others)
+        # The buffer holds rows of kz, ordered by rank, then weighting, then ky.
+        steps = np.repeat(sent_sheets, sent_sheets)
+        before = np.repeat(np.cumsum(sent_sheets) - sent_sheets, sent_sheets)
+        first_rows = np.arange(len(sent_ky)) + (count - 1) * before
+        buffer = np.empty((count * len(sent_ky), len(self.kz)), self.complex_dtype)
+        own_rows = np.arange(len(self.ky))
+        edges = slab_edges(self.planes, comm.size)
+        plane_rows = count * len(self.ky)
+
+        def some_planes(planes: Sequence[int]) -> None:
+            work = _Plane(self, fields[0].field.values.shape[1])
+            for plane in planes:
+                has_one = plane < self._slab_sizes
+                slot = 0
+                for each in fields if has_one[comm.rank] else ():
+                    rows = work.start(each.field, plane)
+                    for real in each.planes(plane, rows, work.real[:, rows]):
+                        modes = work.transform(real)
+                        _copy_rows(modes, self.ky, out[edges[comm.rank] + plane, slot], own_rows)
+                        _copy_rows(modes, sent_ky, buffer, first_rows + slot * steps)
+                        slot += 1
+                if comm.size > 1:
+                    arriving = has_one & (np.arange(comm.size) != comm.rank)
+                    starts = plane_rows * (edges[:-1] + plane) * arriving
+                    rows_out = out.reshape(-1, len(self.kz))
+                    sent = slot * sent_sheets
+                    exchange_into(comm, buffer, sent, rows_out, starts, plane_rows * arriving)
+
+        in_threads(some_planes, range(self._slab_sizes.max()))
+
+    def along_x(self, sheet: NDArray, room: NDArray) -> NDArray:
+        """The last transform.
+
+        Parameters
+        ----------
+        sheet : ndarray, (planes, n)
+            Some of the kz of one sheet.
+        room : ndarray, (kx, n or more)
+            Whose first columns get the result, and are returned.
+        """
+        part = room[:, : sheet.shape[1]]
+        _copy_padded(sheet, room)
+        return fft.c2c(part, axes=(0,), out=part)
 
     def forward(self, field: Field, weighting: Weighting = unweighted) -> NDArray:
         """The whole transform of ``field`` with a ``weighting``: (kx, sheets, kz)."""
@@ -173,18 +248,28 @@ class Transform:
         if self.planes < self.shape[0]:
             padding = np.zeros((self.shape[0] - self.planes, *sheets.shape[1:]), sheets.dtype)
             sheets = np.concatenate([sheets, padding])
-        return fft.c2c(sheets, axes=(0,), out=sheets) if sheets.size else sheets
+        return (
+            fft.c2c(sheets, axes=(0,), out=sheets, nthreads=thread_count())
+            if sheets.size
+            else sheets
+        )
 
     def inverse(self, spectrum: NDArray) -> NDArray:
         """This rank's slab, when nothing is padded or skipped. ``spectrum`` is overwritten."""
         backward = {"forward": False, "inorm": _DIVIDE_BY_SIZE}
         if spectrum.size:
-            fft.c2c(spectrum, axes=(0,), out=spectrum, **backward)
+            fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=thread_count(), **backward)
         counts = self._slab_sizes * len(self.ky)
-        rows = exchange(self.comm, spectrum.reshape(-1, len(self.kz)), counts, self._buffer)
+        rows = spectrum.reshape(-1, len(self.kz))
+        if self.comm.size > 1:
+            rows = exchange(self.comm, rows, counts, self._buffer)
         slab = np.empty((self._slab_sizes[self.comm.rank], *self.shape[1:]), self.dtype)
-        after_x = np.empty((self.shape[1], len(self.kz)), self.complex_dtype)
-        for i, plane in enumerate(slab):
-            _copy_rows(rows, self._buffer_rows(i), after_x, self._all_ky)
-            fft.c2r(after_x, axes=(0, 1), lastsize=self.shape[2], out=plane, **backward)
+
+        def some_planes(planes: Sequence[int]) -> None:
+            after_x = np.empty((self.shape[1], len(self.kz)), self.complex_dtype)
+            for i in planes:
+                _copy_rows(rows, self._buffer_rows(i), after_x, self._all_ky)
+                fft.c2r(after_x, axes=(0, 1), lastsize=self.shape[2], out=slab[i], **backward)
+
+        in_threads(some_planes, range(len(slab)))
         return slab

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Callable
+from dataclasses import dataclass, replace
+from typing import Callable, ClassVar, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,7 @@ def weighted(field: Field, weighting: Weighting) -> Field:
     values = np.empty_like(field.values)
     for i, plane in enumerate(values):
         weighting(field, i, 0, plane)
-    return Field(field.lattice, field.comm, values)
+    return replace(field, values=values)
 
 
 def harmonic_weighting(
@@ -111,66 +112,101 @@ def _harmonic_rows(
             target[i] = source[i] * factor[i] * longitude if inverse_r[i] > 0 else 0.0
 
 
-def radial_weightings(field: Field, basis: RadialBasis, size: int) -> list[Weighting]:
-    """The weightings by each function of a radial basis.
+@dataclass(frozen=True)
+class WeightedField:
+    """A field, either as it is or times each function of a radial basis.
 
     Parameters
     ----------
     field : Field
-        A field on the nodes to be weighted.
-    basis : RadialBasis
+        The field.
+    basis : RadialBasis, optional
         The functions. Outside its range they keep their value at its ends.
-    size : int
+    count : int, default 1
         How many of them.
+    taper : float, optional
+        With a basis, the field falls to 0 over this many Mpc/h below its range, and at the top of
+        it, as in `Field.tapered`.
     """
-    argument = np.empty_like(field.values)
-    envelope = np.empty_like(argument) if basis.power else None
-    for plane, r in enumerate(field.distances()):
-        r = np.clip(r, basis.r_min, basis.r_max)
-        argument[plane] = basis.argument(r)
-        if envelope is not None:
-            envelope[plane] = basis.envelope(r)
 
-    def of_degree(degree: int) -> Weighting:
-        def weighting(field: Field, plane: int, first_row: int, out: NDArray) -> None:
-            rows = (plane, slice(first_row, first_row + len(out)))
-            values = field.values[rows] if envelope is None else field.values[rows] * envelope[rows]
-            _chebyshev_rows(values, field.spans[rows], argument[rows], degree, out)
+    ROOM: ClassVar[int] = 3  # the planes of work space that it needs
 
-        return weighting
+    field: Field
+    basis: RadialBasis | None = None
+    count: int = 1
+    taper: float = 0.0
 
-    return [of_degree(degree) for degree in range(size)]
+    def planes(self, plane: int, rows: slice, room: NDArray) -> Iterator[NDArray]:
+        """Some ``rows`` of one ``plane`` with each weight in turn, written in ``room``."""
+        field = self.field
+        lower, upper, argument = room
+        if self.basis is None:
+            unweighted(field, plane, rows.start, lower)
+            yield lower
+            return
+        basis = self.basis
+        spans = field.spans[plane, rows]
+        across = field.x[plane] ** 2 + field.lattice.axis(1)[rows] ** 2
+        limits = (basis.r_min, basis.r_max, self.taper)
+        z = field.lattice.axis(2)
+        _first_degrees(field.values[plane, rows], spans, across, z, limits, basis.power, *room)
+        for degree in range(self.count):
+            if degree > 1:
+                _next_degree(spans, argument, upper, lower)
+            yield lower
+            lower, upper = upper, lower
 
 
 @compiled
-def _chebyshev_rows(
-    values: NDArray, spans: NDArray, argument: NDArray, degree: int, out: NDArray
+def _first_degrees(
+    values: NDArray,
+    spans: NDArray,
+    across: NDArray,
+    z: NDArray,
+    limits: tuple[float, float, float],
+    power: int,
+    zeroth: NDArray,
+    first: NDArray,
+    argument: NDArray,
 ) -> None:
-    nz = values.shape[1]
-    lower = np.empty(nz)  # T_n
-    upper = np.empty(nz)  # T_n+1
-    bits = 0
-    while degree >> bits:
-        bits += 1
-    for j in range(len(out)):
+    """The tapered values times u_0 and u_1, and the argument t of the Chebyshev polynomials."""
+    r_min, r_max, taper = limits
+    inner_slope = 1 / max(min(taper, r_min), _ON_OBSERVER * taper)
+    log_range = np.log(r_max / r_min)
+    for j in range(len(values)):
         start, stop = spans[j]
-        out[j, :start] = 0
-        out[j, stop:nz] = 0
+        zeroth[j, : len(z)] = 0
+        first[j, : len(z)] = 0
+        depth = z[start:stop]
+        source = values[j, start:stop]
+        weighted = zeroth[j, start:stop]
         t = argument[j, start:stop]
         for i in range(len(t)):
-            lower[i] = 1.0
-            upper[i] = t[i]
-        # Each bit of the degree takes n to 2n + 1 if it is set, and to 2n if not.
-        for bit in range(bits - 1, -1, -1):
-            if degree >> bit & 1:
-                for i in range(len(t)):
-                    lower[i] = 2 * lower[i] * upper[i] - t[i]
-                    upper[i] = 2 * upper[i] * upper[i] - 1
-            else:
-                for i in range(len(t)):
-                    upper[i] = 2 * lower[i] * upper[i] - t[i]
-                    lower[i] = 2 * lower[i] * lower[i] - 1
-        source = values[j, start:stop]
-        target = out[j, start:stop]
+            r = np.sqrt(across[j] + depth[i] * depth[i])
+            ramp = max(min(1 + (r - r_min) * inner_slope, (r_max - r) / taper, 1.0), 0.0)
+            weighted[i] = source[i] * ramp * ramp * (3 - 2 * ramp)
+            t[i] = min(max(r, r_min), r_max)
+        for _ in range(power):
+            for i in range(len(t)):
+                weighted[i] *= r_min / t[i]
+        if power:
+            for i in range(len(t)):
+                t[i] = (2 * t[i] - r_min - r_max) / (r_max - r_min)
+        else:
+            for i in range(len(t)):
+                t[i] = 2 * np.log(t[i] / r_min) / log_range - 1 if weighted[i] else 0.0
+        target = first[j, start:stop]
         for i in range(len(t)):
-            target[i] = source[i] * lower[i]
+            target[i] = weighted[i] * t[i]
+
+
+@compiled
+def _next_degree(spans: NDArray, argument: NDArray, last: NDArray, before: NDArray) -> None:
+    """T_n+1 = 2 t T_n - T_n-1, written over the last of these."""
+    for j in range(len(spans)):
+        start, stop = spans[j]
+        t = argument[j, start:stop]
+        source = last[j, start:stop]
+        target = before[j, start:stop]
+        for i in range(len(t)):
+            target[i] = 2 * t[i] * source[i] - target[i]

@@ -72,7 +72,12 @@ class Geometry:
         r = np.maximum(np.linalg.norm(position, axis=1), _NEAREST * r_max)
         some = slice(None, None, max(len(r) // _ANGULAR_POINTS, 1))
         angular = _angular_profile((position / r[:, None])[some], weight[some])
-        return cls(r_min, r_max, _radial_profile(r, weight, r_min, r_max), angular)
+        radial = _radial_profile(r, weight, r_min, r_max)
+        return cls(r_min, r_max, _rounded(radial), _rounded(angular))
+
+    def key(self) -> tuple:
+        """What is equal for two geometries that have the same fits."""
+        return (self.r_min, self.r_max, self.radial.tobytes(), self.angular.tobytes())
 
     def radial_weight(self, r: NDArray) -> NDArray:
         """The weight per unit distance at ``r``."""
@@ -114,6 +119,11 @@ class Geometry:
         )
         area = r1 * log_step[:, None] * abs(width)
         return Triangles(np.repeat(r1, across), r2.ravel(), area.ravel())
+
+
+def _rounded(profile: NDArray) -> NDArray:
+    """A fit magnifies the last digits, which depend on the number of ranks, so they are dropped."""
+    return profile.astype(np.float32).astype(float)
 
 
 def _radial_profile(r: NDArray, weight: NDArray, r_min: float, r_max: float) -> NDArray:

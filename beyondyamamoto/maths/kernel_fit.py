@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Dict, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +24,8 @@ from numpy.typing import NDArray
 
 from .geometry import Geometry, Triangles
 from .kernel import EVEN, Kernel
+
+ByParity = Dict[int, NDArray]
 
 _NODES = chebpts1(7)  # where c_ab is fitted within a panel, from -1 to 1
 _NODES_TO_SERIES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
@@ -132,6 +134,34 @@ class Panel:
     error: float
 
 
+class Check(NamedTuple):
+    """Triangles of one separation, with each product and each row of the kernel on them."""
+
+    separation: float
+    polynomials: NDArray  # of its panel
+    weight: NDArray
+    products: ByParity  # (triangles, index pairs)
+    truth: ByParity  # (triangles, rows)
+
+
+def damped_solution(design: NDArray, norms: NDArray, values: NDArray) -> NDArray:
+    """Least squares that shuns coefficients so large that rounding would undo their gain.
+
+    Parameters
+    ----------
+    design : ndarray, (functions, points)
+        The weighted functions.
+    norms : ndarray, (functions,)
+        The size of each over the whole survey.
+    values : ndarray, (points, n)
+        The weighted targets.
+    """
+    damped = np.hstack([design, np.diag(_DAMPING * norms)]).T
+    right = np.vstack([values, np.zeros((len(norms), values.shape[1]))])
+    projected, upper = scipy.linalg.qr_multiply(damped, right.T, overwrite_a=True)
+    return scipy.linalg.solve_triangular(upper, projected.T, check_finite=False)
+
+
 @dataclass(frozen=True)
 class FitTarget:
     """What to sum over pairs, and how accurately.
@@ -177,29 +207,66 @@ class PanelFitter:
 
     def fit(self, basis: RadialBasis, span: Span, size: int) -> Panel:
         """The least-squares fit over ``span`` with the first ``size`` functions of ``basis``."""
-        triangles = self._triangles(
-            span.low - self.slack, span.high + self.slack, size, _SPARE_FIT_POINTS
-        )
-        root_weight = np.sqrt(triangles.area * self.geometry.pair_density(triangles, span.low))
-        norms = self._product_norms(basis, size)
+        triangles, root_weight = self.fitted_triangles(span, size)
+        norms = self.product_norms(basis, size)
         coefficients = {}
         for parity in self.parities:
             values = self._kernel_series(parity, span, triangles)
-            products = root_weight * basis.products(triangles, size, parity)
-            design = np.hstack([products, np.diag(_DAMPING * norms[parity])]).T
+            design = root_weight * basis.products(triangles, size, parity)
             weighted = root_weight[:, None] * values.reshape(len(root_weight), -1)
-            right = np.vstack([weighted, np.zeros((design.shape[1], weighted.shape[1]))])
-            projected, upper = scipy.linalg.qr_multiply(design, right.T, overwrite_a=True)
-            solution = scipy.linalg.solve_triangular(upper, projected.T)
+            solution = damped_solution(design, norms[parity], weighted)
             coefficients[parity] = solution.reshape(-1, *values.shape[1:])
+        error = self.error(self.checks(basis, span, size), coefficients, coefficients, norms)
+        return Panel(span, size, coefficients, error)
 
-        errors = []
+    def fitted_triangles(self, span: Span, size: int) -> tuple[Triangles, NDArray]:
+        """Where a fit of ``size`` functions over ``span`` is made, and each weight's root."""
+        triangles = self._triangles(
+            span.low - self.slack, span.high + self.slack, size, _SPARE_FIT_POINTS
+        )
+        return triangles, np.sqrt(triangles.area * self.geometry.pair_density(triangles, span.low))
+
+    def checks(self, basis: RadialBasis, span: Span, size: int) -> list[Check]:
+        """True triangles, at a few separations in ``span``, for ``size`` functions of ``basis``."""
+        checks = []
         for separation in span.at(_CHECKS):
-            polynomials = span.polynomials(separation)[0]
-            c = {parity: polynomials @ series for parity, series in coefficients.items()}
-            errors.append(self._error(basis, size, separation, c, norms))
-        worst = (np.mean(errors, axis=0) / self.target.tolerance_factors).max()
-        return Panel(span, size, coefficients, float(worst))
+            triangles = self._triangles(separation, separation, size, _SPARE_CHECK_POINTS)
+            sides = (triangles.r1, triangles.r2, np.full(len(triangles.r1), separation))
+            checks.append(
+                Check(
+                    separation,
+                    span.polynomials(separation)[0],
+                    triangles.area * self.geometry.pair_density(triangles, separation),
+                    {parity: basis.products(triangles, size, parity).T for parity in self.parities},
+                    {parity: self.target.kernel.part(parity, *sides).T for parity in self.parities},
+                )
+            )
+        return checks
+
+    def error(
+        self, checks: list[Check], coefficients: ByParity, summed: ByParity, norms: ByParity
+    ) -> float:
+        """The error of a fit's worst row, rounding included.
+
+        Parameters
+        ----------
+        checks : list of Check
+            Where to measure it.
+        coefficients : dict
+            As in `Panel`.
+        summed, norms : dict
+            The coefficients of the correlations that are actually computed, which may be
+            combinations of the products, and the size of each.
+        """
+        errors = []
+        for check in checks:
+            c = {parity: check.polynomials @ series for parity, series in coefficients.items()}
+            rounding = {
+                parity: _ROUNDING * norms[parity] @ abs(check.polynomials @ series)
+                for parity, series in summed.items()
+            }
+            errors.append(self._error(check, c, rounding))
+        return float((np.mean(errors, axis=0) / self.target.tolerance_factors).max())
 
     def _triangles(
         self, shortest: float, longest: float, size: int, spare: dict[str, int]
@@ -207,8 +274,8 @@ class PanelFitter:
         across = size + spare["across"]
         return self.geometry.triangles(shortest, longest, across, 2 * size + spare["deep"])
 
-    def _product_norms(self, basis: RadialBasis, size: int) -> dict[int, NDArray]:
-        """For each parity, the size of each symmetrised product over the survey."""
+    def product_norms(self, basis: RadialBasis, size: int) -> ByParity:
+        """For each parity, the norm over the survey of each product of ``size`` of ``basis``."""
         r = np.linspace(self.geometry.r_min, self.geometry.r_max, _NORM_POINTS)
         weight = self.geometry.radial_weight(r)
         rms = np.sqrt(np.average(basis(r, size) ** 2, axis=0, weights=weight))
@@ -225,42 +292,31 @@ class PanelFitter:
         )
         return _NODES_TO_SERIES @ values.T.reshape(points, len(_NODES), -1)
 
-    def _error(
-        self,
-        basis: RadialBasis,
-        size: int,
-        separation: float,
-        c: dict[int, NDArray],
-        norms: dict[int, NDArray],
-    ) -> NDArray:
+    def _error(self, check: Check, c: ByParity, rounding: ByParity) -> NDArray:
         """The error of each row on the true triangles of one separation.
 
         It is the mean absolute error over the pairs. A power spectrum also sums the few pairs
         at the widest angles as noise. There it is at least the error that an e-fold of such
-        separations gives the first bin, relative to that bin's statistical error.
+        separations gives the first bin, relative to that bin's monopole.
         """
         kernel = self.target.kernel
         k_edges = self.target.k_edges
-        triangles = self._triangles(separation, separation, size, _SPARE_CHECK_POINTS)
-        weight = triangles.area * self.geometry.pair_density(triangles, separation)
+        separation, _, weight, products, truths = check
         total = max(weight.sum(), 1.0 if k_edges else _RARE)
-        separations = np.full(len(weight), separation)
-
         mean = np.zeros(len(kernel.ells))
         variance = np.zeros(len(kernel.ells))
-        for parity in self.parities:
-            truth = kernel.part(parity, triangles.r1, triangles.r2, separations).T
-            residual = basis.products(triangles, size, parity).T @ c[parity] - truth
-            rounding = _ROUNDING * norms[parity] @ abs(c[parity])
+        for parity, truth in truths.items():
+            residual = products[parity] @ c[parity] - truth
             # A term of a diverging series is large; its error is taken relative to its size.
-            mean += (weight @ abs(residual) + rounding) / np.maximum(total, weight @ abs(truth))
+            size = np.maximum(total, weight @ abs(truth))
+            mean += (weight @ abs(residual) + rounding[parity]) / size
             variance += weight @ residual**2
         if not k_edges:
             return mean
 
         ells = kernel.ells
         mean *= np.minimum(1, k_edges[-1] * separation / (ells + 1)) ** ells  # j_l is small here
-        noise = np.sqrt(variance * separation**3 / self._monopole_variance)
+        noise = np.sqrt(variance * separation**3 / self._squared_monopole)
         return np.maximum(mean, noise * self._bessel_envelope(ells, separation))
 
     def _bessel_envelope(self, ells: Any, separation: Any) -> NDArray:
@@ -271,9 +327,13 @@ class PanelFitter:
         return np.minimum(x**ells, 1 / x) / (ells + 1) * averaging
 
     @cached_property
-    def _monopole_variance(self) -> float:
-        """The variance that random pairs at all separations give the first bin's monopole."""
+    def _squared_monopole(self) -> float:
+        """The first bin's, for random pairs. With under two modes, its variance stands in."""
         separations = np.linspace(0, 2 * self.geometry.r_max, _NOISE_POINTS + 1)[1:]
         filling = np.array([self.geometry.filling(separation) for separation in separations])
         response = separations * self._bessel_envelope(0, separations)
-        return float(np.sum(filling * response**2) * separations[0])
+        variance = np.sum(filling * response**2) * separations[0]
+        volume = 4 * np.pi * np.sum(filling * separations**2) * separations[0]
+        low, high = self.target.k_edges[:2]
+        modes = volume * (high**3 - low**3) / (6 * np.pi**2)
+        return float(variance * max(modes / 2, 1))

@@ -8,7 +8,7 @@ from typing import Any, Callable, List, NamedTuple, Sequence
 
 import numpy as np
 
-from .kernel_fit import Panel, PanelFitter, RadialBasis, Span
+from .kernel_fit import ByParity, FitTarget, Panel, PanelFitter, RadialBasis, Span
 
 SIZES = (4, 6, 7, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40)  # of the bases to try
 _NARROWEST = 1.005  # the least and the greatest ratio of a panel's ends
@@ -25,15 +25,25 @@ ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], List[Any]]
 
 
 class SeparatedKernel(NamedTuple):
-    """A radial basis, and the fits that cover a range of separation with it."""
+    """A radial basis, and the fits that cover a range of separation with it.
+
+    If there is a ``mixing``, (combinations, index pairs) for each parity, then the panels'
+    coefficients are those of the combinations.
+    """
 
     basis: RadialBasis
     panels: list[Panel]
+    mixing: ByParity | None = None
 
     @property
     def size(self) -> int:
         """The number of radial functions that the fits use."""
         return max(panel.size for panel in self.panels)
+
+
+def aim_of(target: FitTarget) -> float:
+    """The error that a fit of ``target`` tries for, which may be below its tolerance."""
+    return target.tolerance / _POWER_MARGIN if target.k_edges else target.tolerance
 
 
 def separate_kernel(fitter: PanelFitter, whole: Span, parallel_map: ParallelMap) -> SeparatedKernel:
@@ -81,7 +91,7 @@ class _Search:
 
     @property
     def aim(self) -> float:
-        return self.tolerance / _POWER_MARGIN if self.fitter.target.k_edges else self.tolerance
+        return aim_of(self.fitter.target)
 
     def smallest_fit(self, span: Span, least: int = 0, most: int = SIZES[-1]) -> Panel:
         """The smallest fit that meets the aim, or else the smallest that is nearly the best."""

@@ -17,6 +17,7 @@ from ..catalogs.mesh_norm import MESH_NORM, checked_norm
 from ..grids.lattice import Lattice
 from ..grids.memory import require_memory
 from ..grids.modes import BinnedModes, Binning
+from ..grids.transform import with_quick_sizes
 from ..results.binned import BinnedTable, structured
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..saving import load_state, restore, save_state
@@ -30,6 +31,7 @@ from .cost import power_cost
 from .exact import measure_exact
 from .expectation import PowerObservation
 from .field import Tracer
+from .mesh import paints_itself
 from .normalisation import Norms, check_density, cross_norms, norm_on_mesh, own_norms, self_pairs
 from .options import PowerOptions
 from .plan import PowerPlan
@@ -180,6 +182,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             cross=self.second is not self.first,
             last_edge=bins.edges[-1],
         )
+        if not any(map(paints_itself, (self.first, self.second))):
+            plan = plan.on_ranks(self.comm.size)
         cost = power_cost(plan, self.comm.size)
         require_memory(self.comm, cost.memory, "lower Nmesh, kmax or order")
 
@@ -192,14 +196,18 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             if self.comm.rank == 0:
                 self.logger.info("painted; about %d transforms to do", cost.transforms)
 
-            modes = self._binned_modes(plan, one, two)
-            columns = {"k": modes.k, "modes": modes.count.astype(int)}
             if options.method.exact:
-                del modes
+                kept = (one.randoms or one.data).kept
+                key = ("modes", bins.edges.tobytes())
+                columns = {
+                    **kept.get(key, lambda: _mode_columns(self._binned_modes(plan, one, two)))
+                }
                 terms = None
                 power, errors = measure_exact(one, two, options, bins.edges, norm)
                 columns["k_shell"] = 3 / 4 * np.diff(bins.edges**4) / np.diff(bins.edges**3)
             else:
+                modes = self._binned_modes(plan, one, two)
+                columns = _mode_columns(modes)
                 terms, errors = measure_series(modes, one, two, options, norm)
                 power = np.tensordot(options.method.weights(), terms, 1)
         self.attrs.update(errors)
@@ -209,7 +217,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         """The same nodes, with room around the box for the ripples of compensation."""
         box = Box.of_mesh(self.first)
         margin = max(assignment_of(mesh).margin for mesh in (self.first, self.second))
-        return lattice.around(box.low, box.high, margin)
+        return with_quick_sizes(lattice.around(box.low, box.high, margin))
 
     def _binned_modes(self, plan: PowerPlan, one: Tracer, two: Tracer) -> BinnedModes:
         def compensation(phase: NDArray) -> NDArray:
@@ -221,7 +229,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             plan.assignment.complex_mesh,
             keep_zero_mode=plan.options.mimics_nbodykit,
         )
-        return BinnedModes(self.comm, binning, compensation, plan.real_dtype)
+        return BinnedModes(one.field, binning, compensation, plan.real_dtype)
 
     def _record_totals(self, one: Tracer, two: Tracer) -> float:
         """Put the totals, the normalisation and the shot noise in ``attrs``. Returns the norm."""
@@ -346,6 +354,10 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         """
         setter = cls.__setstate_pre000305__ if format == "pre000305" else cls.__setstate__
         return restore(cls, setter, load_state(comm, output), output, comm)
+
+
+def _mode_columns(modes: BinnedModes) -> dict[str, NDArray]:
+    return {"k": modes.k, "modes": modes.count.astype(int)}
 
 
 def _complex_columns(poles: tuple[int, ...], values: NDArray) -> dict[str, NDArray]:

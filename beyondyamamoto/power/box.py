@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from ..catalogs.columns import Column, ColumnReader
-from ..catalogs.summary import RunningSummary
 from ..grids.assignment import MassAssignment
 from ..grids.lattice import Lattice
-from ..grids.paint import Points
 from ..grids.transform import fast_size
+from ..maths.jit import compiled
 
 
 class Box(NamedTuple):
@@ -64,16 +64,28 @@ def fitted_box(
         The names of the columns.
     """
     reader = ColumnReader(catalog, label, [Column(position, "position", shape=(3,))], selection)
-    running = RunningSummary()
-    for points in reader.chunks(lambda xyz: Points(xyz, np.ones(len(xyz)))):
-        running.add(points)
-    summary = running.finish(catalog.comm)
-    if not summary.count:
+    ends = np.full((2, 3), np.inf)  # the lowest corner, and minus the highest
+    for bounds in reader.chunks(_bounds):
+        ends = np.minimum(ends, bounds)
+    catalog.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MIN)
+    low, high = ends[0], -ends[1]
+    if np.isinf(ends).any():
         raise ValueError(
             f"{label} has no objects: it is empty, or column {selection!r} selects none"
         )
-    size = np.ceil((summary.high - summary.low) * (1.0 + np.asarray(padding)))
-    return Box(size, (summary.low + summary.high) / 2)
+    size = np.ceil((high - low) * (1.0 + np.asarray(padding)))
+    return Box(size, (low + high) / 2)
+
+
+@compiled
+def _bounds(position: NDArray) -> NDArray:
+    low_x = low_y = low_z = np.inf
+    high_x = high_y = high_z = -np.inf
+    for i in range(len(position)):
+        x, y, z = position[i, 0], position[i, 1], position[i, 2]
+        low_x, low_y, low_z = min(low_x, x), min(low_y, y), min(low_z, z)
+        high_x, high_y, high_z = max(high_x, x), max(high_y, y), max(high_z, z)
+    return np.array([[low_x, low_y, low_z], [-high_x, -high_y, -high_z]])
 
 
 def cubic_cells(size: NDArray, cellsize: float) -> Lattice:

@@ -10,6 +10,7 @@ from nbodykit.algorithms.convpower import catalog, catalogmesh
 from nbodykit.algorithms.convpower.fkp import _cast_mesh, is_valid_crosscorr
 from numpy.typing import NDArray
 
+from ..catalogs.in_memory import as_column, default_columns, sharing_arrays
 from .box import Box, fitted_box
 from .mesh import FKPCatalogMesh, mesh_like
 from .species import fitted_P0
@@ -19,7 +20,8 @@ class FKPCatalog(catalog.FKPCatalog):
     """nbodykit's ``FKPCatalog``, with the same box and field, both found more quickly.
 
     nbodykit's own pass raises on a rank that has no selected randoms, and leaves the other ranks
-    waiting. This one does not, and it checks the positions.
+    waiting. This one does not, and it checks the positions. The arrays of randoms in an
+    ``ArrayCatalog`` are not copied, so leave them as they are while this is in use.
 
     Parameters
     ----------
@@ -49,7 +51,13 @@ class FKPCatalog(catalog.FKPCatalog):
     ) -> None:
         # Without n(z) there is only the measurement's own norm= to go by, and it checks that.
         needed = nbar if P0 is not None else "Weight"
-        super().__init__(data, randoms, BoxSize, BoxPad, P0, needed)
+        super().__init__(data, sharing_arrays(randoms), BoxSize, BoxPad, P0, needed)
+        for name, given in zip(self.species, (data, randoms)):
+            # The parent has turned the defaults into columns, which would then be computed.
+            for column in default_columns(given) if given is not None else ():
+                del self[name]._overrides[column]
+            if P0 is None and "FKPWeight" not in (data if given is None else given):
+                self[name]["FKPWeight"] = as_column(np.broadcast_to(1.0, self[name].size))
         self.nbar = nbar
         self._weights_from_P0 = P0 is not None
 

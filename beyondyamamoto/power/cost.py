@@ -18,8 +18,7 @@ from .plan import PowerPlan
 # Counted from the code, and checked by the benchmark's memory jobs.
 _BYTES_PER_OBJECT = 100  # of a chunk that is being painted
 _BYTES_PER_MODE = 100  # its direction, bin and weight, while they are being made
-_EXACT_SLABS_PER_FIELD = 3  # painted, compensated and tapered
-_RADIAL_BASIS_SLABS = 2  # its argument and its envelope
+_EXACT_SLABS_PER_FIELD = 3  # the randoms, the painted field and the compensated one
 _DOUBLED_SLABS = 8  # of the doubled box, and two more for a second field
 
 
@@ -35,6 +34,7 @@ def power_cost(plan: PowerPlan, ranks: int, radial_functions: int | None = None)
     radial_functions : int, optional
         For order='exact'. By default, as many as a survey like BOSS takes.
     """
+    plan = plan.on_ranks(ranks)
     lattice = plan.lattice
     if plan.options.method.exact:
         padded = tuple(count + 2 * plan.assignment.margin + 1 for count in lattice.shape)
@@ -42,7 +42,7 @@ def power_cost(plan: PowerPlan, ranks: int, radial_functions: int | None = None)
         measuring = _exact_cost(plan, lattice, ranks, radial_functions)
     else:
         measuring = _series_cost(plan, ranks)
-    painting = _painting_bytes(plan, lattice, ranks)
+    painting = _painting_bytes(plan, lattice, ranks // lattice.teams)
     return Cost(measuring.transforms, LIBRARY_BYTES + float(max(measuring.memory, painting)))
 
 
@@ -65,16 +65,18 @@ def _exact_cost(plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None)
         size = max(poles) + plan.options.method.line_of_sight.extra_radial_functions
     inputs = fields * (size + 1)
     products = 1 + (size**2 if plan.cross else size * (size + 1) // 2)
-    slabs = _EXACT_SLABS_PER_FIELD * fields + _RADIAL_BASIS_SLABS
-    correlations = correlation_bytes(lattice, np.inf, ranks, inputs, products)
-    return Cost(inputs + products, slabs * slab_bytes(lattice.shape, ranks) + correlations)
+    results = min(products, 1 + plan.options.method.line_of_sight.combinations(size))
+    slabs = _EXACT_SLABS_PER_FIELD * fields * slab_bytes(lattice.shape, ranks // lattice.teams)
+    correlations = correlation_bytes(lattice, np.inf, ranks, inputs, products, results)
+    return Cost(inputs + results, slabs + correlations)
 
 
 def _series_cost(plan: PowerPlan, ranks: int) -> Cost:
     options = plan.options
     method = options.method
     fields = 2 if plan.cross else 1
-    slab = slab_bytes(plan.lattice.shape, ranks)
+    teams = plan.lattice.teams
+    slab = slab_bytes(plan.lattice.shape, ranks // teams)
     group_sizes = []  # of the transforms that are held together
     lag_space = 0.0
     if options.uses_doubled_box:
@@ -94,7 +96,7 @@ def _series_cost(plan: PowerPlan, ranks: int) -> Cost:
     modes = in_sphere * np.prod(plan.lattice.shape, dtype=float) / 2 / ranks
     width = plan.real_dtype.itemsize
     per_mode = 2 * width * max([2, *group_sizes]) + _BYTES_PER_MODE
-    buffers = (2 if ranks > 1 else 1) * slab * kept[1] * kept[2] * width / FLOAT_BYTES
+    buffers = (2 if ranks > 1 else 1) * slab * kept[1] * kept[2] / teams * width / FLOAT_BYTES
     copies = 2 if width < FLOAT_BYTES else 1  # single precision takes a rescaled one
     memory = fields * copies * slab + lag_space + buffers + modes * per_mode
     return Cost(fields + sum(group_sizes), memory)

@@ -106,4 +106,6 @@ class _DoubledBox:
         x, y, z = (1.0 - 2 * (np.array(index) % 2) for index in indices)
         product *= (x[:, None] * y / (2 * _Y00))[..., None]  # the plain transforms hold Y_00
         product *= z
-        return Field(self.lags, self.first.comm, self.backward.inverse(product))
+        return Field(
+            self.lags, self.first.comm, self.backward.inverse(product), teams=self.first.teams
+        )

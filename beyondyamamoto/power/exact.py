@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..catalogs.summary import footprint_of
 from ..convergence import check_kernel_error
 from ..grids.collective import parallel_map
 from ..grids.field import Field
 from ..grids.lags import LagShells
+from ..grids.paint import Points
 from ..grids.three_sides import FieldPair, ShellSums, shell_sums
 from ..maths.bessel import bessel_sum
 from ..maths.kernel import LegendreKernel
@@ -60,7 +62,11 @@ def measure_exact(
     second = first if two is one else prepared(two)
     method = options.method
     kernel = method.kernel(options.poles)
-    (power,), sums = bessel_multipoles(first, second, kernel, k_edges, method.tolerance)
+    footprint = None
+    tracers = [one] if two is one else [one, two]
+    if all(tracer.randoms and not tracer.self_painted for tracer in tracers):
+        footprint = footprint_of([(tracer.summary, tracer.footprint) for tracer in tracers])
+    (power,), sums = bessel_multipoles(first, second, kernel, k_edges, method.tolerance, footprint)
     r_min = min(first.r_min, second.r_min)
     check_kernel_error(method, sums.error, sums.separations, r_min, max(first.r_max, second.r_max))
     attrs = {
@@ -72,7 +78,12 @@ def measure_exact(
 
 
 def bessel_multipoles(
-    first: Field, second: Field, kernel: LegendreKernel, k_edges: NDArray, tolerance: float
+    first: Field,
+    second: Field,
+    kernel: LegendreKernel,
+    k_edges: NDArray,
+    tolerance: float,
+    footprint: Points | None = None,
 ) -> tuple[NDArray, ShellSums]:
     """(2l+1) i^l sum w1 w2 j_l(k Delta) L_l(mu), averaged over each bin with weight k^2.
 
@@ -86,6 +97,8 @@ def bessel_multipoles(
         In h/Mpc.
     tolerance : float
         The mean error allowed in the kernel for one pair.
+    footprint : Points, optional
+        Randoms that stand for the fields in the fit of the kernel.
 
     Returns
     -------
@@ -97,7 +110,9 @@ def bessel_multipoles(
     fields = [first] if second is first else [first, second]
     shells = LagShells(first.comm, first.lattice, np.inf)
     target = FitTarget(kernel, tolerance, tuple(k_edges))
-    sums = shell_sums(shells, fields, [FieldPair(0, len(fields) - 1)], target, ordered=True)
+    sums = shell_sums(
+        shells, fields, [FieldPair(0, len(fields) - 1)], target, ordered=True, footprint=footprint
+    )
     by_shell = kernel.with_monopole(sums.monopole[0], sums.rows[0])
     poles = (0, *kernel.poles)
 
@@ -107,5 +122,7 @@ def bessel_multipoles(
         in_bins = bessel_sum(ell, k_edges, shells.separations, by_shell[index])
         return (2 * ell + 1) * (-1) ** (ell // 2) * in_bins
 
-    multipoles = parallel_map(first.comm, multipole, list(np.ndindex(kernel.terms, len(poles))))
+    multipoles = parallel_map(
+        first.all_ranks, multipole, list(np.ndindex(kernel.terms, len(poles)))
+    )
     return np.reshape(multipoles, (kernel.terms, len(poles), -1)), sums

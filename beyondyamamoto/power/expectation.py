@@ -118,8 +118,6 @@ class PowerObservation(Observation):
         first = painted(ends[0])
         second = first if ends[1] is ends[0] else painted(ends[1])
         binning = Binning(self.edges, axes, complex_mesh=False)
-        modes = BinnedModes(
-            self.comm, binning, lambda k: assignment.compensation(k) ** 2, np.float64
-        )
+        modes = BinnedModes(first, binning, lambda k: assignment.compensation(k) ** 2, np.float64)
         terms, _ = series_terms(modes, first, second, PowerOptions(self.method, self.pair_poles))
         return np.tensordot(self.method.weights(), terms, 1)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..grids.assignment import MassAssignment
 from ..grids.lattice import Lattice
+from ..grids.teams import with_teams
 from .options import PowerOptions
 
 
@@ -38,6 +39,12 @@ class PowerPlan:
     dtype: Any
     cross: bool = False
     last_edge: float | None = None
+
+    def on_ranks(self, ranks: int) -> PowerPlan:
+        """The plan with the teams that suit so many ``ranks``."""
+        of_nyquist = min(self.kmax * self.lattice.cell[1] / np.pi, 1)
+        mode_ratio = 2 if self.options.method.exact else of_nyquist
+        return replace(self, lattice=with_teams(self.lattice, ranks, mode_ratio))
 
     @property
     def real_dtype(self) -> np.dtype:

@@ -15,8 +15,11 @@ from ..grids.collective import sum_over_ranks
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.paint import Points, paint, with_distances
+from ..grids.threads import thread_map, thread_slices
+from ..maths.jit import compiled
 
 _TRIAL_OBJECTS = 1000  # on each rank, from which the rule of the FKP weights is found
+_SUMMED_AT_ONCE = 1024  # objects: partial sums keep the rounding small
 _SAME_WEIGHT = 1e-5  # weights that agree this well follow the rule, in single precision too
 
 
@@ -34,6 +37,9 @@ class WeightSums(NamedTuple):
     shot_noise: float = 0.0  # c^2 f g
     norm_squared: float = 0.0  # n^3 c f^2 g^2, the integral of n^4 w^4
     negative_norm: float = 0.0  # the part of norm from n < 0
+
+
+_SUM_COUNT = len(WeightSums._fields)
 
 
 class Totals(NamedTuple):
@@ -178,19 +184,37 @@ def _weigh(
     nbar: NDArray,
     other_fkp: NDArray | None = None,
 ) -> tuple[Points, WeightSums]:
+    weight = np.empty(len(fkp))
+    columns = (completeness, fkp, fkp if other_fkp is None else other_fkp, value, nbar, weight)
+    parts = thread_slices(len(fkp))
+    sums = thread_map(lambda part: _weight_sums(*(column[part] for column in columns)), parts)
     with np.errstate(over="ignore", invalid="ignore"):
-        weight = completeness * fkp
-        other_weight = weight if other_fkp is None else completeness * other_fkp
-        other_density = nbar * (fkp if other_fkp is None else other_fkp)
-        below = np.flatnonzero(nbar < 0)
-        sums = WeightSums(
-            completeness=completeness.sum(),
-            weight=weight.sum(),
-            weight_squared=weight @ weight,
-            norm=weight @ other_density,
-            shot_noise=weight @ other_weight,
-            negative_norm=weight[below] @ other_density[below],
-            norm_squared=(weight * nbar * fkp) @ (other_density * other_density),
-        )
-        weight *= value
-    return Points(position, weight), sums
+        return Points(position, weight), WeightSums(*np.sum(sums, axis=0))
+
+
+@compiled
+def _weight_sums(
+    completeness: NDArray,
+    fkp: NDArray,
+    other_fkp: NDArray,
+    value: NDArray,
+    nbar: NDArray,
+    painted: NDArray,
+) -> NDArray:
+    """The fields of `WeightSums`. ``painted`` gets the weight that each object is painted with."""
+    sums = np.zeros(_SUM_COUNT)
+    for start in range(0, len(fkp), _SUMMED_AT_ONCE):
+        total = weights = squares = norm = shot_noise = norm_squared = negative = 0.0
+        for i in range(np.uint64(start), np.uint64(min(start + _SUMMED_AT_ONCE, len(fkp)))):
+            weight = completeness[i] * fkp[i]
+            other_density = nbar[i] * other_fkp[i]
+            total += completeness[i]
+            weights += weight
+            squares += weight * weight
+            norm += weight * other_density
+            shot_noise += weight * (completeness[i] * other_fkp[i])
+            norm_squared += weight * nbar[i] * fkp[i] * (other_density * other_density)
+            negative += weight * other_density if nbar[i] < 0 else 0.0
+            painted[i] = weight * value[i]
+        sums += np.array([total, weights, squares, norm, shot_noise, norm_squared, negative])
+    return sums

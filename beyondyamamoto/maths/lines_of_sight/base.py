@@ -110,6 +110,10 @@ class LineOfSight(ABC):
             Whether the survey comes so near the observer that this may limit it instead.
         """
 
+    def combinations(self, size: int) -> int:
+        """About how many combinations of products serve ``size`` functions, for the cost model."""
+        return 2 * size
+
     def series_used(self, series: str) -> str:
         """How the terms are summed when the user asks for ``series``. By default, plainly."""
         return "taylor"
