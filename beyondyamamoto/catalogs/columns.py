@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..grids.collective import shared_errors
 from ..grids.threads import thread_map
-from .in_memory import UNIT_COLUMNS, held_array, own_array
+from .in_memory import held_rows, is_unit_default, own_array
 from .nbodykit_files import is_scrambled, opened_files
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
@@ -93,6 +93,7 @@ class ColumnReader:
         self.label = label
         self.columns = columns
         self.selection = selection
+        self._ones = np.ones(0)  # for the columns that are 1 throughout. Nothing writes to it
         needed = [*columns, Column(selection, "selection")] if selection else columns
         with shared_errors(self.comm):
             self._arrays = {column.name: self._array(catalog, column) for column in needed}
@@ -105,6 +106,8 @@ class ColumnReader:
                 f"{self.label} has no column {column.name!r}. Add it, or name one of "
                 f"{sorted(catalog.columns)} with {column.argument}="
             )
+        if is_unit_default(catalog, column.name) and not column.shape:
+            return None
         array: Any = own_array(catalog, column.name)  # which dask would copy on each access
         if array is None:
             array = catalog[column.name]
@@ -128,8 +131,6 @@ class ColumnReader:
                 "differ, so nbodykit scrambles its values. Take FITSCatalog, HDFCatalog, "
                 "BinaryCatalog or BigFileCatalog from beyondyamamoto.lab"
             )
-        if array.is_default and column.name in UNIT_COLUMNS:
-            return None
         return dask.array.Array(array.dask, array.name, array.chunks, dtype=array.dtype)
 
     def tokens(self) -> tuple[Any, ...]:
@@ -155,14 +156,10 @@ class ColumnReader:
         return [np.concatenate(parts) for parts in zip(*self.comm.allgather(mine))]
 
     def _read(self, start: int, stop: int) -> list[NDArray]:
-        values = {}
-        lazy = {}
-        for name, array in self._arrays.items():
-            plain = array if array is None or isinstance(array, np.ndarray) else held_array(array)
-            if plain is not None:
-                values[name] = plain[start:stop]
-            elif array is not None:
-                lazy[name] = array[start:stop]
+        rows = slice(start, stop)
+        arrays = {name: array for name, array in self._arrays.items() if array is not None}
+        values: dict[str, Any] = {name: held_rows(array, rows) for name, array in arrays.items()}
+        lazy = {name: arrays[name][rows] for name in arrays if values[name] is None}
         if lazy:
             values.update(*dask.compute(lazy, scheduler="synchronous"))
         count = stop - start
@@ -172,10 +169,12 @@ class ColumnReader:
             if not keep.all():
                 values = {name: column[keep] for name, column in values.items()}
                 count = int(keep.sum())
+        if len(self._ones) < count and any(column.name not in values for column in self.columns):
+            self._ones = np.ones(count)
 
         def checked(column: Column) -> NDArray:
             if column.name not in values:
-                return np.ones(count)
+                return self._ones[:count]
             return self._checked(column, values[column.name], count)
 
         return thread_map(checked, self.columns)

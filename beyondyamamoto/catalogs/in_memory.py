@@ -4,48 +4,62 @@ from __future__ import annotations
 
 import copy
 import uuid
-from typing import Any
+from typing import Any, Callable
 from weakref import WeakValueDictionary
 
 import dask.array
 import numpy as np
 from nbodykit import _global_options
+from nbodykit.base.catalog import CatalogSource
 from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
-UNIT_COLUMNS = ("Weight", "Value", "Selection")  # which nbodykit sets to 1 by default
+_UNIT_COLUMNS = {"Weight": 1.0, "Value": 1.0, "Selection": True}  # nbodykit's defaults
 
 
 class _Held:
     """An array that dask takes for a file, and so leaves where it is."""
 
-    def __init__(self, array: NDArray) -> None:
+    def __init__(self, array: NDArray, convert: Callable[[NDArray], NDArray] | None) -> None:
         self.array = array
+        self.convert = convert
         self.shape = array.shape
-        self.dtype = array.dtype
         self.ndim = array.ndim
+        self.dtype = self.rows(slice(0)).dtype
 
-    def __getitem__(self, rows: Any) -> NDArray:
-        return self.array[rows].copy()
+    def rows(self, which: Any) -> NDArray:
+        """Some of the values, perhaps as a view."""
+        return self.array[which] if self.convert is None else self.convert(self.array[which])
+
+    def __getitem__(self, which: Any) -> NDArray:
+        return self.rows(which).copy()
 
 
 _held: WeakValueDictionary[str, _Held] = WeakValueDictionary()  # under dask's names for them
 
 
-def as_column(array: NDArray) -> Any:
-    """A lazy column that reads ``array`` itself."""
-    held = _Held(array)
+def as_column(array: NDArray, convert: Callable[[NDArray], NDArray] | None = None) -> Any:
+    """A lazy column that reads ``array`` itself, and may ``convert`` each value."""
+    held = _Held(array, convert)
     chunks = (_global_options["dask_chunk_size"], *array.shape[1:])
     name = f"in-memory-{uuid.uuid4().hex}"
-    column = dask.array.from_array(held, chunks, name=name, meta=array[:0])
+    column = dask.array.from_array(held, chunks, name=name, meta=held[:0])
     _held[column.name] = held
     return column
 
 
 def held_array(column: Any) -> NDArray | None:
-    """The array behind a ``column`` from `as_column`, or None for any other."""
+    """The array that a ``column`` from `as_column` gives unconverted, or None for any other."""
     held = _held.get(column.name)
-    return None if held is None else held.array
+    return None if held is None or held.convert else held.array
+
+
+def held_rows(column: Any, rows: slice) -> NDArray | None:
+    """Some ``rows`` of a plain array, or of a ``column`` from `as_column`. None for any other."""
+    if isinstance(column, np.ndarray):
+        return column[rows]
+    held = _held.get(column.name)
+    return None if held is None else held.rows(rows)
 
 
 def own_array(catalog: Any, name: str) -> NDArray | None:
@@ -56,20 +70,33 @@ def own_array(catalog: Any, name: str) -> NDArray | None:
     return None
 
 
+def is_unit_default(catalog: Any, name: str) -> bool:
+    """Whether a ``catalog`` has left its column ``name`` at nbodykit's default of 1.
+
+    Asking for the column would make dask write out all those ones.
+    """
+    while catalog.base is not None:
+        catalog = catalog.base
+    if name not in _UNIT_COLUMNS or name in catalog._overrides or name in catalog.hardcolumns:
+        return False
+    return getattr(type(catalog), name, None) is getattr(CatalogSource, name)
+
+
+def unit_defaults(catalog: Any) -> list[str]:
+    """The columns that a ``catalog`` has left at 1."""
+    return [name for name in _UNIT_COLUMNS if is_unit_default(catalog, name)]
+
+
 def sharing_arrays(catalog: Any) -> Any:
     """The same ``catalog``, in a form whose copies share its arrays."""
     if type(catalog) is not ArrayCatalog or catalog.base is not None:
         return catalog
     shared = copy.copy(catalog)
     shared._overrides = dict(catalog._overrides)
+    for name in unit_defaults(catalog):
+        shared[name] = as_column(np.broadcast_to(_UNIT_COLUMNS[name], catalog.size))
     for name in catalog._dtype.names:
         array = own_array(catalog, name)
         if array is not None:
             shared[name] = as_column(array)
     return shared
-
-
-def default_columns(catalog: Any) -> list[str]:
-    """Those of `UNIT_COLUMNS` that a ``catalog`` has left at 1."""
-    unset = (name for name in UNIT_COLUMNS if own_array(catalog, name) is None)
-    return [name for name in unset if name in catalog and catalog[name].is_default]

@@ -257,5 +257,5 @@ def _add_correlation_mesh(command: ArgumentParser) -> None:
         "--count-below",
         type=float,
         metavar="R",
-        help="count pairs in bins that start below R Mpc/h (default: 4 cells)",
+        help="count pairs in bins that start below R Mpc/h (default: about 4 cells)",
     )

@@ -20,8 +20,8 @@ _PAINTING_SLABS = 3  # more, while a field is compensated
 _SHORTCUT_NODES = 4e6  # of the padded mesh
 
 # On one core. Only their ratios matter.
-_SECONDS_PER_NODE = 6e-9  # of one transform or product on the padded mesh
-_SECONDS_TO_FIT = 0.25  # each row of the kernel
+_SECONDS_PER_NODE = 1.2e-8  # of one transform, forward or back, on the padded mesh
+_SECONDS_TO_FIT = 0.2  # each row of the kernel
 _SECONDS_PER_PAIR = 3e-8  # of randoms; the data's pairs are included
 _SECONDS_PER_ROW = 4e-9  # of the kernel, for each such pair
 
@@ -32,7 +32,7 @@ def predicted_seconds(nodes: float, pairs: float, rows: int) -> float:
     Parameters
     ----------
     nodes : float
-        The nodes of the padded mesh times its transforms and products, or 0 if there is no mesh.
+        The nodes of the padded mesh times its transforms, or 0 if there is no mesh.
     pairs : float
         The pairs of randoms that are counted.
     rows : int

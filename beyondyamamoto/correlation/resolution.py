@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 # With cells up to this, in Mpc/h, pair counts across an acoustic peak are within 0.5% of its
 # height, however narrow the bins.
 ACOUSTIC_CELL = 5.0
+# Wide bins average over more lags, and are as accurate with these cells, from a little nearer.
+_WIDE_BIN = 10.0  # Mpc/h
+_WIDE_BIN_CELL = 6.0
+_WIDE_BIN_START = 20.0
 _RESOLVED_CELLS = 4  # below a bin's lower edge, for the mesh to resolve it
 _LEAST_CELLS = 40  # across the survey
 _ROUND_NUMBERS = (1, 1.25, 1.6, 2, 2.5, 3, 4, 5, 6, 8)
@@ -91,6 +95,12 @@ def plans_by_time(
         coarsest = ACOUSTIC_CELL if has_data else max(ACOUSTIC_CELL, narrowest)
         if cell <= min(coarsest, extent / _LEAST_CELLS):
             plans.append(plan_for(cell, counted))
+    below = _WIDE_BIN_START if options.count_below is None else options.count_below
+    counted = int(np.sum(edges[:-1] < below))
+    if counted < bins and edges[counted] >= _WIDE_BIN_START:
+        wide = np.diff(edges)[counted:].min() * (1 + _ROUNDING) >= _WIDE_BIN
+        if wide and _WIDE_BIN_CELL <= extent / _LEAST_CELLS:
+            plans.append(plan_for(_WIDE_BIN_CELL, counted))
     if not plans:
         raise ValueError(
             f"no mesh resolves bins from {edges[0]:g} Mpc/h; give cellsize=, or raise count_below="

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from contextlib import contextmanager
-from typing import Any, Callable, Iterable, Iterator, Sequence
+from typing import Any, Callable, Iterable, Iterator, Sequence, Tuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from .threads import thread_map
 
 Comm = MPI.Comm
+Runs = Tuple[NDArray, NDArray]
 
 _MESSAGE_BYTES = 2**24  # planes are sent about this much at a time, so that buffers stay small
 
@@ -132,22 +133,20 @@ def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None =
     return out
 
 
-def exchange_into(
-    comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray, starts: ArrayLike, sizes: ArrayLike
-) -> None:
-    """Send consecutive rows to each rank, and put those received in their places.
+def exchange_into(comm: Comm, rows: NDArray, leaving: Runs, out: NDArray, arriving: Runs) -> None:
+    """Send a run of rows to each rank, and put those received in their places.
 
     Parameters
     ----------
-    comm, rows, counts
-        As for `exchange`.
-    out : ndarray, (n, ...)
-        Which takes the rows.
-    starts, sizes : array_like, (ranks,)
-        The first of its rows for each rank's, and their number.
+    comm : MPI.Comm
+        The ranks.
+    rows, out : ndarray, (n, ...)
+        What holds the rows that are sent, and what takes those received.
+    leaving, arriving : tuple of ndarray
+        In each of those, the number of rows for each rank, and the first of them.
     """
     row_type = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
-    comm.Alltoallv([rows, counts, row_type], [out, (sizes, starts), row_type])
+    comm.Alltoallv([rows, leaving, row_type], [out, arriving, row_type])
     row_type.Free()
 
 

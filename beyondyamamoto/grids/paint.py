@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import lru_cache
-from typing import Callable, Iterable, NamedTuple
+from typing import Iterable, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pmesh.window import Affine, methods
 
-from ..maths.jit import compiled
 from .assignment import MassAssignment
 from .collective import Comm, exchange, slab_edges, sum_over_ranks
 from .field import Field, wrap_block
 from .lattice import Lattice
+from .splines import WEIGHT, depositor, sorted_rows
 from .teams import split_into_teams
 from .threads import thread_count, thread_map, thread_slices
 
@@ -29,10 +28,7 @@ _SPLINE_WIDTHS = {
     "pcs": 4,
     "cubic": 4,
 }
-_STRIPS = 16  # each plane is sorted into this many strips, so that painting stays in cache
-_JUST_UNDER_STRIPS = _STRIPS - 1e-9  # so that rounding cannot make a strip too many
 _STRIPES = 16  # of planes for each thread, so that they share a survey of any shape evenly
-_WEIGHT = 3  # the column after x, y and z
 _RANGE_STEP = 1 / 16  # cells
 REPLICATED_CELLS = 2**23  # the largest mesh of which every rank may hold a copy
 
@@ -114,6 +110,7 @@ class Painter:
         stop = lattice.shape[0] if self.replicated else self.edges[comm.rank + 1]
         shape = np.array([stop - self.start, *lattice.shape[1:]]) + 2 * assignment.ghost_cells + 1
         self.shifts = [0, 1 / 2] if assignment.interlaced else [0]  # in cells
+        self._rows = np.empty((0, WEIGHT + 1))  # used again, since fresh memory is slow to touch
         self.blocks = [np.zeros(shape) for _ in self.shifts]
 
     def add(self, points: Points) -> None:
@@ -123,9 +120,12 @@ class Painter:
         corner = np.array([lattice.axis(dim)[0] for dim in range(3)])
         place = (corner, np.array(lattice.cell), np.array(lattice.shape))
 
+        if len(self._rows) < len(points.weight):
+            self._rows = np.empty((len(points.weight), WEIGHT + 1))
+
         def sort(part: slice) -> tuple[NDArray, NDArray]:
-            rows = np.empty((part.stop - part.start, _WEIGHT + 1))
-            return rows, _sort(points.position[part], points.weight[part], *place, rows)
+            rows = self._rows[part]
+            return rows, sorted_rows(points.position[part], points.weight[part], *place, rows)
 
         runs = thread_map(sort, thread_slices(len(points.weight)))
         if self.comm.size > 1 and not self.replicated:
@@ -152,15 +152,16 @@ class Painter:
             offset = self.assignment.ghost_cells + shift - np.array([self.start, 0.0, 0.0])
             for rows in filter(len, runs):
                 if resampler in _SPLINE_WIDTHS:
-                    _depositor(_SPLINE_WIDTHS[resampler])(rows, offset, block)
+                    depositor(_SPLINE_WIDTHS[resampler])(rows, offset, block)
                 else:
                     moved = Affine(3, translate=offset)
                     methods[resampler].paint(
-                        block, rows[:, :_WEIGHT], mass=rows[:, _WEIGHT], transform=moved
+                        block, rows[:, :WEIGHT], mass=rows[:, WEIGHT], transform=moved
                     )
 
     def finish(self) -> Field:
         """The field of all the objects."""
+        del self._rows
         field = self._next_block()
         if self.assignment.interlaced:
             return self.assignment.interlace(field, self._next_block())
@@ -173,78 +174,3 @@ class Painter:
         if self.across.size > 1:  # each team has painted its own objects
             values = sum_over_ranks(self.across, values)
         return Field(self.lattice, self.comm, values, teams=self.all_ranks)
-
-
-@compiled
-def _sort(
-    position: NDArray, weight: NDArray, corner: NDArray, cell: NDArray, shape: NDArray, out: NDArray
-) -> NDArray:
-    """Write rows of x, y, z and weight, in cells and wrapped, sorted by plane and strip.
-
-    Returns the first row of each plane.
-    """
-
-    def wrapped(i: int, dim: int) -> float:
-        u = (position[i, dim] - corner[dim]) / cell[dim]
-        if u < 0 or u >= shape[dim]:
-            u -= shape[dim] * np.floor(u / shape[dim])
-            return u if 0 <= u < shape[dim] else 0.0
-        return u
-
-    keys = np.empty(len(weight), np.int32)
-    starts = np.zeros(shape[0] * _STRIPS + 1, np.int64)
-    strips_per_cell = _JUST_UNDER_STRIPS / shape[1]
-    for i in range(len(weight)):
-        keys[i] = int(wrapped(i, 0)) * _STRIPS + int(wrapped(i, 1) * strips_per_cell)
-        starts[keys[i] + 1] += 1
-    starts = np.cumsum(starts)
-    plane_starts = starts[::_STRIPS].copy()
-    for i in range(len(weight)):
-        row = starts[keys[i]]
-        starts[keys[i]] += 1
-        x, y, z = wrapped(i, 0), wrapped(i, 1), wrapped(i, 2)
-        out[row, 0] = x
-        out[row, 1] = y
-        out[row, 2] = z
-        out[row, _WEIGHT] = weight[i]
-    return plane_starts
-
-
-@compiled
-def _spline(width: int, u: float) -> tuple[int, tuple[float, float, float, float]]:
-    """The first node that a B-spline at u > 0 touches, and its weights on four nodes."""
-    start = u + 1 - width / 2
-    first = int(start)
-    t = start - first
-    s = 1 - t
-    if width == 3:
-        return first, (s * s / 2, 0.5 + s * t, t * t / 2, 0.0)
-    if width == 2:
-        return first, (s, t, 0.0, 0.0)
-    if width == 4:
-        second = 2 / 3 - t * t * (1 - t / 2)
-        third = 2 / 3 - s * s * (1 - s / 2)
-        return first, (s * s * s / 6, second, third, t * t * t / 6)
-    return first, (1.0, 0.0, 0.0, 0.0)
-
-
-@lru_cache(maxsize=None)
-def _depositor(width: int) -> Callable[[NDArray, NDArray, NDArray], None]:
-    """The painting loop for one B-spline. With the width fixed, the compiler unrolls it."""
-
-    @compiled
-    def deposit(rows: NDArray, offset: NDArray, block: NDArray) -> None:
-        flat = block.ravel()
-        _, ny, nz = block.shape
-        for n in range(len(rows)):
-            x, x_weights = _spline(width, rows[n, 0] + offset[0])
-            y, y_weights = _spline(width, rows[n, 1] + offset[1])
-            z, z_weights = _spline(width, rows[n, 2] + offset[2])
-            for i in range(width):
-                for j in range(width):
-                    weight = rows[n, _WEIGHT] * x_weights[i] * y_weights[j]
-                    node = np.uint64(((x + i) * ny + y + j) * nz + z)
-                    for k in range(width):
-                        flat[node + np.uint64(k)] += weight * z_weights[k]
-
-    return deposit

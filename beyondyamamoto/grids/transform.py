@@ -62,10 +62,10 @@ def _copy_padded(source: NDArray, target: NDArray) -> None:
 class _Plane:
     """One thread's work space for the transforms along z and y."""
 
-    def __init__(self, transform: Transform, rows: int) -> None:
+    def __init__(self, transform: Transform, rows: int, room: int) -> None:
         _, ny, nz = transform.shape
         kz = transform.kz
-        self.real = np.zeros((WeightedField.ROOM, rows, nz), transform.dtype)
+        self.real = np.zeros((room, rows, nz), transform.dtype)
         self._after_z = np.empty((ny, nz // 2 + 1), transform.complex_dtype)
         self._wanted = self._after_z[:, kz.start : kz.stop]
         self._after_y = np.empty((ny, len(kz)), transform.complex_dtype)
@@ -170,18 +170,28 @@ class Transform:
         """
         if out is None:
             out = np.empty((self.planes, len(self.ky), len(self.kz)), self.complex_dtype)
-        buffer = out.reshape(self._buffer.shape) if self.comm.size == 1 else self._buffer
+        comm = self.comm
+        edges = slab_edges(self.planes, comm.size)
+        elsewhere = np.arange(comm.size) != comm.rank
+        sent = np.repeat(elsewhere, list(map(len, self._ky_by_rank)))
+        own_rows = np.arange(len(self.ky))
 
         def some_planes(planes: Sequence[int]) -> None:
-            work = _Plane(self, field.values.shape[1])
+            work = _Plane(self, field.values.shape[1], room=1)
             for plane in planes:
                 rows = work.start(field, plane)
                 real = work.real[0, rows]
                 weighting(field, plane, rows.start, real)
-                _copy_rows(work.transform(real), self._all_ky, buffer, self._buffer_rows(plane))
+                modes = work.transform(real)
+                _copy_rows(modes, self.ky, out[edges[comm.rank] + plane], own_rows)
+                _copy_rows(modes, self._all_ky[sent], self._buffer, self._buffer_rows(plane)[sent])
 
         in_threads(some_planes, range(len(field.spans)))
-        return out if self.comm.size == 1 else exchange(self.comm, buffer, self._counts, out)
+        if comm.size > 1:
+            leaving = (self._counts * elsewhere, np.cumsum(self._counts) - self._counts)
+            arriving = (self._slab_sizes * len(self.ky) * elsewhere, edges[:-1] * len(self.ky))
+            exchange_into(comm, self._buffer, leaving, out.reshape(-1, len(self.kz)), arriving)
+        return out
 
     def stack_along_z_and_y(self, fields: Sequence[WeightedField], out: NDArray) -> None:
         """The same for many weightings at once, with an exchange for each plane.
@@ -208,7 +218,7 @@ class Transform:
         plane_rows = count * len(self.ky)
 
         def some_planes(planes: Sequence[int]) -> None:
-            work = _Plane(self, fields[0].field.values.shape[1])
+            work = _Plane(self, fields[0].field.values.shape[1], WeightedField.ROOM)
             for plane in planes:
                 has_one = plane < self._slab_sizes
                 slot = 0
@@ -220,11 +230,10 @@ class Transform:
                         _copy_rows(modes, sent_ky, buffer, first_rows + slot * steps)
                         slot += 1
                 if comm.size > 1:
-                    arriving = has_one & (np.arange(comm.size) != comm.rank)
-                    starts = plane_rows * (edges[:-1] + plane) * arriving
-                    rows_out = out.reshape(-1, len(self.kz))
-                    sent = slot * sent_sheets
-                    exchange_into(comm, buffer, sent, rows_out, starts, plane_rows * arriving)
+                    sizes = plane_rows * (has_one & (np.arange(comm.size) != comm.rank))
+                    arriving = (sizes, sizes * (edges[:-1] + plane))
+                    leaving = (slot * sent_sheets, count * (np.cumsum(sent_sheets) - sent_sheets))
+                    exchange_into(comm, buffer, leaving, out.reshape(-1, len(self.kz)), arriving)
 
         in_threads(some_planes, range(self._slab_sizes.max()))
 
@@ -239,6 +248,8 @@ class Transform:
             Whose first columns get the result, and are returned.
         """
         part = room[:, : sheet.shape[1]]
+        if self.planes == len(room):
+            return fft.c2c(sheet, axes=(0,), out=part)
         _copy_padded(sheet, room)
         return fft.c2c(part, axes=(0,), out=part)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from nbodykit.algorithms.convpower import catalog, catalogmesh
 from nbodykit.algorithms.convpower.fkp import _cast_mesh, is_valid_crosscorr
 from numpy.typing import NDArray
 
-from ..catalogs.in_memory import as_column, default_columns, sharing_arrays
+from ..catalogs.in_memory import as_column, held_array, sharing_arrays, unit_defaults
 from .box import Box, fitted_box
 from .mesh import FKPCatalogMesh, mesh_like
 from .species import fitted_P0
@@ -51,13 +51,17 @@ class FKPCatalog(catalog.FKPCatalog):
     ) -> None:
         # Without n(z) there is only the measurement's own norm= to go by, and it checks that.
         needed = nbar if P0 is not None else "Weight"
-        super().__init__(data, sharing_arrays(randoms), BoxSize, BoxPad, P0, needed)
+        shared = sharing_arrays(randoms)
+        if shared is not randoms and "FKPWeight" not in shared:
+            shared["FKPWeight"] = as_column(np.broadcast_to(1.0, shared.size))
+        super().__init__(data, shared, BoxSize, BoxPad, P0, needed)
         for name, given in zip(self.species, (data, randoms)):
             # The parent has turned the defaults into columns, which would then be computed.
-            for column in default_columns(given) if given is not None else ():
+            for column in unit_defaults(given) if given is not None else ():
                 del self[name]._overrides[column]
-            if P0 is None and "FKPWeight" not in (data if given is None else given):
-                self[name]["FKPWeight"] = as_column(np.broadcast_to(1.0, self[name].size))
+            density = held_array(self[name][nbar]) if P0 else None
+            if density is not None:
+                self[name]["FKPWeight"] = as_column(density, partial(_fkp_weight, P0))
         self.nbar = nbar
         self._weights_from_P0 = P0 is not None
 
@@ -70,6 +74,10 @@ class FKPCatalog(catalog.FKPCatalog):
     def _define_bbox(self, position: str, selection: str, species: str) -> tuple[NDArray, NDArray]:
         box = fitted_box(self[species], f"the {species}", self.attrs["BoxPad"], position, selection)
         return box.size if self.attrs["BoxSize"] is None else self.attrs["BoxSize"], box.centre
+
+
+def _fkp_weight(P0: Any, nbar: NDArray) -> NDArray:
+    return 1.0 / (1.0 + P0 * nbar)
 
 
 def replace_data(mesh: Any, data: Any, P0: float | None = None) -> Any:

@@ -19,21 +19,24 @@ FIELD = {"ra": (160, 180), "dec": (-10, 10), "r": (850, 1150)}
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the footprint")
-def test_pair_counts_across_an_acoustic_peak():
+@pytest.mark.parametrize("step, start, cell", [(1, 60, 5), (10, 60, 6), (10, 55, 6)])
+def test_pair_counts_across_an_acoustic_peak(step, start, cell):
     centres = block(0, 24, ra=(169, 171), dec=(-1, 1), r=(990, 1010))
     u = qmc.Halton(3, seed=0).random(24 * 8000)
     z = 2 * u[:, 1] - 1
     turn = np.sqrt(1 - z**2) * np.exp(2j * np.pi * u[:, 2])
     steps = (100 + 7 * ndtri(u[:, :1])) * np.column_stack([turn.real, turn.imag, z])
     around = (np.repeat(centres[0], 8000, axis=0) + steps, np.ones(len(u)))
-    edges = np.arange(60.0, 141)
+    edges = np.arange(start, 141.0, step)
     randoms = sky(block(1, 60000, **FIELD))
     result = PairwiseFFT2PCF(
         "1d", sky(centres), randoms, edges, COSMO, data2=sky(around), poles=[0]
     )
-    assert result.attrs["resolution"] == 5 and set(result.attrs["bin_source"]) == {"mesh"}
+    assert result.attrs["resolution"] == cell and set(result.attrs["bin_source"]) == {"mesh"}
     counted = np.histogram(cdist(centres[0], around[0]), edges)[0]
-    for width, limit in [(1, 0.01), (2, 0.005), (4, 0.005), (10, 0.005)]:
+    for width, limit in (
+        [(1, 0.01), (2, 0.005), (4, 0.005), (10, 0.005)] if step == 1 else [(1, 0.005)]
+    ):
         ours, true = (c.reshape(-1, width).sum(axis=1) for c in (result.D1D2["wnpairs"], counted))
         assert abs(ours - true).max() < limit * true.max(), width
 

@@ -8,13 +8,13 @@ from surveys import WORLD, assert_close
 
 from beyondyamamoto.grids import correlate as correlating
 from beyondyamamoto.grids.assignment import MassAssignment
-from beyondyamamoto.grids.correlate import Product, WeightedField, correlate
+from beyondyamamoto.grids.correlate import Product, correlate
 from beyondyamamoto.grids.field import Field
 from beyondyamamoto.grids.lags import LagShells
 from beyondyamamoto.grids.lattice import Lattice
 from beyondyamamoto.grids.paint import Points, paint
 from beyondyamamoto.grids.transform import Transform
-from beyondyamamoto.grids.weights import unweighted
+from beyondyamamoto.grids.weights import WeightedField
 
 pytestmark = pytest.mark.ranks
 SHAPES = [(8, 10, 6), (7, 5, 9), (2, 3, 4)]  # the last leaves some ranks no slab
@@ -68,7 +68,7 @@ def test_transforms_equal_pmeshs(shape):
 
 @pytest.mark.parametrize(
     "limits",
-    [{}, {"_BUDGET": 1, "_MATRIX_LAGS": 0}, {"_MATRIX_LAGS": 0}],
+    [{}, {"_RANGE_BYTES": 1, "_LEAST_ROOM": 0, "_TILE": 2}, {"_MATRIX_LAGS": 0, "_RANGE_BYTES": 1}],
     ids=["whole", "in batches", "DCT"],
 )
 @pytest.mark.parametrize("shape", SHAPES)
@@ -78,7 +78,7 @@ def test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too(shape, lim
     a, b = np.random.default_rng(0).normal(size=(2, *shape))
     shells = LagShells(WORLD, lattice_of(shape), 9.0)
     products = [Product(0, 1), Product(0, 0, 1, 1, sign=-1)]
-    sums = correlate(shells, [WeightedField(field_of(v), unweighted) for v in (a, b)], products)
+    sums = correlate(shells, [WeightedField(field_of(v)) for v in (a, b)], products)
     nodes = np.indices(shape).reshape(3, -1).T * lattice_of(shape).cell
     d = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
     kernel = np.cos(d) * (d <= 9)
@@ -93,5 +93,7 @@ def test_more_transforms_than_the_machine_holds_are_refused():
     field = field_of(np.ones((100, 100, 100)))
     with pytest.raises(MemoryError, match="GB on each of .* larger cells"):
         correlate(
-            LagShells(WORLD, field.lattice, 9.0), [(field, unweighted)] * 10**7, [Product(0, 0)]
+            LagShells(WORLD, field.lattice, 9.0),
+            [WeightedField(field, count=10**7)],
+            [Product(0, 0)],
         )

@@ -69,7 +69,7 @@ class LineOfSight(ABC):
     has_doubled_box = False
     used_by_corrfunc = False
     used_by_nbodykit_power = False
-    extra_radial_functions = 7
+    extra_radial_functions = 6
 
     @abstractmethod
     def mu(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
@@ -112,7 +112,7 @@ class LineOfSight(ABC):
 
     def combinations(self, size: int) -> int:
         """About how many combinations of products serve ``size`` functions, for the cost model."""
-        return 2 * size
+        return size * size // 2
 
     def series_used(self, series: str) -> str:
         """How the terms are summed when the user asks for ``series``. By default, plainly."""

@@ -64,6 +64,9 @@ class Bisector(LineOfSight):
     def radial_powers(self, ell_max: int) -> list[int]:
         return [max(ell_max // 2, 1), 0]  # an even L_l(mu) is a polynomial over (r1 r2)^(l/2)
 
+    def combinations(self, size: int) -> int:
+        return size
+
     def turns_abruptly(self, reaches_observer: bool) -> bool:
         return not reaches_observer
 

@@ -48,6 +48,9 @@ class Endpoint(LineOfSight):
     def radial_powers(self, ell_max: int) -> list[int]:
         return [ell_max, 0]  # L_l(mu) is a polynomial over r2^l
 
+    def combinations(self, size: int) -> int:
+        return size
+
     def turns_abruptly(self, reaches_observer: bool) -> bool:
         return False
 
