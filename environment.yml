@@ -1,17 +1,22 @@
-# The conda route: conda env create -f environment.yml, from the top of the checkout. CI does not exercise it.
-# pip compiles nbodykit against conda's MPI and GSL; two of its dependencies download source from GitHub as they build.
+# nbodykit from its own conda packages, and this plugin. From the top of a clone:
+#     conda env create -f environment.yml
+# This file has not been run. Its names and versions were checked against the recipes of the bccp
+# channel, and the same releases are tested, built from source, by scripts/check_oldest.
 name: beyondyamamoto
 channels:
-  - conda-forge
+  - bccp
+  - defaults
 dependencies:
-  - python=3.11
-  - c-compiler
-  - cxx-compiler
-  - fortran-compiler
-  - make
-  - gsl
-  - openmpi
-  - mpi4py>=4.1,<5
+  - python=3.8
+  - nbodykit=0.3.15
+  - numpy>=1.21,<1.24  # nbodykit 0.3.15 uses aliases that numpy 1.24 removed
+  - numba>=0.55
+  - h5py>=3.1
+  - fitsio
+  - matplotlib>=3.3.4
+  - psutil
+  - pyarrow
+  - threadpoolctl
   - pip
   - pip:
-      - .
+      - .  # and ducc0, which pip compiles with the system's C++ compiler

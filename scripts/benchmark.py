@@ -1,126 +1,147 @@
-"""Time and memory beside nbodykit at BOSS size. Linux only.
+"""Time and memory beside nbodykit, and beside pypower if that can be imported. Linux only.
 
-    .venv/bin/python scripts/benchmark.py [power] [paper] [stages] [scaling] [memory] [correlation]
+    .venv/bin/python scripts/benchmark.py [--repeats N] [GROUP ...]
 
-With no argument it runs all but ``correlation``, where nbodykit's pair counts take 12 minutes.
+The groups are power, matrices, paper, threads, memory, desi and correlation. By default it runs
+all but the last two. In the last, nbodykit's pair counts take 10 minutes.
 """
 
 from __future__ import annotations
 
 import json
+import os
 import subprocess
 import sys
-from functools import partial
+from argparse import ArgumentParser
+from functools import lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Dict
 
 HERE = Path(__file__).parent
-FINE = [252, 460, 260]
-TENFOLD = [272, 496, 280]
+FEW_RANDOMS = 2_400_000
+# Cubic cells of 7.5 Mpc/h around a survey that is 1.35 times as deep as BOSS.
+DESI = {"mesh": [432] * 3, "box": 3240, "scale": 1.35, "interlaced": True, "repeats": 1}
+DESI_BINS = {"kmin": 0, "kmax": 0.4001, "dk": 0.001}
 Run = Dict[str, Any]
+settings = {"repeats": 3}
 
 
-def run(job: str, ranks: int = 2, repeats: int = 3, **options: Any) -> Run:
-    """The median run of a job, each in fresh processes."""
-    command = [
-        str(HERE / "mpi"),
-        str(ranks),
-        str(HERE / "benchmark_jobs.py"),
-        job,
-        json.dumps(options),
-    ]
-    outputs = [
-        subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-        for _ in range(repeats)
-    ]
-    return sorted(
-        (json.loads(output.splitlines()[-1]) for output in outputs), key=lambda r: r["seconds"]
-    )[repeats // 2]
+def run(job: str, ranks: int = 2, repeats: int | None = None, **options: Any) -> Run:
+    """The median run of a job, each in fresh processes. With 0 ranks there is no mpirun."""
+    repeats = repeats or settings["repeats"]
+    launcher = [str(HERE / "mpi"), str(ranks)] if ranks else [sys.executable]
+    environment = {**os.environ, **options.pop("environment", {})}
+    command = [*launcher, str(HERE / "benchmark_jobs.py"), job, json.dumps(options)]
+    outputs = [subprocess.check_output(command, text=True, env=environment) for _ in range(repeats)]
+    runs = [json.loads(output.splitlines()[-1]) for output in outputs]
+    return sorted(runs, key=lambda result: result["seconds"])[repeats // 2]
 
 
-def report(label: str, result: Run, peer: Run | None = None) -> Run:
-    line = f"{label:42}{result['seconds']:8.1f} s{result['peak'] / 1e9:7.2f} GB"
-    if peer:
-        line += f"   time x{result['seconds'] / peer['seconds']:.3f}"
+def report(label: str, result: Run, peers: dict[str, Run] | None = None) -> Run:
+    line = f"{label:38}{result['seconds']:7.2f} s{result['peak'] / 1e9:6.2f} GB"
+    if result["floor"]:
+        line += f"  floor {result['floor']:.2f} s"
+    for name, peer in (peers or {}).items():
+        line += f"  {name}: time x{result['seconds'] / peer['seconds']:.4f}"
         line += f", memory x{result['peak'] / peer['peak']:.2f}"
     if "predicted" in result:
         line += (
-            f"   per rank {result['extra'] / 1e9:.2f} GB, predicted {result['predicted'] / 1e9:.2f}"
+            f"  per rank {result['extra'] / 1e9:.2f} GB, predicted {result['predicted'] / 1e9:.2f}"
         )
-    if result.get("functions"):
-        line += f", {result['functions']} radial functions"
     print(line, flush=True)
     return result
 
 
+def power_peers(**options: Any) -> dict[str, Run]:
+    peers = {"nbodykit": report("ConvolvedFFTPower", run("parent_power", **options))}
+    if find_spec("pypower"):
+        peers["pypower"] = report("pypower", run("pypower", **options), peers)
+    return peers
+
+
+boss_peers = lru_cache(power_peers)
+
+
 def power() -> None:
-    peer = report("ConvolvedFFTPower", run("parent_power"))
-    for los in ("bisector", "midpoint"):
-        report(f"{los}, order 2", run("power", los=los), peer)
-    report("bisector, order 2, single precision", run("power", dtype="f4"), peer)
-    report("each further mock, bisector, order 2", run("further_mock"), peer)
-    for los in ("bisector", "midpoint"):
-        report(f"{los}, exact", run("power", los=los, order="exact"), peer)
-    peer = report("fine mesh: ConvolvedFFTPower", run("parent_power", mesh=FINE))
-    for los in ("bisector", "midpoint"):
-        report(f"fine mesh: {los}, order 2", run("power", los=los, mesh=FINE), peer)
+    peers = boss_peers()
+    for order in (2, "exact"):
+        for los in ("bisector", "midpoint"):
+            report(f"{los}, order {order}", run("power", los=los, order=order), peers)
+        report(f"each further mock, bisector, {order}", run("further_mock", order=order), peers)
+
+
+def matrices() -> None:
+    peers = {"nbodykit": boss_peers()["nbodykit"]}
+    for order in (2, "exact"):
+        report(f"window matrix, order {order}", run("matrix", repeats=1, order=order), peers)
+        result = run("matrix", repeats=1, order=order, linear=True)
+        report(f"linear matrix, order {order}", result, peers)
+        print(f"{'  for other b and f':38}{1e3 * result['again']:7.2f} ms", flush=True)
+
+
+def desi() -> None:
+    options: dict[str, Any] = {**DESI, "bins": DESI_BINS}
+    peers = power_peers(**options)
+    for los, order in [("bisector", 2), ("bisector", "exact")]:
+        report(f"{los}, order {order}", run("power", los=los, order=order, **options), peers)
 
 
 def correlation() -> None:
-    ours = run("correlation", randoms=2_400_000)
-    report(
-        "PairwiseFFT2PCF",
-        ours,
-        report("SurveyData2PCF", run("parent_correlation", repeats=1, randoms=2_400_000)),
-    )
+    parent = run("parent_correlation", repeats=1, randoms=FEW_RANDOMS)
+    peers = {"nbodykit": report("SurveyData2PCF", parent)}
+    report("PairwiseFFT2PCF", run("correlation", randoms=FEW_RANDOMS), peers)
+    report("each further mock", run("further_correlation", randoms=FEW_RANDOMS), peers)
+    report("in DESI's bins", run("correlation", repeats=1, randoms=FEW_RANDOMS, desi=True), peers)
 
 
 def paper() -> None:
     report("the paper's whole workload", run("paper", repeats=1))
 
 
-def stages() -> None:
-    result = run("stages", repeats=1)
-    for stage, seconds in result["stages"].items():
-        print(f"{stage:42}{seconds:8.2f} s")
-    for library, seconds in result["bare"].items():
-        print(f"{'50 bare transforms: ' + library:42}{seconds:8.2f} s", flush=True)
-
-
-def scaling() -> None:
-    one = report("1 rank", run("power", 1))
-    report("2 ranks", run("power"), one)
-    base = report("2.4 million randoms", run("power", randoms=2_400_000))
-    report("ten times the randoms", run("power"), base)
-    report(
-        "ten times the cells and modes",
-        run("power", randoms=2_400_000, mesh=TENFOLD, bins={"kmax": 0.54}),
-        base,
-    )
+def threads() -> None:
+    jobs: dict[str, dict[str, Any]] = {
+        "bisector, order 2": {"job": "power"},
+        "bisector, exact": {"job": "power", "order": "exact"},
+        "correlation function": {"job": "correlation", "randoms": FEW_RANDOMS},
+    }
+    for label, options in jobs.items():
+        one = run(**options, ranks=0, repeats=1, environment={"OMP_NUM_THREADS": "1"})
+        all_cores = run(**options, ranks=0, repeats=1, environment={"OMP_NUM_THREADS": ""})
+        report(f"no mpirun: {label}", all_cores, {"one thread": one})
 
 
 def memory() -> None:
-    once = partial(run, repeats=1, randoms=2_400_000)
-    for ranks in (1, 2, 4):
-        report(
-            f"fine mesh, kmax=0.5, {ranks} rank(s)",
-            once("power", ranks, mesh=FINE, bins={"kmax": 0.5}),
-        )
-    report("bisector, order 2", once("power"))
-    report("single precision", once("power", dtype="f4"))
-    report("fine mesh, interlaced", once("power", mesh=FINE, interlaced=True))
-    report("doubled box", once("power", los="midpoint", doubled_box=True))
-    for los in ("bisector", "midpoint"):
-        report(f"{los}, exact", once("power", los=los, order="exact"))
-    report("correlation function", once("correlation"))
+    """The model against measurements, on meshes that its constants were not taken from."""
+    small: dict[str, Any] = {"repeats": 1, "randoms": FEW_RANDOMS}
+    jobs: dict[str, dict[str, Any]] = {
+        "order 2": {"job": "power", "mesh": [240, 400, 250], "bins": {"kmax": 0.45}},
+        "exact bisector": {"job": "power", "mesh": [160, 280, 170], "order": "exact"},
+        "exact midpoint": {
+            "job": "power",
+            "mesh": [150, 200, 120],
+            "order": "exact",
+            "los": "midpoint",
+        },
+        "correlation function": {"job": "correlation", "cellsize": 4.5},
+    }
+    for label, options in jobs.items():
+        for ranks in (1, 4, 16):
+            report(f"{label}, {ranks} rank(s)", run(**options, **small, ranks=ranks))
+    thin = run("power", 16, mesh=[8, 1024, 1024], bins={"kmax": 1.5}, **small)
+    report("8 planes on 16 ranks", thin)
+    print(f"{'  time in transforms, least over most':38}{thin['balance']:7.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    groups = {
-        group.__name__: group for group in (power, paper, stages, scaling, memory, correlation)
-    }
-    if not set(sys.argv[1:]) <= set(groups):
+    groups = {g.__name__: g for g in (power, matrices, paper, threads, memory, desi, correlation)}
+    parser = ArgumentParser(usage=__doc__)
+    parser.add_argument("--repeats", type=int, default=settings["repeats"])
+    parser.add_argument("groups", nargs="*")
+    args = parser.parse_args()
+    if not set(args.groups) <= set(groups):
         sys.exit(__doc__)
-    for name in sys.argv[1:] or list(groups)[:-1]:
+    settings["repeats"] = args.repeats
+    for name in args.groups or list(groups)[:-2]:
         print(f"--- {name}", flush=True)
         groups[name]()

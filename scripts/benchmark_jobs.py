@@ -5,22 +5,18 @@ Prints a line of JSON.
 
 from __future__ import annotations
 
-import cProfile
 import ctypes
 import json
-import pstats
 import sys
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable
 
 import numpy as np
 from ducc0 import fft
 from inputs import BOSS_BINS, BOSS_MESH, BOSS_VOLUME, COMM, COSMO, as_catalog, boss_points, say
 from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF
-from pmesh.pm import ParticleMesh
 
 from beyondyamamoto import (
     PairwiseFFT2PCF,
@@ -34,13 +30,18 @@ from beyondyamamoto import (
 GALAXIES = 480_000
 POLES = [0, 2, 4]
 P0 = 1e4
-STAGES = {
-    "FKPCatalog and to_mesh": [("benchmark_jobs.py", "to_mesh")],
-    "reading and checking columns, totals": [("species.py", "chunks")],
-    "painting": [("paint.py", "add"), ("paint.py", "finish")],
-    "weights, transforms and exchange": [("modes.py", "store")],
-    "contraction over modes": [("modes.py", "contract")],
-}
+R_EDGES = np.arange(20.0, 191, 10)
+transform_seconds: list[float] = []  # of the processor, in each call to ducc0
+
+
+def clocked(transform: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*args: Any, **kwargs: Any) -> Any:
+        start = time.thread_time()
+        result = transform(*args, **kwargs)
+        transform_seconds.append(time.thread_time() - start)
+        return result
+
+    return call
 
 
 def memory(name: str) -> float:
@@ -59,77 +60,111 @@ def timed(action: Callable[[], Any]) -> float:
 class Job:
     """The methods named in benchmark.py return the action to time."""
 
-    def __init__(
-        self, randoms: int, galaxies: int, mesh: list[int], bins: dict[str, Any], sky: bool
-    ) -> None:
-        self.mesh = mesh
-        self.bins = bins
+    def __init__(self, randoms: int, galaxies: int, sky: bool, shape: dict[str, Any]) -> None:
+        self.mesh = shape.get("mesh", BOSS_MESH)
+        self.box = shape.get("box")
+        self.interlaced = shape.get("interlaced", False)
+        self.bins = {**BOSS_BINS, **shape.get("bins", {})}
         self.small = galaxies < GALAXIES
+        scale = shape.get("scale", 1)
+        self.nbar = galaxies / BOSS_VOLUME / scale**3
         sizes = [(galaxies, 1), (randoms, 2), (galaxies, 3)]
+        self.positions = [scale * boss_points(*size) for size in sizes]
         self.data, self.randoms, self.other = (
-            as_catalog(boss_points(*size), galaxies / BOSS_VOLUME, sky) for size in sizes
+            as_catalog(p, self.nbar, sky) for p in self.positions
         )
         self.facts: dict[str, Any] = {}
         self.peak = 0.0
 
     def mark(self) -> None:
         """Start measuring the memory that is added from here on, and keep the peak so far."""
-        ctypes.CDLL(None).malloc_trim(
-            0
-        )  # freed memory that the process still holds would hide what is added
+        ctypes.CDLL(None).malloc_trim(0)  # freed memory that is still held would hide it
         self.peak = max(self.peak, memory("VmHWM"))
         self.before = memory("VmRSS")
         Path("/proc/self/clear_refs").write_text("5")
 
-    def to_mesh(self, catalog: type = lab.FKPCatalog, dtype: str = "f8", **options: Any) -> Any:
+    def to_mesh(self, catalog: type = lab.FKPCatalog) -> Any:
         return catalog(self.data, self.randoms, P0=P0).to_mesh(
-            Nmesh=self.mesh, resampler="tsc", dtype=dtype, **options
+            self.mesh, self.box, resampler="tsc", dtype="f8", interlaced=self.interlaced
         )
 
     def parent_power(self) -> Callable[[], Any]:
         return lambda: ConvolvedFFTPower(self.to_mesh(catalog=FKPCatalog), POLES, **self.bins)
 
+    def pypower(self) -> Callable[[], Any]:
+        """With the same mesh, and nbodykit's normalisation, which spares it a mesh of its own."""
+        from pypower import CatalogFFTPower
+
+        attrs = self.to_mesh().attrs
+        data, randoms, _ = self.positions
+        weight = 1 / (1 + P0 * self.nbar)
+        return lambda: CatalogFFTPower(
+            data_positions1=data,
+            randoms_positions1=randoms,
+            data_weights1=np.full(len(data), weight),
+            randoms_weights1=np.full(len(randoms), weight),
+            position_type="pos",
+            edges=np.arange(self.bins["kmin"], self.bins["kmax"], self.bins["dk"]),
+            ells=POLES,
+            los="firstpoint",
+            nmesh=self.mesh,
+            boxsize=attrs["BoxSize"],
+            boxcenter=attrs["BoxCenter"],
+            wrap=True,
+            interlacing=2 if self.interlaced else 0,
+            wnorm=GALAXIES * self.nbar * weight**2,
+        )
+
     def power(self, **options: Any) -> Callable[[], Any]:
         def measure() -> None:
-            mesh = self.to_mesh(dtype=dtype, interlaced=interlaced)
+            mesh = self.to_mesh()
             self.mark()
-            attrs = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs
-            self.facts["predicted"] = predict_memory(
-                self.mesh,
-                attrs["BoxSize"],
-                COMM.size,
-                kmax=self.bins["kmax"],
-                dtype=dtype,
-                interlaced=interlaced,
-                **options,
-            )
-            self.facts["functions"] = attrs.get("radial_functions")
+            box = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs["BoxSize"]
+            shape = {"kmax": self.bins["kmax"], "interlaced": self.interlaced}
+            self.facts["predicted"] = predict_memory(self.mesh, box, COMM.size, **shape, **options)
 
-        dtype = options.pop("dtype", "f8")
-        interlaced = options.pop("interlaced", False)
         return measure
 
-    def further_mock(self) -> Callable[[], Any]:
+    def further_mock(self, **options: Any) -> Callable[[], Any]:
         mesh = self.to_mesh()
-        cache = RandomsCache()
-        PairwiseFFTPower(mesh, [0], **self.bins, cache=cache)
-        return lambda: PairwiseFFTPower(
-            replace_data(mesh, self.other, P0=P0), POLES, **self.bins, cache=cache
-        )
+        options.update(self.bins, cache=RandomsCache())
+        PairwiseFFTPower(mesh, POLES, **options)
+        return lambda: PairwiseFFTPower(replace_data(mesh, self.other), POLES, **options)
+
+    def matrix(self, order: Any, linear: bool = False) -> Callable[[], Any]:
+        result = PairwiseFFTPower(self.to_mesh(), POLES, **self.bins, order=order)
+        k_edges = np.arange(0, 0.3001, 0.05 if self.small else 0.001)
+
+        def measure() -> None:
+            result.linear_matrix(k_edges, bias=2, growth_rate=0.7)
+            self.facts["again"] = timed(lambda: result.linear_matrix(k_edges, 1.9, 0.8, alpha=2))
+
+        return measure if linear else lambda: result.window_matrix(k_edges)
 
     def parent_correlation(self) -> Callable[[], Any]:
-        return lambda: SurveyData2PCF(
-            "2d", self.data, self.randoms, np.arange(20.0, 191, 10), COSMO, Nmu=20
-        )
+        return lambda: SurveyData2PCF("2d", self.data, self.randoms, R_EDGES, COSMO, Nmu=20)
 
-    def correlation(self) -> Callable[[], Any]:
-        cell = 40 if self.small else 5
+    def correlation(
+        self, desi: bool = False, data: Any = None, **options: Any
+    ) -> Callable[[], Any]:
+        def measure() -> None:
+            result = PairwiseFFT2PCF("2d", data or self.data, self.randoms, cosmo=COSMO, **options)
+            shape = np.ceil(box / result.attrs["cellsize"])
+            if not desi:  # whose counted bins the prediction leaves out
+                self.facts["predicted"] = predict_memory(shape, box, COMM.size, rmax=R_EDGES[-1])
+
         box = self.to_mesh().attrs["BoxSize"]
-        self.facts["predicted"] = predict_memory(np.ceil(box / cell), box, COMM.size, rmax=190)
-        edges = np.arange(20.0, 191, 10) if not self.small else [100, 160, 200]
-        return lambda: PairwiseFFT2PCF(
-            "2d", self.data, self.randoms, edges, COSMO, Nmu=20, cellsize=cell
+        options.update(
+            {"edges": np.arange(201.0), "Nmu": 200} if desi else {"edges": R_EDGES, "Nmu": 20}
         )
+        if self.small:
+            options.update(edges=[100, 160, 200], cellsize=40)
+        return measure
+
+    def further_correlation(self) -> Callable[[], Any]:
+        cache = RandomsCache()
+        self.correlation(cache=cache)()
+        return self.correlation(data=self.other, cache=cache)
 
     def paper(self) -> Callable[[], Any]:
         def measure() -> None:
@@ -152,49 +187,27 @@ class Job:
         xi: dict[str, Any] = {"cellsize": 50 if self.small else 10, "count_below": 0}
         return measure
 
-    def stages(self) -> Callable[[], Any]:
-        def measure() -> None:
-            profile = cProfile.Profile()
-            total = timed(lambda: profile.runcall(self.power()))
-            calls = pstats.Stats(profile).stats  # type: ignore[attr-defined]
-            times = {
-                (Path(file).name, name): cumulative
-                for (file, _, name), (_, _, _, cumulative, _) in calls.items()
-            }
-            self.facts["stages"] = {
-                stage: sum(times[key] for key in keys) for stage, keys in STAGES.items()
-            }
-            self.facts["stages"]["everything else"] = total - sum(self.facts["stages"].values())
-            field = ParticleMesh(self.mesh, dtype="f8").create("real", value=1)
-            array = np.ones(self.mesh)
-            spectra = field.r2c(), fft.r2c(array)
-            self.facts["bare"] = {
-                "pmesh": timed(lambda: [field.r2c(out=spectra[0]) for _ in range(50)]),
-                "ducc0, with no exchange": timed(
-                    lambda: [fft.r2c(array, out=spectra[1]) for _ in range(50 // COMM.size)]
-                ),
-            }
-
-        return measure
-
 
 def main(name: str, options: dict[str, Any]) -> None:
     warnings.simplefilter("ignore")
     randoms = options.pop("randoms", 24_000_000)
-    mesh = options.pop("mesh", BOSS_MESH)
-    bins = {**BOSS_BINS, **options.pop("bins", {})}
-    sky = name in ("correlation", "parent_correlation", "paper")
-    # A tiny run first loads compiled code and fills each library's caches, for the parent as for
-    # us.
-    getattr(Job(4800, 2400, [12, 20, 12], {"kmax": 0.021, "dk": 0.01}, sky), name)(**options)()
-    job = Job(randoms, GALAXIES, mesh, bins, sky)
+    keys = ("mesh", "box", "scale", "interlaced", "bins")
+    shape = {key: options.pop(key) for key in keys if key in options}
+    sky = "correlation" in name or name == "paper"
+    # A tiny run first loads compiled code and fills each library's caches, for the peers as for us.
+    tiny = {"mesh": [12, 20, 12], "bins": {"kmax": 0.021}}
+    getattr(Job(2400, 1200, sky, tiny), name)(**options)()
+    job = Job(randoms, GALAXIES, sky, shape)
     action = getattr(job, name)(**options)
+    for transform in ("c2c", "r2c", "c2r", "dct"):
+        setattr(fft, transform, clocked(getattr(fft, transform)))
     job.mark()
     job.peak = 0.0  # making the catalogues is not part of the job
-    seconds = timed(action)
-    peaks = COMM.allgather(max(job.peak, memory("VmHWM")))
-    extra = COMM.allgather(memory("VmHWM") - job.before)
-    say(json.dumps({"seconds": seconds, "peak": sum(peaks), "extra": max(extra), **job.facts}))
+    facts = {"seconds": timed(action), "peak": COMM.allreduce(max(job.peak, memory("VmHWM")))}
+    facts["extra"] = max(COMM.allgather(memory("VmHWM") - job.before))
+    floors = COMM.allgather(sum(transform_seconds))
+    facts.update(floor=max(floors), balance=min(floors) / (max(floors) or 1))
+    say(json.dumps({**facts, **job.facts}))
 
 
 if __name__ == "__main__":

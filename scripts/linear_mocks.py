@@ -37,6 +37,7 @@ SMOOTHING = 10.0  # Mpc/h, so that the cells resolve the field
 CELLS = 96
 CELL = 10.0  # Mpc/h; the box is twice as long as the survey
 BINS: dict[str, Any] = {"kmin": 0.01, "kmax": 0.0801, "dk": 0.01, "order": "exact"}
+MOCKS_TO_COMPARE = 100  # with fewer, the covariance is too rough for a chi^2
 K_EDGES = np.arange(0, 0.2001, 0.001)
 
 
@@ -113,7 +114,6 @@ def compare(result: Any, folder: Path) -> None:
     covariance = mocks.covariance / len(mocks.values)
     window = result.window_matrix(K_EDGES, integral_constraint=True)
     power = linear_power(window.theory_x)
-    np.savetxt(folder / "linear_power.txt", np.column_stack([window.theory_x, power]))
 
     def wide_angle(b: float, f: float) -> NDArray:
         return result.linear_matrix(K_EDGES, b, f, alpha=2, integral_constraint=True).matrix @ power
@@ -144,6 +144,8 @@ def main(folder: Path, count: int = 2000, random_count: int = 6_000_000) -> None
     if COMM.rank == 0:
         write_fits(folder / "randoms.fits", randoms)
         write_fits(folder / "data.fits", make(count + 1))
+        k = 3 / 4 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
+        np.savetxt(folder / "linear_power.txt", np.column_stack([k, linear_power(k)]))
     survey = as_catalog(randoms)
     mesh = FKPCatalog(survey, survey).to_mesh(Nmesh=[20, 32, 28], resampler="tsc", interlaced=True)
     cache = beyondyamamoto.RandomsCache()
@@ -152,7 +154,7 @@ def main(folder: Path, count: int = 2000, random_count: int = 6_000_000) -> None
         result = beyondyamamoto.PairwiseFFTPower(mock, [0, 2, 4], **BINS, cache=cache)
         result.save(folder / f"mocks/{number:04}.json")
     COMM.Barrier()
-    if COMM.rank == 0:
+    if COMM.rank == 0 and count >= MOCKS_TO_COMPARE:
         compare(result, folder)
 
 

@@ -39,8 +39,12 @@ def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, mon
     assert (tmp_path / "covariance.h5").exists()
 
 
-@pytest.mark.parametrize("path, count", [("docs/command.rst", 6), ("scripts/mocks.slurm", 1)])
+@pytest.mark.parametrize(
+    "path, count", [("docs/command.rst", 4), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
+)
 def test_the_example_commands_parse(path, count):
     text = (ROOT / path).read_text().replace("\\\n", "")
-    lines = re.findall(r"^ *(?:mpirun -n \d+ |srun \S+ )?beyondyamamoto (.*)", text, re.MULTILINE)
+    lines = re.findall(
+        r"^ *(?:mpirun -n \d+ |srun (?:-n \d+|\S+) )?beyondyamamoto (.*)", text, re.MULTILINE
+    )
     assert len([parser().parse_args(shlex.split(line, comments=True)) for line in lines]) == count

@@ -72,7 +72,9 @@ def overlap(comm: Comm, first: CatalogSummary, second: CatalogSummary) -> Overla
     best, change = _plateau(values, noise)
     if not values[best] > 0:
         return _UNKNOWN
-    uncertainty = np.hypot(_NOISE_SIGMAS * noise[best], change) / values[best]
+    # The change from one radius to the next holds noise too, which must not count twice.
+    drift = np.sqrt(max(change**2 - noise[best] ** 2, 0))
+    uncertainty = np.hypot(_NOISE_SIGMAS * noise[best], drift) / values[best]
     return Overlap(
         float(values[best] * first.weight * second.weight),
         float(uncertainty),

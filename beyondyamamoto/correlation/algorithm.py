@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from ..arguments import checked_poles
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.mesh_norm import checked_norm
+from ..grids.machine import warn_of_lone_tasks
 from ..results.plain import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..saving import load_state, restore, save_state
@@ -194,6 +195,7 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
 
     def run(self) -> None:
         """Measure the correlation function, and set the tables and ``attrs``."""
+        warn_of_lone_tasks()
         if self.attrs["mode"] in PARENT_MODES:
             self._run_parent()
             return

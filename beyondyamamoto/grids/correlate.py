@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..maths.jit import compiled
 from .collective import exchange, slab_edges, sum_over_ranks
-from .lags import LagShells, Padding, padding
+from .lags import LagShells, Padding, most_shells, padding
 from .lattice import Lattice
 from .memory import COMPLEX_BYTES, FLOAT_BYTES, require_memory
 from .teams import own_share
@@ -38,7 +38,11 @@ _RANGE_BYTES = 8e8
 _MOST_RANGES = 4
 _HUGE_BYTES = 1e11
 _RANGES_IF_HUGE = 8
-_LEAST_ROOM = 1.5e9  # for correlations on their way back. If they take more, they go in turns
+# The room for correlations on their way back, in bytes and beside the transforms' whole size. If
+# they take more, they go in turns, each of which repeats the transforms.
+_LEAST_ROOM = 2e9
+_ROOM = 1.3
+_ROOM_IF_HUGE = 0.33
 
 
 class Product(NamedTuple):
@@ -62,10 +66,12 @@ class _Passes(NamedTuple):
 def _passes(lattice: Lattice, pad: Padding, fields: int) -> _Passes:
     transforms = FLOAT_BYTES * float(fields) * lattice.shape[0] * pad.shape[1] * pad.shape[2]
     kz_ranges = min(ceil(transforms / _RANGE_BYTES), _MOST_RANGES)
+    room = max(_LEAST_ROOM, _ROOM * transforms)
     if transforms > _HUGE_BYTES:
         kz_ranges = _RANGES_IF_HUGE
+        room = _ROOM_IF_HUGE * transforms
     one_result = FLOAT_BYTES * pad.lags[0] * (pad.shape[1] / 2) * pad.lags[2]
-    held = max(int(max(_LEAST_ROOM, transforms) / one_result), 1)
+    held = max(int(room / one_result), 1)
     return _Passes(kz_ranges, held, sums_z=pad.lags[2] <= max(_MATRIX_LAGS, pad.shape[2] // 4))
 
 
@@ -96,7 +102,8 @@ def correlation_bytes(
     tile = FLOAT_BYTES * (_PARTS * fields + products + 2 * results) * (nx / 2) * _TILE
     held = ceil(results / ceil(results / passes.results_held))
     one_result = FLOAT_BYTES * pad.lags[0] * ky_sizes * (pad.lags[2] if passes.sums_z else team_kz)
-    return held * one_result + max(transforms + threads * max(plane, tile), 2 * one_result)
+    sums = FLOAT_BYTES * results * most_shells(lattice, reach)
+    return sums + held * one_result + max(transforms + threads * max(plane, tile), 2 * one_result)
 
 
 def correlate(
@@ -143,7 +150,9 @@ def correlate(
         halfway = list(_back_along_x(shells, fields, some, mixed, passes, kz))
         sums[turn] = thread_map(lambda one: _finish(shells, one, passes, kz), halfway)
         del halfway
-    return sum_over_ranks(ranks, sums) / (_SIGNS * np.prod(shells.padding.shape, dtype=float))
+    for row in sums:
+        row[:] = sum_over_ranks(ranks, row) / (_SIGNS * np.prod(shells.padding.shape, dtype=float))
+    return sums
 
 
 def _back_along_x(

@@ -87,7 +87,11 @@ def fitted_kernel(
     mixed = bool(np.prod(padded_shape, dtype=float) >= _MIXED_NODES)
     key = (fitter.target, fitter.geometry.key(), fitter.parities, fitter.slack, span, mixed)
     fit = _fits.pop(key, None)
-    if not comm.allreduce(fit is not None, MPI.LAND) or fit is None:
+    holder = comm.allreduce(comm.size if fit is None else comm.rank, MPI.MIN)
+    everywhere = comm.allreduce(fit is not None, MPI.LAND)
+    if holder < comm.size and not everywhere:
+        fit = comm.bcast(fit, root=holder)
+    if fit is None:
         plain = separate_kernel(fitter, span, partial(parallel_map, comm))
         fit = on_root(comm, lambda: with_mixing(fitter, plain)) if mixed else plain
     _fits[key] = fit

@@ -41,6 +41,12 @@ def padding(lattice: Lattice, reach: float) -> Padding:
     return Padding(lags, shape)
 
 
+def most_shells(lattice: Lattice, reach: float) -> float:
+    """About how many shells the lags of a ``lattice`` have, up to ``reach`` Mpc/h."""
+    diagonal = float(np.linalg.norm(np.multiply(lattice.shape, lattice.cell)))
+    return _SHELLS_PER_CELL * min(reach, diagonal) / min(lattice.cell)
+
+
 class LagShells:
     """Lags grouped by length. A shell holds every change of sign of a lag's components.
 

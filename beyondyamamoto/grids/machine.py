@@ -11,6 +11,8 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
+from ..exceptions import warn
+
 ALONE_VARIABLE = "BEYONDYAMAMOTO_ALONE"  # if set, tasks that are each alone are meant to be
 # How launchers tell a task that it is one of several. SLURM_NTASKS alone does not: a batch script
 # has it too.
@@ -89,6 +91,13 @@ def launched_tasks() -> int:
     if _number("SLURM_PROCID") or "SLURM_SRUN_COMM_PORT" in os.environ:
         counts.append(_number("SLURM_STEP_NUM_TASKS") or _number("SLURM_NTASKS"))
     return max(counts)
+
+
+def warn_of_lone_tasks() -> None:
+    """A script may mean its tasks to be separate, so there `lone_task_message` is a warning."""
+    problem = lone_task_message()
+    if problem is not None:
+        warn(problem[0].upper() + problem[1:], RuntimeWarning)
 
 
 def lone_task_message() -> str | None:

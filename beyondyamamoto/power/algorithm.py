@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.mesh_norm import MESH_NORM, checked_norm
 from ..grids.lattice import Lattice
+from ..grids.machine import warn_of_lone_tasks
 from ..grids.memory import require_memory
 from ..grids.modes import BinnedModes, Binning
 from ..grids.transform import with_quick_sizes
@@ -170,6 +171,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
 
     def run(self) -> None:
         """Measure the multipoles, and set ``poles``, ``terms``, ``edges`` and ``attrs``."""
+        warn_of_lone_tasks()
         options = PowerOptions.from_attrs(self.attrs)
         bins = k_bins(self.first, options)
         self.edges = bins.edges

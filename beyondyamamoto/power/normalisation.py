@@ -17,7 +17,9 @@ from .species import Species
 
 _AGREEMENT = 0.05  # that nbodykit asks between the data's and the randoms' normalisations
 _LEAST_OVERLAP = 1e-3  # below this share, two tracers only touch
-_NO_OVERLAP = 0.5  # an overlap that may be off by more than this share has not been found
+# An overlap that may be off by more than this share has not been found. Between tracers that only
+# touch, what is left of it falls by 45% from one radius to the next.
+_NO_OVERLAP = 0.25
 _NEGATIVE_SHARE = 0.005  # of the normalisation, that a negative n(z) may take away unremarked
 
 

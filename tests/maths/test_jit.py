@@ -1,5 +1,6 @@
 """The cache of compiled loops."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -21,3 +22,28 @@ def test_a_change_in_a_callee_in_another_file_is_seen(tmp_path):
         (package / "callee.py").write_text(f"{top}@compiled\ndef g(): return {value}")
         outputs.append(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path))
     assert outputs == [b"1 0\n", b"1 1\n", b"22 0\n"]
+
+
+def one_loop(tmp_path):
+    package = tmp_path / "package/maths"
+    package.mkdir(parents=True)
+    shutil.copy(jit.__file__, package)
+    (package / "loop.py").write_text("from .jit import compiled\n@compiled\ndef f(): return 1")
+    program = "from package.maths.loop import f; f(); print(len(f.stats.cache_misses))"
+    return package, [sys.executable, "-c", program]
+
+
+def test_one_of_many_processes_compiles(tmp_path):
+    _, command = one_loop(tmp_path)
+    jobs = [subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) for _ in range(3)]
+    assert sorted(job.communicate()[0] for job in jobs) == [b"0\n", b"0\n", b"1\n"]
+
+
+def test_without_a_writable_home_the_cache_is_on_this_machine(tmp_path):
+    package, command = one_loop(tmp_path)
+    (package / "__pycache__").touch()  # a file, so that not even root can make the folders
+    blocked = str(package / "__pycache__")
+    env = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "TMPDIR": str(tmp_path)}
+    env.pop("NUMBA_CACHE_DIR", None)
+    outputs = [subprocess.check_output(command, cwd=tmp_path, env=env) for _ in range(2)]
+    assert outputs == [b"1\n", b"0\n"] and list(tmp_path.glob("beyondyamamoto-*/*/*.nbi"))

@@ -137,9 +137,9 @@ def test_the_linear_matrix_on_modes_and_what_plane_parallel_theory_misses():
     )
     flat = (result.window_matrix(K_EDGES).matrix @ kaiser.ravel()).reshape(3, -1)
     assert np.max(abs(flat - expected) / expected[0]) > 0.01
-    # With no velocities, the two are one model.
+    # With no velocities, the two are one model. The modes' directions are in single precision.
     still = result.linear_matrix(K_EDGES, bias=2, growth_rate=0, alpha=5).matrix
-    assert_close(still, 4 * result.window_matrix(K_EDGES).matrix[:, : len(power)], 1e-9)
+    assert_close(still, 4 * result.window_matrix(K_EDGES).matrix[:, : len(power)], 1e-7)
 
 
 def expected_correlation(pairs, xi, edges):
@@ -156,11 +156,11 @@ def expected_correlation(pairs, xi, edges):
 def test_both_matrices_of_a_correlation_function():
     edges = np.arange(20.0, 121, 20)
     data, randoms = (
-        sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 30000])
+        sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 250000])
     )
-    result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, count_below=np.inf)
-    pairs = pairs_of(CONE)
-    matrix = result.window_matrix(np.arange(20, 120.1, 0.5), poles=[0, 2, 4, 6])
+    result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01)
+    pairs = truth.Pairs(CONE, reach=edges[-1], bits=22)
+    matrix = result.window_matrix(np.arange(10, 130.1, 0.5), poles=[0, 2, 4, 6])
     values = {
         ell: truth.multipole_correlation(min(ell, 4), matrix.theory_x) for ell in (0, 2, 4, 6)
     }
@@ -172,5 +172,5 @@ def test_both_matrices_of_a_correlation_function():
     assert_close(matrix.matrix @ np.concatenate(list(values.values())), expected.ravel(), 3e-3)
 
     matrix = result.linear_matrix(K_EDGES, 1.5, 0.9, alpha=2)
-    expected = expected_correlation(*linear_pairs(), edges)
+    expected = expected_correlation(*linear_pairs(pairs), edges)
     assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), expected.ravel(), 3e-3)

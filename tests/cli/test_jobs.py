@@ -1,0 +1,238 @@
+"""What the command does with many files: names, restarts, tables, windows, joins and exports."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from astropy.table import Table
+from nbodykit.lab import FKPCatalog
+from surveys import COSMO, assert_close, cone, sky_columns
+
+import beyondyamamoto as by
+from beyondyamamoto import plots, results
+from beyondyamamoto.cli.main import main
+from beyondyamamoto.cli.messages import with_flags
+from beyondyamamoto.cli.options import parser
+from beyondyamamoto.grids import paint
+
+pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
+POWER = "power --nmesh 16 --boxsize 600 --kmin 0.02 --kmax 0.07 --dk 0.02 --poles 0 2 --norm 0.1"
+XI = "correlation --edges 20 40 60 --count-below 100"
+
+
+def write(name, seed, count, **columns):
+    os.makedirs(os.path.dirname(name) or ".", exist_ok=True)
+    sky = sky_columns(cone(seed, count, 300, 500, 60))
+    rows = Table({"RA": sky["RA"], "DEC": sky["DEC"], "Z": sky["Redshift"], **columns})
+    rows.write(name, **({"path": "t"} if name.endswith(".h5") else {}))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate(["a", "b", "r", "s", "t"]):
+        write(f"{name}.fits", seed, 500 if name < "r" else 1500)
+
+    def run(line, status=0):
+        found = main(line.split())
+        output = "".join(capsys.readouterr())
+        assert found == status, output
+        return output
+
+    return run
+
+
+def test_repeated_options_and_awkward_names(run):
+    write("x+y[1].fits", 7, 200)
+    run(f"{POWER} --data a.fits --data x+y[1].fits+b.fits --randoms r.fits --randoms s.fits -o out")
+    counts = [by.load(f"out/{name}.json").attrs for name in ("a", "x+y[1]+b")]
+    assert [(attrs["data.N"], attrs["randoms.N"]) for attrs in counts] == [(500, 3000), (700, 3000)]
+    assert "given twice" in run(f"{POWER} --data a.fits --randoms r.fits r.fits -o other", 2)
+
+
+def test_mocks_of_one_name_are_each_measured_once(run):
+    for seed in (1, 2, 3):
+        write(f"mock{seed}/z=0.5/LRG.fits", seed, 500)
+    for mocks, done in [("1", 0), ("123", 1), ("3", 1)]:
+        files = " ".join(f"mock{seed}/z=0.5/LRG.fits" for seed in mocks)
+        assert f"{done} done already" in run(f"{POWER} --data {files} --randoms r.fits -o out")
+    names = ["LRG.json", "mock2_z=0.5_LRG.json", "mock3_z=0.5_LRG.json", "settings.json"]
+    assert sorted(os.listdir("out")) == names
+
+
+@pytest.mark.parametrize(
+    "files", ["--data big.h5 --randoms r.fits", "--data a.fits --randoms big.h5"]
+)
+def test_a_restart_sees_a_change_in_the_middle_of_a_file(run, files):
+    write("big.h5", 9, 40000, WEIGHT=np.ones(40000))
+    run(f"{POWER} {files} -o out")
+    os.utime("big.h5")
+    assert "1 done already" in run(f"{POWER} {files} -o out")
+    with h5py.File("big.h5", "a") as file:
+        file["t"][20000, "WEIGHT"] = 2
+    assert re.search("other data|contents of --randoms", run(f"{POWER} {files} -o out", 2))
+
+
+def test_unused_weights_are_named_once_with_their_option(run):
+    for name in ("c.fits", "d.fits"):
+        write(name, 1, 500, WEIGHT_CP=np.ones(500), WEIGHT_FKP=np.ones(500))
+    output = run(f"{POWER} --data c.fits d.fits --randoms r.fits -o out")
+    assert output.count("have WEIGHT_CP, not used here; --weight would") == 1
+    assert "have WEIGHT_FKP, not used here; --fkp-weight would" in output
+
+
+TABLE = """name data randoms shifted data2 randoms2
+one a.fits r.fits - - -
+cross a.fits r.fits t.fits b.fits s.fits
+other a.fits [st].fits - - -
+lost a.fits gone.fits - - -
+two b.fits r.fits - - -
+"""
+
+
+@pytest.mark.parametrize("command", [POWER, XI])
+def test_each_row_of_a_table_is_the_librarys_result(run, command, tmp_path):
+    (tmp_path / "jobs").write_text(TABLE if command is POWER else TABLE.replace(" ", ","))
+    output = run(f"{command} --jobs jobs -o out", 1)
+    assert output.count("randoms: 1500 objects") == 4 and "FAILED lost.json: cannot use" in output
+    assert "4 done already" in run(f"{command} --jobs jobs -o out", 2)
+    a, b, r, s, t = (by.read_catalog(f"{name}.fits") for name in "abrst")
+    for name, data in {"two": b, "cross": a}.items():
+        saved = by.load(f"out/{name}.json")
+        if command is XI:
+            more = {"data2": b, "randoms2": s, "shifted1": t} if name == "cross" else {}
+            expected = by.PairwiseFFT2PCF(
+                "1d", data, r, [20, 40, 60], COSMO, count_below=100, **more
+            )
+            assert_close(saved.poles["corr_2"], expected.poles["corr_2"], 1e-10)
+            continue
+        box = {"BoxSize": 600, "BoxCenter": saved.attrs["BoxCenter"], "dtype": "f8"}
+        for catalog in (a, b, r, s):
+            catalog["NZ"] = 1.0
+        first, second = (
+            FKPCatalog(*tracer).to_mesh(16, resampler="tsc", **box)
+            for tracer in [(data, r), (b, s)]
+        )
+        more = {"second": second, "shifted": t} if name == "cross" else {}
+        expected = by.PairwiseFFTPower(
+            first, [0, 2], kmin=0.02, kmax=0.07, dk=0.02, norm=0.1, **more
+        )
+        assert_close(saved.poles["power_2"], expected.poles["power_2"], 1e-10)
+
+
+def test_rows_that_share_randoms_paint_them_once(run, tmp_path, monkeypatch):
+    painted = []
+    add = paint.Painter.add
+    monkeypatch.setattr(
+        paint.Painter, "add", lambda *a: painted.append(len(a[1].weight)) or add(*a)
+    )
+    rows = "name data randoms\n1 a.fits r.fits\n2 a.fits s.fits\n3 b.fits r.fits\n"
+    (tmp_path / "jobs").write_text(rows)
+    run(f"{POWER} --jobs jobs -o out")
+    assert sorted(painted) == [500] * 3 + [1500] * 2
+
+
+@pytest.mark.parametrize(
+    "table, message",
+    [
+        ("name data random\nx a.fits r.fits", "has no header"),
+        ("name data randoms\nx a.fits", "line 2 of jobs has 2 fields"),
+        ("name data randoms\nx a.fits r.fits\nx b.fits r.fits", "x.json, which is taken"),
+        ("name data randoms\n../x a.fits r.fits", "plain file name"),
+    ],
+)
+def test_a_bad_table_is_refused(run, tmp_path, table, message):
+    (tmp_path / "jobs").write_text(table)
+    assert message in run(f"{POWER} --jobs jobs -o out", 2) and not os.path.exists("out")
+
+
+def test_a_window_from_the_recorded_randoms_is_the_librarys(run, tmp_path):
+    run(f"{POWER} --order exact --area 2763 --p0 1e4 --data a.fits --randoms r.fits -o out")
+    run("window out/a.json -o out/window.json --poles 0 --step 0.01")
+    os.rename("r.fits", "moved.fits")
+    assert "no longer at" in run("window out/a.json -o w.json", 2)
+    assert "not the randoms" in run("window out/a.json -o w.json --randoms s.fits", 2)
+    assert "replace its own input" in run("window out/a.json -o out/a.json", 2)
+    run("window out/a.json -o w.h5 --poles 0 --step 0.01 --randoms moved.fits")
+    matrix = by.WindowMatrix.load("out/window.json")
+    with h5py.File("w.h5") as file:
+        np.testing.assert_array_equal(file["value"], matrix.matrix)
+    result = by.load("out/a.json")
+    # A flat spectrum comes through as the integral of n^2 w^2 over the norm that was given.
+    nbar = 500 / (2763 * np.radians(1) ** 2 * (500**3 - 300**3) / 3)
+    expected = 500 * nbar / (1 + 1e4 * nbar) ** 2 / result.attrs["norm"]
+    assert matrix.matrix[0].sum() == pytest.approx(expected, rel=0.1)
+    run("plot out/window.json -o window.png")
+    run("plot out/a.json out/settings.json out/window.json -o a.png")
+
+
+def test_folders_are_joined_by_name_and_exported(run):
+    run(f"{POWER} --data a.fits b.fits --randoms r.fits -o north")
+    run(f"{POWER} --data a.fits --randoms s.fits -o south")
+    assert "south lacks 1 result(s) to join: b.json" in run("join north south -o both", 2)
+    run(f"{POWER} --data b.fits --randoms s.fits -o south")
+    run("join north south -o both")
+    parts = [results.read(f"{cap}/b.json").poles["power_2"] for cap in ("north", "south")]
+    assert_close(by.load("both/b.json").poles["power_2"], np.mean(parts, axis=0), 1e-12)
+    run("export both -o covariance.h5")
+    with h5py.File("covariance.h5") as file:
+        np.testing.assert_array_equal(file["value"], by.combine("both").covariance)
+
+
+@pytest.mark.parametrize("subtract", [False, True])
+def test_table_and_plot_agree_on_the_shot_noise(run, subtract):
+    run(f"{POWER} --data a.fits --randoms r.fits -o out")
+    text = run("table out/a.json" + " --subtract-shot-noise" * subtract)
+    result = results.read("out/a.json")
+    axis = plots.plot_multipoles(result, subtract_shot_noise=subtract).axes[0]
+    k, plotted = axis.lines[-1].get_data()
+    expected = result.poles["power_0"].real - subtract * result.attrs["shotnoise"]
+    assert_close([plotted / k, np.loadtxt(text.splitlines())[:, 3]], [expected] * 2, 1e-8)
+    assert ("not subtracted" in text) == ("not subtracted" in axis.get_title()) != subtract
+
+
+def test_messages_name_flags_and_leave_files_alone():
+    message = "order='exact' or kmax=0.3, or Nmesh; see order=2/x.fits of data1 with norm=."
+    assert with_flags(message) == (
+        "--order exact or --kmax 0.3, or --nmesh; see order=2/x.fits of the data with --norm."
+    )
+
+
+def test_every_option_has_help_and_its_default():
+    (commands,) = parser()._subparsers._group_actions
+    for command in commands.choices.values():
+        for action in command._actions[1:]:
+            assert action.help and (
+                re.search("default|required", action.help) or not action.option_strings
+            )
+
+
+def test_tasks_that_are_each_alone_stop(run):
+    command = [sys.executable, "-m", "beyondyamamoto", *f"{POWER} --data a.fits -o out".split()]
+    task = {**os.environ, "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+    done = subprocess.run(command, env=task, capture_output=True, text=True)
+    assert done.returncode == 2 and re.search("started 4 tasks.*--mpi", done.stderr)
+
+
+def test_a_folder_from_the_first_release_resumes(run, tmp_path):
+    run(f"{POWER[:-11]} --area 2763 --data a.fits --randoms r.fits -o out")
+    for name in ("settings.json", "a.json"):
+        state = json.loads((tmp_path / "out" / name).read_text())
+        record = state["attrs"]["job"] if name == "a.json" else state
+        for key in ("files", "references", "further references"):
+            record.pop(key, None)
+        for key in ("norm", "position", "nbar_table", "shifted", "data2", "randoms_contents"):
+            del record["settings"][key]
+        (tmp_path / "out" / name).write_text(json.dumps(state))
+    output = run(f"{POWER[:-11]} --area 2763 --data a.fits b.fits --randoms r.fits -o out")
+    assert "1 done already, 1 to do" in output
+
+
+def test_check_passes_and_names_the_ranks(mpirun):
+    output = mpirun(2, "-m", "beyondyamamoto", "check")
+    assert "2 rank(s): 2 on" in output and "MPI library" in output and "passed" in output

@@ -1,0 +1,72 @@
+"""Memory limits, threads and teams."""
+
+import numpy as np
+import pytest
+from surveys import COSMO, WORLD, assert_close, cone, fkp, sky
+
+import beyondyamamoto as by
+from beyondyamamoto.grids import machine, threads
+from beyondyamamoto.grids.lattice import Lattice
+from beyondyamamoto.grids.teams import with_teams
+
+
+@pytest.mark.parametrize(
+    "groups, limit",
+    [
+        ("0::/job/step/task", "job/memory.max"),
+        ("5:cpu:/x\n4:memory:/slurm/job\n0::/", "memory/slurm/job/memory.limit_in_bytes"),
+        ("4:memory:/docker/outside", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limits_of_both_kinds_of_control_group(tmp_path, groups, limit):
+    for name, text in {"proc/self/cgroup": groups, f"sys/fs/cgroup/{limit}": "1000\n"}.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    assert machine.machine_memory(tmp_path) == 1000
+
+
+def test_the_guard_counts_every_group_on_a_machine(mpirun):
+    program = """if True:
+        from mpi4py import MPI
+        from beyondyamamoto.grids import machine, memory
+        most = 0.6 * machine.machine_memory()
+        alone = memory.fits_in_memory(MPI.COMM_SELF, most)
+        machine.count_whole_job()
+        print((alone, memory.fits_in_memory(MPI.COMM_SELF, most), machine.launched_tasks()))"""
+    assert mpirun(2, "-c", program).count("(True, False, 2)") == 2
+
+
+def test_a_batch_script_is_not_taken_for_a_lone_task(monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "128")
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    assert machine.lone_task_message() is None
+    monkeypatch.setenv("SLURM_PROCID", "3")
+    assert "started 128 tasks" in machine.lone_task_message() and threads.thread_count() == 1
+
+
+def test_sixteen_ranks_share_eight_planes_evenly():
+    assert with_teams(Lattice.of_box([8, 64, 64], 100), 16).teams == 2
+    assert with_teams(Lattice.of_box([8, 64, 64], 100), 8).teams == 1
+
+
+@pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
+def test_threads_change_no_number(monkeypatch):
+    data, randoms = cone(0, 2000, 200, 300, 60), cone(1, 70000, 200, 300, 60)
+
+    def measure():
+        mesh = fkp(data, randoms, WORLD).to_mesh(Nmesh=24, resampler="tsc", interlaced=True)
+        both = [by.PairwiseFFTPower(mesh, [2], dk=0.05, order=n, norm=1) for n in (1, "exact")]
+        xi = by.PairwiseFFT2PCF(
+            "1d", sky(data), sky(randoms), [1, 4, 48, 60], COSMO, cellsize=12, count_below=2
+        )
+        return [power.poles["power_2"] for power in both] + [xi.poles["corr_2"]]
+
+    monkeypatch.setattr(threads, "allowed_cores", lambda: 3)
+    results = []
+    for count in (1, 3):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(count))
+        assert threads.thread_count() == count
+        results.append(measure())
+    for alone, shared in zip(*results):
+        assert np.isfinite(alone).all()
+        assert_close(shared, alone, 1e-8)
