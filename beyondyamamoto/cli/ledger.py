@@ -92,7 +92,7 @@ class Ledger:
 
     def finished(self, job: Job) -> Finished | None:
         """The result of a ``job``, if it has one. One from other input is refused."""
-        for name in dict.fromkeys([job.name, *job.aliases]):
+        for name in [*(alias for alias in job.aliases if alias != job.name), job.name]:
             path = self.folder / name
             if not _exists(path):
                 continue

@@ -22,11 +22,12 @@ _SHORTCUT_NODES = 4e6  # of the padded mesh
 # On one core. Only their ratios matter.
 _SECONDS_PER_NODE = 1.2e-8  # of one transform, forward or back, on the padded mesh
 _SECONDS_TO_FIT = 0.2  # each row of the kernel
+_SECONDS_TO_SAMPLE = 2.5
 _SECONDS_PER_PAIR = 3e-8  # of randoms; the data's pairs are included
 _SECONDS_PER_ROW = 4e-9  # of the kernel, for each such pair
 
 
-def predicted_seconds(nodes: float, pairs: float, rows: int) -> float:
+def predicted_seconds(nodes: float, pairs: float, rows: int, shortcuts: bool) -> float:
     """The time of a measurement on one core.
 
     Parameters
@@ -37,8 +38,11 @@ def predicted_seconds(nodes: float, pairs: float, rows: int) -> float:
         The pairs of randoms that are counted.
     rows : int
         The number of multipoles above 0, times that of the terms.
+    shortcuts : bool
+        Whether the window's pairs are sampled.
     """
     mesh = nodes * _SECONDS_PER_NODE + rows * _SECONDS_TO_FIT if nodes else 0
+    mesh += _SECONDS_TO_SAMPLE if nodes and shortcuts else 0
     return mesh + pairs * (_SECONDS_PER_PAIR + rows * _SECONDS_PER_ROW)
 
 

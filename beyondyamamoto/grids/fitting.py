@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..maths.geometry import Geometry
 from ..maths.kernel_fit import PanelFitter, Span
 from ..maths.kernel_mixing import with_mixing
-from ..maths.kernel_search import SeparatedKernel, separate_kernel
+from ..maths.kernel_search import SIZES, SeparatedKernel, separate_kernel
 from .collective import Comm, on_root, parallel_map
 from .field import Field
 from .lattice import Lattice
@@ -20,7 +20,10 @@ from .paint import Points
 
 _SAMPLE_NODES = 20000  # drawn to find the survey's shape
 _SPREAD_CELLS = 0.6  # the standard deviation by which painting spreads an object
-_MIXED_NODES = 10**6  # on a smaller padded mesh, every product is quicker than finding a mixing
+# On a smaller padded mesh than this, every product is quicker than finding a mixing for the usual
+# number of radial functions. The mesh must grow as the fourth power of that number.
+_MIXED_NODES = 10**6
+_USUAL_SIZE = 10
 _KEPT_FITS = 8
 
 _fits: OrderedDict[Any, SeparatedKernel] = OrderedDict()  # the latest last
@@ -84,8 +87,10 @@ def fitted_kernel(
     padded_shape : tuple of int
         Of the transforms.
     """
-    mixed = bool(np.prod(padded_shape, dtype=float) >= _MIXED_NODES)
-    key = (fitter.target, fitter.geometry.key(), fitter.parities, fitter.slack, span, mixed)
+    nodes = np.prod(padded_shape, dtype=float)
+    largest_mixed = _USUAL_SIZE * (nodes / _MIXED_NODES) ** (1 / 4)
+    sizes_mixed = sum(size <= largest_mixed for size in SIZES)
+    key = (fitter.target, fitter.geometry.key(), fitter.parities, fitter.slack, span, sizes_mixed)
     fit = _fits.pop(key, None)
     holder = comm.allreduce(comm.size if fit is None else comm.rank, MPI.MIN)
     everywhere = comm.allreduce(fit is not None, MPI.LAND)
@@ -93,6 +98,7 @@ def fitted_kernel(
         fit = comm.bcast(fit, root=holder)
     if fit is None:
         plain = separate_kernel(fitter, span, partial(parallel_map, comm))
+        mixed = plain.size <= largest_mixed
         fit = on_root(comm, lambda: with_mixing(fitter, plain)) if mixed else plain
     _fits[key] = fit
     while len(_fits) > _KEPT_FITS:

@@ -48,7 +48,7 @@ def default_plan(randoms, edges, Nmu=None):
 
 
 def test_fine_bins_do_not_force_fine_cells():
-    plan = default_plan(block(0, 100000), np.arange(0.0, 201), Nmu=200)
+    plan = default_plan(block(0, 200000), np.arange(0.0, 201), Nmu=200)
     assert (plan.cell, plan.bins.counted) == (5, 20)
 
 

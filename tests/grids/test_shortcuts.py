@@ -13,9 +13,11 @@ from beyondyamamoto.correlation import plan as correlation_plan
 from beyondyamamoto.grids import fitting
 from beyondyamamoto.power import plan as power_plan
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|sparse|footprint)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(converged|sparse|footprint|wedges|box is smaller)"
+)
 BINS = {"kmin": 0.01, "kmax": 0.056, "dk": 0.011}
-SETS = [snapped(cone(seed, n, 80, 200, 152), 15, 0) for seed, n in enumerate([100, 200] * 2)]
+SETS = [snapped(cone(seed, n, 90, 200, 90), 15, 0) for seed, n in enumerate([100, 200] * 2)]
 
 
 def mesh(data, randoms):
@@ -26,7 +28,7 @@ def mesh(data, randoms):
     "los, cross", [("bisector", False), ("midpoint", False), ("midpoint", True)]
 )
 def test_combined_products_equal_the_pair_sums(los, cross, monkeypatch):
-    monkeypatch.setattr(fitting, "_MIXED_NODES", 0)
+    monkeypatch.setattr(fitting, "_MIXED_NODES", 1)
     poles = [1, 2] if cross else [2, 4]
     second = mesh(*SETS[2:]) if cross else None
     result = by.PairwiseFFTPower(

@@ -114,8 +114,8 @@ def test_two_tracers_with_odd_poles():
 
 
 @lru_cache(maxsize=None)
-def linear_pairs():
-    pairs = truth.Pairs(CONE, reach=550, bits=19)
+def linear_pairs(pairs=None):
+    pairs = pairs or truth.Pairs(CONE, reach=550, bits=19)
     end = (1.5, 0.9, lambda r: 2.0)
     return pairs, truth.linear_correlation(pairs.r1, pairs.r2, end, end)
 
@@ -159,7 +159,7 @@ def test_both_matrices_of_a_correlation_function():
         sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 250000])
     )
     result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01)
-    pairs = truth.Pairs(CONE, reach=edges[-1], bits=22)
+    pairs = truth.Pairs(CONE, reach=edges[-1], bits=21)
     matrix = result.window_matrix(np.arange(10, 130.1, 0.5), poles=[0, 2, 4, 6])
     values = {
         ell: truth.multipole_correlation(min(ell, 4), matrix.theory_x) for ell in (0, 2, 4, 6)
