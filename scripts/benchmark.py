@@ -107,7 +107,9 @@ def threads() -> None:
     }
     for label, options in jobs.items():
         one = run(**options, ranks=0, repeats=1, environment={"OMP_NUM_THREADS": "1"})
-        all_cores = run(**options, ranks=0, repeats=1, environment={"OMP_NUM_THREADS": ""})
+        all_cores = run(
+            **options, ranks=0, repeats=1, environment={"OMP_NUM_THREADS": str(os.cpu_count())}
+        )
         report(f"no mpirun: {label}", all_cores, {"one thread": one})
 
 

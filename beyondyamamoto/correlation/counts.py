@@ -21,8 +21,9 @@ from .mesh_sums import mesh_sums, with_multipoles
 from .plan import Catalogs, CorrelationPlan
 from .window import RandomPairs
 
-_COARSENING = 2
-_COARSE_CELLS = 2  # below the first edge, for the coarser mesh to serve
+_LEAST_COARSENING = 1.5  # that is worth a second mesh
+_MOST_COARSENING = 2.0
+_COARSE_CELLS = 2  # of the coarser mesh lie below the first edge
 
 
 class PairCounter:
@@ -146,8 +147,8 @@ class PairCounter:
         fields = self._fields_on(plan.lattice)
         n2 = 1 if bins.cross else 0
         with_randoms = [FieldPair(0, len(fields) - 1), FieldPair(n2 + 1, n2)][: n2 + 1]
-        resolved = bins.mesh_edges[0] >= _COARSE_CELLS * _COARSENING * plan.cell
-        if not (plan.takes_shortcuts and resolved):
+        coarsening = min(bins.mesh_edges[0] / _COARSE_CELLS / plan.cell, _MOST_COARSENING)
+        if not plan.takes_shortcuts or coarsening < _LEAST_COARSENING:
             return mesh_sums(fields, [FieldPair(0, n2), *with_randoms], bins, bins.poles, footprint)
         # The randoms are smooth, and so is NR. Its multipoles above 0 cancel in the estimator,
         # and are only a small part of the wedges of DD and DR.
@@ -155,7 +156,7 @@ class PairCounter:
             fields, [FieldPair(0, n2)], bins, bins.poles, footprint, with_randoms
         )
         del fields
-        coarse = plan.lattice_around([each.summary for each in self.catalogs], _COARSENING)
+        coarse = plan.lattice_around([each.summary for each in self.catalogs], coarsening)
         smooth = mesh_sums(self._fields_on(coarse), with_randoms, bins, bins.poles, footprint)
         for fine, rough in zip(plain, smooth):
             fine.multipoles[:, 1:] = rough.multipoles[:, 1:]

@@ -83,7 +83,7 @@ class CorrelationPlan:
         smooth_painting = self.assignment.has_compensation
         return smooth_painting and shortcuts_apply(self.padded_shape, self.bins.method.tolerance)
 
-    def lattice_around(self, summaries: list[CatalogSummary], coarsening: int = 1) -> Lattice:
+    def lattice_around(self, summaries: list[CatalogSummary], coarsening: float = 1) -> Lattice:
         """The nodes around some ``summaries``, with cells ``coarsening`` times as wide."""
         teams = self.lattice.teams
         return survey_lattice(summaries, coarsening * self.cell, self.assignment, teams)

@@ -30,7 +30,7 @@ _MATRIX_LAGS = 64  # up to this many lags a matrix product is faster than a fast
 _SIGNS = 4  # of kx and ky, over which a product is summed
 _PARTS = 2 * _SIGNS  # real and imaginary
 # What stays in cache: the values of kz taken along x at a time, and the modes multiplied at a time.
-_TILE = 24
+_TILE = 48
 _BLOCK = 64
 # The transforms are held for one range of kz at a time. Each range repeats the transforms along z,
 # so there are few, unless the mesh needs many machines. Sizes are bytes on all the ranks together.

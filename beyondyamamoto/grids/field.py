@@ -103,6 +103,14 @@ class Field:
         _find_spans(self.values, spans)
         return spans
 
+    @cached_property
+    def filled_rows(self) -> list[slice]:
+        """For each of this rank's planes, the rows along z outside which it is 0."""
+        filled = map(np.flatnonzero, self.spans[..., 1])
+        return [
+            slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, 0) for rows in filled
+        ]
+
     @property
     def all_ranks(self) -> Comm:
         """Those of every team."""

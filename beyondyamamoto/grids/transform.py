@@ -66,16 +66,17 @@ class _Plane:
         _, ny, nz = transform.shape
         kz = transform.kz
         self.real = np.zeros((room, rows, nz), transform.dtype)
-        self._after_z = np.empty((ny, nz // 2 + 1), transform.complex_dtype)
+        self.rows = slice(0, 0)
+        self._after_z = np.zeros((ny, nz // 2 + 1), transform.complex_dtype)
         self._wanted = self._after_z[:, kz.start : kz.stop]
         self._after_y = np.empty((ny, len(kz)), transform.complex_dtype)
 
     def start(self, field: Field, plane: int) -> slice:
         """Begin a ``plane`` of a ``field``. Returns the rows outside which it is 0."""
-        filled = np.flatnonzero(field.spans[plane, :, 1])
-        self.rows = slice(filled[0], filled[-1] + 1) if len(filled) else slice(0, 0)
-        self._wanted[: self.rows.start] = 0
-        self._wanted[self.rows.stop :] = 0
+        before = self.rows
+        self.rows = field.filled_rows[plane]
+        self._wanted[before.start : min(self.rows.start, before.stop)] = 0
+        self._wanted[max(self.rows.stop, before.start) : before.stop] = 0
         return self.rows
 
     def transform(self, real: NDArray) -> NDArray:
@@ -175,6 +176,9 @@ class Transform:
         elsewhere = np.arange(comm.size) != comm.rank
         sent = np.repeat(elsewhere, list(map(len, self._ky_by_rank)))
         own_rows = np.arange(len(self.ky))
+        sent_ky, first_rows, steps = (
+            a[sent] for a in (self._all_ky, self._first_rows, self._row_steps)
+        )
 
         def some_planes(planes: Sequence[int]) -> None:
             work = _Plane(self, field.values.shape[1], room=1)
@@ -184,9 +188,9 @@ class Transform:
                 weighting(field, plane, rows.start, real)
                 modes = work.transform(real)
                 _copy_rows(modes, self.ky, out[edges[comm.rank] + plane], own_rows)
-                _copy_rows(modes, self._all_ky[sent], self._buffer, self._buffer_rows(plane)[sent])
+                _copy_rows(modes, sent_ky, self._buffer, first_rows + plane * steps)
 
-        in_threads(some_planes, range(len(field.spans)))
+        in_threads(some_planes, range(len(field.filled_rows)))
         if comm.size > 1:
             leaving = (self._counts * elsewhere, np.cumsum(self._counts) - self._counts)
             arriving = (self._slab_sizes * len(self.ky) * elsewhere, edges[:-1] * len(self.ky))
