@@ -9,7 +9,7 @@ channels:
 dependencies:
   - python=3.8
   - nbodykit=0.3.15
-  - numpy>=1.21,<1.24  # nbodykit 0.3.15 uses aliases that numpy 1.24 removed
+  - numpy>=1.21,<1.24  # nbodykit 0.3.15 and its Corrfunc use aliases that numpy 1.24 removed
   - numba>=0.55
   - h5py>=3.1
   - fitsio

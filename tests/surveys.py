@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import Corrfunc
+import nbodykit
 import numpy as np
 from Corrfunc.io import read_catalog
 from mpi4py import MPI
@@ -118,3 +119,9 @@ def together(*sets):
 
 def subset(points, keep):
     return points[0][keep], points[1][keep]
+
+
+def trusted(attrs):
+    """nbodykit's attrs, less the sums of squares that release 0.3.15 fills with the plain sums."""
+    wrong = ("W2",) if nbodykit.__version__ == "0.3.15" else ()
+    return {name: value for name, value in attrs.items() if not name.endswith(wrong)}

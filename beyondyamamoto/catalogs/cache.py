@@ -77,7 +77,10 @@ class RandomsCache:
         summarise : callable
             Reads the randoms, to compare them. It is called only if the tokens differ.
         """
-        same_ranks = self._comm is None or self._comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)
+        same_ranks = self._comm is None or Comm.Compare(self._comm, comm) in (
+            MPI.IDENT,
+            MPI.CONGRUENT,
+        )
         if not comm.allreduce(same_ranks, MPI.LAND):
             raise ValueError(
                 "cache= was filled on another communicator; give each its own RandomsCache"

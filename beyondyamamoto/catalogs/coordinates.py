@@ -116,7 +116,7 @@ def to_position(ra: NDArray, dec: NDArray, distance: NDArray) -> NDArray:
 def redshift_at(distance: Distance, r: NDArray) -> NDArray:
     """The redshift at which the function ``distance`` is each of ``r``, in Mpc/h."""
     z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INVERSE_POINTS))
-    farthest = np.nanmax(r, initial=0)
+    farthest = r[~np.isnan(r)].max(initial=0)
     for count in range(_INVERSE_STEP, len(z) + 1, _INVERSE_STEP):  # no further than is needed
         table = distance(z[:count])
         if table[-1] >= farthest:

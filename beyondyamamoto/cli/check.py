@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import platform
 import time
 from argparse import Namespace
@@ -59,6 +60,7 @@ def _check(progress: Progress) -> int:
     mesh = FKPCatalog(catalog, None).to_mesh(
         Nmesh=_CELLS, BoxSize=_CELLS * _CELL, BoxCenter=_CENTRE, resampler="nnb", dtype="f8"
     )
+    logging.getLogger("PairwiseFFTPower").setLevel(logging.ERROR)  # 'nnb' needs no compensation
     passed = True
     for los in ("bisector", "midpoint"):
         start = time.monotonic()

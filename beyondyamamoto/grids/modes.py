@@ -102,7 +102,8 @@ class BinnedModes:
         self.edges = binning.edges
         shape = tuple(len(axis) for axis in binning.axes)
         _, ky_max, kz_max = (
-            int(abs(frequencies(len(k)))[k**2 < binning.edges[-1] ** 2].max()) for k in binning.axes
+            int(abs(frequencies(len(k)))[(k**2).astype(float) < binning.edges[-1] ** 2].max())
+            for k in binning.axes
         )
         kz = own_share(kz_max + 1, field.comm, comm)
         self.transform = Transform(field.comm, shape[0], shape, ky_max, kz or range(1), dtype)
@@ -199,13 +200,15 @@ def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, own: rang
     # The squares are summed and compared as nbodykit does, so that a mode on a bin edge falls
     # the same way.
     square = kx[:, None] ** 2 + ky[iy] ** 2 + kz[own.start : own.stop] ** 2
+    precision = square.dtype
+    square = square.astype(float)  # numpy 1 would round the edges to single precision
     ix, iz = np.nonzero((square >= binning.edges[0] ** 2) & (square < binning.edges[-1] ** 2))
     square = square[ix, iz]
     iz = iz + own.start
 
     modes = np.empty(len(ix), _MODE)
     modes["k"] = np.column_stack([kx[ix], np.full(len(ix), ky[iy]), kz[iz]])
-    modes["length"] = np.sqrt(square)
+    modes["length"] = np.sqrt(square.astype(precision))
     modes["bin"] = np.searchsorted(binning.edges**2, square, side="right") - 1
     modes["copies"] = np.where((iz == 0) | (2 * iz == len(kz)), 1.0, 2.0)
     modes["compensation"] = factors[0][ix] * factors[1][iy] * factors[2][iz]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 from nbodykit.algorithms.convpower.catalog import FKPCatalog
 from nbodykit.algorithms.convpower.catalogmesh import FKPCatalogMesh
 from nbodykit.base.catalog import CatalogSourceBase
@@ -68,7 +69,8 @@ def _record_from_totals(attrs: dict[str, Any], prefix: str) -> dict[str, Any] | 
         return None
     identity = {
         "count": int(attrs[f"{prefix}randoms.N"]),
-        "sum of squared weights": float(attrs[f"{prefix}randoms.W2"]),
+        # nbodykit 0.3.15 records a wrong sum of squares, so that is no guide.
+        "sum of weights": float(attrs[f"{prefix}randoms.num_per_cell"] * np.prod(attrs["Nmesh"])),
     }
     return {"identity": identity, "columns": _DEFAULT_COLUMNS, "P0": None}
 

@@ -52,7 +52,7 @@ class OctantModes:
         copies = []
         for axis in axes:
             index = np.arange(len(axis) // 2 + 1)
-            index = index[axis[index] ** 2 < edges[-1] ** 2]
+            index = index[(axis[index] ** 2).astype(float) < edges[-1] ** 2]
             halves.append(abs(axis[index]))
             copies.append(np.where(2 * index % len(axis), 2.0, 1.0))
         kx, ky, kz = halves

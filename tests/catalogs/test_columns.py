@@ -5,6 +5,7 @@ import h5py
 import nbodykit.lab
 import numpy as np
 import pytest
+from astropy.io import fits
 from nbodykit.lab import CSVCatalog, FKPCatalog
 from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupole, spoiled
 from surveys import COSMO, WORLD, assert_close, catalog
@@ -64,9 +65,8 @@ def test_a_saved_catalogue_opens_with_its_own_shapes(folder):
     catalog(**DATA).save(str(folder / "data"), ["Position", "RA"])
     opened = lab.BigFileCatalog(str(folder / "data"))
     for name in ("Position", "RA"):
-        np.testing.assert_array_equal(
-            np.concatenate(WORLD.allgather(opened[name].compute())), DATA[name], strict=True
-        )
+        values = np.concatenate(WORLD.allgather(opened[name].compute()))
+        assert np.array_equal(values, DATA[name]) and values.dtype == DATA[name].dtype
 
 
 def test_big_endian_files_are_read_rightly_or_refused(folder):
@@ -250,12 +250,13 @@ def test_files_whose_columns_differ_in_type_and_order(folder):
 def test_scaled_unsigned_and_null_fits_columns(folder):
     def write():
         stored = np.array([250, -1, 500], "i2")
-        unsigned = np.array([1, 2, 2**64 - 1], "u8")
+        unsigned = np.array([1 - 2**63, 2 - 2**63, 2**63 - 1])  # as FITS stores them
         columns = {"S": stored, "N": stored, "F": stored.astype("f4"), "ID": np.full(3, 2**60 + 1)}
         fitsio.write(folder / "a.fits", {**columns, "U": unsigned})
         with fitsio.FITS(folder / "a.fits", "rw") as file:
             cards = {"TSCAL1": 0.001, "TZERO1": 1.0, "TNULL2": -1, "TZERO3": 0.5, "TNULL4": -1}
             file[1].write_keys(cards, clean=False)
+        fits.setval(folder / "a.fits", "TZERO5", value=2**63, ext=1)
 
     on_root(WORLD, write)
     opened = lab.FITSCatalog(str(folder / "a.fits"))

@@ -112,8 +112,13 @@ def masked():
     return table(WEIGHT=MaskedColumn(np.ones(500, "i2"), mask=Z == Z[-1]))
 
 
+def null_in_fits(path):
+    masked().filled(-1).write(path)
+    fits.setval(path, "TNULL4", value=-1, ext=1)
+
+
 NULLS = {
-    "a.fits": lambda path: masked().write(path),
+    "a.fits": null_in_fits,
     "a.h5": lambda path: masked().write(str(path), path="t", serialize_meta=True),
     "a.parquet": lambda path: parquet(path, WEIGHT=[1] * 499 + [None]),
 }

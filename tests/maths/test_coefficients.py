@@ -8,7 +8,8 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import eval_legendre, sph_harm_y
+from scipy import special
+from scipy.special import eval_legendre
 
 from beyondyamamoto import coefficients as c
 
@@ -19,7 +20,10 @@ harmonics = st.integers(0, 6).flatmap(lambda ell: st.tuples(st.just(ell), st.int
 
 
 def Y(ell, m, v):
-    return sph_harm_y(ell, m, np.arccos(v[2] / np.linalg.norm(v)), np.arctan2(v[1], v[0]))
+    polar, azimuth = np.arccos(v[2] / np.linalg.norm(v)), np.arctan2(v[1], v[0])
+    if hasattr(special, "sph_harm_y"):
+        return special.sph_harm_y(ell, m, polar, azimuth)
+    return special.sph_harm(m, ell, azimuth, polar) if abs(m) <= ell else 0.0
 
 
 def harmonic_sum(terms, m, a, b):

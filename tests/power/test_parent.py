@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from nbodykit.lab import ConvolvedFFTPower, FKPCatalog
-from surveys import assert_close, catalog, cone
+from surveys import assert_close, catalog, cone, trusted
 
 from beyondyamamoto import AccuracyWarning, ConvergenceWarning, PairwiseFFTPower
 
@@ -113,7 +113,7 @@ def test_attrs_and_a_second_weight_are_the_parents(survey, other):
     ours = PairwiseFFTPower(first, [0, 1, 2], second, **YAMAMOTO)
     parents = ConvolvedFFTPower(first, [0, 1, 2], second)
     assert_same(ours, parents)
-    for name, value in parents.attrs.items():
+    for name, value in trusted(parents.attrs).items():
         assert ours.attrs[name] == (
             value if value is None or isinstance(value, str) else pytest.approx(value, rel=1e-9)
         ), name

@@ -5,7 +5,7 @@ import numpy as np
 import pmesh
 import pytest
 from small_survey import BOX, DATA, RANDOMS, power, quadrupole, spoiled
-from surveys import WORLD, assert_close, catalog
+from surveys import WORLD, assert_close, catalog, trusted
 
 from beyondyamamoto import AccuracyWarning, PairwiseFFTPower, lab, replace_data
 
@@ -57,7 +57,7 @@ def test_labs_mesh_gives_nbodykits_field(options):
     )
     assert isinstance(ours, pmesh.pm.RealField)
     assert_close(ours.value, theirs.value, 1e-12, max(WORLD.allgather(abs(theirs.value).max())))
-    assert ours.attrs == pytest.approx(theirs.attrs)
+    assert trusted(ours.attrs) == pytest.approx(trusted(theirs.attrs))
 
 
 @classes
