@@ -22,9 +22,11 @@ _PANEL_WIDTH = 4.2
 _PANEL_HEIGHT = 2.4
 _LABELS_HEIGHT = 1.2
 _LEAST_WIDTH = 5
-_LEGEND_COLUMNS = 3
+_HANDLE_WIDTH = 0.7  # of an entry in a legend, without its label
+_LETTER_WIDTH = 0.09
 _MOST_LABELS = 12  # beyond so many results, a legend would be larger than the plot
-_TICKS = 5  # intervals along an axis, at most
+_ROUND_STEPS = [1, 2, 5, 10]
+_TICKS = 6  # intervals along an axis, at most
 _WINDOW_DECADES = 3  # below its largest entry, that the colours of a matrix show
 _NEGLIGIBLE = 1e-9  # of a multipole: a smaller difference is rounding
 
@@ -43,7 +45,7 @@ def _panels(
             column[0].set_title(f"shot noise {state}", fontsize="small")
         column[0].set_ylabel(rf"${name}${note}  [(Mpc/$h)^2$]")
         column[-1].set_xlabel(_axis_label(power))
-        column[-1].xaxis.set_major_locator(MaxNLocator(_TICKS))
+        column[-1].xaxis.set_major_locator(MaxNLocator(_TICKS, steps=_ROUND_STEPS))
         for axis in column:
             axis.axhline(0, **_ZERO_LINE)
     return figure, axes
@@ -62,7 +64,8 @@ def _legend(figure: Figure) -> None:
     if len(entries) > _MOST_LABELS:
         figure.suptitle(f"{len(entries)} results")
         return
-    fitting = _LEGEND_COLUMNS if figure.get_figwidth() > _LEAST_WIDTH else 1
+    widest = _HANDLE_WIDTH + _LETTER_WIDTH * max(map(len, entries))
+    fitting = int(np.clip(figure.get_figwidth() / widest, 1, len(entries)))
     lines = -(-len(entries) // fitting)
     figure.suptitle("\n".join(" " * lines), fontsize="x-large")  # which keeps the room free
     figure.legend(
@@ -244,7 +247,7 @@ def plot_window(matrix: WindowMatrix) -> Figure:
         linear = matrix.attrs["theory"] == "linear"
         source = r"P_\mathrm{linear}" if linear else f"{measured}_{{{matrix.theory_poles[column]}}}"
         axis.set_title(f"${measured}_{{{matrix.poles[row]}}}$ from ${source}$", fontsize="medium")
-        axis.xaxis.set_major_locator(MaxNLocator(_TICKS - 1))
+        axis.xaxis.set_major_locator(MaxNLocator(_TICKS - 1, steps=_ROUND_STEPS))
         axes[-1, column].set_xlabel(f"theory's {_axis_label(matrix.theory_is_power)}")
         axes[row, 0].set_ylabel(f"measured {_axis_label(matrix.observable.is_power)}")
     figure.colorbar(image, ax=axes, label="entry of the matrix", aspect=15 * rows)

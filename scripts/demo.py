@@ -56,7 +56,8 @@ def main(folder: Path) -> None:
     show(results["correlation"], "r [Mpc/h]", "xi", ".4f")
     if COMM.rank == 0:
         for name, group in results.items():
-            plot_multipoles(group, list(LABELS.values())).savefig(folder / f"{name}.png", dpi=110)
+            figure = plot_multipoles(group, list(LABELS.values()))
+            figure.savefig(folder / f"{name}.png", dpi=90)
     say(f"\n{time.monotonic() - start:4.0f} s  results and plots are in {folder}")
 
 

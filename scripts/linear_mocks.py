@@ -136,7 +136,7 @@ def compare(result: Any, folder: Path) -> None:
     plots.plot_window(window).savefig(folder / "window_matrix.png", dpi=70)
 
 
-def main(folder: Path, count: int = 2000, random_count: int = 6_000_000) -> None:
+def main(folder: Path, count: int = 1000, random_count: int = 6_000_000) -> None:
     (folder / "mocks").mkdir(parents=True, exist_ok=True)
     make = Mocks()
     unit, r = uniform(np.random.default_rng(0), random_count, *DISTANCE)

@@ -9,6 +9,7 @@
 #SBATCH --time=01:00:00
 #SBATCH --output=multipoles-%j.log
 
+# If srun's default does not suit your MPI, add --mpi=pmix for Open MPI, or --mpi=pmi2 for MPICH.
 # Load your site's MPI and the environment that has nbodykit and beyondyamamoto here.
 
 srun --kill-on-bad-exit=1 beyondyamamoto power \

@@ -37,6 +37,7 @@ _PHRASES = {
     "of first": "of the first tracer",
     "of second": "of the second tracer",
     "; WindowMatrix.load opens it": "",
+    "this BoxCenter": "its centre",
     "the nbar column": "--nbar",
     **_CATALOGUES,
 }

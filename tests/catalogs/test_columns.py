@@ -248,15 +248,18 @@ def test_files_whose_columns_differ_in_type_and_order(folder):
 
 
 def test_scaled_unsigned_and_null_fits_columns(folder):
+    bits = 32 if fitsio.__version__ == "1.2.1" else 64  # which that release cannot open
+    half = 2 ** (bits - 1)
+
     def write():
         stored = np.array([250, -1, 500], "i2")
-        unsigned = np.array([1 - 2**63, 2 - 2**63, 2**63 - 1])  # as FITS stores them
+        unsigned = np.array([1 - half, 2 - half, half - 1], f"i{bits // 8}")  # as FITS stores them
         columns = {"S": stored, "N": stored, "F": stored.astype("f4"), "ID": np.full(3, 2**60 + 1)}
         fitsio.write(folder / "a.fits", {**columns, "U": unsigned})
         with fitsio.FITS(folder / "a.fits", "rw") as file:
             cards = {"TSCAL1": 0.001, "TZERO1": 1.0, "TNULL2": -1, "TZERO3": 0.5, "TNULL4": -1}
             file[1].write_keys(cards, clean=False)
-        fits.setval(folder / "a.fits", "TZERO5", value=2**63, ext=1)
+        fits.setval(folder / "a.fits", "TZERO5", value=half, ext=1)
 
     on_root(WORLD, write)
     opened = lab.FITSCatalog(str(folder / "a.fits"))
@@ -264,4 +267,4 @@ def test_scaled_unsigned_and_null_fits_columns(folder):
     for name, values in expected.items():
         np.testing.assert_allclose(gathered(opened[name]), values)
     assert gathered(opened["ID"]).tolist() == [2**60 + 1] * 3
-    assert gathered(opened["U"]).tolist() == [1, 2, 2**64 - 1]
+    assert gathered(opened["U"]).tolist() == [1, 2, 2**bits - 1]

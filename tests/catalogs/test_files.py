@@ -53,6 +53,7 @@ VARIANTS = {
     "tabs": CLEAN.replace(" ", "\t"),
     "semicolons": CLEAN.replace(" ", ";"),
     "decimal commas": CLEAN.replace(" ", ";").replace(".", ","),
+    "typeset minus": CLEAN.replace(" -", " \u2212"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "byte-order mark": "\ufeff" + CLEAN,

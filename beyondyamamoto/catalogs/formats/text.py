@@ -25,6 +25,7 @@ _WHITESPACE = None  # the delimiter that stands for any run of spaces and tabs
 _DELIMITERS = (";", ",", _WHITESPACE, "\t")  # in order of preference
 _WITH_DECIMAL_COMMAS = (";", "\t")
 _BLANK = " \t\r\n,;\x1a\ufeff"  # a line of only these is empty
+_TYPESET_MINUS = "\u2212"
 _PREAMBLE_LINES = 2000  # the most before the first row
 _BLOCK = 2**20  # characters that rank 0 hands to a rank at a time
 _OLD_LOADTXT = np.lib.NumpyVersion(np.__version__) < "1.23.0"  # which lets a long row pass
@@ -132,7 +133,7 @@ class TextTable(FileTable):
 
     def _parse(self, block: _Block, used: list[int]) -> NDArray:
         """The numbers in the columns that are used: (rows, columns)."""
-        lines = block.text.rstrip("\n").split("\n")
+        lines = block.text.replace(_TYPESET_MINUS, "-").rstrip("\n").split("\n")
         rows = [line.lstrip(" #") for line in lines if _is_row(line)]
         if not rows:
             return np.empty((0, len(used)))
@@ -176,7 +177,7 @@ def _unquoted(row: str, delimiter: str | None) -> str:
 
 def _half_digit(number: str) -> float:
     """Half a unit of the last digit of a printed ``number``."""
-    exponent = Decimal(number.replace(",", ".")).as_tuple().exponent
+    exponent = Decimal(number.replace(",", ".").replace(_TYPESET_MINUS, "-")).as_tuple().exponent
     return 10.0**exponent / 2 if isinstance(exponent, int) else 0.0
 
 
