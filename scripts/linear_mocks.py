@@ -36,7 +36,7 @@ AMPLITUDE = 1 / 30  # of today's linear power spectrum
 SMOOTHING = 10.0  # Mpc/h, so that the cells resolve the field
 CELLS = 96
 CELL = 10.0  # Mpc/h; the box is twice as long as the survey
-BINS: dict[str, Any] = {"kmin": 0.01, "kmax": 0.0801, "dk": 0.01, "order": "exact"}
+BINS: dict[str, Any] = {"kmin": 0.01, "kmax": 0.0901, "dk": 0.02, "order": "exact"}
 MOCKS_TO_COMPARE = 100  # with fewer, the covariance is too rough for a chi^2
 K_EDGES = np.arange(0, 0.2001, 0.001)
 
@@ -86,13 +86,24 @@ class Mocks:
         return (unit * r[:, None])[(r > DISTANCE[0]) & (r < DISTANCE[1])]
 
 
-def as_catalog(position: NDArray) -> Any:
-    columns = {"Position": position, "NZ": np.full(len(position), NBAR)}
+def weights(count: int, galaxies: bool) -> dict[str, NDArray]:
+    """The randoms are scaled to the sum of the galaxies' Weight, which is set to its true mean.
+
+    FKPWeight brings each galaxy's whole weight back to 1, and NZ keeps the sum over n(z) as it was.
+    So there is no integral constraint.
+    """
+    ratio = NBAR * volume(*DISTANCE) / count if galaxies else 1.0
+    columns = {"NZ": NBAR * ratio, "Weight": ratio, "FKPWeight": 1 / ratio}
+    return {name: np.full(count, value) for name, value in columns.items()}
+
+
+def as_catalog(position: NDArray, galaxies: bool) -> Any:
+    columns = {"Position": position, **weights(len(position), galaxies)}
     return ArrayCatalog(columns, comm=MPI.COMM_SELF)
 
 
-def write_fits(path: Path, position: NDArray) -> None:
-    table = Table({**sky_columns(position), "NZ": np.full(len(position), NBAR)})
+def write_fits(path: Path, position: NDArray, galaxies: bool) -> None:
+    table = Table({**sky_columns(position), **weights(len(position), galaxies)})
     table.rename_column("Redshift", "Z")
     table.write(path, overwrite=True)
 
@@ -112,11 +123,11 @@ def compare(result: Any, folder: Path) -> None:
     """Fit the mean of the mocks with each model, and plot both at the true b and f."""
     mocks = beyondyamamoto.combine(folder / "mocks")
     covariance = mocks.covariance / len(mocks.values)
-    window = result.window_matrix(K_EDGES, integral_constraint=True)
+    window = result.window_matrix(K_EDGES)
     power = linear_power(window.theory_x)
 
     def wide_angle(b: float, f: float) -> NDArray:
-        return result.linear_matrix(K_EDGES, b, f, alpha=2, integral_constraint=True).matrix @ power
+        return result.linear_matrix(K_EDGES, b, f, alpha=2).matrix @ power
 
     def plane_parallel(b: float, f: float) -> NDArray:
         kaiser = [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
@@ -142,15 +153,15 @@ def main(folder: Path, count: int = 1000, random_count: int = 6_000_000) -> None
     unit, r = uniform(np.random.default_rng(0), random_count, *DISTANCE)
     randoms = unit * r[:, None]
     if COMM.rank == 0:
-        write_fits(folder / "randoms.fits", randoms)
-        write_fits(folder / "data.fits", make(count + 1))
+        write_fits(folder / "randoms.fits", randoms, galaxies=False)
+        write_fits(folder / "data.fits", make(count + 1), galaxies=True)
         k = 3 / 4 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
         np.savetxt(folder / "linear_power.txt", np.column_stack([k, linear_power(k)]))
-    survey = as_catalog(randoms)
+    survey = as_catalog(randoms, galaxies=False)
     mesh = FKPCatalog(survey, survey).to_mesh(Nmesh=[20, 32, 28], resampler="tsc", interlaced=True)
     cache = beyondyamamoto.RandomsCache()
     for number in range(COMM.rank + 1, count + 1, COMM.size):  # each rank takes whole mocks
-        mock = beyondyamamoto.replace_data(mesh, as_catalog(make(number)))
+        mock = beyondyamamoto.replace_data(mesh, as_catalog(make(number), galaxies=True))
         result = beyondyamamoto.PairwiseFFTPower(mock, [0, 2, 4], **BINS, cache=cache)
         result.save(folder / f"mocks/{number:04}.json")
     COMM.Barrier()

@@ -38,14 +38,24 @@ class _Held:
 _held: WeakValueDictionary[str, _Held] = WeakValueDictionary()  # under dask's names for them
 
 
-def as_column(array: NDArray, convert: Callable[[NDArray], NDArray] | None = None) -> Any:
-    """A lazy column that reads ``array`` itself, and may ``convert`` each value."""
-    held = _Held(array, convert)
+def as_column(
+    array: NDArray, convert: Callable[[NDArray], NDArray] | None = None, name: str | None = None
+) -> Any:
+    """A lazy column that reads an array where it is.
+
+    Parameters
+    ----------
+    array : ndarray
+        The values.
+    convert : callable, optional
+        What to apply to them.
+    name : str, optional
+        dask's name for the column, which must be the same only if the values are.
+    """
+    name = name or f"in-memory-{uuid.uuid4().hex}"
+    held = _held.setdefault(name, _Held(array, convert))
     chunks = (_global_options["dask_chunk_size"], *array.shape[1:])
-    name = f"in-memory-{uuid.uuid4().hex}"
-    column = dask.array.from_array(held, chunks, name=name, meta=held[:0])
-    _held[column.name] = held
-    return column
+    return dask.array.from_array(held, chunks, name=name, meta=held[:0])
 
 
 def held_array(column: Any) -> NDArray | None:

@@ -61,7 +61,8 @@ class FKPCatalog(catalog.FKPCatalog):
                 del self[name]._overrides[column]
             density = held_array(self[name][nbar]) if P0 else None
             if density is not None:
-                self[name]["FKPWeight"] = as_column(density, partial(_fkp_weight, P0))
+                label = f"fkp-weight-{P0!r}-{self[name][nbar].name}"  # by which a cache knows it
+                self[name]["FKPWeight"] = as_column(density, partial(_fkp_weight, P0), label)
         self.nbar = nbar
         self._weights_from_P0 = P0 is not None
 

@@ -15,6 +15,7 @@ from beyondyamamoto import (
     replace_data,
 )
 from beyondyamamoto.grids.collective import on_root
+from beyondyamamoto.power.species import Species
 
 pytestmark = [
     pytest.mark.ranks,
@@ -92,3 +93,13 @@ def test_cached_randoms_are_not_read_again():
         quadrupole(PairwiseFFTPower(FKPCatalog(other, randoms, P0=1000).to_mesh(**BOX), [2])),
         1e-12,
     )
+
+
+def test_further_mocks_do_not_read_the_randoms_again(monkeypatch):
+    mesh = lab.FKPCatalog(catalog(**DATA), catalog(**RANDOMS), P0=100).to_mesh(**BOX)
+    cache = RandomsCache()
+    PairwiseFFTPower(mesh, [0], cache=cache)
+    monkeypatch.setattr(Species, "summarise", None)  # calling it would raise
+    for P0 in (None, 100):
+        again = PairwiseFFTPower(replace_data(mesh, catalog(**DATA), P0), [0], cache=cache)
+        assert again.attrs["randoms.N"] == len(RANDOMS["NZ"])
