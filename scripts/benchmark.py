@@ -54,9 +54,10 @@ def report(label: str, result: Run, peers: dict[str, Run] | None = None) -> Run:
 
 
 def power_peers(**options: Any) -> dict[str, Run]:
-    peers = {"nbodykit": report("ConvolvedFFTPower", run("parent_power", **options))}
+    once = {**options, "repeats": 1}
+    peers = {"nbodykit": report("ConvolvedFFTPower", run("parent_power", **once))}
     if find_spec("pypower"):
-        peers["pypower"] = report("pypower", run("pypower", **options), peers)
+        peers["pypower"] = report("pypower", run("pypower", **once), peers)
     return peers
 
 

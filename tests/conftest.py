@@ -12,6 +12,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that no worker is left with one at the end."""
+    slowest = ("test_ranks.py", "test_pair_integrals.py", "test_command.py", "test_docs.py")
+    items.sort(key=lambda item: item.path.name not in slowest)
+
+
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""

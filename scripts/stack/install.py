@@ -142,6 +142,11 @@ class Environment:
             (wheel,) = Path(work).glob("*.whl")
             return wheel.rename(self.wheels / wheel.name)
 
+    def compile_noisy_modules(self) -> None:
+        """From Python 3.12 on these warn as they are compiled, which belongs in the log."""
+        (libraries,) = self.folder.glob("lib/python*/site-packages")
+        succeeds(self.python, "-m", "compileall", "-q", libraries / "nbodykit", libraries / "mcfit")
+
     def compile_all(self) -> list[Path]:
         # Much of each build is serial, so one more runs than there are cores.
         with ThreadPoolExecutor(cores() + 1) as pool:
@@ -156,10 +161,11 @@ def main(folder: Path, stack: str) -> None:
         install_system_packages(stack)
     with step(f"[2/4] Python environment in {folder.name}", "20 s, or a minute to build mpi4py"):
         environment.create()
-    with step("[3/4] nbodykit's compiled dependencies", "4 minutes on 2 cores, the first time"):
+    with step("[3/4] nbodykit's compiled dependencies", "5 minutes on 2 cores, the first time"):
         wheels = environment.compile_all()
     with step("[4/4] Python packages", "a minute"):
         environment.pip_install(*wheels, "--requirement", environment.versions)
+        environment.compile_noisy_modules()
         if stack == "newest":  # the oldest stands for a user's own, into which we are installed
             environment.pip_install("--editable", f"{HERE.parents[1]}[test]")
 

@@ -42,13 +42,19 @@ def node_sums(field, los):
     w = field.values.ravel()
     step = 0.02
     sums = np.zeros((2, 40000))
-    for i in range(len(nodes) - 1):
-        r1 = nodes[i]
-        r2 = nodes[i + 1 :]
-        mu = (oracle.unit(r2 - r1) * oracle.line_of_sight(los, r1, r2)).sum(axis=1)
-        shell = np.rint(np.linalg.norm(r2 - r1, axis=1) / step).astype(int)
-        for row, ell in enumerate((2, 4)):
-            np.add.at(sums[row], shell, 2 * w[i] * w[i + 1 :] * eval_legendre(ell, mu))
+    ends = (nodes if los == "midpoint" else oracle.unit(nodes)).T.copy()
+    nodes = nodes.T.copy()
+    for i in range(len(w) - 1):
+        lag = nodes[:, i + 1 :] - nodes[:, i, None]
+        sight = ends[:, i + 1 :] + ends[:, i, None]
+        length = np.sqrt((lag * lag).sum(axis=0))
+        mu = (lag * sight).sum(axis=0) / length / np.sqrt((sight * sight).sum(axis=0))
+        shell = np.rint(length / step).astype(int)
+        square = mu * mu
+        for row, legendre in enumerate(
+            [(3 * square - 1) / 2, ((35 * square - 30) * square + 3) / 8]
+        ):
+            sums[row] += np.bincount(shell, 2 * w[i] * w[i + 1 :] * legendre, sums.shape[1])
     k = (
         EDGES[:-1, None]
         + np.diff(EDGES)[:, None] * (np.polynomial.legendre.leggauss(12)[0] + 1) / 2

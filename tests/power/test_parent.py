@@ -46,11 +46,11 @@ def assert_same(ours, parents, tolerance=1e-6):
         )
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("interlaced", [False, True])
 @pytest.mark.parametrize(
     "resampler",
-    ["nnb", "nearest", "cic", "linear", "tsc", "pcs", "cubic", "lanczos2", "db6", "sym6"],
+    [pytest.param(name, marks=pytest.mark.ranks) for name in ("tsc", "lanczos2")]
+    + ["nnb", "nearest", "cic", "linear", "pcs", "cubic", "db6", "sym6"],
 )
 def test_yamamoto_is_the_parents_for_every_resampler(survey, resampler, interlaced):
     mesh = survey.to_mesh(

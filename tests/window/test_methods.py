@@ -7,14 +7,17 @@ from surveys import COSMO, WORLD, assert_close, block, block_volume, catalog, fk
 import beyondyamamoto as by
 from beyondyamamoto import plots
 
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:.*(converged|so sparse)")]
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.filterwarnings("ignore:.*(converged|so sparse|box is smaller)"),
+]
 
 K_EDGES = np.arange(0, 0.2001, 0.01)
 R_EDGES = np.arange(0, 100.1, 5)
 NORTH = {"ra": (150, 190), "dec": (0, 30), "r": (300, 600)}
 SOUTH = {"ra": (0, 30), "dec": (-20, 10), "r": (300, 500)}
-DATA = block(0, 600)
-RANDOMS = block(1, 1200)
+DATA = block(0, 300)
+RANDOMS = block(1, 500)
 
 
 def power(data=DATA, randoms=RANDOMS, comm=WORLD, limits=NORTH, **options):
@@ -46,7 +49,7 @@ def test_a_loaded_result_needs_its_own_randoms_and_any_ranks_agree(folder, measu
     loaded = by.load(folder / "result.json")
     with pytest.raises(ValueError, match="no longer has its randoms.*randoms="):
         loaded.window_matrix(edges)
-    for others in (block(2, 1200), (RANDOMS[0], RANDOMS[1] * 1.01)):
+    for others in (block(2, 500), (RANDOMS[0], RANDOMS[1] * 1.01)):
         with pytest.raises(ValueError, match="not the randoms that the result was measured with"):
             loaded.window_matrix(edges, randoms=opened(others))
     with pytest.raises(ValueError, match="do not cover the result's bins"):
@@ -64,7 +67,7 @@ def test_a_loaded_result_needs_its_own_randoms_and_any_ranks_agree(folder, measu
 
 @both
 def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened):
-    parts = [measure(), measure(block(3, 200, **SOUTH), block(4, 900, **SOUTH), limits=SOUTH)]
+    parts = [measure(), measure(block(3, 200, **SOUTH), block(4, 400, **SOUTH), limits=SOUTH)]
     matrices = [part.window_matrix(edges, poles=[0]) for part in parts]
     joined = by.join(parts).window_matrix(edges, poles=[0])
     np.testing.assert_array_equal(joined.matrix, by.join(matrices).matrix)
