@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -15,7 +16,12 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The slowest files start first, so that no worker is left with one at the end."""
     slowest = ("test_ranks.py", "test_pair_integrals.py", "test_command.py", "test_docs.py")
-    items.sort(key=lambda item: item.path.name not in slowest)
+    items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
+
+
+def pytest_collection_finish():
+    """nbodykit collects garbage each time it paints. Spare it the walk through every import."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from numpy.polynomial.chebyshev import chebpts1
 from numpy.typing import NDArray
 
 from .harmonics import Quadrature
+from .jit import compiled
 
 NEAR_OBSERVER = 1 / 8  # a survey reaches the observer if r_min is below this share of r_max
 
@@ -21,7 +22,7 @@ _ANGULAR_FLOOR = 1e-9
 _CLOSE_PAIR_FLOOR = 1e-6
 _NEAREST = 1e-9  # of the greatest distance: a point on the observer is moved this far off
 _ANGULAR_POINTS = 2000  # whose pairs give the opening angles
-_ANGULAR_BLOCKS = 20  # in which those pairs are formed, to save memory
+_COSINE_STEPS = 4096  # in a table that spares each pair its arccos
 _HALF_TURN = 180  # the angular profile has one step for each degree
 _CLOSE_PAIRS = 0.03  # the share of the pairs, closest first, that defines a density of 1
 _FILLING_POINTS = {"across": 10, "deep": 20}
@@ -134,17 +135,30 @@ def _radial_profile(r: NDArray, weight: NDArray, r_min: float, r_max: float) -> 
     return np.convolve(profile, _RADIAL_SMOOTHING, "same") + floor
 
 
+@compiled
+def _pairs_by_angle(unit: NDArray, weight: NDArray, edges: NDArray) -> NDArray:
+    """The weight of all ordered pairs, self-pairs too, in bins of 1 - cos(opening angle)."""
+    counts = np.zeros(len(edges) - 1)
+    first_guess = np.searchsorted(edges[1:-1], np.arange(2 * _COSINE_STEPS + 1) / _COSINE_STEPS)
+    for i in range(len(unit)):
+        counts[0] += weight[i] ** 2
+        for j in range(i):
+            cosine = unit[i, 0] * unit[j, 0] + unit[i, 1] * unit[j, 1] + unit[i, 2] * unit[j, 2]
+            versine = min(max(1 - cosine, 0.0), edges[-1])
+            step = first_guess[int(versine * _COSINE_STEPS)]
+            while versine > edges[step + 1]:
+                step += 1
+            counts[step] += 2 * weight[i] * weight[j]
+    return counts
+
+
 def _angular_profile(unit: NDArray, weight: NDArray) -> NDArray:
-    counts = np.zeros(_HALF_TURN + 1)
-    for block in np.array_split(np.arange(len(unit)), _ANGULAR_BLOCKS):
-        degrees = np.degrees(np.arccos(np.clip(unit[block] @ unit.T, -1, 1))).ravel()
-        pair_weight = np.outer(weight[block], weight).ravel()
-        counts += np.bincount(np.rint(degrees).astype(int), pair_weight, len(counts))
+    edges = 1 - np.cos(np.radians(np.r_[0, np.arange(0.5, _HALF_TURN), _HALF_TURN]))
+    counts = _pairs_by_angle(np.ascontiguousarray(unit, float), np.array(weight, float), edges)
     self_pairs = weight @ weight
     counts[0] = max(counts[0] - self_pairs, _CLOSE_PAIR_FLOOR * counts[0])
 
-    edges = np.radians(np.r_[0, np.arange(0.5, _HALF_TURN), _HALF_TURN])
-    areas = -np.diff(np.cos(edges))
+    areas = np.diff(edges)
     close = slice(np.searchsorted(np.cumsum(counts), _CLOSE_PAIRS * counts.sum()) + 1)
     profile = counts / areas / (counts[close].sum() / areas[close].sum())
     profile[close] = 1

@@ -81,7 +81,7 @@ class Environment:
         self.pins = {line.split("==")[0]: line for line in lines if "==" in line}
 
     def pip_install(self, *arguments: str | Path) -> None:
-        # Python compiles the modules that are used when they are first imported.
+        # pip would compile the modules on one core; compile_modules uses all.
         options = ["--no-compile", "--prefer-binary", "--constraint", str(self.versions)]
         run(self.python, "-m", "pip", "install", *options, *arguments)
 
@@ -142,10 +142,10 @@ class Environment:
             (wheel,) = Path(work).glob("*.whl")
             return wheel.rename(self.wheels / wheel.name)
 
-    def compile_noisy_modules(self) -> None:
-        """From Python 3.12 on these warn as they are compiled, which belongs in the log."""
-        (libraries,) = self.folder.glob("lib/python*/site-packages")
-        succeeds(self.python, "-m", "compileall", "-q", libraries / "nbodykit", libraries / "mcfit")
+    def compile_modules(self) -> None:
+        """Where Python cannot save them, as on a read-only disk, each start would take 5 s more."""
+        options = ["-q", "-j", str(cores()), "-x", "site-packages/.*/tests?/"]
+        succeeds(self.python, "-m", "compileall", *options, self.folder / "lib")
 
     def compile_all(self) -> list[Path]:
         # Much of each build is serial, so one more runs than there are cores.
@@ -159,15 +159,15 @@ def main(folder: Path, stack: str) -> None:
     environment = Environment(folder, stack)
     with step("[1/4] Compilers, MPI and GSL", "a minute if any is missing"):
         install_system_packages(stack)
-    with step(f"[2/4] Python environment in {folder.name}", "20 s, or a minute to build mpi4py"):
+    with step(f"[2/4] Python environment in {folder.name}", "20 s, or 2 minutes to build mpi4py"):
         environment.create()
-    with step("[3/4] nbodykit's compiled dependencies", "5 minutes on 2 cores, the first time"):
+    with step("[3/4] nbodykit's compiled dependencies", "4 minutes on 2 cores, the first time"):
         wheels = environment.compile_all()
     with step("[4/4] Python packages", "a minute"):
         environment.pip_install(*wheels, "--requirement", environment.versions)
-        environment.compile_noisy_modules()
         if stack == "newest":  # the oldest stands for a user's own, into which we are installed
             environment.pip_install("--editable", f"{HERE.parents[1]}[test]")
+        environment.compile_modules()
 
 
 if __name__ == "__main__":

@@ -179,7 +179,7 @@ def test_a_corrupt_file_costs_only_itself(mocks, mpirun, tmp_path):
     (tmp_path / "noise.fits").write_bytes(np.random.default_rng(0).bytes(5000))
     bad = [tmp_path / "noise.fits", tmp_path / "short.fits", tmp_path / "absent.fits"]
     output = mpirun(
-        3,
+        2,
         *COMMAND,
         *options,
         "--data",

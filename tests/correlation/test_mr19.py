@@ -131,7 +131,7 @@ def test_the_window_tends_to_one():
 def test_logarithmic_bins_from_small_scales_agree_with_the_parent():
     edges = np.geomspace(0.5, 30, 9)
     data = catalog(**DATA)
-    randoms = catalog(**{k: v[::4] for k, v in mr19("randoms").items()})
+    randoms = catalog(**{k: v[::6] for k, v in mr19("randoms").items()})
     ours, parents = (
         cls("1d", data, randoms, edges, cosmo=COSMO) for cls in (PairwiseFFT2PCF, SurveyData2PCF)
     )

@@ -56,8 +56,7 @@ def brute_terms(result, cross, los, order, poles=POLES):
     )
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("cross", [False, True])
+@pytest.mark.parametrize("cross", [False, pytest.param(True, marks=pytest.mark.ranks)])
 @pytest.mark.parametrize("los, top", [("endpoint", 0), ("bisector", 3), ("midpoint", 4)])
 def test_each_series_equals_its_pair_sum(los, top, cross):
     result = SMALL.measure(cross, los=los, order=top, **BINS)
