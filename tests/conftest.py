@@ -13,9 +13,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The slowest files start first, so that no worker is left with one at the end."""
-    slowest = ("test_ranks.py", "test_pair_integrals.py", "test_command.py", "test_docs.py")
+    """Mark the tests that start ranks, and put the slowest files first, to balance the workers."""
+    for item in items:
+        if "mpirun" in item.fixturenames:
+            item.add_marker(pytest.mark.starts_ranks)
+    slowest = ("test_pair_integrals.py", "test_docs.py")
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 
 
@@ -46,8 +50,7 @@ class Launcher:
             OMPI_MCA_rmaps_base_oversubscribe="1",
             PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
         )
-        # Another test runs at the same time, so a waiting rank must give way and none may be tied
-        # to a core.
+        # Ranks may outnumber cores, so a waiting rank must give way and none may be tied to one.
         self.env.update(OMPI_MCA_mpi_yield_when_idle="1", OMPI_MCA_hwloc_base_binding_policy="none")
         if os.geteuid() == 0:
             self.env.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")

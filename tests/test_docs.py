@@ -30,7 +30,7 @@ def test_the_usage_page(tmp_path, monkeypatch):
 
 
 def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, monkeypatch):
-    mpirun(1, ROOT / "scripts/linear_mocks.py", tmp_path, 30, 200000)
+    mpirun(2, ROOT / "scripts/linear_mocks.py", tmp_path, 30, 200000)
     monkeypatch.chdir(tmp_path)
     names = run_page("likelihood.rst")
     errors = np.sqrt(np.diag(names["spread"]))
