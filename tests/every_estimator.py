@@ -1,6 +1,4 @@
-"""Run under mpirun: measures every estimator on the first 1, 2, 3 and 4 ranks, and saves
-the numbers.
-"""
+"""Run on four ranks: measures every estimator on 1, 2, 3 and 4 of them, and saves the numbers."""
 
 import sys
 import time
@@ -46,17 +44,16 @@ def measurements(comm):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     numbers = {}
-    for size in (1, 2, 3, 4):
-        comm = WORLD.Split(WORLD.rank < size)
-        for name, result in measurements(comm) if WORLD.rank < size else ():
-            numbers.update(
-                {
-                    f"{size}/{name}/{column}": result.poles[column]
-                    for column in result.poles.variables
-                }
-            )
+    # In each round, the size of each rank's group. The groups of a round work at the same time.
+    for sizes in ([1, 2, 2, 0], [3, 3, 3, 0], [4, 4, 4, 4]):
+        size = sizes[WORLD.rank]
+        comm = WORLD.Split(size)
+        for name, result in measurements(comm) if size else ():
+            for column in result.poles.variables if comm.rank == 0 else ():
+                numbers[f"{size}/{name}/{column}"] = result.poles[column]
         finished = WORLD.Ibarrier()
         while not finished.Test():
             time.sleep(0.05)  # leave the cores to the ranks that work
+    parts = WORLD.gather(numbers)
     if WORLD.rank == 0:
-        np.savez(sys.argv[1], **numbers)
+        np.savez(sys.argv[1], **{name: part[name] for part in parts for name in part})

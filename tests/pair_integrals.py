@@ -46,9 +46,13 @@ class Pairs:
         inside = (second or first).holds(r2)
         self.r1, self.r2, self.s = r1[inside], r2[inside], s[inside]
         self.weight = (4 * np.pi * s**2 * 2 * reach * u[:, 0] / len(u))[inside]
+        self.cosines = {}
 
     def mu(self, los):
-        return (oracle.unit(self.r2 - self.r1) * oracle.line_of_sight(los, self.r1, self.r2)).sum(1)
+        if los not in self.cosines:
+            sight = oracle.line_of_sight(los, self.r1, self.r2)
+            self.cosines[los] = (oracle.unit(self.r2 - self.r1) * sight).sum(1)
+        return self.cosines[los]
 
     def exact_power(self, xi, edges, los, poles):
         """(poles, bins), averaged over each bin with weight k^2."""
@@ -67,9 +71,10 @@ class Pairs:
         half = k @ [1, np.pi, np.e] > 0
         sight = oracle.line_of_sight(los, self.r1, self.r2).astype("f4")
         lag = (self.r2 - self.r1).astype("f4")
+        weighted = self.weight * xi
         sums = []
         for vector in k[half].astype("f4"):
-            waves = self.weight * xi * np.cos(lag @ vector)
+            waves = weighted * np.cos(lag @ vector)
             square = (sight @ oracle.unit(vector)) ** 2
             moments = [waves.sum(), waves @ square, waves @ square**2]
             series = (
@@ -124,7 +129,8 @@ def linear_correlation(r1, r2, first, second):
     others = list(stencil(r2, second))
     for one, c1 in stencil(r1, first):
         for two, c2 in others:
-            square = np.einsum("ij,ij->i", one - two, one - two)
+            lag = one - two
+            square = np.einsum("ij,ij->i", lag, lag)
             total += (
                 c1 * c2 * sum(a * w * np.exp(-square / (2 * w**2)) for w, a in POTENTIALS.items())
             )

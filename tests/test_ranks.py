@@ -4,9 +4,12 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from surveys import assert_close
 
 HERE = Path(__file__).parent
+# These test how rows and planes are shared out, which three ranks do unevenly. Two are quicker.
+SHARED_OUT = ["tests/grids", "tests/catalogs/test_files.py", "tests/power/test_pair_sums.py"]
 
 
 def test_one_to_four_ranks_and_sub_communicators_give_the_same_numbers(mpirun, tmp_path):
@@ -25,19 +28,12 @@ def test_one_to_four_ranks_and_sub_communicators_give_the_same_numbers(mpirun, t
             assert_close(numbers[f"{size}/{name}"], expected, tolerance, scale)
 
 
-def test_the_marked_tests_pass_on_three_ranks(mpirun):
-    output = mpirun(
-        3,
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-m",
-        "ranks",
-        "-xq",
-        "--color=no",
-        "-p",
-        "no:cacheprovider",
-        cwd=HERE.parent,
-    )
-    assert output.count(" passed") == 3
+@pytest.mark.parametrize(
+    "ranks, selection",
+    [(3, SHARED_OUT), (2, [f"--ignore={path}" for path in SHARED_OUT])],
+    ids=["three", "two"],
+)
+def test_the_marked_tests_pass_on_several_ranks(mpirun, ranks, selection):
+    options = ["-m", "ranks", "-xq", "--color=no", "-p", "no:cacheprovider", *selection]
+    output = mpirun(ranks, "-m", "mpi4py", "-m", "pytest", *options, cwd=HERE.parent)
+    assert output.count(" passed") == ranks

@@ -76,18 +76,25 @@ def test_the_window_matrix_of_an_exact_spectrum(name, los, even):
     assert_expected(result.window_matrix(K_EDGES), theory, expected)
 
 
-@pytest.mark.parametrize("name", SHAPES)
-def test_the_window_matrix_follows_the_modes_of_a_mesh(name):
-    pairs = pairs_of(SHAPES[name])
+def on_modes(shape, kmin):
+    """A series in three bins, and the modes that fall in them."""
     result = PairwiseFFTPower(
-        survey(SHAPES[name]), POLES, Nmesh=20, kmin=0.01, kmax=0.056, dk=0.015, order=6
+        survey(shape), POLES, Nmesh=20, kmin=kmin, kmax=kmin + 0.046, dk=0.015, order=6
     )
+    return result, oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
+
+
+def assert_follows_modes(matrix, result, modes, pairs):
     theory, xi = theory_and_xi(pairs, "bisector")
-    modes = oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
     expected = pairs.power_on_modes(xi, *modes, "bisector", POLES)
-    assert_expected(result.window_matrix(K_EDGES), theory, expected)
+    assert_expected(matrix, theory, expected)
     all_directions = pairs.exact_power(xi, result.edges, "bisector", POLES)
     assert np.max(abs(all_directions - expected) / expected[0]) > 0.05
+
+
+def test_the_window_matrix_follows_the_modes_of_a_slices_mesh():
+    result, modes = on_modes(SLICE, kmin=0.01)
+    assert_follows_modes(result.window_matrix(K_EDGES), result, modes, pairs_of(SLICE))
 
 
 def test_two_tracers_with_odd_poles():
@@ -120,12 +127,12 @@ def linear_pairs(pairs=None):
     return pairs, truth.linear_correlation(pairs.r1, pairs.r2, end, end)
 
 
-def test_the_linear_matrix_on_modes_and_what_plane_parallel_theory_misses():
+def test_both_matrices_on_a_cones_modes_and_what_plane_parallel_theory_misses():
+    result, modes = on_modes(CONE, kmin=0.015)
+    window = result.window_matrix(K_EDGES)
+    assert_follows_modes(window, result, modes, pairs_of(CONE))
+
     pairs, xi = linear_pairs()
-    result = PairwiseFFTPower(
-        survey(CONE), POLES, Nmesh=20, kmin=0.015, kmax=0.061, dk=0.015, order=6
-    )
-    modes = oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
     expected = pairs.power_on_modes(xi, *modes, "bisector", POLES)
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
     power = truth.linear_power(matrix.theory_x)
@@ -135,11 +142,11 @@ def test_the_linear_matrix_on_modes_and_what_plane_parallel_theory_misses():
     kaiser = np.outer(
         [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35], power
     )
-    flat = (result.window_matrix(K_EDGES).matrix @ kaiser.ravel()).reshape(3, -1)
+    flat = (window.matrix @ kaiser.ravel()).reshape(3, -1)
     assert np.max(abs(flat - expected) / expected[0]) > 0.01
     # With no velocities, the two are one model. The modes' directions are in single precision.
     still = result.linear_matrix(K_EDGES, bias=2, growth_rate=0, alpha=5).matrix
-    assert_close(still, 4 * result.window_matrix(K_EDGES).matrix[:, : len(power)], 1e-7)
+    assert_close(still, 4 * window.matrix[:, : len(power)], 1e-7)
 
 
 def expected_correlation(pairs, xi, edges):
