@@ -76,10 +76,10 @@ def test_every_kind_of_cosmology_gives_mpc_over_h(cosmo, tolerance, options):
 def test_the_parents_modes_check_their_input_and_reuse_R1R2(options):
     with pytest.raises(ValueError, match="column 'DEC' of data1 holds 91"):
         correlation(spoiled(DATA, "DEC", 91), **options)
+    # The domains set the order of the sums, so both runs must have the same.
     first = correlation(**options, domain_factor=2)
-    np.testing.assert_array_equal(
-        correlation(**options, R1R2=first.R1R2).corr["corr"], first.corr["corr"]
-    )
+    second = correlation(**options, domain_factor=2, R1R2=first.R1R2)
+    np.testing.assert_array_equal(second.corr["corr"], first.corr["corr"])
 
 
 def test_tuning_options_change_nothing_and_others_are_refused():
