@@ -107,10 +107,8 @@ def threads() -> None:
         "correlation function": {"job": "correlation", "randoms": FEW_RANDOMS},
     }
     for label, options in jobs.items():
-        one = run(**options, ranks=0, repeats=1, environment={"OMP_NUM_THREADS": "1"})
-        all_cores = run(
-            **options, ranks=0, repeats=1, environment={"OMP_NUM_THREADS": str(os.cpu_count())}
-        )
+        one = run(**options, ranks=0, environment={"OMP_NUM_THREADS": "1"})
+        all_cores = run(**options, ranks=0, environment={"OMP_NUM_THREADS": str(os.cpu_count())})
         report(f"no mpirun: {label}", all_cores, {"one thread": one})
 
 
