@@ -19,4 +19,4 @@ dependencies:
   - threadpoolctl
   - pip
   - pip:
-      - .  # and ducc0, which pip compiles with the system's C++ compiler
+      - .  # and hdf5plugin, and ducc0, which pip compiles with the system's C++ compiler

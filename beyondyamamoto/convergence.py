@@ -53,9 +53,9 @@ def series_residual(
 
 
 def truncation_attrs(
-    method: Method, terms: NDArray, sigma: NDArray, yardstick: Yardstick, least: Any = 0.0
+    method: Method, terms: NDArray, sigma: NDArray, least: Any = 0.0
 ) -> dict[str, Any]:
-    """Estimate the error of stopping the series, and warn if it is not small.
+    """Estimate the error of stopping the series.
 
     The estimate is a multiple of the change made by the last step. The terms of the widest
     pairs fall slowly, and the multiple is about what they add up to in a survey that surrounds
@@ -69,8 +69,6 @@ def truncation_attrs(
         Its Taylor terms.
     sigma : ndarray, (poles, bins)
         The error to compare with. NaN where there is none.
-    yardstick : Yardstick
-        What ``sigma`` is.
     least : ndarray, (poles, bins), optional
         The error that `series_residual` predicts for this survey's own pairs.
 
@@ -92,12 +90,13 @@ def truncation_attrs(
         last_change = np.tensordot(method.weights() - method.weights(last - step), terms, 1)
         error = np.maximum(method.line_of_sight.tail_factor(last) * abs(last_change), least)
         worst = float(np.max(error / sigma, where=sigma > 0, initial=0))
-    if not worst <= yardstick.limit:
-        _warn_of_truncation(method, worst, yardstick)
     return {"truncation_error": worst, "truncation_error_by_bin": error}
 
 
-def _warn_of_truncation(method: Method, worst: float, yardstick: Yardstick) -> None:
+def check_truncation(method: Method, worst: float, yardstick: Yardstick) -> None:
+    """Warn if the ``worst`` error of a ``method``'s series, in a ``yardstick``, is not small."""
+    if worst <= yardstick.limit:
+        return
     if np.isnan(worst):
         finding = "has too few terms to tell whether it has converged"
     else:

@@ -5,16 +5,27 @@ from __future__ import annotations
 from typing import Any, Callable
 
 import numpy as np
+from mpi4py import MPI
+from nbodykit import CurrentMPIComm
 from nbodykit.utils import JSONDecoder, JSONEncoder
 
 from .grids.collective import Comm, on_root
-from .results.storage import PathLike, State, read_state, write_state
+from .results.storage import PathLike, State, encode_leniently, read_state, write_state
 
 
 def _encode(value: Any) -> Any:
     if isinstance(value, (np.bool_, np.complexfloating)):  # which nbodykit's encoder refuses
         return value.item()
-    return JSONEncoder().default(value)
+    try:
+        return JSONEncoder().default(value)
+    except TypeError:
+        return encode_leniently(value)
+
+
+def comm_of_copy() -> Comm:
+    """The ranks of a result that is unpickled, which each rank does alone."""
+    current = CurrentMPIComm.get()
+    return current if current.size == 1 else MPI.COMM_SELF
 
 
 def save_state(comm: Comm, state: State, path: PathLike) -> None:

@@ -36,11 +36,11 @@ def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, mon
     errors = np.sqrt(np.diag(names["spread"]))
     # So few mocks understate the errors by about half.
     assert np.all(abs(names["best"] - [1.2, 0.8]) < 5 * errors) and errors[0] < 0.15
-    assert (tmp_path / "covariance.h5").exists()
+    assert (tmp_path / "power.h5").exists()
 
 
 @pytest.mark.parametrize(
-    "path, count", [("docs/command.rst", 4), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
+    "path, count", [("docs/command.rst", 7), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
 )
 def test_the_example_commands_parse(path, count):
     text = (ROOT / path).read_text().replace("\\\n", "")

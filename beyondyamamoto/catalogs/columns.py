@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..grids.collective import shared_errors
 from ..grids.threads import thread_map
-from .in_memory import held_rows, is_unit_default, own_array
+from .in_memory import held_rows, is_unit_default, origin_of, own_array
 from .nbodykit_files import is_scrambled, opened_files
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
@@ -37,6 +37,8 @@ class Column:
         The range of its values.
     shape : tuple of int, default ()
         The shape of one object's entry.
+    checked : bool, default True
+        If false, it may hold any number, NaN too.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Column:
     low: float = -np.inf
     high: float = np.inf
     shape: tuple[int, ...] = ()
+    checked: bool = True
 
     def check(self, values: NDArray, label: str, remedy: str) -> None:
         """Refuse NaN, infinity and values out of range.
@@ -55,7 +58,7 @@ class Column:
         label, remedy : str
             For the message: the catalogue's name, and what to do.
         """
-        if not values.size:
+        if not values.size or not self.checked:
             return
         low = values.min()
         high = values.max()
@@ -141,6 +144,10 @@ class ColumnReader:
         """
         marks = [(tokenize(array), opened_files(array)) for array in self._arrays.values()]
         return (self.size, *marks)
+
+    def origin(self) -> dict[str, Any]:
+        """What is known of how the columns were made from a file's."""
+        return {k: v for array in self._arrays.values() for k, v in origin_of(array).items()}
 
     def chunks(self, convert: Callable[..., T]) -> Iterator[T]:
         """``convert(*columns)`` for each chunk's selected objects. Every rank gets as many."""

@@ -99,11 +99,16 @@ def read_columns(
     return FileColumns(values, parts[0].formulas, notes)
 
 
-def as_catalog(columns: dict[str, NDArray], comm: Comm) -> Any:
-    """An nbodykit catalogue on ``comm`` of this rank's ``columns``, one of which is Weight."""
+def as_catalog(
+    columns: dict[str, NDArray], comm: Comm, origins: dict[str, dict[str, Any]] | None = None
+) -> Any:
+    """An nbodykit catalogue on ``comm`` of this rank's ``columns``, one of which is Weight.
+
+    ``origins`` says how some of them were made, as `as_column` takes it.
+    """
     catalog = ArrayCatalog({"Weight": columns["Weight"]}, comm=comm)
     for name, values in columns.items():
-        catalog[name] = as_column(values)
+        catalog[name] = as_column(values, origin=(origins or {}).get(name))
     return catalog
 
 

@@ -20,7 +20,10 @@ _UNIT_COLUMNS = {"Weight": 1.0, "Value": 1.0, "Selection": True}  # nbodykit's d
 class _Held:
     """An array that dask takes for a file, and so leaves where it is."""
 
-    def __init__(self, array: NDArray, convert: Callable[[NDArray], NDArray] | None) -> None:
+    def __init__(
+        self, array: NDArray, convert: Callable[[NDArray], NDArray] | None, origin: dict[str, Any]
+    ) -> None:
+        self.origin = origin
         self.array = array
         self.convert = convert
         self.shape = array.shape
@@ -39,7 +42,10 @@ _held: WeakValueDictionary[str, _Held] = WeakValueDictionary()  # under dask's n
 
 
 def as_column(
-    array: NDArray, convert: Callable[[NDArray], NDArray] | None = None, name: str | None = None
+    array: NDArray,
+    convert: Callable[[NDArray], NDArray] | None = None,
+    name: str | None = None,
+    origin: dict[str, Any] | None = None,
 ) -> Any:
     """A lazy column that reads an array where it is.
 
@@ -51,9 +57,11 @@ def as_column(
         What to apply to them.
     name : str, optional
         dask's name for the column, which must be the same only if the values are.
+    origin : dict, optional
+        How the values were made, for a result's record. A column that is changed loses it.
     """
     name = name or f"in-memory-{uuid.uuid4().hex}"
-    held = _held.setdefault(name, _Held(array, convert))
+    held = _held.setdefault(name, _Held(array, convert, origin or {}))
     chunks = (_global_options["dask_chunk_size"], *array.shape[1:])
     return dask.array.from_array(held, chunks, name=name, meta=held[:0])
 
@@ -62,6 +70,12 @@ def held_array(column: Any) -> NDArray | None:
     """The array that a ``column`` from `as_column` gives unconverted, or None for any other."""
     held = _held.get(column.name)
     return None if held is None or held.convert else held.array
+
+
+def origin_of(column: Any) -> dict[str, Any]:
+    """The origin that a ``column`` was given by `as_column`, if any."""
+    held = _held.get(getattr(column, "name", ""))
+    return {} if held is None else held.origin
 
 
 def held_rows(column: Any, rows: slice) -> NDArray | None:

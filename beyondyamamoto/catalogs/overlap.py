@@ -24,6 +24,7 @@ from .summary import CatalogSummary, Sample
 ACCURACY = 0.03  # a normalisation that may be further off than this brings a warning
 
 _MOST_PAIRS = 8e6  # that are found, which takes about a quarter of a second
+_ROUGH_OBJECTS = 10000
 _MOST_NEIGHBOURS = 300  # of one object
 _MOST_SHARE = 0.25  # of all the pairs
 _TRIAL_OBJECTS = 1500  # whose separations give the first radius
@@ -38,18 +39,22 @@ _COLLAPSE = 0.8  # a plateau below this share of an earlier answer is no plateau
 class Overlap(NamedTuple):
     """The integral of n1 n2 over space in (h/Mpc)^3, and the share by which it may be off.
 
-    Within ``radius`` Mpc/h the density of pairs was found to be linear.
+    Within ``radius`` Mpc/h the density of pairs was found to be linear. ``redshift`` is the mean
+    with weight n1 n2, or NaN if the objects' redshifts are not known.
     """
 
     value: float
     uncertainty: float
     radius: float = 0.0
+    redshift: float = np.nan
 
 
 _UNKNOWN = Overlap(0.0, np.inf)
 
 
-def overlap(comm: Comm, first: CatalogSummary, second: CatalogSummary) -> Overlap:
+def overlap(
+    comm: Comm, first: CatalogSummary, second: CatalogSummary, rough: bool = False
+) -> Overlap:
     """Measure the overlap. Collective.
 
     Parameters
@@ -58,11 +63,18 @@ def overlap(comm: Comm, first: CatalogSummary, second: CatalogSummary) -> Overla
         The ranks that share the pairs.
     first, second : CatalogSummary
         Of the two catalogues, which may be one.
+    rough : bool, default False
+        Whether to use fewer objects, which is twenty times quicker and good to a few percent.
     """
-    reach = _first_radius(first.sample, second.sample)
+    one = first.sample.thinned(_ROUGH_OBJECTS) if rough else first.sample
+    two = second.sample.thinned(_ROUGH_OBJECTS) if rough else second.sample
+    two = one if second is first else two
+    reach = _first_radius(one, two, _MOST_PAIRS / 20 if rough else _MOST_PAIRS)
     if not reach > 0:
         return _UNKNOWN
-    sums, variances = _pair_histogram(comm, first.sample, second.sample, reach)
+    distances = np.linspace(first.r_min, first.r_max, _HISTOGRAM_BINS)
+    redshifts = first.relation.redshift(distances) if first.relation else np.nan * distances
+    sums, variances, times_z = _pair_histogram(comm, one, two, reach, distances, redshifts)
     separation = (np.arange(_HISTOGRAM_BINS) + 1 / 2) * reach / _HISTOGRAM_BINS
     radii = reach / _SHRINK ** np.arange(_RADII)[:, None]
     weights = _intercept_weight(separation / radii) / radii**3
@@ -79,6 +91,7 @@ def overlap(comm: Comm, first: CatalogSummary, second: CatalogSummary) -> Overla
         float(values[best] * first.weight * second.weight),
         float(uncertainty),
         float(radii[best, 0]),
+        float(weights[best] @ times_z / values[best]),
     )
 
 
@@ -107,21 +120,25 @@ def _intercept_weight(x: NDArray) -> NDArray:
     return np.where(x < 1, (envelope * line)(x), 0)
 
 
-def _first_radius(first: Sample, second: Sample) -> float:
-    """The separation within which there are as many pairs as can be afforded."""
+def _first_radius(first: Sample, second: Sample, pairs: float) -> float:
+    """The separation within which there are about so many ``pairs``."""
     trial = cdist(first.thinned(_TRIAL_OBJECTS).position, second.thinned(_TRIAL_OBJECTS).position)
     trial = trial[trial > 0]
     if not trial.size:
         return 0.0
     counts = [len(first.key), len(second.key)]
-    affordable = 2 * _MOST_PAIRS if first is second else _MOST_PAIRS  # each is then found once
+    affordable = 2 * pairs if first is second else pairs  # each is then found once
     share = min(min(affordable, _MOST_NEIGHBOURS * max(counts)) / np.prod(counts), _MOST_SHARE)
     rank = int(share * trial.size)
     return float(np.partition(trial, rank)[rank])
 
 
-def _pair_histogram(comm: Comm, first: Sample, second: Sample, reach: float) -> NDArray:
-    """The share of all ordered pairs in each step of separation, and its Poisson variance."""
+def _pair_histogram(
+    comm: Comm, first: Sample, second: Sample, reach: float, distances: NDArray, redshifts: NDArray
+) -> NDArray:
+    """The share of all ordered pairs in each step of separation, its Poisson variance, and the
+    share times the redshift, which is tabulated at evenly spaced distances.
+    """
 
     def own(sample: Sample) -> Points:
         mine = slice(comm.rank, None, comm.size)
@@ -131,13 +148,19 @@ def _pair_histogram(comm: Comm, first: Sample, second: Sample, reach: float) -> 
     search = PairSearch(comm, own(first), None if auto else own(second), reach)
 
     def some(parts: Sequence[int]) -> NDArray:
-        histogram = np.zeros((2, _HISTOGRAM_BINS + 1))
-        sums, variances = histogram
+        histogram = np.zeros((3, _HISTOGRAM_BINS + 1))
+        sums, variances, times_z = histogram
         for pairs in search.batches(parts):
             steps = (pairs.separation * (_HISTOGRAM_BINS / reach)).astype(int)
             weight = 2 * pairs.weight if auto else pairs.weight
             sums += np.bincount(steps, weight, len(sums))
             variances += np.bincount(steps, weight**2, len(sums))
+            if not np.isnan(redshifts[0]):
+                row = ((pairs.r1 + pairs.r2) / 2 - distances[0]) / (distances[1] - distances[0])
+                z = redshifts.take(np.rint(row).astype(int), mode="clip")
+                times_z += np.bincount(steps, weight * z, len(sums))
+        if np.isnan(redshifts[0]):
+            times_z[:] = np.nan
         return histogram
 
     return sum_over_ranks(comm, np.sum(in_threads(some, search.parts), axis=0))[:, :-1]

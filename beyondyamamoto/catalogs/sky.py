@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Iterator, NamedTuple
 
@@ -15,6 +16,7 @@ from ..grids.collective import shared_errors
 from ..grids.paint import Points
 from .columns import CHUNK, Column, ColumnReader
 from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE, Distance, to_position
+from .redshifts import RedshiftSample
 from .summary import CatalogSummary, RunningSummary, position_keys
 
 _KEPT_CHUNKS = 2  # up to this many on a rank are kept between passes
@@ -64,6 +66,7 @@ class SkyCatalog:
         if distance is not None:
             columns.append(Column(names.redshift, "redshift", *REDSHIFT_RANGE))
         self.reader = ColumnReader(catalog, label, columns)
+        self._redshifts = RedshiftSample(catalog.csize)
         self._kept: list[Points] | None = None
         self._check_selection(catalog["Selection"])
 
@@ -78,7 +81,10 @@ class SkyCatalog:
 
     def _to_points(self, ra: NDArray, dec: NDArray, weight: NDArray, z: Any = None) -> Points:
         distance = np.ones(len(ra)) if self.distance is None else self.distance(z)
-        return Points(to_position(ra, dec, distance), weight)
+        position = to_position(ra, dec, distance)
+        if z is not None and "summary" not in vars(self):
+            self._redshifts.add(z, position)
+        return Points(position, weight)
 
     def chunks(self) -> Iterator[Points]:
         """This rank's objects, a chunk at a time."""
@@ -138,4 +144,4 @@ class SkyCatalog:
                 f"column {self.names.weight!r} of {self.label} sums to {summary.weight:g}. "
                 "The weights must have a finite sum other than 0"
             )
-        return summary
+        return replace(summary, relation=self._redshifts.relation(self.comm))

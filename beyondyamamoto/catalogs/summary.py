@@ -14,6 +14,7 @@ from ..grids.collective import Comm
 from ..grids.paint import Points
 from ..grids.threads import thread_map, thread_slices
 from ..maths.jit import compiled
+from ..results.record import DistanceRelation
 
 # Enough to find a mismatch of a percent between data and randoms, and their normalisation to a
 # few parts in a thousand.
@@ -70,6 +71,8 @@ class CatalogSummary:
         Whether every weight is 1.
     sample : Sample or None
         Some of the objects, the same on every rank. Two catalogues that are merged have none.
+    relation : DistanceRelation or None
+        Between the objects' redshifts and distances, if that is known.
     """
 
     count: int
@@ -83,11 +86,10 @@ class CatalogSummary:
     checksum: int
     unweighted: bool
     sample: Sample = None  # type: ignore[assignment]
+    relation: DistanceRelation | None = None
 
     def identity(self) -> dict[str, Any]:
-        """What a result records to recognise the catalogue, after a copy in single
-        precision too.
-        """
+        """What a result keeps to recognise the catalogue, even as a copy in single precision."""
         first_keys = self.sample.thinned(_IDENTITY_OBJECTS).key
         return {
             "count": self.count,

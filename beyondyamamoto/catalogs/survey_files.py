@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ..arguments import non_negative
 from ..grids.collective import Comm, shared_errors
+from ..results.record import describe_cosmology
 from ..results.storage import PathLike
 from .coordinates import comoving_distance, redshift_at, to_angles, to_position
 from .file_options import AXES, FileOptions
@@ -126,23 +127,41 @@ class SurveyFiles:
             z = redshift_at(self.distance, np.linalg.norm(position, axis=1))
         return {"RA": ra, "DEC": dec, "Redshift": z}
 
+    def _origins(self, columns: FileColumns) -> dict[str, dict[str, Any]]:
+        """How each column of the catalogue was made, for a result's record."""
+        cuts = {"cuts": [self.options.zmin, self.options.zmax]}
+        fkp: dict[str, Any] = {"P0": self.P0 or 0.0}
+        if "FKPWeight" in columns.formulas:
+            fkp = {"fkp_weight": columns.formulas["FKPWeight"].upper()}
+        converted = self.options.position is None
+        return {
+            "Position": {"cosmology": describe_cosmology(self.cosmo)} if converted else {},
+            "Redshift": cuts,
+            "Weight": {"weight": columns.formulas.get("Weight", "1").upper()},
+            "FKPWeight": fkp,
+        }
+
     def for_power(self, columns: FileColumns) -> Any:
-        """The ``columns`` as a catalogue of Position, Weight, FKPWeight and perhaps NZ."""
-        return as_catalog(
-            {"Position": self._position(columns), **self._weights(columns)}, self.comm
-        )
+        """The ``columns`` as a catalogue of Position, Redshift, the weights and perhaps NZ."""
+        values = {"Position": self._position(columns), "Redshift": columns.values["Redshift"]}
+        return as_catalog({**values, **self._weights(columns)}, self.comm, self._origins(columns))
 
     def for_correlation(self, columns: FileColumns) -> Any:
         """The ``columns`` as a catalogue of RA, DEC, Redshift and the total Weight."""
         weights = self._weights(columns)
         total = weights["Weight"] * weights["FKPWeight"]
-        return as_catalog({**self._sky(columns), "Weight": total}, self.comm)
+        origins = self._origins(columns)
+        origins["Weight"].update(origins["FKPWeight"])
+        return as_catalog({**self._sky(columns), "Weight": total}, self.comm, origins)
 
     def for_either(self, columns: FileColumns) -> Any:
         """The ``columns`` as the catalogue that `read_catalog` describes."""
-        catalog = self.for_power(columns)
-        for name, values in self._sky(columns).items():
-            catalog[name] = values
+        values = {
+            "Position": self._position(columns),
+            **self._sky(columns),
+            **self._weights(columns),
+        }
+        catalog = as_catalog(values, self.comm, self._origins(columns))
         catalog["TotalWeight"] = catalog["Weight"] * catalog["FKPWeight"]
         return catalog
 

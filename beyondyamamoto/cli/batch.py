@@ -83,7 +83,10 @@ class _Batch:
         for job, done in zip(self.jobs, parallel_map(self.world, self.ledger.finished, self.jobs)):
             if done is None:
                 by_randoms.setdefault(job.randoms, []).append(job)
-            elif done.references:
+                continue
+            if self.statistic.edges is None:
+                self.statistic.edges = done.edges
+            if done.references:
                 self.references[job.randoms] = done.references
             elif done.doubt:
                 doubts.append(done.doubt)

@@ -19,8 +19,8 @@ from ..grids.memory import GB
 from ..maths.jit import cache_folder
 from ..power.algorithm import PairwiseFFTPower
 from ..power.catalog import FKPCatalog
+from ..results.record import versions
 from .groups import run_on_all_ranks
-from .ledger import versions
 from .progress import Progress
 from .status import DONE, SOME_FAILED
 

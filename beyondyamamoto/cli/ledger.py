@@ -4,30 +4,26 @@ from __future__ import annotations
 
 import json
 from argparse import Namespace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import __version__
+from numpy.typing import NDArray
+
 from ..results import SETTINGS_FILE
+from ..results.record import versions
 from ..results.storage import read_state, write_file
 from .fingerprints import file_record, fingerprint, is_unchanged
 from .jobs import ROLES, SHARED_ROLES, Job
 from .messages import flag
 
 _NOT_SETTINGS = (*ROLES, "jobs", "output", "group_size", "dry_run")
-_RECORDED_PACKAGES = ("nbodykit", "pmesh", "mpi4py", "numpy", "scipy", "numba", "ducc0")
 _CONTENTS = "_contents"  # ends the name of a setting that is a hash of whole files
 
 
-def versions() -> dict[str, str]:
-    """The versions of this package and of those that decide its numbers."""
-    return {"beyondyamamoto": __version__, **{name: version(name) for name in _RECORDED_PACKAGES}}
-
-
 class Finished(NamedTuple):
-    """A result that is in the folder: its reference weights, and any doubt that it is current."""
+    """A result that is in the folder: its bin edges, reference weights, and any doubt of it."""
 
+    edges: NDArray
     references: list[float] | None
     doubt: str | None
 
@@ -96,7 +92,8 @@ class Ledger:
             path = self.folder / name
             if not _exists(path):
                 continue
-            record = read_state(path)["attrs"].get("job", {})
+            state = read_state(path)
+            record = state["attrs"].get("job", {})
             different = _different_files(record, job)
             if different and name != job.name:
                 continue  # it is another mock's
@@ -108,7 +105,9 @@ class Ledger:
                     f"{path} is from other {different} than "
                     f"{job.files.get(different, ['none'])[0]}; remove it, or give another --output"
                 )
-            return Finished(record.get("references"), _doubt(record, job, path))
+            return Finished(
+                state["poles"]["edges"][0], record.get("references"), _doubt(record, job, path)
+            )
         return None
 
     def open(self, references: list[float]) -> None:

@@ -32,6 +32,7 @@ _CATALOGUES = {
     "randoms2": "the randoms of the second tracer",
 }
 _PHRASES = {
+    "window_matrix": "its window matrix",
     "beyondyamamoto.join": "beyondyamamoto join",
     "of first and second": "of the two tracers",
     "of first": "of the first tracer",

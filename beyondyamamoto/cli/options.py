@@ -61,10 +61,15 @@ def _add_output(add: Any, about: str, metavar: str = "FILE") -> None:
 
 
 def _add_window(commands: Any) -> None:
-    add = _command(commands, "window", "make the window matrix of a saved result").add_argument
+    command = _command(commands, "window", "make the window matrix of a saved result")
+    add = command.add_argument
     add("result", type=Path, help="a result of power, correlation or join")
     _add_output(add, "gets the matrix as JSON, or as HDF5 for lsstypes if it ends in .h5")
-    add("--randoms", **_FILES, help="(default: the files that the result records)")
+    add(
+        "--randoms",
+        **_FILES,
+        help="for a join, one for each part (default: the files that the result records)",
+    )
     add("--randoms2", **_FILES, help="a second tracer's (default: likewise)")
     add("--poles", **_POLES, help="the theory's multipoles (default: 0 2 4)")
     add("--step", type=float, help="the width of its bins (default: 0.001 h/Mpc, or 1 Mpc/h)")
@@ -79,6 +84,9 @@ def _add_window(commands: Any) -> None:
         action="store_true",
         help="allow for the mean density's being taken from the data (default: off)",
     )
+    # A result from the command records these. For one from a script they must be given.
+    _add_columns(command)
+    _add_survey(command)
 
 
 def _add_reports(commands: Any) -> None:
@@ -92,9 +100,26 @@ def _add_reports(commands: Any) -> None:
     add("parts", nargs="+", type=Path, help="results or windows, or folders matched by name")
     _add_output(add, "a file, or for folders a folder", "OUT")
 
+    add = _command(commands, "rebin", "merge bins, or keep a range of them").add_argument
+    add("input", type=Path, help="a result, a window, or a folder of results")
+    _add_output(add, "a file, or for a folder a folder", "OUT")
+    add("--min", type=float, help="first drop the bins below this k or r (default: none)")
+    add("--max", type=float, help="and those above this (default: none)")
+    add("--factor", type=int, help="then make one bin of so many (default: 1)")
+    add("--edges", nargs="+", type=float, metavar="X", help="or keep these edges (default: all)")
+
+    def add_joint(add: Any) -> None:
+        about = "each input is one statistic of the same mocks, named as its file or folder is"
+        add("--joint", action="store_true", help=f"{about} (default: off)")
+
     add = _command(commands, "export", "write HDF5 in the layout of lsstypes").add_argument
     add("inputs", nargs="+", type=Path, help="a result, a window, or mocks for their covariance")
     _add_output(add, "usually ending in .h5")
+    add(
+        "--window", **_FILES, type=Path, help="the result's, for a whole likelihood (default: none)"
+    )
+    add("--covariance", **_FILES, type=Path, help="its mocks, or their folder (default: none)")
+    add_joint(add)
 
     add = _command(commands, "plot", "plot saved results, or a window").add_argument
     add("results", nargs="+", type=Path, help="results, a folder of them, or a window")
@@ -112,6 +137,7 @@ def _add_reports(commands: Any) -> None:
     ).add_argument
     add("results", nargs="+", type=Path, help="a folder of results, or the results")
     _add_output(add, "gets mean.txt and covariance.txt", "FOLDER")
+    add_joint(add)
 
 
 def _measurement(
@@ -241,6 +267,7 @@ def _add_power_mesh(command: ArgumentParser) -> None:
     add("--dtype", choices=["f8", "f4"], default="f8", help=f"the precision of a series {_DEFAULT}")
     add("--kmin", type=float, default=0.0, help=f"the first edge in h/Mpc {_DEFAULT}")
     add("--kmax", type=float, help="in h/Mpc; edges are arange(kmin, kmax, dk) (default: Nyquist)")
+    add("--edges", nargs="+", type=float, metavar="K", help="in h/Mpc (default: from the others)")
     add("--dk", type=float, help="the bins' width in h/Mpc (default: the fundamental frequency)")
 
 

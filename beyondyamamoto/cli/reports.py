@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import os
-import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -13,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from .. import results
-from ..results.ensemble import result_files
+from ..results.bins import Regrouping
+from ..results.ensemble import check_invertible
+from ..results.folders import matched_files, result_files
 from ..results.storage import read_state, write_file
+from ..results.views import measurement_of
 from .messages import collected_warnings, explain
 from .outputs import check_output, is_hdf5_name
 from .status import DONE, REFUSED
 
 _DOTS_PER_INCH = 130
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")  # which launchers set
-_CAP = re.compile(r"[-_.]?(NGC|SGC|North|South)", re.IGNORECASE)
-_LISTED_NAMES = 5  # in a message
 
 
 def run(args: Namespace) -> int:
@@ -34,6 +34,7 @@ def run(args: Namespace) -> int:
         "table": _table,
         "covariance": _covariance,
         "join": _join,
+        "rebin": _rebin,
         "export": _export,
     }
     try:
@@ -82,16 +83,84 @@ def _table(args: Namespace) -> None:
         write_file(args.output, text)
 
 
+def _by_name(paths: list[Path], names: list[Path]) -> dict[str, Path]:
+    """For --joint: the ``paths``, each under the name of one of some files or folders."""
+    stems = [name.resolve().name if name.is_dir() else name.stem for name in names]
+    if len(paths) != len(names) or len(set(stems)) < len(stems):
+        raise ValueError(
+            f"--joint takes one of each input for every statistic, and these need different "
+            f"names: {' '.join(stems)}"
+        )
+    return dict(zip(stems, paths))
+
+
 def _export(args: Namespace) -> None:
-    check_output(args.output, args.inputs)
-    first = args.inputs[0]
-    several = len(args.inputs) > 1 or first.is_dir()
-    thing = results.combine(args.inputs) if several else _open(first)
-    results.export(thing, args.output)
-    about = f", the covariance of {len(thing.values)} mocks" if several else ""
+    windows, mocks = args.window or [], args.covariance or []
+    check_output(args.output, [*args.inputs, *windows, *mocks])
+    of_mocks = args.inputs[0].is_dir() or (len(args.inputs) > 1 and not args.joint)
+    if (windows or mocks) and not (windows and mocks and not of_mocks):
+        raise ValueError("a likelihood needs one result, its --window and its --covariance")
+    if len(windows) > 1 and not args.joint:
+        raise ValueError(
+            "--window takes one file, unless there are several statistics with --joint"
+        )
+
+    def opened(paths: list[Path]) -> Any:
+        if not args.joint:
+            return _open(paths[0])
+        return {name: _open(path) for name, path in _by_name(paths, args.inputs).items()}
+
+    def combined(paths: list[Path]) -> Any:
+        return results.combine(_by_name(paths, args.inputs) if args.joint else paths)
+
+    thing = combined(args.inputs) if of_mocks else opened(args.inputs)
+    if windows:
+        results.export(thing, args.output, window=opened(windows), covariance=combined(mocks))
+    else:
+        results.export(thing, args.output)
+    about = f", the covariance of {len(thing.values)} mocks" if of_mocks else ""
     print(f"wrote {args.output}{about}")
-    if several:
-        _check_invertible(thing)
+
+
+def _write(thing: Any, path: Path) -> None:
+    if is_hdf5_name(path):
+        results.export(thing, path)
+    else:
+        thing.save(path)
+    print(f"wrote {path}")
+
+
+def _write_folder(by_name: dict[str, Any], folder: Path, inputs: list[Path]) -> None:
+    if folder.resolve() in [path.resolve() for path in inputs]:
+        raise ValueError(f"--output {folder} would replace its own input; give another name")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, result in by_name.items():
+        result.save(folder / name)
+    print(f"wrote {len(by_name)} result(s) in {folder}")
+
+
+def _rebin(args: Namespace) -> None:
+    if args.factor is not None and args.edges is not None:
+        raise ValueError("give --factor or --edges, not both")
+
+    def rebinned(path: Path) -> Any:
+        thing = _open(path)
+        old = (
+            thing.edges if isinstance(thing, results.WindowMatrix) else measurement_of(thing).edges
+        )
+        kept = old[Regrouping.within(old, args.min, args.max).places]
+        if args.factor is not None:
+            kept = kept[Regrouping.by_factor(kept, args.factor).places]
+        return thing.rebin(edges=kept if args.edges is None else args.edges)
+
+    if not args.input.is_dir():
+        check_output(args.output, [args.input])
+        _write(rebinned(args.input), args.output)
+        return
+    paths = result_files([args.input])
+    if not paths:
+        raise ValueError(f"{args.input} holds no result")
+    _write_folder({path.name: rebinned(path) for path in paths}, args.output, [args.input])
 
 
 def _join(args: Namespace) -> None:
@@ -99,22 +168,12 @@ def _join(args: Namespace) -> None:
         raise ValueError("join takes two or more different results, or folders of them")
     if not any(path.is_dir() for path in args.parts):
         check_output(args.output, args.parts)
-        joined = _joined(args.parts)
-        if is_hdf5_name(args.output):
-            results.export(joined, args.output)
-        else:
-            joined.save(args.output)
-        print(f"wrote {args.output}")
+        _write(_joined(args.parts), args.output)
         return
     if not all(path.is_dir() for path in args.parts):
         raise ValueError("join takes only files or only folders")
-    if args.output.resolve() in [path.resolve() for path in args.parts]:
-        raise ValueError(f"--output {args.output} would replace its own input; give another name")
-    by_name = {name: _joined(paths) for name, paths in _matched(args.parts).items()}
-    args.output.mkdir(parents=True, exist_ok=True)
-    for name, joined in by_name.items():
-        joined.save(args.output / name)
-    print(f"wrote {len(by_name)} joined result(s) in {args.output}")
+    by_name = {name: _joined(paths) for name, paths in matched_files(args.parts).items()}
+    _write_folder(by_name, args.output, args.parts)
 
 
 def _joined(paths: list[Path]) -> Any:
@@ -127,51 +186,28 @@ def _joined(paths: list[Path]) -> Any:
     return joined
 
 
-def _matched(folders: list[Path]) -> dict[str, list[Path]]:
-    """The results of each name, which may differ in the name of their galactic cap."""
-    files = [result_files([folder]) for folder in folders]
-    named = [{path.name: path for path in paths} for paths in files]
-    if any(each.keys() != named[0].keys() for each in named):
-        capless = [
-            {_CAP.sub("", path.name).lstrip("-_"): path for path in paths} for paths in files
-        ]
-        if list(map(len, capless)) == list(map(len, files)):
-            named = capless
-    for folder, each in zip(folders, named):
-        missing = sorted(set().union(*named) - each.keys())
-        if missing or not each:
-            raise ValueError(
-                f"{folder} lacks {len(missing) or 'all the'} result(s) to join: "
-                f"{' '.join(missing[:_LISTED_NAMES])}. Measure those first"
-            )
-    return {name: [each[name] for each in named] for name in named[0]}
-
-
 def _covariance(args: Namespace) -> None:
-    mocks = results.combine(args.results)
+    mocks = results.combine(_by_name(args.results, args.results) if args.joint else args.results)
+    statistics = mocks.statistics if args.joint else {"": mocks}
     about = f"{len(mocks.values)} mocks"
-    if mocks.power:
+    if any(each.power for each in statistics.values()):
         about += ", each with its shot noise taken from P_0"
-    columns = {"k" if mocks.power else "r": mocks.x}
-    for ell, mean, error in zip(mocks.poles, mocks.mean, mocks.error):
-        columns[f"mean_{ell}"] = mean
-        columns[f"error_{ell}"] = error
-    means = results.as_text([about, "error: the standard deviation of one mock"], columns)
+    order = "; then ".join(f"{name} {each.poles}".strip() for name, each in statistics.items())
     matrix = io.StringIO()
-    header = f"{about}\nall the bins of each multipole in turn: {mocks.poles}"
+    header = f"{about}\nall the bins of each multipole in turn: {order}"
     np.savetxt(matrix, mocks.covariance, header=header)
 
+    files = {}
+    for name, each in statistics.items():
+        columns = {"k" if each.power else "r": each.x}
+        for ell, mean, error in zip(each.poles, each.mean, each.error):
+            columns[f"mean_{ell}"] = mean
+            columns[f"error_{ell}"] = error
+        notes = [about, "error: the standard deviation of one mock"]
+        files[f"mean_{name}.txt" if name else "mean.txt"] = results.as_text(notes, columns)
+    files["covariance.txt"] = matrix.getvalue()
     args.output.mkdir(parents=True, exist_ok=True)
-    write_file(args.output / "mean.txt", means)
-    write_file(args.output / "covariance.txt", matrix.getvalue())
-    print(f"wrote mean.txt and covariance.txt in {args.output}, from {about}")
-    _check_invertible(mocks)
-
-
-def _check_invertible(mocks: results.Ensemble) -> None:
-    if len(mocks.values) <= len(mocks.covariance):
-        print(
-            f"warning: with fewer than {len(mocks.covariance) + 1} mocks this covariance "
-            "cannot be inverted",
-            file=sys.stderr,
-        )
+    for name, text in files.items():
+        write_file(args.output / name, text)
+    print(f"wrote {' and '.join(files)} in {args.output}, from {about}")
+    check_invertible(mocks)

@@ -30,8 +30,9 @@ from ..power.bins import k_bins
 from ..power.box import Box, cubic_cells, fitted_box
 from ..power.catalog import FKPCatalog, replace_data
 from ..power.cost import power_cost
-from ..power.options import PowerOptions
+from ..power.options import PowerOptions, given_edges
 from ..power.plan import PowerPlan
+from ..results.bins import same_edges
 from .jobs import Files
 from .survey import survey_files
 
@@ -49,9 +50,16 @@ class Statistic(ABC):
         The flags.
     comm : MPI.Comm
         The ranks that share a mock.
+
+    Attributes
+    ----------
+    edges : ndarray or None
+        The bins of the first result. The default bins of k depend on the box, so mocks with other
+        randoms are given these, and all the results can be combined.
     """
 
     def __init__(self, args: Namespace, comm: Comm) -> None:
+        self.edges: NDArray | None = None
         self.args = args
         self.comm = comm
         self.method = Method.from_attrs(vars(args))
@@ -156,7 +164,14 @@ class Statistic(ABC):
             shifted.append(None)
             if shifted_role in files:
                 reader = tracer.for_shifted()
-                columns = self._read(reader, files[shifted_role], randoms=True)
+                try:
+                    columns = self._read(reader, files[shifted_role], randoms=True)
+                except ValueError as error:
+                    if "nbar=" not in str(error):
+                        raise
+                    raise ValueError(
+                        f"the shifted randoms need n(z), for the FKP weights of P0=; {error}"
+                    ) from None
                 about.append(f"shifted randoms: {reader.describe(columns)}")
                 shifted[-1] = self.as_catalog(reader, columns)
         return self._estimate(data, shifted), "; ".join(about)
@@ -178,7 +193,10 @@ class Power(Statistic):
 
     def check_options(self) -> None:
         args = self.args
-        self.options = PowerOptions(self.method, self.poles, args.kmin, args.kmax, args.dk)
+        self.bins = {"kmin": args.kmin, "kmax": args.kmax, "dk": args.dk}
+        if args.edges is not None:
+            self.bins = {"edges": given_edges(args.edges, **self.bins)}
+        self.options = PowerOptions(self.method, self.poles, **self.bins)
         non_negative("BoxPad", args.boxpad)
         if args.boxsize is not None:
             positive("BoxSize", args.boxsize)
@@ -196,7 +214,12 @@ class Power(Statistic):
         assignment = MassAssignment(args.resampler, args.interlaced)
         cross = len(randoms) > 1
         return PowerPlan(
-            self.options, lattice, assignment, args.dtype, cross, args.kmax
+            self.options,
+            lattice,
+            assignment,
+            args.dtype,
+            cross,
+            args.edges[-1] if args.edges else args.kmax,
         ), box.centre
 
     def describe(self, ranks: int) -> list[str]:
@@ -217,7 +240,9 @@ class Power(Statistic):
             )
             for each in randoms
         ]
-        k_bins(meshes[0], self.options)
+        own_edges = k_bins(meshes[0], self.options).edges
+        self.edges = own_edges if self.edges is None else self.edges
+        self.mock_bins = self.bins if same_edges(own_edges, self.edges) else {"edges": self.edges}
         return meshes
 
     def _estimate(self, data: list[FileColumns], shifted: list[Any]) -> Any:
@@ -229,7 +254,7 @@ class Power(Statistic):
                 for name in ("data/NZ", "randoms/NZ"):
                     mesh.source[name] = mesh.source[name] * ratio
             meshes.append(mesh)
-        options = {"kmin": self.args.kmin, "kmax": self.args.kmax, "dk": self.args.dk}
+        options: dict[str, Any] = dict(self.mock_bins)
         options.update(zip(["first", "second"], meshes))
         options.update(zip(["shifted", "shifted2"], shifted))
         return PairwiseFFTPower(**options, **self._shared_options())

@@ -15,6 +15,8 @@ from ..arguments import checked_edges, checked_poles, positive
 from ..grids.collective import on_root
 from ..loading import load
 from ..results import SETTINGS_FILE, WindowMatrix, export, is_power, join, multipoles
+from ..results.record import leaf_attrs
+from ..results.views import measurement_of, parts_of
 from .groups import run_on_all_ranks
 from .jobs import split_files
 from .messages import collected_warnings
@@ -29,6 +31,7 @@ _K_FACTOR = 1.2  # the theory goes this far past the last edge, as DESI's does,
 _K_FUNDAMENTALS = 6  # and at least so many of the box's fundamental frequencies past it
 _R_STEP = 1.0  # Mpc/h
 _R_CELLS = 3  # past the last edge, which covers the mesh's smoothing
+_FAR_BINS = 50
 _ROUNDING = 1e-6  # of a step
 
 
@@ -69,7 +72,9 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
     step = None if args.step is None else positive("--step", args.step)
     if is_power(result):
         step = step or _K_STEP
-        margin = _K_FUNDAMENTALS * 2 * np.pi / np.min(result.attrs["BoxSize"])
+        margin = (
+            _K_FUNDAMENTALS * 2 * np.pi / np.min([a["BoxSize"] for a in leaf_attrs(result.attrs)])
+        )
         top = top or max(_K_FACTOR * own[-1], own[-1] + margin)
         return step * np.arange(np.ceil(top / step - _ROUNDING) + 1)
     # Each of the result's own edges is kept, so that no theory bin straddles one.
@@ -78,6 +83,10 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
     breaks = np.unique([0, *own[own < top], top])
     counts = np.ceil(np.diff(breaks) / step - _ROUNDING).astype(int)
     pieces = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(breaks, breaks[1:], counts)]
+    depths = [record.inputs.distances for record in measurement_of(result).records]
+    if args.integral_constraint and args.max is None and all(depths):
+        diameter = max(2 * np.max(depths), 2 * top)  # the constraint averages over every pair
+        pieces.append(np.geomspace(top, diameter, _FAR_BINS + 1)[1:])
     return np.concatenate([[0], *pieces])
 
 
@@ -85,13 +94,21 @@ def _matrix(
     args: Namespace, path: Path, result: Any, edges: NDArray, progress: Progress
 ) -> WindowMatrix:
     if "parts" in result.attrs:
-        parts = _parts(args, path, result)
-        return join([_matrix(args, *part, edges, progress) for part in parts])
+        parts = parts_of(result) or _parts_from_files(path, result)
+        flags = _flags_of_parts(args, path, parts)
+        return join([_matrix(own, path, part, edges, progress) for own, part in zip(flags, parts)])
     world = MPI.COMM_WORLD
     job = result.attrs.get("job", {})
     command = "power" if is_power(result) else "correlation"
     settings = parser().parse_args([command, "--output", "unused", *_ANY_MESH[command]])
     vars(settings).update(job.get("settings") or _script_settings(result))
+    defaults = parser().parse_args(["window", "unused", "--output", "unused"])
+    reading = vars(args).keys() & vars(settings).keys() - {"command", "output", "poles", "edges"}
+    given = {name: vars(args)[name] for name in reading if vars(args)[name] != vars(defaults)[name]}
+    for alternatives in _ALTERNATIVES:
+        if given.keys() & set(alternatives):
+            vars(settings).update(dict.fromkeys(alternatives))
+    vars(settings).update(given)
     settings.nbar_table = settings.nbar_table and Path(settings.nbar_table)
     statistic = STATISTICS[command](settings, world)
     files = on_root(world, lambda: _randoms_files(args, path, result))
@@ -99,10 +116,23 @@ def _matrix(
         progress.say(line)
     references = job.get("references") or on_root(world, lambda: _references(path, settings))
     catalogs = dict(zip(["randoms", "randoms2"], statistic.randoms_catalogs(references)))
-    return result.window_matrix(edges, args.poles, args.integral_constraint, **catalogs)
+    try:
+        return result.window_matrix(edges, args.poles, args.integral_constraint, **catalogs)
+    except ValueError as error:
+        if "cosmology" not in str(error):
+            raise
+        used = (
+            f"--omega-m {settings.omega_m}"
+            if settings.omega_m
+            else settings.cosmology or "Planck15"
+        )
+        raise ValueError(
+            f"{error}. They were read with {used}; choose with --cosmology or --omega-m"
+        ) from None
 
 
 _ANY_MESH = {"power": ["--cellsize", "1"], "correlation": []}  # only the readers are used
+_ALTERNATIVES = [("cosmology", "omega_m"), ("nbar", "nbar_table", "area"), ("p0", "fkp_weight")]
 
 
 def _script_settings(result: Any) -> dict[str, Any]:
@@ -142,15 +172,31 @@ def _randoms_files(args: Namespace, path: Path, result: Any) -> list[tuple[Path,
     return found
 
 
-def _parts(args: Namespace, path: Path, result: Any) -> list[tuple[Path, Any]]:
-    """The results that were joined, each with its file."""
+def _flags_of_parts(args: Namespace, path: Path, parts: list[Any]) -> list[Namespace]:
+    """The flags for each of a join's ``parts``, which has its own entries of --randoms."""
+    ends = np.cumsum([len(leaf_attrs(part.attrs)) for part in parts]).tolist()
+    flags = [Namespace(**vars(args)) for _ in parts]
+    for role in ("randoms", "randoms2"):
+        entries = getattr(args, role)
+        if entries and len(entries) != ends[-1]:
+            raise ValueError(
+                f"{path} joins {ends[-1]} parts, each with its own randoms, so --{role} takes one "
+                "entry for each, in the order of the join. A+B makes one entry of two files"
+            )
+        for own, start, stop in zip(flags, [0, *ends], ends) if entries else ():
+            setattr(own, role, entries[start:stop])
+    return flags
+
+
+def _parts_from_files(path: Path, result: Any) -> list[Any]:
+    """Release 0.1 kept only the names of the files that it joined."""
     files = [Path(name) for name in result.attrs.get("part_files", [])]
-    if files and not args.randoms and on_root(MPI.COMM_WORLD, lambda: all(map(Path.exists, files))):
+    if files and on_root(MPI.COMM_WORLD, lambda: all(map(Path.exists, files))):
         parts = [load(file) for file in files]
         jobs = [attrs.get("job") for attrs in result.attrs["parts"]]
         if [part.attrs.get("job") for part in parts] == jobs:
-            return list(zip(files, parts))
+            return [part.rebin(edges=measurement_of(result).edges) for part in parts]
     raise ValueError(
-        f"{path} joins several parts, each with its own randoms. Make each part's window, and "
-        "combine those with beyondyamamoto join"
+        f"{path} was joined by release 0.1, which did not keep its parts. Make each part's window, "
+        "and combine those with beyondyamamoto join"
     )

@@ -16,10 +16,11 @@ from ..arguments import checked_poles
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.mesh_norm import checked_norm
 from ..grids.machine import warn_of_lone_tasks
-from ..results.plain import PAIR_COUNTS, SHIFTED_COUNT
+from ..results.correlation import Correlation
+from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.storage import FORMAT_VERSION, PathLike, State
-from ..saving import load_state, restore, save_state
-from ..window.methods import Modelled
+from ..saving import comm_of_copy, load_state, restore, save_state
+from ..window.methods import MatrixMethods
 from ..window.observation import Observation
 from ..window.randoms import Randoms
 from .expectation import CorrelationObservation
@@ -30,7 +31,7 @@ from .parent_modes import PARENT_MODES, as_pair_count, parent_attrs, sign_npairs
 from .wedges import Measurement, Wedges
 
 
-class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
+class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
     """Correlation function multipoles of a survey, about each pair's midpoint or bisector.
 
     This is eq. 2.10 of Philcox & Slepian (2021), and its Landy-Szalay correction for the survey's
@@ -90,7 +91,8 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
         Keeps the randoms' field and pair sums for many data catalogues.
     shifted1, shifted2 : CatalogSource, optional
         For a reconstructed survey, the displaced randoms S at each end. The estimate is then
-        (DD − DS − SD + SS) / RR. ``shifted2`` is ``shifted1`` unless ``randoms2`` is given.
+        (DD − DS − SD + SS) / RR. ``shifted2`` is ``shifted1`` unless a second tracer is given
+        with ``randoms2``.
     **config
         Options that tune nbodykit's pair counter, such as ``domain_factor``.
 
@@ -110,6 +112,7 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
         smoothed, or 0 if every pair was counted), ``cross``, ``alpha``, ``norm`` (the A used),
         ``bin_source`` ('pairs' or 'mesh' for each bin), ``kernel_error``, ``kernel_error_by_bin``,
         ``truncation_error`` (in Poisson errors) and ``truncation_error_by_bin``, (poles, bins).
+        ``zeff`` is the effective redshift, and ``inputs`` records the catalogues.
     """
 
     logger = logging.getLogger("PairwiseFFT2PCF")
@@ -232,19 +235,14 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
         for name in PAIR_COUNTS:
             sign_npairs(getattr(self, name))
 
-    def _observation(self) -> Observation:
-        if self.poles is None:
-            raise ValueError(f"mode={self.attrs['mode']!r} has no multipoles, and so no matrix")
-        return CorrelationObservation(self, self.comm)
+    def _observation(self, measurement: Correlation) -> Observation:
+        return CorrelationObservation(measurement, self.comm)
 
     def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
         return read_randoms(self, randoms, randoms2)
 
     def __getstate__(self) -> State:
         state = super().__getstate__()
-        cosmo = self.attrs["cosmo"]
-        if cosmo is not None and not isinstance(cosmo, Cosmology):  # which JSON cannot hold
-            state["attrs"] = {**self.attrs, "cosmo": str(cosmo)}
         for name in ("poles", "terms"):
             table = getattr(self, name)
             state[name] = None if table is None else {**table.__getstate__(), "attrs": {}}
@@ -257,10 +255,13 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
         if measurement and not np.array_equal(measurement.corr, self.corr["corr"], equal_nan=True):
             state["unedited_corr"] = measurement.corr
         state["format_version"] = FORMAT_VERSION
-        return state
+        state = self._whole_state(state)
+        return {**state, "attrs": _with_saved_cosmology(state["attrs"])}
 
     def __setstate__(self, state: State) -> None:
-        state = dict(state)
+        self._stored = state
+        self.comm = getattr(self, "comm", comm_of_copy())
+        state = {name: value for name, value in state.items() if name != "parts"}
         poles = state.pop("poles", None)
         terms = state.pop("terms", None)
         count_attrs = state.pop("count_attrs", {})
@@ -307,3 +308,13 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
             The ranks, which must all call this. By default, nbodykit's current ones.
         """
         return restore(cls, cls.__setstate__, load_state(comm, output), output, comm)
+
+
+def _with_saved_cosmology(attrs: dict[str, Any]) -> dict[str, Any]:
+    """The ``attrs``, with any cosmology that is not nbodykit's as text, in a join's parts too."""
+    saved = dict(attrs)
+    if not isinstance(attrs["cosmo"], (Cosmology, dict, type(None))):
+        saved["cosmo"] = str(attrs["cosmo"])
+    if "parts" in attrs:
+        saved["parts"] = list(map(_with_saved_cosmology, attrs["parts"]))
+    return saved

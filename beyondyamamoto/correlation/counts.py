@@ -8,7 +8,6 @@ from typing import Callable
 
 import numpy as np
 
-from ..catalogs.overlap import overlap
 from ..catalogs.sky import SkyCatalog
 from ..catalogs.summary import footprint_of
 from ..grids.field import Field
@@ -61,13 +60,12 @@ class PairCounter:
         """RR. It does not depend on the data, not even through the lattice."""
         bins = self.plan.bins
         randoms = (self.catalogs.randoms1, self.catalogs.randoms2)
-        summaries = [catalog.summary for catalog in randoms]
         by_source = {}
         if bins.counted:
             by_source["pairs"] = counted_sums(*randoms, bins, bins.window_poles)
         if bins.on_mesh.any():
             (by_source["mesh"],) = self._with_npairs([self._window_on_mesh()], [randoms])
-        return RandomPairs(by_source, overlap(self.catalogs.randoms1.comm, *summaries))
+        return RandomPairs(by_source)
 
     def _window_on_mesh(self) -> PairSums:
         bins = self.plan.bins

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..exceptions import warn
 from ..grids.collective import Comm
 from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.legendre import product_coefficients
-from ..results.correlation_tables import saved_bins
-from ..window.observation import Observation, Response, TheoryBins, over_theory, separation_rule
+from ..results.bins import ROUNDING
+from ..results.correlation import Correlation
+from ..window.observation import Observation, Response, TheoryBins, over_theory
 from ..window.pair_means import PairMeans
+from ..window.quadrature import SeparationRule
 from ..window.randoms import Randoms
 from ..window.theory import SeparationBins
+from .options import solved_poles
 
-_ROUNDING = 1e-9  # of an edge
+# A spectrum like today's that is cut off at k leaves ripples in xi of about this over k, in h/Mpc,
+# as a share of xi at any separation. A bin of width w averages them down by 2 / (k w).
+_RIPPLE_WAVENUMBER = 0.15
+_LARGEST_RIPPLE = 0.05
+_LARGEST_START = 0.5  # of k r: the waves that are longer add up to 1% of xi
+_LEFT_OUT = 0.1  # of the pairs that an integral constraint averages over
 
 
 class CorrelationObservation(Observation):
@@ -25,20 +33,24 @@ class CorrelationObservation(Observation):
 
     Parameters
     ----------
-    result : PairwiseFFT2PCF
-        In mode '1d' or '2d'.
+    correlation : Correlation
+        The result.
     comm : MPI.Comm
         Its ranks.
     """
 
-    def __init__(self, result: Any, comm: Comm) -> None:
-        attrs = result.attrs
+    def __init__(self, correlation: Correlation, comm: Comm) -> None:
+        attrs = correlation.attrs
         self.comm = comm
-        self.bins = saved_bins(result)
+        self.bins = correlation.bins
+        self.edges = correlation.edges
         self.method = self.bins.method
+        if self.bins.poles == self.bins.window_poles:  # the matrix is for data yet to be measured
+            poles, window_poles = solved_poles(self.method, self.bins.poles, self.bins.cross)
+            self.bins = replace(self.bins, poles=poles, window_poles=window_poles)
         self.pair_poles = self.bins.window_poles
         self.cell = attrs["cellsize"]
-        self.data_pairs = 2 * result.D1D2.attrs["total_wnpairs"]
+        self.data_pairs = correlation.data_pairs
         # A rebinned result may have one bin that is part counted and part mesh.
         mesh_from = attrs.get("mesh_from", self.bins.mesh_edges[0])
         self.mesh_from = min(mesh_from, self.bins.edges[-1])
@@ -46,11 +58,30 @@ class CorrelationObservation(Observation):
     def check_coverage(self, theory: TheoryBins) -> None:
         low, high = theory.edges[[0, -1]]
         first, last = self.bins.edges[[0, -1]]
-        covered = low <= first * (1 + _ROUNDING) and high >= last * (1 - _ROUNDING)
-        if isinstance(theory, SeparationBins) and not covered:
+        covered = low <= first * (1 + ROUNDING) and high >= last * (1 - ROUNDING)
+        if not isinstance(theory, SeparationBins):
+            self._check_wavenumbers(low, high)
+        elif not covered:
             raise ValueError(
                 f"the theory's edges run from {low:g} to {high:g} Mpc/h, and do not cover the "
                 f"result's bins, from {first:g} to {last:g}; extend them"
+            )
+
+    def _check_wavenumbers(self, low: float, high: float) -> None:
+        width = np.diff(self.bins.edges).min()
+        enough = _RIPPLE_WAVENUMBER / _LARGEST_RIPPLE
+        needed = min(enough, np.sqrt(2 * enough / width))
+        if high < needed:
+            warn(
+                f"The theory stops at k = {high:g} h/Mpc and is taken as 0 beyond, which leaves "
+                f"ripples in xi. For bins {width:.3g} Mpc/h wide, extend k_edges to {needed:.2g} "
+                "or more; they may be spaced logarithmically."
+            )
+        start = _LARGEST_START / self.bins.edges[-1]
+        if low > start:
+            warn(
+                f"The theory starts at k = {low:g} h/Mpc and is taken as 0 below, though longer "
+                f"waves add to xi. Start k_edges from 0, or from {start:.1g} or less."
             )
 
     def _shares(self, separations: NDArray) -> NDArray:
@@ -74,31 +105,44 @@ class CorrelationObservation(Observation):
         high = bins.edges[-1] + spread
         steps = np.arange(low, high, self.cell / 2) if spread else np.empty(0)
         breaks = np.unique(np.concatenate([means.knots, bins.edges, steps, theory.steps, [high]]))
-        separations, volumes = separation_rule(breaks[breaks <= means.knots[-1]], theory.wavenumber)
-        pairs = means.density(separations) * volumes[:, None, None]
-        pairs *= (2 * np.array(bins.window_poles) + 1)[:, None]
+        breaks = breaks[breaks <= means.knots[-1]]
+        factors = (2 * np.array(bins.window_poles) + 1)[:, None]
 
         # The mesh takes in pairs a little beyond the last edges, where the end bins stand in.
         nearby = theory
         if isinstance(theory, SeparationBins):
             reach = [min(theory.edges[0], low), *theory.edges[1:-1], max(theory.edges[-1], high)]
             nearby = replace(theory, edges=np.array(reach))
-        near = (separations > low) & (separations < high)
-        shares = self._shares(separations[near])
-        correlations = nearby.correlations(separations[near])
+        rule = SeparationRule(np.unique(breaks.clip(low, high)), wavenumber=0)
+        pairs = means.density(rule.separations) * rule.volumes[:, None, None] * factors
+        shares = self._shares(rule.separations)
+        correlations = nearby.correlations(rule)
         solved = len(bins.poles)
         numerator = np.array(
             [
-                over_theory(shares[:, :, None] * pairs[near, pole, None], correlations)
+                over_theory(shares[:, :, None] * pairs[:, pole, None], correlations)
                 for pole in range(solved)
             ]
         )
-        window = shares.T @ pairs[near, :, 0]
+        window = shares.T @ pairs[:, :, 0]
         coupling = product_coefficients(bins.poles, bins.poles, bins.window_poles)
         edge_matrix = np.einsum("abc,nc->nab", coupling, window)
         rows = np.einsum("nab,bntk->antk", np.linalg.pinv(edge_matrix), numerator)
         rows[:, window[:, 0] <= 0] = np.nan
         if integral_constraint:
-            mean = over_theory(pairs[:, 0], theory.correlations(separations)) / pairs[:, 0, 0].sum()
-            rows[0] -= mean
+            rows[0] -= _mean_over_survey(means, theory, SeparationRule(breaks, wavenumber=0))
         return Response(rows, bins.poles, self.data_pairs * edge_matrix)
+
+
+def _mean_over_survey(means: PairMeans, theory: TheoryBins, rule: SeparationRule) -> NDArray:
+    """The mean of xi over all the pairs, per unit of theory: (shapes, theory bins)."""
+    pairs = means.density(rule.separations)[:, 0] * rule.volumes[:, None]
+    pairs /= pairs[:, 0].sum()
+    beyond = pairs[rule.separations > theory.edges[-1], 0].sum()
+    if isinstance(theory, SeparationBins) and beyond > _LEFT_OUT:
+        warn(
+            f"The integral constraint averages xi over all pairs, and {beyond:.0%} of them lie "
+            f"beyond the theory's last edge, where it is taken as 0. Extend k_edges to the "
+            f"survey's diameter, {means.knots[-1]:.0f} Mpc/h."
+        )
+    return over_theory(pairs, theory.correlations(rule))

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..catalogs.coordinates import comoving_distance
 from ..catalogs.sky import SkyCatalog, SkyColumns
+from ..results.record import Inputs
 from ..window.randoms import Randoms, gather_randoms, missing_randoms, require_same
 from .plan import Catalogs
 
@@ -36,6 +37,8 @@ def _open(result: Any, given: dict[str, Any]) -> dict[str, SkyCatalog]:
 
 def sky_catalogs(result: Any) -> tuple[Catalogs, Catalogs]:
     """The catalogues of a ``result``, and the same with the randoms that are subtracted."""
+    one_tracer = _first_given(result.data2, result.data1) is result.data1
+    own_randoms2 = None if one_tracer and result.randoms2 is result.randoms1 else result.randoms2
     opened = _open(
         result,
         {
@@ -46,7 +49,7 @@ def sky_catalogs(result: Any) -> tuple[Catalogs, Catalogs]:
             "shifted1": _first_given(result.shifted1, result.randoms1),
             "shifted2": _first_given(
                 result.shifted2,
-                None if result.randoms2 is result.randoms1 else result.randoms2,
+                own_randoms2,
                 result.shifted1,
                 result.randoms1,
             ),
@@ -81,6 +84,7 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
 
     ends = []
     for (name, catalog), record in zip(_open(result, given).items(), records):
-        require_same(record, catalog.summary, name)
+        relation = Inputs.from_attrs(result.attrs).relation if name == "randoms" else None
+        require_same(record, catalog.summary, name, relation)
         ends.append(gather_randoms(result.comm, catalog.summary, catalog.chunks()))
     return ends[0], ends[-1]

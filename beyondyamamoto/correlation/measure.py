@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from ..catalogs.cache import CacheEntry, RandomsCache
+from ..catalogs.inputs import input_attrs
 from ..catalogs.matching import check_match
 from ..catalogs.mesh_norm import MESH_NORM, Objects, density_product, mesh_norm, painted_coarsely
-from ..catalogs.overlap import ACCURACY, Overlap
+from ..catalogs.overlap import ACCURACY, Overlap, overlap
 from ..catalogs.sky import SkyCatalog
 from ..convergence import check_kernel_error
 from ..exceptions import warn
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.memory import require_memory
-from ..results.correlation_tables import correlation_state
+from ..results.correlation import Correlation
 from ..results.landy_szalay import LandySzalay
+from ..results.record import describe_cosmology
 from ..results.storage import State
 from .counts import PairCounter, pair_count
 from .mesh import paint_catalog, survey_lattice
@@ -97,9 +99,18 @@ def measure_correlation(
         counts = shifted.all_counts(shifted.random_pairs())
         randoms_count = pair_count(random_pairs.sums, *both_randoms)
 
+    summaries = [randoms.summary for randoms in both_randoms]
+    closest = entries[catalogs.randoms1].get(
+        ("overlap", summaries[1].checksum), partial(overlap, comm, summaries[0], summaries[1])
+    )
+    data = [each.summary for each in dict.fromkeys([catalogs.data1, catalogs.data2])]
+    known = {**catalogs.data1.reader.origin(), "cosmology": describe_cosmology(attrs["cosmo"])}
+    inputs = input_attrs(data, summaries[0], norm or "pairs", [attrs["weight"]], known)
+    if np.isfinite(closest.redshift):
+        inputs["zeff"] = closest.redshift
     if norm == MESH_NORM:
         norm = _mesh_norm(counter, entries)
-    norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, random_pairs.overlap)
+    norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, closest)
     estimate = LandySzalay(plan.bins, counts, randoms_count, float(norm))
     found = {
         "cellsize": plan.cell,
@@ -107,10 +118,14 @@ def measure_correlation(
         "mesh_from": float(plan.bins.mesh_edges[0]),
         "alpha": counter.alpha1,
         "randoms.records": [r.summary.identity() for r in dict.fromkeys(both_randoms)],
+        "randoms.norm": counter.alpha1 * counter.alpha2 * closest.value,
+        **inputs,
     }
     samples = [randoms.summary.sample for randoms in both_randoms]
     least_error = least_truncation_error(estimate, options.poles, *samples)
-    state = correlation_state(estimate, {**attrs, **found}, least_error)
+    correlation = Correlation.from_estimate(estimate, {**attrs, **found}, least_error)
+    correlation.check()
+    state = correlation.state()
     state["count_attrs"]["R1R2"]["window"] = random_pairs.record(settings)
 
     survey = catalogs.randoms1.summary.merged(catalogs.randoms2.summary)

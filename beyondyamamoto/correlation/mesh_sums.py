@@ -16,7 +16,8 @@ from ..grids.three_sides import FieldPair, shell_sums
 from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.kernel_fit import FitTarget
 from ..maths.legendre import wedge_means
-from ..results.pair_counts import PairBins, PairSums, shell_volumes
+from ..results.bins import shell_volumes
+from ..results.pair_counts import PairBins, PairSums
 
 # The window's multipoles above those solved for reach the result only multiplied by xi_2 or
 # xi_4, so their error may be this many times the tolerance.

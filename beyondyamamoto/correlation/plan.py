@@ -21,7 +21,7 @@ from ..maths.bin_edges import BIN_EDGES, EDGE_CELLS
 from ..results.pair_counts import PairBins
 from .cost import correlation_cost, predicted_seconds, shortcuts_apply
 from .mesh import survey_lattice
-from .options import LEAST_SOLVED_POLE, CorrelationOptions
+from .options import CorrelationOptions, solved_poles
 from .resolution import check_resolution, counted_bins, plans_by_time
 
 
@@ -146,12 +146,7 @@ def plan_correlation(
     subtracted = subtracted or catalogs
     cross = catalogs.cross or subtracted.cross
     if catalogs.has_data:
-        asymmetric = cross or not options.method.line_of_sight.symmetric
-        step = 1 if asymmetric and any(ell % 2 for ell in poles) else 2
-        ell_max = max(LEAST_SOLVED_POLE, *poles)
-        poles = tuple(sorted({*range(0, ell_max + 1, step), *poles}))
-        further = (ell for ell in range(0, 2 * ell_max + 1, step) if ell not in poles)
-        window_poles = (*poles, *further)
+        poles, window_poles = solved_poles(options.method, poles, cross)
 
     randoms = [catalogs.randoms1.summary, catalogs.randoms2.summary]
     Nmu = None if options.Nmu is None else int(options.Nmu)

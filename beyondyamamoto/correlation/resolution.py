@@ -42,6 +42,12 @@ def _resolved_from(cell: float) -> float:
     return _RESOLVED_CELLS * cell * (1 - _ROUNDING)
 
 
+def _are_wide(edges: NDArray, cell: float) -> bool:
+    """Whether the bins between ``edges`` are wide enough to need fewer cells below them."""
+    wide = np.diff(edges).min() * (1 + _ROUNDING) >= _WIDE_BIN
+    return wide and edges[0] >= _WIDE_BIN_START and cell <= _WIDE_BIN_CELL
+
+
 def check_resolution(options: CorrelationOptions, cell: float) -> None:
     """Warn if the ``cell`` that the user chose is too coarse for the bins in ``options``."""
     edges = options.edges[counted_bins(options, cell) :]
@@ -52,7 +58,7 @@ def check_resolution(options: CorrelationOptions, cell: float) -> None:
             f"there is smoothed over about a cell. Use cells of {ACOUSTIC_CELL:g} Mpc/h or wider "
             "bins, or count pairs with count_below=."
         )
-    if len(edges) > 1 and edges[0] < _resolved_from(cell):
+    if len(edges) > 1 and edges[0] < _resolved_from(cell) and not _are_wide(edges, cell):
         warn(
             f"count_below={options.count_below:g} leaves the bin from {edges[0]:g} Mpc/h to "
             f"cells of {cell:g} Mpc/h. Bins below {_RESOLVED_CELLS * cell:g} Mpc/h are biased by "
@@ -97,9 +103,8 @@ def plans_by_time(
             plans.append(plan_for(cell, counted))
     below = _WIDE_BIN_START if options.count_below is None else options.count_below
     counted = int(np.sum(edges[:-1] < below))
-    if counted < bins and edges[counted] >= _WIDE_BIN_START:
-        wide = np.diff(edges)[counted:].min() * (1 + _ROUNDING) >= _WIDE_BIN
-        if wide and _WIDE_BIN_CELL <= extent / _LEAST_CELLS:
+    if counted < bins and _are_wide(edges[counted:], _WIDE_BIN_CELL):
+        if _WIDE_BIN_CELL <= extent / _LEAST_CELLS:
             plans.append(plan_for(_WIDE_BIN_CELL, counted))
     if not plans:
         raise ValueError(

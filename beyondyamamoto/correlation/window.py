@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-from ..catalogs.overlap import Overlap
 from ..exceptions import warn
 from ..results.pair_counts import PairSums
 
@@ -16,18 +15,15 @@ _AUTOMATIC = ("bin edges", "window poles", "cellsize", "counted bins")
 
 @dataclass(frozen=True)
 class RandomPairs:
-    """RR, and the integral of the product of the two densities of randoms.
+    """RR.
 
     Attributes
     ----------
     by_source : dict
         The `PairSums` under 'pairs' and under 'mesh', for those that fill any bin.
-    overlap : Overlap
-        The integral, and its uncertainty.
     """
 
     by_source: dict[str, PairSums]
-    overlap: Overlap
 
     @property
     def sums(self) -> PairSums:
@@ -37,12 +33,7 @@ class RandomPairs:
     def record(self, settings: dict[str, Any]) -> dict[str, Any]:
         """What ``R1R2.attrs['window']`` holds, with the ``settings`` that it was measured with."""
         sums = {source: part.arrays() for source, part in self.by_source.items()}
-        return {
-            "settings": settings,
-            "sums": sums,
-            "overlap": self.overlap.value,
-            "overlap uncertainty": self.overlap.uncertainty,
-        }
+        return {"settings": settings, "sums": sums}
 
 
 def given_pairs(R1R2: Any, settings: dict[str, Any]) -> RandomPairs | None:
@@ -85,4 +76,4 @@ def given_pairs(R1R2: Any, settings: dict[str, Any]) -> RandomPairs | None:
         )
         return None
     by_source = {source: PairSums(**arrays) for source, arrays in record["sums"].items()}
-    return RandomPairs(by_source, Overlap(record["overlap"], record["overlap uncertainty"]))
+    return RandomPairs(by_source)

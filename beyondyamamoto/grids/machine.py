@@ -86,6 +86,11 @@ def _number(variable: str) -> int:
 
 def launched_tasks() -> int:
     """At least how many tasks the launcher says that it started."""
+    if "SLURM_PTY_PORT" in os.environ and not _number("SLURM_PROCID"):
+        # srun --pty gives a terminal to its first task alone, which is the user's own shell.
+        # Only a launcher that was started from that shell counts. SLURM's own sets PMI_JOBID.
+        names = ["OMPI_COMM_WORLD_SIZE"] + ([] if "PMI_JOBID" in os.environ else ["PMI_SIZE"])
+        return max(1, *map(_number, names))
     counts = [_number(name) for name in _TASK_COUNTS]
     counts += [_number(name) + 1 for name in _TASK_NUMBERS]
     if _number("SLURM_PROCID") or "SLURM_SRUN_COMM_PORT" in os.environ:

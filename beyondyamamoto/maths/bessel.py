@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline, PPoly
@@ -12,6 +14,8 @@ from scipy.special import spherical_jn
 _SMALLEST_ARGUMENT = 1e-6
 _LOGARITHMIC_POINTS = 700
 _LINEAR_STEP = 0.025
+_TABLE_END = 1000.0  # beyond, a series in 1 / x takes over
+_FURTHER_TERMS = 4  # of that series, after the l + 1 that j_l itself has
 
 
 def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray) -> NDArray:
@@ -35,30 +39,52 @@ def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray
     separations = separations[filled]
     values = values[filled]
 
-    integral = _antiderivative(ell, 2, k_edges[-1] * separations.max(initial=0))
-    below_edge = [integral(k * separations) @ (values / separations**3) for k in k_edges]
+    below_edge = [_integral(ell, 2, k * separations) @ (values / separations**3) for k in k_edges]
     return 3 * np.diff(below_edge) / np.diff(k_edges**3) + at_zero
 
 
-def bessel_integrals(ell: int, power: int, k_edges: NDArray, separations: NDArray) -> NDArray:
-    """The integral of k^power j_l(k s) over each bin of k: (separations, bins).
+def bessel_integrals(ell: int, power: int, k: NDArray, separations: NDArray) -> NDArray:
+    """The integral of k^power j_l(k s) from 0 to each of some wavenumbers: (separations, k).
 
     Parameters
     ----------
     ell, power : int
         The order of the spherical Bessel function, and a power of at least 0.
-    k_edges : ndarray, (bins + 1,)
-        The bin edges in h/Mpc.
+    k : ndarray
+        The upper limits in h/Mpc.
     separations : ndarray, (n,)
         Values of s above 0, in Mpc/h.
     """
-    integral = _antiderivative(ell, power, k_edges[-1] * separations.max(initial=0))
     s = separations[:, None]
-    return np.diff(integral(s * k_edges), axis=1) / s ** (power + 1)
+    return _integral(ell, power, s * k) / s ** (power + 1)
 
 
-def _antiderivative(ell: int, power: int, largest: float) -> PPoly:
-    """The integral of x^power j_l(x) from 0, for x up to ``largest``."""
+def _integral(ell: int, power: int, x: NDArray) -> NDArray:
+    """The integral of x^power j_l(x) from 0."""
+    values = _table(ell, power)(np.minimum(x, _TABLE_END))
+    far = x > _TABLE_END
+    if far.any():
+        values[far] += _far_integral(ell, power, x[far]) - _far_integral(ell, power, _TABLE_END)
+    return values
+
+
+@lru_cache(maxsize=None)
+def _table(ell: int, power: int) -> PPoly:
     below_one = np.geomspace(_SMALLEST_ARGUMENT, 1, _LOGARITHMIC_POINTS)[:-1]
-    x = np.concatenate([[0], below_one, np.arange(1, largest + 2, _LINEAR_STEP)])
+    x = np.concatenate([[0], below_one, np.arange(1, _TABLE_END + 1, _LINEAR_STEP)])
     return CubicSpline(x, x**power * spherical_jn(ell, x)).antiderivative()
+
+
+def _far_integral(ell: int, power: int, x: NDArray | float) -> NDArray:
+    """An antiderivative for large x.
+
+    x^p j_l(x) is the real part of exp(i x) sum_n a_n x^(p-1-n). Its integral has the same form,
+    with coefficients b_n such that i b_n + (p - n) b_(n-1) = a_n.
+    """
+    a = (-1j) ** (ell + 1)
+    b = [a / 1j]
+    for n in range(1, ell + 1 + _FURTHER_TERMS):
+        a *= 1j * (ell + n) * (ell - n + 1) / (2 * n)
+        b.append((a - (power - n) * b[-1]) / 1j)
+    of_cosine, of_sine = (np.polyval(part(b)[::-1], 1 / x) for part in (np.real, np.imag))
+    return x ** (power - 1) * (of_cosine * np.cos(x) - of_sine * np.sin(x))

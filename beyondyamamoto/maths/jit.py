@@ -142,7 +142,7 @@ def compiled(function: Callable[..., Any]) -> Any:
         A function that numba can compile without the interpreter.
     """
     loop: Any = numba.njit(fastmath=_FAST_MATH, error_model="numpy", nogil=True)(function)
-    place = _cache_place()
+    place = None if _CONFIG.DISABLE_JIT else _cache_place()
     if place is not None:
         with suppress(RuntimeError), _numba_cache_in(place[0]):
             loop._cache = _LockedCache(function)

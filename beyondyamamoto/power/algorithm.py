@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from ..catalogs.cache import RandomsCache, checked_cache
+from ..catalogs.inputs import input_attrs
 from ..catalogs.mesh_norm import MESH_NORM, checked_norm
 from ..grids.lattice import Lattice
 from ..grids.machine import warn_of_lone_tasks
@@ -20,9 +21,12 @@ from ..grids.memory import require_memory
 from ..grids.modes import BinnedModes, Binning
 from ..grids.transform import with_quick_sizes
 from ..results.binned import BinnedTable, structured
+from ..results.bins import bin_means
+from ..results.spectrum import Spectrum, edge_attrs
 from ..results.storage import FORMAT_VERSION, PathLike, State
-from ..saving import load_state, restore, save_state
-from ..window.methods import Modelled
+from ..results.views import measurement_of
+from ..saving import comm_of_copy, load_state, restore, save_state
+from ..window.methods import MatrixMethods
 from ..window.observation import Observation
 from ..window.randoms import Randoms
 from .bins import KBins, k_bins, wavenumbers
@@ -33,15 +37,23 @@ from .exact import measure_exact
 from .expectation import PowerObservation
 from .field import Tracer
 from .mesh import paints_itself
-from .normalisation import Norms, check_density, cross_norms, norm_on_mesh, own_norms, self_pairs
-from .options import PowerOptions
+from .normalisation import (
+    Norms,
+    check_density,
+    cross_norms,
+    effective_redshift,
+    norm_on_mesh,
+    own_norms,
+    self_pairs,
+)
+from .options import PowerOptions, given_edges
 from .plan import PowerPlan
 from .randoms import randoms_record, read_randoms
 from .series import measure_series
 from .tracers import paint_tracers, shifted_catalogs
 
 
-class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
+class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
     """Power spectrum multipoles of a survey, about each pair's bisector or midpoint.
 
     This is eq. 2.5 of Philcox & Slepian (2021) for the field of eq. 2.6, with nbodykit's sign of
@@ -90,6 +102,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         For a reconstructed survey, the displaced randoms of ``first``, and of a second tracer,
         with the randoms' columns. They are subtracted from the data and give the shot noise. The
         normalisation and the window are still those of the unshifted randoms.
+    edges : array_like, optional
+        Any increasing bin edges in h/Mpc, in place of ``kmin``, ``kmax`` and ``dk``.
 
     Attributes
     ----------
@@ -104,7 +118,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
     attrs : dict
         The parent's, the options, ``norm`` (the A used) and ``truncation_error`` (in statistical
         errors). A series adds ``truncation_error_by_bin``, (poles, bins) in (Mpc/h)³.
-        ``order='exact'`` adds ``kernel_error`` and ``radial_functions``.
+        ``order='exact'`` adds ``kernel_error`` and ``radial_functions``. ``zeff`` is there if the
+        randoms have a column Redshift or Z, and ``inputs`` records the catalogues.
     """
 
     logger = logging.getLogger("PairwiseFFTPower")
@@ -132,6 +147,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         cache: RandomsCache | None = None,
         shifted: Any = None,
         shifted2: Any = None,
+        edges: Any = None,
     ) -> None:
         if use_fkp_weights is not None or P0_FKP is not None:
             raise ValueError(
@@ -154,6 +170,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             "cell_offset": cell_offset,
             "tolerance": tolerance,
         }
+        if edges is not None:
+            self.attrs.update(edge_attrs(given_edges(edges, kmin, kmax, dk)))
         self._norm = checked_norm(norm)
         self._cache = checked_cache(cache)
         PowerOptions.from_attrs(self.attrs)  # refuses nonsense before any column is read
@@ -195,6 +213,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
                 self.first, self.second, lattice, self._cache, self._shifted, self._norm is None
             )
             norm = self._record_totals(one, two)
+            self._record_inputs(one, two)
             if self.comm.rank == 0:
                 self.logger.info("painted; about %d transforms to do", cost.transforms)
 
@@ -206,7 +225,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
                 }
                 terms = None
                 power, errors = measure_exact(one, two, options, bins.edges, norm)
-                columns["k_shell"] = 3 / 4 * np.diff(bins.edges**4) / np.diff(bins.edges**3)
+                columns["k_shell"] = bin_means(bins.edges)
             else:
                 modes = self._binned_modes(plan, one, two)
                 columns = _mode_columns(modes)
@@ -214,6 +233,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
                 power = np.tensordot(options.method.weights(), terms, 1)
         self.attrs.update(errors)
         self._set_tables(options, bins, columns, power, terms)
+        self._stored = self._tables_state()
+        measurement_of(self).check()
 
     def _with_margin(self, lattice: Lattice) -> Lattice:
         """The same nodes, with room around the box for the ripples of compensation."""
@@ -264,13 +285,27 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         attrs["data.norm"], attrs["randoms.norm"] = norms
         if self._norm is None and one.randoms is not None:
             norms.check_agreement()
-            for tracer in tracers.values():
-                check_density(tracer)
+            check_density(one, two if same_objects else one)
+            if not same_objects:
+                check_density(two, two)
         given = norm_on_mesh(one, two) if self._norm == MESH_NORM else self._norm
         attrs["norm"] = given or norms.randoms or 1.0
         attrs["shotnoise"] = self_pairs(one, two, same_objects) / attrs["norm"]
         attrs["shotnoise"] = self.shotnoise(one.alpha)
         return attrs["norm"]
+
+    def _record_inputs(self, one: Tracer, two: Tracer) -> None:
+        """Put the effective redshift and the record of the catalogues in ``attrs``."""
+        same_objects = self.second.source is self.first.source
+        zeff = effective_redshift(one, two, same_objects)
+        if np.isfinite(zeff):
+            self.attrs["zeff"] = float(zeff)
+        randoms = one.randoms or one.data
+        known = {"P0": randoms.totals.P0, **randoms.reader.origin(), **one.data.reader.origin()}
+        data = [tracer.data.summary for tracer in ([one] if two is one else [one, two])]
+        columns = [self.first.comp_weight, self.first.fkp_weight]
+        self.attrs.update(input_attrs(data, randoms.summary, self._norm or "n(z)", columns, known))
+        self.attrs["self_painted"] = one.self_painted or two.self_painted
 
     def _set_tables(
         self,
@@ -314,18 +349,23 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         """
         return self.attrs["shotnoise"]
 
-    def _observation(self) -> Observation:
-        return PowerObservation(self.attrs, self.poles.edges["k"], self.comm)
+    def _observation(self, measurement: Spectrum) -> Observation:
+        return PowerObservation(measurement, self.comm)
 
     def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
         return read_randoms(self, randoms, randoms2)
 
-    def __getstate__(self) -> State:
+    def _tables_state(self) -> State:
         terms = None if self.terms is None else self.terms.__getstate__()
         return {**super().__getstate__(), "terms": terms, "format_version": FORMAT_VERSION}
 
+    def __getstate__(self) -> State:
+        return self._whole_state(self._tables_state())
+
     def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
+        self._stored = state
+        self.comm = getattr(self, "comm", comm_of_copy())
         self.edges = self.poles.edges["k"]
         self.poles._fields_to_sum = ["modes"]
         self.terms = BinnedStatistic.from_state(state["terms"]) if state.get("terms") else None

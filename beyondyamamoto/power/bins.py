@@ -23,8 +23,14 @@ class KBins(NamedTuple):
 
 
 def k_bins(mesh: Any, options: PowerOptions) -> KBins:
-    """nbodykit's bins for an FKP ``mesh`` and the ``options`` kmin, kmax and dk."""
+    """The edges in the ``options``, or else nbodykit's bins for them and an FKP ``mesh``."""
     pm = mesh.pm
+    if options.edges is not None:
+        # nbodykit's own last bin has its middle up to the Nyquist frequency.
+        _check_nyquist(
+            pm, f"The last of the edges, {options.edges[-1]:g},", options.edges[-2:].mean()
+        )
+        return KBins(options.edges, None)
     fundamental = 2 * np.pi / pm.BoxSize
     dk = fundamental.max() if options.dk is None else options.dk
     kmax = options.kmax or np.pi * pm.Nmesh.min() / pm.BoxSize.max() + dk / 2
@@ -39,16 +45,20 @@ def k_bins(mesh: Any, options: PowerOptions) -> KBins:
     else:
         coordinates = [k.real for k in pm.create_coords("complex")]
         bins = KBins(*_find_unique_edges(coordinates, fundamental, kmax, pm.comm))
+    if options.kmax is not None:
+        _check_nyquist(pm, f"kmax={kmax:g}", min(kmax, bins.edges[-1]))
+    return bins
 
+
+def _check_nyquist(pm: Any, subject: str, k: float) -> None:
     nyquist = (np.pi * pm.Nmesh / pm.BoxSize).min()
-    if options.kmax is not None and min(kmax, bins.edges[-1]) > nyquist * (1 + _ROUNDING):
-        needed = np.ceil(kmax * pm.BoxSize / np.pi).astype(int)
+    if k > nyquist * (1 + _ROUNDING):
+        needed = np.ceil(k * pm.BoxSize / np.pi).astype(int)
         warn(
-            f"kmax={kmax:g} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the "
-            f"last bins are aliased and lack modes. Lower kmax, or raise Nmesh from {pm.Nmesh} "
+            f"{subject} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the last "
+            f"bins are aliased and lack modes. Leave them out, or raise Nmesh from {pm.Nmesh} "
             f"to {needed}."
         )
-    return bins
 
 
 def wavenumbers(pm: Any) -> tuple[NDArray, ...]:

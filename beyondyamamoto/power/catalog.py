@@ -128,11 +128,15 @@ def with_weights_of(mesh: Any, data: Any, label: str, P0: float | None = None) -
     if P0 == 0 or (P0 and mesh.nbar in data):
         source["data"][mesh.fkp_weight] = 1 / (1 + P0 * source["data"][mesh.nbar]) if P0 else 1.0
     elif not has_own:
-        raise ValueError(
-            f"the mesh's FKP weights cannot be made for {label}, which needs weights of the form "
-            f"1 / (1 + P0 n) and a column {mesh.nbar!r}. Give the data a column "
-            f"{mesh.fkp_weight!r}, or pass P0="
-        )
+        if P0:
+            cause = (
+                f"it has no column {mesh.nbar!r} of n(z), from which they follow with P0 = {P0:.4g}"
+            )
+            remedy = f"Give it that column, or its own weights as {mesh.fkp_weight!r}"
+        else:
+            cause = "those of the randoms are not of the form 1 / (1 + P0 n)"
+            remedy = f"Give it its own weights as {mesh.fkp_weight!r}"
+        raise ValueError(f"the mesh's FKP weights cannot be made for {label}: {cause}. {remedy}")
     return source
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from pmesh.pm import ParticleMesh
@@ -14,7 +12,7 @@ from ..grids.collective import Comm
 from ..grids.field import Field
 from ..grids.modes import BinnedModes, Binning
 from ..grids.paint import Points, paint, with_distances
-from ..method import Method
+from ..results.spectrum import Spectrum
 from ..window.observation import Observation, Response, TheoryBins
 from ..window.pair_means import PairMeans
 from ..window.power_response import PowerIntegrals
@@ -34,21 +32,48 @@ class PowerObservation(Observation):
 
     Parameters
     ----------
-    attrs : dict
-        The result's.
-    edges : ndarray, (bins + 1,)
-        Its bin edges in h/Mpc.
+    spectrum : Spectrum
+        The result.
     comm : MPI.Comm
         Its ranks.
     """
 
-    def __init__(self, attrs: dict[str, Any], edges: NDArray, comm: Comm) -> None:
-        self.attrs = attrs
-        self.edges = edges
+    def __init__(self, spectrum: Spectrum, comm: Comm) -> None:
+        self.attrs = spectrum.attrs
+        self.edges = spectrum.edges
+        self.norm = spectrum.norm
+        (self.record,) = spectrum.records
         self.comm = comm
-        self.method = Method.of_result(attrs)
-        self.pair_poles = tuple(sorted({0, *map(int, attrs["poles"])}))
+        self.method = spectrum.method
+        self.pair_poles = tuple(sorted({0, *spectrum.observable.poles}))
         self.on_modes = not self.method.exact
+        self.cell_offset = self.record.cell_offset or 0.0
+        self.shift = self.cell_offset * np.divide(self.attrs["BoxSize"], self.attrs["Nmesh"])
+
+    def name_omissions(self) -> None:
+        resampler = self.record.resampler or ""
+        if not MassAssignment(resampler).has_compensation:
+            warn(
+                f"The result was not compensated for resampler={resampler!r}, and the matrix "
+                "leaves out that loss of power at high k. Measure with 'cic', 'tsc' or 'pcs'."
+            )
+        if self.attrs.get("self_painted"):
+            warn(
+                "The result's mesh painted its own field. The matrix is that of its randoms' "
+                "columns, and leaves out whatever else the mesh does."
+            )
+        options = PowerOptions(self.method, self.pair_poles, cell_offset=self.cell_offset)
+        if (
+            options.mimics_nbodykit
+            and self.on_modes
+            and not self.edges[0]
+            and max(self.pair_poles) > 2
+        ):
+            warn(
+                "With cell_offset=0.5 the mode k = 0 enters the multipoles above 2, as in "
+                "nbodykit, and the matrix leaves that out. Cut the first bin, or start from kmin "
+                "above 0."
+            )
 
     def check_coverage(self, theory: TheoryBins) -> None:
         low, high = theory.edges[[0, -1]]
@@ -86,7 +111,7 @@ class PowerObservation(Observation):
             rows -= np.multiply.outer(window, integrals.at_zero())
 
         attrs = self.attrs
-        norm = attrs["norm"] if "norm" in attrs else attrs["randoms.norm"]
+        norm = self.norm
         first, second = (end.summary.weight for end in ends)
         pairs = attrs["alpha"] * first * attrs.get("second.alpha", attrs["alpha"]) * second
         weights = np.tile(norm * np.eye(len(self.pair_poles)), (len(self.edges) - 1, 1, 1))
@@ -107,13 +132,14 @@ class PowerObservation(Observation):
         attrs = self.attrs
         assignment = MassAssignment(attrs["mesh.resampler"], bool(attrs["mesh.interlaced"]))
         box = Box(attrs["BoxSize"], attrs["BoxCenter"])
-        lattice = box_lattice(box, attrs["Nmesh"], cell_offset=0)
+        lattice = box_lattice(box, attrs["Nmesh"], self.cell_offset)
 
         def painted(end: Randoms) -> Field:
             mine = slice(self.comm.rank, None, self.comm.size)
             points = Points(end.position[mine].copy(), end.weight[mine] / end.weight.sum())
             field = paint(self.comm, [points], len(end.weight), lattice, assignment)
-            return with_distances(field, end.summary.r_min, end.summary.r_max, assignment)
+            field = with_distances(field, end.summary.r_min, end.summary.r_max, assignment)
+            return field.shifted(self.cell_offset)
 
         first = painted(ends[0])
         second = first if ends[1] is ends[0] else painted(ends[1])

@@ -140,7 +140,9 @@ def paint_tracer(
     randoms = None
     if catalogs["randoms"].csize:
         label = f"the randoms{suffix}"
-        randoms = Species(mesh, catalogs["randoms"], label, other_fkp_weight, with_nbar)
+        randoms = Species(
+            mesh, catalogs["randoms"], label, other_fkp_weight, with_nbar, with_redshift=True
+        )
     if shifted is not None:
         label = f"the shifted randoms{suffix}"
         shifted = Species(mesh, shifted, label, other_fkp_weight, with_nbar=False)

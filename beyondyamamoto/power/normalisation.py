@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..catalogs.mesh_norm import MESH_NORM, Objects, density_product, mesh_norm, painted_coarsely
-from ..catalogs.overlap import ACCURACY, overlap
+from ..catalogs.overlap import ACCURACY, Overlap, overlap
 from ..catalogs.shared_objects import may_share_objects, shared_weight
 from ..exceptions import warn
 from ..grids.field import Field
@@ -20,6 +20,9 @@ _LEAST_OVERLAP = 1e-3  # below this share, two tracers only touch
 # An overlap that may be off by more than this share has not been found. Between tracers that only
 # touch, what is left of it falls by 45% from one radius to the next.
 _NO_OVERLAP = 0.25
+# An n(z) that differs from the objects' own density by less passes unremarked. Holes in the mask
+# that are too small to count in a survey's area make a difference of several percent.
+_SAME_DENSITY = 0.1
 _NEGATIVE_SHARE = 0.005  # of the normalisation, that a negative n(z) may take away unremarked
 
 
@@ -47,8 +50,52 @@ def own_norms(tracer: Tracer) -> Norms:
     return Norms(tracer.data.sums.norm, randoms)
 
 
-def check_density(tracer: Tracer) -> None:
-    """Warn if values of n(z) below 0 matter to the normalisation of a ``tracer``."""
+def randoms_overlap(first: Species, second: Species, rough: bool = False) -> Overlap:
+    """The `overlap` of the randoms ``first`` and ``second``, which a cache keeps. Collective."""
+    measure = partial(overlap, first.reader.comm, first.summary, second.summary, rough)
+    return first.kept.get(("overlap", second.summary.checksum, rough), measure)
+
+
+def effective_redshift(first: Tracer, second: Tracer, same_objects: bool) -> float:
+    """The mean redshift with weight n1 w1 n2 w2, or NaN if it is not known. Collective.
+
+    ``same_objects`` says whether the tracers ``first`` and ``second`` come from one catalogue.
+    """
+    if first.randoms is None or second.randoms is None or not first.randoms.summary.relation:
+        return np.nan
+    sums = first.randoms.sums
+    if same_objects and sums.norm > 0 and np.isfinite(sums.redshift):
+        return sums.redshift / sums.norm
+    return randoms_overlap(first.randoms, second.randoms).redshift
+
+
+def check_density(tracer: Tracer, other: Tracer) -> None:
+    """Warn if the n(z) of a ``tracer`` is not that of its objects, or below 0. Collective.
+
+    ``other`` has the same objects, with the FKP weights of the other field.
+    """
+    _check_sign(tracer)
+    randoms = tracer.randoms
+    if randoms is None or other.randoms is None:
+        return
+    if not np.isclose(randoms.summary.weight, randoms.sums.weight):
+        return  # a column of values weights the field, so it is not a density
+    for rough in (True, False):  # the quick estimate settles most cases
+        own = randoms_overlap(randoms, other.randoms, rough)
+        share = tracer.alpha * own.value / randoms.sums.norm
+        allowed = _SAME_DENSITY - own.uncertainty if rough else _SAME_DENSITY + own.uncertainty
+        if abs(share - 1) < allowed or (not rough and own.uncertainty > _NO_OVERLAP):
+            return
+    warn(
+        f"The n(z) given for {randoms.label} is {1 / share:.2f} times the density of the weighted "
+        f"objects themselves, so the power is {abs(share - 1):.0%} too "
+        f"{'low' if share < 1 else 'high'}, unless it is modelled through window_matrix. A "
+        "published n(z) may be that of a complete survey. Give the weighted objects' own density, "
+        "such as DESI's NX, or use norm='mesh'."
+    )
+
+
+def _check_sign(tracer: Tracer) -> None:
     species = tracer.randoms or tracer.data
     if abs(species.sums.negative_norm) > _NEGATIVE_SHARE * abs(species.sums.norm):
         warn(
@@ -77,9 +124,8 @@ def cross_norms(first: Tracer, second: Tracer) -> Norms:
 
 def _overlap_share(first: Species, second: Species) -> float:
     """The integral of n1 n2 over the root of those of n1^2 and n2^2."""
-    comm = first.reader.comm
-    both = overlap(comm, first.summary, second.summary)
-    own = [overlap(comm, species.summary, species.summary) for species in (first, second)]
+    both = randoms_overlap(first, second)
+    own = [randoms_overlap(species, species) for species in (first, second)]
     uncertainty = np.linalg.norm([both.uncertainty, *(each.uncertainty / 2 for each in own)])
     share = 0.0
     if uncertainty < _NO_OVERLAP:

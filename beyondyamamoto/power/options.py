@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Mapping
 
-from ..arguments import checked_poles, non_negative, positive
-from ..method import Method
+from numpy.typing import NDArray
 
-NBODYKIT_CELL_OFFSET = 0.5
+from ..arguments import checked_edges, checked_poles, non_negative, positive
+from ..method import Method
+from ..results.record import NBODYKIT_CELL_OFFSET
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,11 @@ class PowerOptions:
     dk: float | None = None
     doubled_box: bool = False
     cell_offset: float = 0.0
+    edges: NDArray | None = None
 
     def __post_init__(self) -> None:
+        if self.edges is not None:
+            checked_edges("edges", self.edges)
         non_negative("kmin", self.kmin)
         if self.kmax is not None:
             positive("kmax", self.kmax)
@@ -46,6 +50,7 @@ class PowerOptions:
             dk=attrs["dk"],
             doubled_box=attrs["doubled_box"],
             cell_offset=attrs["cell_offset"],
+            edges=attrs.get("k_edges"),
         )
 
     @property
@@ -63,3 +68,10 @@ class PowerOptions:
         """Whether the result is to be ``ConvolvedFFTPower``'s, in every detail."""
         same_sight = self.method.line_of_sight.used_by_nbodykit_power
         return same_sight and self.cell_offset == NBODYKIT_CELL_OFFSET
+
+
+def given_edges(edges: Any, kmin: float, kmax: float | None, dk: float | None) -> NDArray:
+    """The user's ``edges``, which leave no room for ``kmin``, ``kmax`` or ``dk``."""
+    if kmin or kmax is not None or dk is not None:
+        raise ValueError("edges= takes the place of kmin=, kmax= and dk=; give one or the others")
+    return checked_edges("edges", edges)

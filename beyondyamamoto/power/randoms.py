@@ -10,6 +10,7 @@ from nbodykit.algorithms.convpower.catalog import FKPCatalog
 from nbodykit.algorithms.convpower.catalogmesh import FKPCatalogMesh
 from nbodykit.base.catalog import CatalogSourceBase
 
+from ..results.record import Inputs
 from ..window.randoms import Randoms, gather_randoms, missing_randoms, require_same
 from .field import Tracer
 from .species import Species
@@ -94,6 +95,9 @@ def _read(result: Any, side: str, given: Any, record: dict[str, Any], argument: 
         catalog = catalog.copy()
         P0 = record["P0"] if columns.nbar in catalog else None
         catalog[columns.fkp_weight] = 1 / (1 + P0 * catalog[columns.nbar]) if P0 else 1.0
-    species = Species(columns, catalog, argument, columns.fkp_weight, with_nbar=False)
-    require_same(record["identity"], species.summarise(), argument)
+    species = Species(
+        columns, catalog, argument, columns.fkp_weight, with_nbar=False, with_redshift=True
+    )
+    relation = Inputs.from_attrs(result.attrs).relation if side == "first" else None
+    require_same(record["identity"], species.summarise(), argument, relation)
     return gather_randoms(result.comm, species.summary, species.points())

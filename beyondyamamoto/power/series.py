@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import NOISE_SIGMAS, STATISTICAL_ERROR, truncation_attrs
+from ..convergence import NOISE_SIGMAS, STATISTICAL_ERROR, check_truncation, truncation_attrs
 from ..grids.collective import sum_over_ranks
 from ..grids.field import Field
 from ..grids.modes import BinnedModes
@@ -70,7 +70,9 @@ def measure_series(
     samples = (one.footprint.sample, two.footprint.sample)
     variance = monopoles.squared * wide_pair_variance(options, *samples, box_size, modes.edges)
     least = NOISE_SIGMAS * np.sqrt(variance)
-    return terms, truncation_attrs(options.method, terms, sigma, STATISTICAL_ERROR, least)
+    attrs = truncation_attrs(options.method, terms, sigma, least)
+    check_truncation(options.method, attrs["truncation_error"], STATISTICAL_ERROR)
+    return terms, attrs
 
 
 def series_terms(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Iterator, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..catalogs.cache import CacheEntry
 from ..catalogs.columns import LEAST_NBAR, Column, ColumnReader
+from ..catalogs.redshifts import REDSHIFT_COLUMNS, RedshiftSample
 from ..catalogs.summary import CatalogSummary, RunningSummary
 from ..grids.assignment import MassAssignment
 from ..grids.collective import sum_over_ranks
@@ -27,7 +30,7 @@ class WeightSums(NamedTuple):
     """Sums over one species.
 
     c is the completeness weight, f and g are the FKP weights of this field and of the other,
-    and n is the mean density.
+    n is the mean density and z the redshift.
     """
 
     completeness: float = 0.0  # c
@@ -37,6 +40,7 @@ class WeightSums(NamedTuple):
     shot_noise: float = 0.0  # c^2 f g
     norm_squared: float = 0.0  # n^3 c f^2 g^2, the integral of n^4 w^4
     negative_norm: float = 0.0  # the part of norm from n < 0
+    redshift: float = 0.0  # z n c f g
 
 
 _SUM_COUNT = len(WeightSums._fields)
@@ -65,6 +69,8 @@ class Species:
         The column of the other field's FKP weight.
     with_nbar : bool, default True
         Whether to read the mean density. If not, the sums that need it are 0.
+    with_redshift : bool, default False
+        Whether to read the redshifts too, if the catalogue has any.
 
     Attributes
     ----------
@@ -75,23 +81,37 @@ class Species:
     """
 
     def __init__(
-        self, mesh: Any, catalog: Any, label: str, other_fkp_weight: str, with_nbar: bool = True
+        self,
+        mesh: Any,
+        catalog: Any,
+        label: str,
+        other_fkp_weight: str,
+        with_nbar: bool = True,
+        with_redshift: bool = False,
     ) -> None:
         self.mesh = mesh
         self.label = label
-        columns = [
-            Column(mesh._uncentered_position, "position", shape=(3,)),
-            Column(mesh.comp_weight, "comp_weight"),
-            Column(mesh.fkp_weight, "fkp_weight"),
-            Column(mesh.value, "value"),
-        ]
         self.catalog = catalog
         self.with_nbar = with_nbar
+        columns = {
+            "position": Column(mesh._uncentered_position, "position", shape=(3,)),
+            "completeness": Column(mesh.comp_weight, "comp_weight"),
+            "fkp": Column(mesh.fkp_weight, "fkp_weight"),
+            "value": Column(mesh.value, "value"),
+        }
         if with_nbar:
-            columns.append(Column(mesh.nbar, "nbar", low=LEAST_NBAR))
+            columns["nbar"] = Column(mesh.nbar, "nbar", low=LEAST_NBAR)
         if other_fkp_weight != mesh.fkp_weight:
-            columns.append(Column(other_fkp_weight, "fkp_weight"))
-        self.reader = ColumnReader(catalog, label, columns, mesh.selection)
+            columns["other_fkp"] = Column(other_fkp_weight, "fkp_weight")
+        for name in REDSHIFT_COLUMNS if with_redshift else ():
+            if name in catalog and "z" not in columns:
+                with suppress(ValueError):  # a column that is not numbers is no redshift
+                    column = Column(name, "redshift", checked=False)
+                    ColumnReader(catalog, label, [column])
+                    columns["z"] = column
+        self._roles = list(columns)
+        self._redshifts = RedshiftSample(catalog.csize)
+        self.reader = ColumnReader(catalog, label, list(columns.values()), mesh.selection)
         self.totals: Any = None
         self.kept = CacheEntry({}, (), 0)
 
@@ -120,14 +140,17 @@ class Species:
             yield points
         comm = self.reader.comm
         summary = running.finish(comm, self.label)
+        if "z" in self._roles:
+            summary = replace(summary, relation=self._redshifts.relation(comm))
         P0 = fitted_P0(self.mesh, self.catalog, self.label) if self.with_nbar else None
         self.totals = Totals(summary, WeightSums(*sum_over_ranks(comm, sums).tolist()), P0)
         self._check_totals()
 
     def _weigh(self, *columns: NDArray) -> tuple[Points, WeightSums]:
-        position, completeness, fkp, value, *rest = columns
-        nbar = rest.pop(0) if self.with_nbar else np.zeros(len(fkp))
-        return _weigh(position, completeness, fkp, value, nbar, *rest)
+        by_role = dict(zip(self._roles, columns))
+        if "z" in by_role and self.totals is None:
+            self._redshifts.add(by_role["z"], by_role["position"])
+        return _weigh(**by_role)
 
     def _check_totals(self) -> None:
         summary, sums, _ = self.totals
@@ -181,11 +204,14 @@ def _weigh(
     completeness: NDArray,
     fkp: NDArray,
     value: NDArray,
-    nbar: NDArray,
+    nbar: NDArray | None = None,
     other_fkp: NDArray | None = None,
+    z: NDArray | None = None,
 ) -> tuple[Points, WeightSums]:
     weight = np.empty(len(fkp))
-    columns = (completeness, fkp, fkp if other_fkp is None else other_fkp, value, nbar, weight)
+    nbar = np.zeros(len(fkp)) if nbar is None else nbar
+    other_fkp = fkp if other_fkp is None else other_fkp
+    columns = (completeness, fkp, other_fkp, value, nbar, nbar if z is None else z, weight)
     parts = thread_slices(len(fkp))
     sums = thread_map(lambda part: _weight_sums(*(column[part] for column in columns)), parts)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -199,12 +225,13 @@ def _weight_sums(
     other_fkp: NDArray,
     value: NDArray,
     nbar: NDArray,
+    z: NDArray,
     painted: NDArray,
 ) -> NDArray:
     """The fields of `WeightSums`. ``painted`` gets the weight that each object is painted with."""
     sums = np.zeros(_SUM_COUNT)
     for start in range(0, len(fkp), _SUMMED_AT_ONCE):
-        total = weights = squares = norm = shot_noise = norm_squared = negative = 0.0
+        total = weights = squares = norm = shot_noise = norm_squared = negative = redshift = 0.0
         for i in range(np.uint64(start), np.uint64(min(start + _SUMMED_AT_ONCE, len(fkp)))):
             weight = completeness[i] * fkp[i]
             other_density = nbar[i] * other_fkp[i]
@@ -215,6 +242,9 @@ def _weight_sums(
             shot_noise += weight * (completeness[i] * other_fkp[i])
             norm_squared += weight * nbar[i] * fkp[i] * (other_density * other_density)
             negative += weight * other_density if nbar[i] < 0 else 0.0
+            redshift += weight * other_density * z[i]
             painted[i] = weight * value[i]
-        sums += np.array([total, weights, squares, norm, shot_noise, norm_squared, negative])
+        sums += np.array(
+            [total, weights, squares, norm, shot_noise, norm_squared, negative, redshift]
+        )
     return sums

@@ -96,7 +96,7 @@ def shifted_catalogs(first: Any, second: Any, shifted: Any, shifted2: Any) -> tu
                 raise ValueError(f"this mesh paints itself, so it must subtract {name}= itself too")
             if not mesh.source["randoms"].csize:
                 raise ValueError(f"{name}= needs the unshifted randoms too, for the normalisation")
-            catalog = with_weights_of(mesh, catalog, name)["data"]
+            catalog = with_weights_of(mesh, catalog, f"the shifted randoms, {name}=")["data"]
         return catalog
 
     if same_objects:

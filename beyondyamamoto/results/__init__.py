@@ -11,19 +11,21 @@ from importlib import import_module
 from typing import Any
 
 from .binned import BinnedTable
-from .curves import describe, is_power, multipoles, real_part
-from .ensemble import SETTINGS_FILE, Ensemble, combine
+from .curves import Result, describe, is_power, multipoles, real_part
+from .ensemble import Ensemble, JointEnsemble, combine
+from .folders import SETTINGS_FILE
 from .joining import join
 from .lsstypes import export
-from .plain import PlainResult, Result, read
-from .rebinning import rebin
+from .plain import PlainResult, read
 from .text import as_text, table
+from .views import rebin
 from .window_matrix import WindowMatrix
 
 __all__ = [
     "SETTINGS_FILE",
     "BinnedTable",
     "Ensemble",
+    "JointEnsemble",
     "PlainResult",
     "Result",
     "WindowMatrix",

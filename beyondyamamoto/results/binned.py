@@ -52,6 +52,12 @@ class BinnedTable:
         self.data = data
         self.attrs = attrs or {}
 
+    @classmethod
+    def of(cls, table: Any) -> BinnedTable:
+        """The contents of a ``table`` of this class or of nbodykit's."""
+        edges, coords = ([axis[dim] for dim in table.dims] for axis in (table.edges, table.coords))
+        return cls(table.dims, edges, table.data, coords)
+
     @property
     def variables(self) -> list[str]:
         """The names of the columns."""

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import POISSON_ERROR, truncation_attrs
+from ..convergence import truncation_attrs
 from ..exceptions import warn
 from ..maths.legendre import wedge_means
 from ..method import Method
 from .binned import BinnedTable, structured
 from .landy_szalay import LandySzalay
 from .pair_counts import FourCounts, PairBins, PairCount, PairSums
-from .plain import SHIFTED_COUNT
-from .storage import FORMAT_VERSION, State
+from .storage import State
+
+PAIR_COUNTS = ("D1D2", "D1R2", "D2R1", "R1R2")
+SHIFTED_COUNT = "S1S2"  # which only a reconstructed survey has
 
 # The last multipole is too large for the wedges to be trusted if it adds this share of 1 + xi_0
 # to one of them, and is also this many Poisson errors from 0.
@@ -23,21 +25,10 @@ _LARGE_SHARE = 0.02
 _SIGNIFICANT = 3
 
 
-def correlation_state(estimate: LandySzalay, attrs: dict[str, Any], least_error: NDArray) -> State:
-    """Everything that a correlation function saves.
-
-    Parameters
-    ----------
-    estimate : LandySzalay
-        The measurement.
-    attrs : dict
-        Its options. What the estimate says of its own errors is added to a copy.
-    least_error : ndarray, (reported poles, bins)
-        The least truncation error to state.
-    """
+def count_tables(estimate: LandySzalay) -> State:
+    """What nbodykit stores of an ``estimate``, and what more is needed to make it again."""
     bins = estimate.bins
     counts = estimate.counts
-    poles, terms = _multipole_tables(estimate, tuple(attrs["poles"]))
     named = {"D1D2": counts.DD, "D1R2": counts.DR, "D2R1": counts.RD, "R1R2": estimate.randoms}
     if estimate.shifted:
         named[SHIFTED_COUNT] = counts.RR
@@ -47,11 +38,7 @@ def correlation_state(estimate: LandySzalay, attrs: dict[str, Any], least_error:
         "corr": _wedge_data(estimate),
         **{name: _count_data(bins, count) for name, count in named.items()},
         "wp": None,
-        "attrs": {**attrs, **_error_attrs(estimate, attrs["poles"], least_error)},
-        "poles": poles.state(),
-        "terms": None if bins.method.exact else terms.state(),
         "count_attrs": {name: _count_attrs(count) for name, count in named.items()},
-        "format_version": FORMAT_VERSION,
     }
 
 
@@ -67,50 +54,47 @@ def _count_attrs(count: PairCount) -> dict[str, Any]:
     }
 
 
-def saved_bins(result: Any) -> PairBins:
-    """The bins and multipoles in which a ``result``'s pairs were summed."""
-    attrs = result.attrs
-    edges = result.poles.edges["r"]
+def saved_bins(state: State) -> PairBins:
+    """The bins and multipoles in which the pairs of a result's ``state`` were summed."""
+    attrs = state["attrs"]
+    edges, *mu_edges = state["edges"]
     counted = list(attrs["bin_source"]).count("pairs")
     if "window_poles" in attrs:
         window_poles = tuple(attrs["window_poles"])
         poles = tuple(attrs["solved_poles"])
         cross = attrs["cross"]
     else:  # release 0.1 kept these with R1R2, and solved for half of the window's multipoles
-        settings = result.R1R2.attrs["window"]["settings"]
+        settings = state["count_attrs"]["R1R2"]["window"]["settings"]
         window_poles = tuple(settings["window poles"])
         poles = tuple(ell for ell in window_poles if 2 * ell <= max(window_poles))
         cross = settings["two tracers"]
-    Nmu = None if attrs["Nmu"] is None else int(attrs["Nmu"])
+    Nmu = len(mu_edges[0]) - 1 if mu_edges else None
     return PairBins(Method.from_attrs(attrs), edges, Nmu, poles, window_poles, cross, counted)
 
 
-def saved_estimate(result: Any) -> LandySzalay:
-    """The estimate that a ``result``'s tables were made from."""
-    if "multipoles" not in result.D1D2.attrs:
-        raise ValueError(
-            "this correlation function is from release 0.1, which did not keep the multipoles of "
-            "its pair counts; measure it again to join or rebin it"
-        )
-    bins = saved_bins(result)
+def saved_estimate(state: State, bins: PairBins) -> LandySzalay | None:
+    """The estimate in some ``bins`` that a result's ``state`` was made from, if it was kept."""
+    if "multipoles" not in state["count_attrs"]["D1D2"]:
+        return None
 
-    def count(table: Any) -> PairCount:
+    def count(table: str) -> PairCount:
         r, npairs, weight = (
-            table[name].reshape(-1, bins.wedges).T for name in ("r", "npairs", "wnpairs")
+            state[table][name].reshape(-1, bins.wedges).T for name in ("r", "npairs", "wnpairs")
         )
-        attrs = table.attrs
+        attrs = state["count_attrs"][table]
         sums = PairSums(attrs["multipoles"], weight, r * weight, 1.0 * npairs, attrs["error"])
         return PairCount(sums, 2 * attrs["total_wnpairs"], attrs["product"], attrs["effective"])
 
-    randoms = count(result.R1R2)
+    randoms = count("R1R2")
     counts = FourCounts(randoms, randoms, randoms, randoms)
     if bins.window_poles != bins.poles:  # there are data
-        subtracted = count(getattr(result, SHIFTED_COUNT)) if result.attrs["shifted"] else randoms
-        counts = FourCounts(count(result.D1D2), count(result.D1R2), count(result.D2R1), subtracted)
-    return LandySzalay(bins, counts, randoms, result.attrs["norm"])
+        subtracted = count(SHIFTED_COUNT) if state["attrs"]["shifted"] else randoms
+        counts = FourCounts(count("D1D2"), count("D1R2"), count("D2R1"), subtracted)
+    return LandySzalay(bins, counts, randoms, state["attrs"]["norm"])
 
 
-def _error_attrs(estimate: LandySzalay, poles: list[int], least: NDArray) -> dict[str, Any]:
+def error_attrs(estimate: LandySzalay, poles: list[int], least: NDArray) -> dict[str, Any]:
+    """The attrs that an ``estimate`` gives. ``least`` bounds the truncation error of ``poles``."""
     bins = estimate.bins
     error = np.maximum(estimate.counts.DD.sums.error, estimate.randoms.sums.error)
     rows = [bins.poles.index(ell) for ell in poles]
@@ -125,14 +109,14 @@ def _error_attrs(estimate: LandySzalay, poles: list[int], least: NDArray) -> dic
         "norm": estimate.norm,
         "kernel_error": float(error.max()),
         "kernel_error_by_bin": error,
-        **truncation_attrs(bins.method, terms[:, rows], sigma, POISSON_ERROR, least),
+        **truncation_attrs(bins.method, terms[:, rows], sigma, least),
     }
 
 
-def _multipole_tables(
+def multipole_tables(
     estimate: LandySzalay, poles: tuple[int, ...]
 ) -> tuple[BinnedTable, BinnedTable]:
-    """``poles`` and ``terms``."""
+    """A result's ``poles`` and ``terms``, for the ``poles`` that an ``estimate`` reports."""
     bins = estimate.bins
     windowed = estimate.windowed_terms()
     window = estimate.window_terms()
@@ -189,19 +173,22 @@ def _wedge_data(estimate: LandySzalay) -> NDArray:
     if bins.wedges > 1:
         means = wedge_means(bins.poles, bins.mu_edges)
         corr[:, bins.on_mesh] = means.T @ estimate.corr[:, bins.on_mesh]
-        _check_last_multipole(estimate, means)
-        if np.isnan(corr[:, estimate.filled]).any():
-            warn(
-                "Some wedges hold no pairs of randoms, so corr is NaN there. "
-                "Use more randoms or fewer wedges."
-            )
     r = _mean_separation(bins, estimate.counts.DD, by_wedge=True)
     return _in_parents_shape(bins, {"corr": corr, "r": r})
 
 
-def _check_last_multipole(estimate: LandySzalay, means: NDArray) -> None:
-    """Warn where it is still large, since the next ones, which are left out, will be too."""
+def check_wedges(estimate: LandySzalay) -> None:
+    """Warn of an ``estimate``'s empty wedges, and of those that its multipoles cannot describe."""
     bins = estimate.bins
+    if bins.wedges == 1:
+        return
+    if np.any(estimate.randoms.sums.wedges[:, estimate.filled & ~bins.on_mesh] == 0):
+        warn(
+            "Some wedges hold no pairs of randoms, so corr is NaN there. "
+            "Use more randoms or fewer wedges."
+        )
+    # If the last multipole is still large, the next ones, which are left out, will be too.
+    means = wedge_means(bins.poles, bins.mu_edges)
     ell = max(ell for ell in bins.poles if ell % 2 == 0)
     row = bins.poles.index(ell)
     size = abs(estimate.corr[row])

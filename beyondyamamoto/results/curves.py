@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import re
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
 from ..maths.lines_of_sight import line_of_sight_named
-from .plain import Result
+
+
+@runtime_checkable
+class Result(Protocol):
+    """A `PairwiseFFTPower`, a `PairwiseFFT2PCF` or a `PlainResult`."""
+
+    attrs: dict[str, Any]
+    poles: Any
+    terms: Any
 
 
 class Curves(NamedTuple):
@@ -39,7 +48,7 @@ def describe(result: Result) -> str:
 
 def real_part(name: str, values: NDArray) -> NDArray:
     """The part of the column ``name`` that is not 0: the imaginary ``values`` of an odd P_l."""
-    odd_power = name.startswith("power_") and int(name.rsplit("_")[-1]) % 2
+    odd_power = re.fullmatch(r"power_\d*[13579]", name)
     return values.imag if odd_power else values.real
 
 
@@ -60,15 +69,29 @@ def multipoles(result: Result, subtract_shot_noise: bool = True) -> Curves:
     values : dict
         For each ℓ, ``corr_ℓ``, or P_ℓ in (Mpc/h)³. An odd P_ℓ is its imaginary part.
     """
-    table = result.poles
-    if table is None:
+    require_multipoles(result)
+    subtracted = subtract_shot_noise and is_power(result)
+    return curves_of(result.poles, result.attrs["shotnoise"] if subtracted else 0.0)
+
+
+def require_multipoles(result: Result) -> None:
+    """Refuse a ``result`` that has none."""
+    if getattr(result, "poles", None) is None:
         raise ValueError(
             "this result has no multipoles: nbodykit's pair counter measured it in mode "
             f"{result.attrs['mode']!r}"
         )
-    prefix = "power_" if is_power(result) else "corr_"
-    names = [name for name in table.variables if name.startswith(prefix)]
-    values = {int(name[len(prefix) :]): real_part(name, table[name]) for name in names}
-    if subtract_shot_noise and is_power(result) and 0 in values:
-        values[0] = values[0] - result.attrs["shotnoise"]
-    return Curves(table["k_shell" if "k_shell" in table else table.dims[0]], values)
+
+
+def curves_of(table: Any, shotnoise: float) -> Curves:
+    """The multipoles in a result's ``table``, less ``shotnoise`` in the monopole."""
+    prefix = "power_" if table.dims == ["k"] else "corr_"
+    poles = {name: name[len(prefix) :] for name in table.variables if name.startswith(prefix)}
+    values = {
+        int(ell): real_part(name, table[name]) for name, ell in poles.items() if ell.isdigit()
+    }
+    if shotnoise and 0 in values:
+        values[0] = values[0] - shotnoise
+    return Curves(
+        table["k_shell" if "k_shell" in table else table.dims[0]], dict(sorted(values.items()))
+    )

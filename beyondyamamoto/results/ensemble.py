@@ -3,39 +3,27 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 from pathlib import Path
-from typing import Any, Iterable
+from typing import Any, Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..exceptions import warn
-from .curves import multipoles
+from .bins import Binned, Regrouping
+from .comparing import Use, check_alike, different_cosmologies, shared_galaxies
+from .folders import matched_files, result_files
+from .measurement import Measurement
 from .observable import Observable
-from .plain import Result, read
+from .plain import read
 from .storage import PathLike, on_first_rank
-
-SETTINGS_FILE = "settings.json"  # what a batch job leaves beside its results
-_MATRIX_START = b'{"matrix"'
-_BOX = ("BoxSize", "Nmesh")
-_SIMILAR_BOX = 0.15  # the step from one quick size of mesh to the next, at most
-_MUST_MATCH = (
-    "los",
-    "order",
-    "series",
-    "cell_offset",
-    "Nmesh",
-    "BoxSize",
-    "mesh.resampler",
-    "mesh.interlaced",
-    "cellsize",
-    "shifted",
-)
+from .views import measurement_of
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class Ensemble(Binned):
     """The multipoles of many mocks. Each has its own shot noise taken from P₀.
 
     Parameters
@@ -50,6 +38,8 @@ class Ensemble:
         Whether they are power spectra.
     observable : Observable, optional
         Their mean and its bins, for `export`.
+    measurements : tuple, optional
+        What `rebin` and `cut` need of each mock.
     """
 
     x: NDArray
@@ -57,6 +47,27 @@ class Ensemble:
     values: NDArray
     power: bool
     observable: Observable | None = None
+    measurements: tuple[Any, ...] = field(default=(), repr=False)
+
+    @classmethod
+    def of(cls, mocks: Sequence[Measurement]) -> Ensemble:
+        """The ensemble of some ``mocks`` that are known to be alike."""
+        each = [mock.observable for mock in mocks]
+        averaged = ["x", "values", "counts", "norm", "shotnoise"]
+        averaged += ["zeff"] if all(mock.zeff is not None for mock in each) else []
+        means = {name: np.mean([getattr(mock, name) for mock in each], axis=0) for name in averaged}
+        mean = replace(replace(each[0], zeff=None), **means)
+        mean.name_empty_bins("The mocks' mean, like their covariance,")
+        values = np.array([mock.values for mock in each])
+        return cls(mean.x, mean.poles, values, mean.is_power, mean, tuple(mocks))
+
+    def _bin_edges(self) -> NDArray:
+        if len(self.measurements) != len(self.values):
+            raise ValueError("this Ensemble does not hold its mocks; make it again with combine")
+        return self.measurements[0].edges
+
+    def _regrouped(self, regrouping: Regrouping) -> Ensemble:
+        return self.of([mock.regrouped(regrouping) for mock in self.measurements])
 
     @property
     def mean(self) -> NDArray:
@@ -74,97 +85,127 @@ class Ensemble:
         return self.values.std(axis=0, ddof=1)
 
 
-def combine(paths: PathLike | Iterable[PathLike], comm: Any = None) -> Ensemble:
-    """Gather saved results. Those made with other bins, meshes or methods are refused.
-
-    Mocks that each have their own randoms may have slightly different boxes.
+@dataclass(frozen=True)
+class JointEnsemble:
+    """Several statistics of the same mocks, such as P with ξ, or one in several redshift bins.
 
     Parameters
     ----------
-    paths : path or list of paths
-        Results, or folders of them.
+    statistics : dict
+        The `Ensemble` of each under its name, with the mocks in one order. To change the bins of
+        one, put its ``rebin`` or ``cut`` in its place.
+    """
+
+    statistics: dict[str, Ensemble]
+
+    @property
+    def values(self) -> NDArray:
+        """Each mock's data vector, statistic by statistic and pole by pole: (mocks, length)."""
+        ensembles = self.statistics.values()
+        return np.hstack([each.values.reshape(len(each.values), -1) for each in ensembles])
+
+    @property
+    def mean(self) -> NDArray:
+        """The mean of the mocks: (length,)."""
+        return self.values.mean(axis=0)
+
+    @property
+    def covariance(self) -> NDArray:
+        """The unbiased covariance of one mock: (length, length)."""
+        return np.atleast_2d(np.cov(self.values, rowvar=False))
+
+
+def combine(paths: Any, comm: Any = None) -> Any:
+    """Gather the results of many mocks.
+
+    A difference between them is refused, or brings a warning if it may be meant. Mocks that each
+    have their own randoms may have slightly different meshes.
+
+    Parameters
+    ----------
+    paths : path or list or dict
+        Saved results, folders of them, or results in memory. For a joint covariance, a dict of
+        such under the name of each statistic. The mocks in folders are then paired by the names
+        of their files, and those in lists by their order.
     comm : MPI.Comm, optional
         If given, only its rank 0 reads the files. Otherwise each caller does, without MPI.
 
     Returns
     -------
-    Ensemble
+    Ensemble or JointEnsemble
+        The second if ``paths`` is a dict.
     """
     if comm is not None:
         return on_first_rank(comm, lambda: combine(paths))
-    given = [Path(paths)] if isinstance(paths, (str, os.PathLike)) else list(map(Path, paths))
-    files = result_files(given)
-    if len(files) < 2:
-        raise ValueError(
-            "a covariance needs two or more results, and "
-            f"{', '.join(map(str, given))} has {len(files)}"
-        )
-    first = read(files[0])
-    expected = _settings(first)
-    mocks = []
-    other_boxes = set()
-    for file in files:
-        result = read(file)
-        mocks.append(Observable.of(result))
-        for name, value in _settings(result).items():
-            if value != expected[name] and name in _BOX and _own_box(first, result):
-                other_boxes.add(file)
-            elif value != expected[name]:
-                raise ValueError(
-                    f"{file} has {name} = {value}, but {files[0]} has {expected[name]}; "
-                    "they cannot be combined"
-                )
-    if other_boxes and first.attrs.get("order") != "exact":
-        warn(
-            f"{len(other_boxes)} of the mocks have boxes fitted to their own randoms, and so other "
-            f"modes than {files[0]}, which adds a little scatter to bins that have few. "
-            "To avoid it, give them all one BoxSize."
-        )
-    averaged = ("x", "values", "counts", "norm", "shotnoise")
-    means = {name: np.mean([getattr(mock, name) for mock in mocks], axis=0) for name in averaged}
-    mean = replace(mocks[0], **means)
-    values = np.array([mock.values for mock in mocks])
-    return Ensemble(mean.x, mean.poles, values, mean.is_power, mean)
+    if not isinstance(paths, Mapping):
+        return _ensemble(_listed(paths))
+    if not paths:
+        raise ValueError("paths names no statistic")
+    if all(_is_path(each) and Path(each).is_dir() for each in paths.values()):
+        by_mock = matched_files([Path(folder) for folder in paths.values()])
+        lists = [list(files) for files in zip(*by_mock.values())]
+    else:
+        lists = [_listed(each) for each in paths.values()]
+    if len(set(map(len, lists))) > 1:
+        counts = ", ".join(f"{name} has {len(each)}" for name, each in zip(paths, lists))
+        raise ValueError(f"a joint covariance needs every statistic of every mock, but {counts}")
+    statistics = dict(zip(paths, map(_ensemble, lists)))
+    for first, second in combinations(statistics, 2):
+        _check_same_mocks({name: statistics[name] for name in (first, second)})
+    return JointEnsemble(statistics)
 
 
-def result_files(paths: Iterable[Path], with_matrices: bool = False) -> list[Path]:
-    """The results among ``paths`` and in those of them that are folders.
-
-    Matrices are left out, unless they are named and ``with_matrices`` is set.
-    """
-    files = []
-    for path in paths:
-        if path.is_dir():
-            files += [file for file in sorted(path.glob("*.json")) if not _is_matrix(file)]
-        elif with_matrices or not _is_matrix(path):
-            files.append(path)
-    return [file for file in files if file.name != SETTINGS_FILE]
+def check_invertible(mocks: Ensemble | JointEnsemble) -> None:
+    """Warn if the ``mocks`` are too few for their covariance to have an inverse."""
+    length = mocks.values[0].size
+    if len(mocks.values) <= length:
+        warn(f"With fewer than {length + 1} mocks this covariance cannot be inverted.")
 
 
-def _is_matrix(path: Path) -> bool:
-    with open(path, "rb") as file:
-        return file.read(len(_MATRIX_START)) == _MATRIX_START
+def _is_path(thing: Any) -> bool:
+    return isinstance(thing, (str, os.PathLike))
 
 
-def _own_box(first: Result, other: Result) -> bool:
-    """Whether two results differ in their meshes only as boxes fitted to their own randoms do."""
-    attrs = (first.attrs, other.attrs)
-    randoms = [
-        [part.get("randoms.records") for part in each.get("parts", [each])] for each in attrs
+def _listed(given: PathLike | Iterable[Any]) -> list[Any]:
+    """Files and results, with each folder replaced by the files in it."""
+    items: Any = [given] if _is_path(given) else given
+    return [
+        each
+        for item in items
+        for each in (result_files([Path(item)]) if _is_path(item) else [item])
     ]
-    if randoms[0] == randoms[1] or not all("BoxSize" in each for each in attrs):
-        return False
-    size, count = (np.array(first.attrs[name]) for name in _BOX)
-    other_size, other_count = (np.array(other.attrs[name]) for name in _BOX)
-    same_cells = np.allclose(size / count, other_size / other_count)
-    same_rule = same_cells or np.array_equal(count, other_count)
-    return same_rule and np.allclose(size, other_size, rtol=_SIMILAR_BOX)
 
 
-def _settings(result: Result) -> dict[str, Any]:
-    poles = list(multipoles(result).values)
-    (x,) = result.poles.dims
-    settings = {"statistic": x, "poles": poles, "bins": result.poles.edges[x].tolist()}
-    settings.update({name: np.asarray(result.attrs.get(name)).tolist() for name in _MUST_MATCH})
-    settings["shifted"] = bool(settings["shifted"])  # release 0.1 does not record it
-    return settings
+def _ensemble(items: list[Any]) -> Ensemble:
+    labels = [str(each) if _is_path(each) else f"mock {n}" for n, each in enumerate(items, start=1)]
+    if len(items) < 2:
+        found = f"only {labels[0]}" if items else "none"
+        raise ValueError(f"a covariance needs two or more results, and there is {found}")
+    mocks = []
+    for item in items:
+        measurement = measurement_of(read(item) if _is_path(item) else item)
+        mocks.append(measurement.compact() or measurement)
+    check_alike([mock.observable for mock in mocks], labels, Use.MOCKS)
+    return Ensemble.of(mocks)
+
+
+def _check_same_mocks(pair: dict[str, Ensemble]) -> None:
+    """If two statistics are of the same galaxies, that shows whether the mocks are in one order."""
+    names = " and ".join(pair)
+    first, second = ([mock.records for mock in each.measurements] for each in pair.values())
+    cosmologies = different_cosmologies(first[0][0], second[0][0])
+    if cosmologies:
+        raise ValueError(f"{names} have different cosmologies, {' and '.join(cosmologies)}")
+    values = [each.values for each in pair.values()]
+    if np.array_equal(values[0], values[1]):
+        raise ValueError(f"{names} are the same results; give each statistic once")
+
+    def shares(one: Sequence[Any], two: Sequence[Any]) -> bool:
+        return any(any(shared_galaxies(a, b)) for a in one for b in two)
+
+    paired = list(map(shares, first, second))
+    if any(shares(first[0], mock) for mock in second) and not all(paired):
+        raise ValueError(
+            f"mock {paired.index(False) + 1} of {names} is not of the same galaxies, though others "
+            "are; name the files of each mock alike, or list them in one order"
+        )

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from ..exceptions import warn
 from ..maths.legendre import product_coefficients
-from .pair_counts import FourCounts, PairBins, PairCount, shell_volumes
+from .bins import describe_bins, shell_volumes
+from .pair_counts import FourCounts, PairBins, PairCount
 
 _EMPTY = 1e-6  # a mesh leaves ripples where there are no pairs; a window below this counts as none
 _SINGULAR = 1e3  # the largest condition number of an edge correction that passes without a warning
@@ -116,15 +117,17 @@ class LandySzalay:
         corrected[..., self.filled] = np.einsum("nab,tbn->tan", inverse, terms[..., self.filled])
         if not self.bins.cross and self.bins.method.line_of_sight.symmetric:
             corrected[:, np.array(self.bins.poles) % 2 == 1] *= 0  # the solve leaves rounding
-        self._check_randoms()
         return corrected
 
-    def _check_randoms(self) -> None:
+    def check_randoms(self) -> None:
+        """Warn of bins whose pairs of randoms are too few to divide by."""
+        if not self.has_data:
+            return
         if not self.filled.all():
             warn(
-                f"{np.sum(~self.filled)} bin(s) hold no pairs of randoms, so the correlation "
-                "function is NaN there. Use more randoms, wider bins, or separations that fit in "
-                "the survey."
+                f"{describe_bins('r', self.bins.edges, ~self.filled)}, hold no pairs of randoms, "
+                "so the correlation function is NaN there. Use more randoms, wider bins, or "
+                "separations that fit in the survey."
             )
         if not self.filled.any():
             return

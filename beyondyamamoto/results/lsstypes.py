@@ -1,86 +1,208 @@
-"""HDF5 files in the layout of lsstypes, which desilike reads."""
+"""HDF5 files in the layout of lsstypes, which desilike reads.
+
+A file is first made as nested dictionaries, in which the key 'attrs' holds HDF5 attributes.
+"""
 
 from __future__ import annotations
 
 import io
+import json
+import re
 from dataclasses import replace
-from typing import Any, Sequence
+from typing import Any, Dict, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
-from .ensemble import Ensemble
+from ..exceptions import warn
+from .bins import shell_volumes
+from .comparing import Use, check_alike
+from .ensemble import Ensemble, JointEnsemble, check_invertible
 from .observable import Observable
-from .plain import Result
 from .storage import PathLike, on_first_rank, write_file
+from .views import measurement_of
 from .window_matrix import WindowMatrix
 
+Tree = Dict[Any, Any]
 
-def export(thing: Any, path: PathLike) -> None:
-    """Write a measurement, a matrix or a covariance for a likelihood code.
+# lsstypes reads '-' as the end of a label, and keeps these names for itself.
+_LABEL = re.compile(r"(?!(name|attrs|meta|labels_\w+)$)\w[\w.]*")
+
+
+def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = None) -> None:
+    """Write a measurement, a matrix, a covariance or all three for a likelihood code.
 
     As lsstypes expects, the shot noise is subtracted from P₀ and recorded beside it, and an odd
-    P_ℓ is its imaginary part.
+    P_ℓ is its imaginary part. The HDF5 attributes hold ``zeff``, ``los``, ``order``,
+    ``cosmology`` and ``versions``, and for a covariance ``nobs``, the number of mocks.
 
     Parameters
     ----------
-    thing : Result or WindowMatrix or Ensemble
+    thing : Result or WindowMatrix or Ensemble or JointEnsemble or dict
         A power spectrum or correlation function; what its ``window_matrix`` or ``linear_matrix``
-        gives; or what `combine` gives, whose covariance is written with its mean. If it was
-        made on several ranks, all of them call this.
+        gives; or what `combine` gives, whose covariance is written with its mean. A dict holds
+        several results, or several matrices, under their names. If it was made on several ranks,
+        all of them call this.
     path : path
         The file, usually ending in ``.h5``. A failure leaves an earlier one whole.
+    window, covariance : optional
+        With both, the file is lsstypes' ``gaussian_likelihood`` for the result ``thing``: its
+        `WindowMatrix`, and the `Ensemble` of its mocks. For a dict of results, they are a dict
+        of matrices and a `JointEnsemble`, under the same names. They must be in the result's
+        bins, and are compared with it as the parts of a join are.
     """
-    if not isinstance(thing, (WindowMatrix, Ensemble, Result)):
+    members = _members(thing)
+    if (window is None) != (covariance is None):
+        raise ValueError("a likelihood needs both window= and covariance=; or export each alone")
+    if window is not None:
+        tree = _likelihood(thing, window, covariance)
+    elif isinstance(thing, (Ensemble, JointEnsemble)):
+        tree = _covariance(thing)
+    elif all(isinstance(each, WindowMatrix) for each in members.values()):
+        tree = _window(thing)
+    else:
+        tree = _measured(_observables(thing, "thing", kind=None))
+    for name, each in members.items():
+        observable = _observable(each)
+        observable.name_empty_bins(f"The exported {name or observable.statistic}")
+        if observable.zeff is None and not isinstance(each, (Ensemble, WindowMatrix)):
+            warn(
+                "This result has no effective redshift, as its randoms had no column Redshift or Z "
+                "or it is from release 0.1, and a likelihood code may then assume one. "
+                "Set attrs['zeff'] before exporting it."
+            )
+    comm = getattr(next(iter(members.values())), "comm", None)
+    on_first_rank(comm, lambda: write_file(path, _as_bytes(tree)))
+
+
+def _members(thing: Any) -> dict[Any, Any]:
+    """Each statistic under its name. One that stands alone has the name None."""
+    several = thing.statistics if isinstance(thing, JointEnsemble) else thing
+    if not isinstance(several, Mapping):
+        return {None: thing}
+    if not several:
+        raise ValueError("there is nothing to export")
+    for name in several:
+        if not isinstance(name, str) or not _LABEL.fullmatch(name):
+            raise ValueError(
+                f"lsstypes cannot take {name!r} as the name of a statistic; "
+                "use another of letters, digits, '_' and '.'"
+            )
+    return dict(several.items())
+
+
+def _observable(thing: Any) -> Observable:
+    if isinstance(thing, (WindowMatrix, Ensemble)):
+        if thing.observable is None:
+            raise ValueError("this Ensemble does not know its bins; make it with combine")
+        return thing.observable
+    if not hasattr(thing, "attrs"):
         raise TypeError(
             f"export takes a result, a matrix or what combine gives, not {type(thing).__name__}"
         )
-    on_first_rank(getattr(thing, "comm", None), lambda: write_file(path, _as_bytes(thing)))
+    return measurement_of(thing).observable
 
 
-def _as_bytes(thing: Any) -> bytes:
-    import h5py  # which is slow to import, and needed nowhere else in this layer
-
-    stream = io.BytesIO()  # in memory, so that no file system is asked for a lock
-    with h5py.File(stream, "w") as file:
-        if isinstance(thing, WindowMatrix):
-            file["name"] = "window_matrix"
-            file["value"] = thing.real_matrix()
-            _write_observable(file.create_group("observable"), thing.observable)
-            _write_observable(file.create_group("theory"), _theory_of(thing))
-        elif isinstance(thing, Ensemble):
-            if thing.observable is None:
-                raise ValueError("this Ensemble does not know its bins; make it with combine")
-            file["name"] = "covariance_matrix"
-            file["value"] = thing.covariance
-            _write_observable(file.create_group("observable"), thing.observable)
-        else:
-            _write_observable(file, Observable.of(thing))
-    return stream.getvalue()
+def _observables(thing: Any, argument: str, kind: type | None) -> dict[Any, Observable]:
+    """The data vector of each member of an ``argument``, which must be a ``kind`` or a result."""
+    members = _members(thing)
+    for each in members.values():
+        if not isinstance(each, kind) if kind else isinstance(each, (WindowMatrix, Ensemble)):
+            wanted = kind.__name__ if kind else "result"
+            raise TypeError(f"{argument} must be a {wanted} here, not a {type(each).__name__}")
+    return {name: _observable(each) for name, each in members.items()}
 
 
-def _theory_of(matrix: WindowMatrix) -> Observable:
+def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
+    data = _observables(result, "thing", kind=None)
+    for argument, thing, kind, use in [
+        ("window", window, WindowMatrix, Use.WINDOW),
+        ("covariance", covariance, Ensemble, Use.COVARIANCE),
+    ]:
+        others = _observables(thing, argument, kind)
+        if set(others) != set(data):
+            raise ValueError(
+                f"{argument} is for the statistics {list(others)}, but the results are "
+                f"{list(data)}; give them the same names"
+            )
+        for name in data:
+            labels = [f"the {each} {name or ''}".strip() for each in ("result", argument)]
+            check_alike([data[name], others[name]], labels, use)
+    if None not in data:
+        window = {name: window[name] for name in data}
+        covariance = JointEnsemble({name: covariance.statistics[name] for name in data})
+    # desilike matches the three by their coordinates, so all get the result's.
+    measured = _measured(data)
+    return {
+        "name": "gaussian_likelihood",
+        "observable": measured,
+        "window": {**_window(window), "observable": measured},
+        "covariance": {**_covariance(covariance), "observable": measured},
+        "attrs": measured.get("attrs", {}),
+    }
+
+
+def _window(thing: Any) -> Tree:
+    members = _members(thing)
+    measured = _measured(_observables(thing, "window", WindowMatrix))
+    attrs = dict(measured.get("attrs", {}))
+    for name in ("theory", "integral_constraint"):
+        attrs[name] = ", ".join(dict.fromkeys(str(each.attrs[name]) for each in members.values()))
+    return {
+        "name": "window_matrix",
+        "value": block_diag(*(each.real_matrix() for each in members.values())),
+        "observable": measured,
+        "theory": _by_name({name: _theory(each) for name, each in members.items()}),
+        "attrs": attrs,
+    }
+
+
+def _covariance(thing: Any) -> Tree:
+    mean = _measured(_observables(thing, "covariance", Ensemble))
+    check_invertible(thing)
+    return {
+        "name": "covariance_matrix",
+        "value": thing.covariance,
+        "observable": mean,
+        "attrs": {**mean.get("attrs", {}), "nobs": len(thing.values)},
+    }
+
+
+def _theory(matrix: WindowMatrix) -> Tree:
     """The columns' bins, with zeros for the values that the likelihood will supply."""
     x = matrix.theory_x
-    return replace(
+    if matrix.attrs["theory"] == "linear":
+        # It has no label 'ells', so a code that expects multipoles stops, and takes no monopole.
+        leaf = _leaf("leaf_base", "k", x, matrix.theory_edges, {"value": np.zeros(len(x))})
+        return _tree("tree_base", "theories", {"linear": leaf})
+    bins = replace(
         matrix.observable,
-        is_power=matrix.theory_is_power,
         poles=matrix.theory_poles,
         edges=matrix.theory_edges,
         x=x,
         values=np.zeros((len(matrix.theory_poles), len(x))),
-        counts=4 * np.pi / 3 * np.diff(matrix.theory_edges**3),
+        counts=shell_volumes(matrix.theory_edges),
         norm=1.0,
         shotnoise=0.0,
     )
+    return _multipoles(bins)
 
 
-def _write_observable(group: Any, observable: Observable) -> None:
+def _measured(observables: dict[str | None, Observable]) -> Tree:
+    return _by_name({name: _multipoles(each) for name, each in observables.items()})
+
+
+def _by_name(trees: dict[str | None, Tree]) -> Tree:
+    return trees[None] if None in trees else _tree("tree_base", "observables", trees)
+
+
+def _multipoles(observable: Observable) -> Tree:
     kind = "mesh2_spectrum_pole" if observable.is_power else "count2_correlation_pole"
     coordinate = "k" if observable.is_power else "s"
-    group["name"] = f"{kind}s"
-    group["labels_names"] = "ells"
-    group["labels_values"] = _strings([str(ell) for ell in observable.poles])
     norm = np.full(len(observable.x), float(observable.norm))
+    attrs = _attrs(observable)
+    poles = {}
     for ell, values in zip(observable.poles, observable.values):
         if observable.is_power:
             noise = norm * (observable.shotnoise if ell == 0 else 0)
@@ -88,17 +210,56 @@ def _write_observable(group: Any, observable: Observable) -> None:
             columns["nmodes"] = observable.counts
         else:
             columns = {"value": values, "RR0": observable.counts, "norm": norm}
-        pole = group.create_group(str(ell))
-        pole.update(columns)
-        pole["name"] = kind
-        pole["meta/ell"] = int(ell)
-        pole["values_names"] = _strings(list(columns))
-        pole["coords_names"] = _strings([coordinate])
-        pole[coordinate] = observable.x
-        pole[f"{coordinate}_edges"] = np.column_stack([observable.edges[:-1], observable.edges[1:]])
+        leaf = _leaf(kind, coordinate, observable.x, observable.edges, columns)
+        poles[int(ell)] = {**leaf, "meta": {"ell": int(ell)}, "attrs": attrs}
+    return {**_tree(f"{kind}s", "ells", poles), "attrs": attrs}
 
 
-def _strings(names: Sequence[str]) -> Any:
-    import h5py
+def _attrs(observable: Observable) -> dict[str, Any]:
+    """Those that are known."""
+    attrs: dict[str, Any] = {"zeff": observable.zeff}
+    attrs["versions"] = observable.versions and json.dumps(observable.versions)
+    for record in observable.records[:1]:
+        relation = record.inputs.relation
+        attrs.update(los=record.los, order=str(record.order), cosmology=record.inputs.cosmology)
+        if relation is not None and record.inputs.cosmology is None:
+            attrs["cosmology"] = f"{relation.r[-1]:.7g} Mpc/h at z = {relation.z[-1]:.7g}"
+    return {name: value for name, value in attrs.items() if value is not None}
 
-    return np.array(names, dtype=h5py.string_dtype())
+
+def _leaf(kind: str, coordinate: str, x: NDArray, edges: NDArray, columns: Tree) -> Tree:
+    return {
+        "name": kind,
+        "values_names": list(columns),
+        "coords_names": [coordinate],
+        coordinate: x,
+        f"{coordinate}_edges": np.column_stack([edges[:-1], edges[1:]]),
+        **columns,
+    }
+
+
+def _tree(kind: str, label: str, branches: dict[Any, Tree]) -> Tree:
+    tree: Tree = {"name": kind, "labels_names": label, "labels_values": list(map(str, branches))}
+    if label == "observables":  # without this, lsstypes would read 'z_1' as the pair ('z', 1)
+        tree["labels_reprs"] = [[repr(name)] for name in branches]
+    return {**tree, **{str(name): branch for name, branch in branches.items()}}
+
+
+def _as_bytes(tree: Tree) -> bytes:
+    import h5py  # which is slow to import, and needed nowhere else in this layer
+
+    def write(group: Any, tree: Tree) -> None:
+        for name, value in tree.items():
+            if name == "attrs":
+                group.attrs.update(value)
+            elif isinstance(value, dict):
+                write(group.create_group(name), value)
+            elif isinstance(value, list):
+                group[name] = np.array(value, dtype=h5py.string_dtype())
+            else:
+                group[name] = value
+
+    stream = io.BytesIO()  # in memory, so that no file system is asked for a lock
+    with h5py.File(stream, "w") as file:
+        write(file, tree)
+    return stream.getvalue()

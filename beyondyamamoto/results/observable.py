@@ -1,14 +1,16 @@
-"""A measurement's multipoles, with what a likelihood needs to know of their bins."""
+"""A measurement's multipoles, with what a likelihood needs to know of them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .curves import is_power, multipoles
-from .plain import Result
+from ..exceptions import warn
+from .bins import describe_bins
+from .record import Record
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,17 @@ class Observable:
     values : ndarray, (poles, bins)
         As ``multipoles`` gives them: real, and without shot noise.
     counts : ndarray, (bins,)
-        The weight of each bin in a wider one: its modes, or its weighted pairs of randoms.
+        The weight of each bin in a wider one: its modes, or its share of the randoms' pairs.
     norm : float
-        A, or the total weight of the randoms' pairs.
+        The weight of the whole beside another cap: A, or the total weight of the data's pairs.
     shotnoise : float
         What has been taken from P_0.
+    records : tuple of Record
+        How each part of the survey was measured.
+    zeff : float or None
+        The effective redshift, if it is known.
+    versions : dict or None
+        Of the packages that measured it.
     """
 
     is_power: bool
@@ -41,21 +49,34 @@ class Observable:
     counts: NDArray
     norm: float
     shotnoise: float
+    records: tuple[Record, ...] = ()
+    zeff: float | None = None
+    versions: dict[str, str] | None = None
+
+    @property
+    def statistic(self) -> str:
+        """Its kind, in words."""
+        return "power spectrum" if self.is_power else "correlation function"
+
+    def state(self) -> dict[str, Any]:
+        """As a matrix stores it."""
+        return {**vars(self), "records": [record.state() for record in self.records]}
 
     @classmethod
-    def of(cls, result: Result) -> Observable:
-        """That of a ``result``."""
-        x, values = multipoles(result)
-        (edges,) = result.poles.edges.values()
-        attrs = result.attrs
-        if is_power(result):
-            counts = np.diff(edges**3) if "k_shell" in result.poles else result.poles["modes"]
-            counts = counts * (np.sum(result.poles["modes"]) / np.sum(counts))
-            norm = attrs["norm"] if "norm" in attrs else attrs["randoms.norm"]
-        else:
-            randoms = result.R1R2  # type: ignore[attr-defined]
-            counts = randoms["wnpairs"].reshape(len(x), -1).sum(axis=1)
-            norm = 2 * randoms.attrs["total_wnpairs"]
-        shotnoise = attrs.get("shotnoise", 0.0)
-        stacked = np.array(list(values.values()))
-        return cls(is_power(result), tuple(values), edges, x, stacked, counts, norm, shotnoise)
+    def from_state(cls, state: Mapping[str, Any]) -> Observable:
+        """The inverse of `state`."""
+        records = tuple(map(Record.from_state, state.get("records", ())))
+        return cls(**{**state, "poles": tuple(state["poles"]), "records": records})
+
+    def name_empty_bins(self, subject: str) -> None:
+        """Warn of any bins that are NaN. ``subject`` is what has them, and starts the sentence."""
+        empty = np.isnan(self.values).any(axis=0)
+        if not empty.any():
+            return
+        bins = describe_bins("k" if self.is_power else "r", self.edges, empty)
+        cause = "no mode of the mesh" if self.is_power else "no pair of randoms"
+        where = " in one of the joined parts" if len(self.records) > 1 else ""
+        warn(
+            f"{subject} is NaN in {bins}, which are empty: they hold {cause}{where}. "
+            "Merge them with their neighbours by rebin, or leave them out by cut."
+        )

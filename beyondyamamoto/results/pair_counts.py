@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..method import Method
+from .bins import Regrouping
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -68,11 +69,6 @@ class PairBins:
     def on_mesh(self) -> NDArray:
         """Whether the mesh fills each bin."""
         return np.arange(len(self.edges) - 1) >= self.counted
-
-
-def shell_volumes(edges: NDArray) -> NDArray:
-    """The volume between each two ``edges`` of separation."""
-    return 4 * np.pi / 3 * np.diff(edges**3)
 
 
 @dataclass(frozen=True)
@@ -160,6 +156,18 @@ class PairCount:
         weighted = ("multipoles", "wedges", "separation")
         sums = replace(self.sums, **{name: factor * getattr(self.sums, name) for name in weighted})
         return PairCount(sums, total, factor * self.product, self.effective)
+
+    def regrouped(self, regrouping: Regrouping) -> PairCount:
+        """The same pairs in the bins of a ``regrouping``."""
+        sums = {name: regrouping.sum(values) for name, values in self.sums.arrays().items()}
+        sums["error"] = regrouping.max(self.sums.error)
+        return replace(self, sums=PairSums(**sums))
+
+    def without_wedges(self) -> PairCount:
+        """The same pairs in one wedge."""
+        names = ("wedges", "separation", "npairs")
+        merged = {name: getattr(self.sums, name).sum(axis=0, keepdims=True) for name in names}
+        return replace(self, sums=replace(self.sums, **merged))
 
     def plus(self, other: PairCount) -> PairCount:
         """These pairs and those of an ``other`` part of the survey."""

@@ -2,25 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol, runtime_checkable
-
 from .binned import BinnedTable
-from .storage import PathLike, State, read_state, write_state
-
-PAIR_COUNTS = ("D1D2", "D1R2", "D2R1", "R1R2")
-SHIFTED_COUNT = "S1S2"  # which only a reconstructed survey has
-
-
-@runtime_checkable
-class Result(Protocol):
-    """A `PairwiseFFTPower`, a `PairwiseFFT2PCF` or a `PlainResult`."""
-
-    attrs: dict[str, Any]
-    poles: Any
-    terms: Any
+from .correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
+from .curves import Result  # noqa: F401 (scripts import it from here too)
+from .storage import PathLike, State, encode_leniently, read_state, write_state
+from .views import View
 
 
-class PlainResult:
+class PlainResult(View):
     """A power spectrum or correlation function that needs neither MPI nor nbodykit.
 
     Parameters
@@ -42,10 +31,13 @@ class PlainResult:
         self.__setstate__(state)
 
     def __getstate__(self) -> State:
-        return {**self._state, "attrs": self.attrs}
+        state = {name: value for name, value in self._stored.items() if name != "parts"}
+        if self.poles is not None:
+            state["poles"] = self.poles.state()
+        return self._whole_state({**state, "attrs": self.attrs})
 
     def __setstate__(self, state: State) -> None:
-        self._state = state
+        self._stored = state
         self.attrs = state["attrs"]
         is_correlation = "corr" in state
         poles = state.get("poles") if is_correlation else state["poles"]
@@ -58,18 +50,6 @@ class PlainResult:
                 self, name, BinnedTable(state["dims"], state["edges"], state[name], attrs=attrs)
             )
 
-    def rebin(self, factor: int) -> PlainResult:
-        """What a measurement in wider bins would have given.
-
-        Parameters
-        ----------
-        factor : int
-            How many bins of k or r make one. Any left over at the end are dropped.
-        """
-        from .rebinning import rebin  # which needs this module
-
-        return rebin(self, factor)
-
     def save(self, output: PathLike) -> None:
         """Write the result as JSON. A failure leaves an earlier file whole.
 
@@ -78,7 +58,7 @@ class PlainResult:
         output : path
             The file.
         """
-        write_state(output, self.__getstate__())
+        write_state(output, self.__getstate__(), encode_leniently)
 
 
 def read(path: PathLike) -> PlainResult:

@@ -131,3 +131,18 @@ def read_state(path: PathLike, decoder: Callable[[dict[str, Any]], Any] = decode
             f"{FORMAT_VERSION}. Upgrade beyondyamamoto"
         )
     return state
+
+
+def encode_leniently(value: Any) -> Any:
+    """As `encode`, but a cosmology is stored as nbodykit stores it, and anything else as text."""
+    if isinstance(getattr(value, "pars", None), dict):
+        return {"__cosmo__": value.pars}
+    try:
+        return encode(value)
+    except TypeError:
+        return str(value)
+
+
+def plain(attrs: dict[str, Any]) -> dict[str, Any]:
+    """A copy of ``attrs`` that can be opened without nbodykit."""
+    return json.loads(json.dumps(attrs, default=encode_leniently), object_hook=decode)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 from numpy.typing import NDArray
 
-from .curves import describe, is_power, multipoles, real_part
-from .plain import Result
+from .bins import describe_bins
+from .curves import Result, describe, is_power, multipoles, real_part
 
 
 def as_text(header: list[str], columns: dict[str, NDArray]) -> str:
@@ -32,7 +35,7 @@ def table(result: Result, *, subtract_shot_noise: bool = False) -> str:
     str
         Text that ``numpy.loadtxt`` reads. The header says how the shot noise is treated.
     """
-    multipoles(result)  # refuses a result that has none
+    empty: Any = np.isnan(list(multipoles(result).values.values())).any(axis=0)
     poles = result.poles
     (x,) = poles.dims
     header = [f"line of sight: {describe(result)}"]
@@ -40,6 +43,10 @@ def table(result: Result, *, subtract_shot_noise: bool = False) -> str:
         state = "subtracted from power_0" if subtract_shot_noise else "not subtracted"
         header.append(f"shot noise, {state}: {result.attrs['shotnoise']:.9g}")
         header.append("odd multipoles: the imaginary part")
+    if "zeff" in result.attrs:
+        header.append(f"effective redshift: {result.attrs['zeff']:.6g}")
+    if empty.any():
+        header.append(f"empty, and so NaN: {describe_bins(x, poles.edges[x], empty)}")
     columns = {f"{x}_min": poles.edges[x][:-1], f"{x}_max": poles.edges[x][1:]}
     columns.update({name: real_part(name, poles[name]) for name in poles.variables})
     if subtract_shot_noise and "power_0" in columns:

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
-from typing import Any
+from dataclasses import replace
+from typing import Any, Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .bins import Binned, Regrouping, bin_means, describe_edges, same_edges
+from .measurement import Measurement, without_attrs
 from .observable import Observable
-from .storage import FORMAT_VERSION, PathLike, State, on_first_rank, read_state, write_state
+from .record import Record, leaf_attrs
+from .spectrum import require_same_modes
+from .storage import FORMAT_VERSION, PathLike, State, on_first_rank, plain, read_state, write_state
+from .views import measurement_from_state
+
+# A linear matrix may have its own bias for each part, but these must be the same.
+_THEORY_ATTRS = ("theory", "integral_constraint")
 
 
-class WindowMatrix:
+class WindowMatrix(Binned):
     """What ``window_matrix`` and ``linear_matrix`` give. It needs neither MPI nor nbodykit.
 
     Parameters
@@ -49,6 +57,7 @@ class WindowMatrix:
         theory_edges: NDArray,
         theory_poles: tuple[int, ...],
         attrs: dict[str, Any],
+        measurement: Measurement | None = None,
     ) -> WindowMatrix:
         """Assemble a matrix. For the estimators' own use.
 
@@ -57,47 +66,87 @@ class WindowMatrix:
         rows : dict
             For each multipole that the estimator solves for, its rows: (bins, columns).
         weights : ndarray, (bins, solved, solved)
-            With which the parts of a survey are averaged.
+            With which the rows of the parts of a survey are averaged.
         observable : Observable
-            The measurement, which names the multipoles that are reported.
+            The data vector, which names the multipoles that are reported.
         theory_edges, theory_poles, attrs
             As the attributes.
+        measurement : Measurement, optional
+            What gave the data vector. It is joined and rebinned along with the matrix.
         """
-        return cls(
-            {
-                "matrix": np.concatenate([rows[ell] for ell in observable.poles]),
-                "solved_poles": list(rows),
-                "unreported_rows": [rows[ell] for ell in rows if ell not in observable.poles],
-                "weights": weights,
-                "observable": vars(observable),
-                "theory_edges": theory_edges,
-                "theory_poles": theory_poles,
-                "attrs": attrs,
-            }
-        )
+        matrix = object.__new__(cls)
+        matrix.matrix = np.concatenate([rows[ell] for ell in observable.poles])
+        matrix._solved_poles = list(rows)
+        matrix._unreported_rows = [rows[ell] for ell in rows if ell not in observable.poles]
+        matrix.weights = weights
+        matrix.observable = observable
+        matrix.theory_edges = theory_edges
+        matrix.theory_poles = tuple(theory_poles)
+        matrix.attrs = attrs
+        matrix._measurement = measurement
+        matrix._parts = ()
+        return matrix
 
     def __setstate__(self, state: State) -> None:
-        self._state = state
         self.matrix: NDArray = state["matrix"]
-        self.attrs: dict[str, Any] = state["attrs"]
-        fields = state["observable"]
-        self.observable = Observable(**{**fields, "poles": tuple(fields["poles"])})
-        self.poles = self.observable.poles
-        self.edges = self.observable.edges
-        self.theory_poles = tuple(state["theory_poles"])
-        self.theory_edges: NDArray = state["theory_edges"]
-        self.k_edges = self.theory_edges
+        self._solved_poles: list[int] = state["solved_poles"]
+        self._unreported_rows: list[NDArray] = state["unreported_rows"]
         self.weights: NDArray = state["weights"]
+        self.theory_edges: NDArray = state["theory_edges"]
+        self.theory_poles = tuple(state["theory_poles"])
+        self.attrs: dict[str, Any] = state["attrs"]
+        self.observable = Observable.from_state(state["observable"])
+        if not self.observable.records:
+            self.observable = self._upgraded_observable()
+        stored = state.get("measurement")
+        self._measurement: Any = measurement_from_state(stored) if stored else None
+        self._parts: tuple[WindowMatrix, ...] = tuple(map(WindowMatrix, state.get("parts", ())))
+
+    def _upgraded_observable(self) -> Observable:
+        """Release 0.1 kept no record, and weighted a correlation function by its randoms."""
+        records = tuple(map(Record.of_method, leaf_attrs(self.attrs)))
+        observable = replace(self.observable, records=records)
+        if observable.is_power:
+            return observable
+        share = observable.counts / observable.norm
+        return replace(observable, counts=share, norm=self.weights[:, 0, 0].sum() / share.sum())
 
     def __getstate__(self) -> State:
-        edited = {"matrix": self.matrix, "attrs": self.attrs, "observable": asdict(self.observable)}
-        return {**self._state, **edited, "format_version": FORMAT_VERSION}
+        measurement = self._measurement and without_attrs(self._measurement.state())
+        return {
+            "matrix": self.matrix,  # first, so that a file's kind shows at its start
+            "solved_poles": self._solved_poles,
+            "unreported_rows": self._unreported_rows,
+            "weights": self.weights,
+            "observable": self.observable.state(),
+            "theory_edges": self.theory_edges,
+            "theory_poles": self.theory_poles,
+            "attrs": self.attrs,
+            "measurement": measurement and {**measurement, "attrs": plain(self._measurement.attrs)},
+            "parts": [part.__getstate__() for part in self._parts],
+            "format_version": FORMAT_VERSION,
+        }
 
     def __repr__(self) -> str:
         return (
             f"<WindowMatrix: poles {self.poles} in {len(self.edges) - 1} bins, from "
             f"{self.attrs['theory']} theory in {len(self.theory_edges) - 1} bins>"
         )
+
+    @property
+    def poles(self) -> tuple[int, ...]:
+        """The multipoles of the rows."""
+        return self.observable.poles
+
+    @property
+    def edges(self) -> NDArray:
+        """The bin edges of the rows."""
+        return self.observable.edges
+
+    @property
+    def k_edges(self) -> NDArray:
+        """Another name for ``theory_edges``."""
+        return self.theory_edges
 
     @property
     def theory_is_power(self) -> bool:
@@ -107,13 +156,13 @@ class WindowMatrix:
     @property
     def theory_x(self) -> NDArray:
         """Where to evaluate the theory: each bin's mean k or r, with weight k² or r²."""
-        return 3 / 4 * np.diff(self.theory_edges**4) / np.diff(self.theory_edges**3)
+        return bin_means(self.theory_edges)
 
     def solved_rows(self) -> dict[int, NDArray]:
         """The rows of every multipole that the estimator solves for, reported or not."""
         reported = dict(zip(self.poles, np.split(self.matrix, len(self.poles))))
-        others = iter(self._state["unreported_rows"])
-        solved = self._state["solved_poles"]
+        others = iter(self._unreported_rows)
+        solved = self._solved_poles
         return {ell: reported[ell] if ell in reported else next(others) for ell in solved}
 
     def real_matrix(self) -> NDArray:
@@ -123,6 +172,100 @@ class WindowMatrix:
         rows = np.repeat([1j ** (ell % 2) for ell in self.poles], len(self.edges) - 1)
         columns = np.repeat([1j ** (ell % 2) for ell in self.theory_poles], len(self.theory_x))
         return (self.matrix * columns / rows[:, None]).real
+
+    def checked(self) -> WindowMatrix:
+        """This matrix, after a warning if it has empty bins."""
+        self.observable.name_empty_bins("The matrix")
+        return self
+
+    def _bin_edges(self) -> NDArray:
+        return self.edges
+
+    def _regrouped(self, regrouping: Regrouping) -> WindowMatrix:
+        return self._in_bins(regrouping).checked()
+
+    def _in_bins(self, regrouping: Regrouping) -> WindowMatrix:
+        if self._parts:  # each weights the narrow bins by its own modes
+            wide = self.joined([part._in_bins(regrouping) for part in self._parts])
+            wide.attrs = self.attrs
+            return wide
+        old = self.observable
+        if old.is_power and regrouping.merges:
+            require_same_modes(old.records, "matrix")
+
+        def total(values: NDArray) -> NDArray:
+            return np.moveaxis(regrouping.sum(np.moveaxis(values[0], 0, -1)), -1, 0)
+
+        measurement = self._measurement and self._measurement.regrouped(regrouping)
+        observable = (
+            measurement.observable
+            if measurement
+            else replace(
+                old,
+                edges=old.edges[regrouping.places],
+                x=regrouping.mean(old.x, old.counts),
+                values=regrouping.mean(old.values, old.counts),
+                counts=regrouping.sum(old.counts),
+            )
+        )
+        if not old.is_power:
+            rows, weights = _weighted_rows([self], [self.weights], total)
+            return self._with_rows(rows, weights, observable, measurement)
+        rows, _ = _weighted_rows([self], [self.weights * old.counts[:, None, None]], total)
+        return self._with_rows(rows, self.weights[regrouping.places[:-1]], observable, measurement)
+
+    @classmethod
+    def joined(
+        cls, parts: Sequence[WindowMatrix], measurement: Measurement | None = None
+    ) -> WindowMatrix:
+        """The matrix of a survey from those of its ``parts``, whose records `join` compares.
+
+        ``measurement`` is the join of theirs, if that is at hand.
+        """
+        first = parts[0]
+        for number, part in enumerate(parts, start=1):
+            for (name, value), expected in zip(part._theory().items(), first._theory().values()):
+                if not (
+                    same_edges(value, expected) if name == "theory bins" else value == expected
+                ):
+                    shown = describe_edges if name == "theory bins" else str
+                    raise ValueError(
+                        f"part {number} has {name} = {shown(value)}, but part 1 has "
+                        f"{shown(expected)}; make the matrices alike to join them"
+                    )
+        rows, weights = _weighted_rows(
+            parts, [part.weights for part in parts], lambda values: values.sum(axis=0)
+        )
+        if measurement is None and all(part._measurement for part in parts):
+            measurement = first._measurement.joined([part._measurement for part in parts])
+        observable = measurement.observable if measurement else _mean_observable(parts)
+        joined = first._with_rows(rows, weights, observable, measurement)
+        joined.attrs = {**first.attrs, "parts": [part.attrs for part in parts]}
+        joined.attrs["norm"] = sum(part.attrs.get("norm", np.nan) for part in parts)
+        if observable.is_power and observable.records[0].order != "exact":
+            joined._parts = tuple(parts)
+        return joined
+
+    def _theory(self) -> dict[str, Any]:
+        return {
+            **{name: self.attrs[name] for name in _THEORY_ATTRS},
+            "theory poles": self.theory_poles,
+            "theory bins": self.theory_edges,
+            "multipoles solved for": self._solved_poles,
+        }
+
+    def _with_rows(
+        self, rows: NDArray, weights: NDArray, observable: Observable, measurement: Any
+    ) -> WindowMatrix:
+        if observable.is_power:  # a bin of a join is NaN if one part has no mode in it
+            rows[:, np.isnan(observable.values[0])] = np.nan
+        by_pole = dict(zip(self._solved_poles, rows))
+        theory = (self.theory_edges, self.theory_poles)
+        matrix = self.from_rows(
+            by_pole, weights, observable, *theory, dict(self.attrs), measurement
+        )
+        matrix.comm = self.comm
+        return matrix
 
     def save(self, output: PathLike) -> None:
         """Write the matrix as JSON. If it was made on several ranks, all of them call this.
@@ -152,3 +295,47 @@ class WindowMatrix:
             raise ValueError(f"{output} is not a whole window matrix ({error!r})") from None
         matrix.comm = comm
         return matrix
+
+
+def _weighted_rows(
+    matrices: Sequence[WindowMatrix], weights: list[NDArray], total: Callable[[NDArray], NDArray]
+) -> tuple[NDArray, NDArray]:
+    """The weighted mean of some matrices' rows, (solved, bins, columns), and its total weight.
+
+    A correlation function's weights are matrices over the multipoles, which undo its edge
+    correction. So the mean adds up the pair sums, and then corrects their total.
+
+    Parameters
+    ----------
+    matrices : sequence of WindowMatrix
+        With the same bins and columns.
+    weights : list of ndarray, (bins, solved, solved)
+        One for each matrix.
+    total : callable
+        Adds up an array (matrices, bins, ...) over the matrices, or over neighbouring bins.
+    """
+    rows = np.nan_to_num([list(matrix.solved_rows().values()) for matrix in matrices])
+    sums = total(np.array(weights) @ rows.swapaxes(1, 2))
+    weight = total(np.array(weights))
+    mean = np.linalg.pinv(weight) @ sums
+    mean[weight[:, 0, 0] <= 0] = np.nan
+    return mean.swapaxes(0, 1), weight
+
+
+def _mean_observable(parts: Sequence[WindowMatrix]) -> Observable:
+    """For matrices from release 0.1, which hold only the data vector of their measurement."""
+    observables = [part.observable for part in parts]
+    weights = np.array([part.weights[:, 0, 0] for part in parts])
+    shares = weights / weights.sum(axis=0)
+    norms = [each.norm for each in observables]
+    counts = [each.counts for each in observables]
+    return replace(
+        observables[0],
+        x=np.sum(shares * [each.x for each in observables], axis=0),
+        values=np.sum(shares[:, None] * [each.values for each in observables], axis=0),
+        counts=np.sum(counts, 0) if observables[0].is_power else np.average(counts, 0, norms),
+        norm=sum(norms),
+        shotnoise=float(np.average([each.shotnoise for each in observables], weights=norms)),
+        records=tuple(record for each in observables for record in each.records),
+        zeff=None,
+    )

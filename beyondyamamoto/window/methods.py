@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any, Callable
+from typing import Any, Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
 from ..arguments import checked_edges, checked_poles
+from ..exceptions import warn
 from ..maths.linear_theory import TERMS, Parameters, amplitudes
-from ..results import WindowMatrix, is_power, join, rebin
-from ..results.observable import Observable
+from ..results import WindowMatrix, is_power
+from ..results.measurement import Measurement
+from ..results.views import View, measurement_of, parts_of, result_like
 from .observation import Observation, Response, TheoryBins
 from .pair_means import measure_pair_means
 from .randoms import Randoms
@@ -31,16 +33,13 @@ _KEPT = 8  # sets of pair sums, and of responses, that a result remembers
 _RECORDED_ATTRS = ("los", "order", "series", "cell_offset", "norm")
 
 
-class Modelled:
-    """A measurement that can predict itself from theory. The statistics fill in two hooks."""
+class MatrixMethods(View):
+    """A result that can be predicted from theory. Each statistic fills in the first two methods."""
 
-    attrs: dict[str, Any]
-    poles: Any
-    terms: Any
     comm: Any
 
-    def _observation(self) -> Observation:
-        """What a matrix needs to know of this result."""
+    def _observation(self, measurement: Any) -> Observation:
+        """What a matrix needs to know of this result's ``measurement``."""
         raise NotImplementedError
 
     def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
@@ -73,6 +72,7 @@ class Modelled:
         randoms, randoms2 : CatalogSource, optional
             For a result that was loaded from a file: the randoms that it was measured with, and
             those of a second tracer. A power spectrum also takes the ``FKPCatalog`` or its mesh.
+            For a join, a list with those of each part.
 
         Returns
         -------
@@ -81,10 +81,6 @@ class Modelled:
         """
         edges = checked_edges("k_edges", k_edges)
         poles = checked_poles(poles)
-        if "parts" in self.attrs:
-            return self._of_parts(
-                lambda part: part.window_matrix(edges, poles, integral_constraint)
-            )
         from_zero = tuple(sorted({0, *poles}))
         theory: TheoryBins
         if is_power(self):
@@ -93,14 +89,19 @@ class Modelled:
         else:
             theory = SeparationBins(edges, len(from_zero))
             phases = [1] * len(poles)
-        observation = self._observation()
-        observation.check_coverage(theory)
-        ends = self._ends(randoms, randoms2)
-        shapes = LegendreShapes(observation.method.line_of_sight, from_zero)
-        response = self._response(observation, ends, shapes, shapes, theory, integral_constraint)
-        rows = response.rows[:, :, -len(poles) :] * np.array(phases)[:, None]
         attrs = {"theory": "multipoles", "integral_constraint": bool(integral_constraint)}
-        return self._as_matrix(response, rows, edges, poles, attrs)
+
+        def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
+            observation = part._checked_observation(measurement, theory)
+            ends = part._ends(*given)
+            shapes = LegendreShapes(observation.method.line_of_sight, from_zero)
+            response = part._response(
+                observation, ends, shapes, shapes, theory, integral_constraint
+            )
+            rows = response.rows[:, :, -len(poles) :] * np.array(phases)[:, None]
+            return part._as_matrix(measurement, response, rows, edges, poles, attrs)
+
+        return self._matrix(of_part, randoms, randoms2)
 
     def linear_matrix(
         self,
@@ -141,28 +142,16 @@ class Modelled:
             ``matrix @ P`` is P_ℓ less its shot noise, or ``corr_ℓ``, pole by pole.
         """
         edges = checked_edges("k_edges", k_edges)
-        if "parts" in self.attrs:
-            options = {"alpha": alpha, "integral_constraint": integral_constraint}
-            return self._of_parts(lambda p: p.linear_matrix(edges, bias, growth_rate, **options))
         biases = _for_each_end("bias", bias)
         rates = _for_each_end("growth_rate", growth_rate)
         alphas = _for_each_end("alpha", alpha, functions=True)
         theory = FourierBins(edges, tuple(BesselOrder(term.L, term.n) for term in TERMS))
-        observation = self._observation()
-        observation.check_coverage(theory)
-        ends = (
-            self._ends(None, None) if "randoms" in self._kept() else self._ends(randoms, randoms2)
-        )
-
         profiles = [alpha if callable(alpha) else None for alpha in alphas]
-        key = tuple(_profile_key(profile, end) for profile, end in zip(profiles, ends))
         shapes = LinearShapes(tuple(profiles))
-        response = self._response(observation, ends, shapes, key, theory, integral_constraint)
         parameters = [
             Parameters(b, f, doppler=f if callable(a) else f * a)
             for b, f, a in zip(biases, rates, alphas)
         ]
-        rows = np.einsum("lbtk,t->lbk", response.rows, amplitudes(*parameters))[:, :, None]
         attrs = {
             "theory": "linear",
             "integral_constraint": bool(integral_constraint),
@@ -170,30 +159,56 @@ class Modelled:
             "growth_rate": rates,
             "alpha": ["a function of distance" if callable(a) else a for a in alphas],
         }
-        return self._as_matrix(response, rows, edges, (0,), attrs)
-
-    def rebin(self, factor: int) -> Any:
-        """What a measurement in wider bins would have given. This result is left as it is.
-
-        Parameters
-        ----------
-        factor : int
-            How many bins of k or r make one. Any left over at the end are dropped.
-
-        Returns
-        -------
-        PairwiseFFTPower or PairwiseFFT2PCF
-        """
-        return rebin(self, factor)
-
-    def _of_parts(self, matrix_of: Callable[[Any], WindowMatrix]) -> WindowMatrix:
-        parts = getattr(self, "_parts", None)
-        if parts is None:
-            raise ValueError(
-                "this result joins several parts, and no longer has their randoms. Make each "
-                "part's matrix, and join those with beyondyamamoto.join"
+        if self.attrs.get("shifted"):
+            warn(
+                "This result is of a reconstructed field, and linear_matrix does not model the "
+                "reconstruction. It holds if the randoms were shifted as the galaxies were "
+                "(RecSym). If redshift-space distortions were removed, use window_matrix."
             )
-        return join([matrix_of(part) for part in parts])
+
+        def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
+            observation = part._checked_observation(measurement, theory)
+            ends = part._kept().get("randoms") or part._ends(*given)
+            key = tuple(_profile_key(profile, end) for profile, end in zip(profiles, ends))
+            response = part._response(observation, ends, shapes, key, theory, integral_constraint)
+            rows = np.einsum("lbtk,t->lbk", response.rows, amplitudes(*parameters))[:, :, None]
+            return part._as_matrix(measurement, response, rows, edges, (0,), attrs)
+
+        return self._matrix(of_part, randoms, randoms2)
+
+    def _matrix(self, of_part: Callable[..., WindowMatrix], randoms: Any, randoms2: Any) -> Any:
+        """The matrix that ``of_part`` makes, or for a join the join of those of its parts."""
+        measurement = measurement_of(self)
+        count = len(measurement.records)
+        given = zip(
+            _for_each_part("randoms", randoms, count), _for_each_part("randoms2", randoms2, count)
+        )
+        return self._joined_matrix(of_part, measurement, given).checked()
+
+    def _joined_matrix(
+        self, of_part: Callable[..., WindowMatrix], measurement: Measurement, given: Iterator
+    ) -> WindowMatrix:
+        if not measurement.is_join:
+            return of_part(self, measurement, *next(given))
+        if not measurement.parts:
+            raise ValueError(
+                "this result was joined by release 0.1, which did not keep its parts. Make each "
+                "part's matrix, and combine those with beyondyamamoto.join"
+            )
+        if "_joined_results" not in vars(self):
+            self._joined_results = parts_of(self)
+        matrices = []
+        for result, part in zip(self._joined_results, measurement.parts):
+            if not isinstance(result, MatrixMethods):  # a plain result, or nbodykit's own
+                result = result_like(self, part, keep_catalogs=False)
+            matrices.append(result._joined_matrix(of_part, part, given))
+        return WindowMatrix.joined(matrices, measurement.compact())
+
+    def _checked_observation(self, measurement: Measurement, theory: TheoryBins) -> Observation:
+        observation = self._observation(measurement)
+        observation.check_coverage(theory)
+        observation.name_omissions()
+        return observation
 
     def _kept(self) -> dict[str, Any]:
         """What has been measured from the randoms. A rebinned copy shares it."""
@@ -226,25 +241,32 @@ class Modelled:
         def measure() -> Any:
             method = observation.method
             poles = observation.pair_poles
-            return measure_pair_means(self.comm, ends, method, poles, shapes, observation.on_modes)
+            return measure_pair_means(
+                self.comm, ends, method, poles, shapes, observation.on_modes, observation.shift
+            )
 
         def respond() -> Response:
             means = self._remembered("pair means", shapes_key, measure)
             return observation.response(ends, means, theory, integral_constraint)
 
-        (own_edges,) = self.poles.edges.values()
-        key = (shapes_key, own_edges.tobytes(), theory.edges.tobytes(), bool(integral_constraint))
+        key = (
+            shapes_key,
+            observation.edges.tobytes(),
+            theory.edges.tobytes(),
+            bool(integral_constraint),
+        )
         return self._remembered("responses", key, respond)
 
     def _as_matrix(
         self,
+        measurement: Measurement,
         response: Response,
         rows: NDArray,
         theory_edges: NDArray,
         theory_poles: tuple[int, ...],
         attrs: dict[str, Any],
     ) -> WindowMatrix:
-        observable = Observable.of(self)
+        observable = measurement.observable
         is_odd = np.array(response.poles) % 2 == 1
         if observable.is_power and (is_odd.any() or any(ell % 2 for ell in theory_poles)):
             rows = rows * np.where(is_odd, 1j, 1)[:, None, None, None]
@@ -258,9 +280,23 @@ class Modelled:
             theory_edges,
             theory_poles,
             {**recorded, **attrs},
+            measurement.compact(),
         )
         matrix.comm = self.comm
         return matrix
+
+
+def _for_each_part(name: str, randoms: Any, count: int) -> list[Any]:
+    """The user's ``randoms`` under this ``name``, as one for each of ``count`` joined parts."""
+    if randoms is None:
+        return [None] * count
+    listed = list(randoms) if isinstance(randoms, (list, tuple)) else [randoms]
+    if len(listed) != count:
+        raise ValueError(
+            f"this result has {count} part(s), each with its own randoms, but {name}= has "
+            f"{len(listed)}; give a list with those of each part, in the order of the join"
+        )
+    return listed
 
 
 def _for_each_end(name: str, value: Any, functions: bool = False) -> list[Any]:

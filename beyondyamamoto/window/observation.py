@@ -9,16 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..grids.collective import Comm
-from ..maths.harmonics import Quadrature, gauss_legendre
 from ..method import Method
 from .pair_means import PairMeans
 from .randoms import Randoms
 from .theory import FourierBins, SeparationBins
 
 TheoryBins = Union[FourierBins, SeparationBins]
-
-_NODES = 5  # in each panel of an integral over separation
-_RADIANS = 4  # that the integrand turns through in one panel, at most
 
 
 class Response(NamedTuple):
@@ -46,18 +42,27 @@ class Observation(ABC):
     ----------
     comm : MPI.Comm
         The ranks.
+    edges : ndarray
+        Those of the result's bins.
     method : Method
         The estimator.
     pair_poles : tuple of int
         The multipoles, from 0, in which the randoms' pairs must be summed.
     on_modes : bool
         Whether the result is a mean over a mesh's modes.
+    shift : ndarray, (3,)
+        What the estimator adds to each position before it takes a line of sight, in Mpc/h.
     """
 
     comm: Comm
+    edges: NDArray
     method: Method
     pair_poles: tuple[int, ...]
     on_modes = False
+    shift = np.zeros(3)
+
+    def name_omissions(self) -> None:  # noqa: B027
+        """Warn of anything about the measurement that a matrix cannot describe."""
 
     @abstractmethod
     def check_coverage(self, theory: TheoryBins) -> None:
@@ -84,23 +89,6 @@ class Observation(ABC):
         integral_constraint : bool
             Whether to allow for the mean density's being taken from the data.
         """
-
-
-def separation_rule(breaks: NDArray, wavenumber: float) -> Quadrature:
-    """Separations in Mpc/h, and the volume that each stands for.
-
-    Parameters
-    ----------
-    breaks : ndarray
-        Increasing separations from 0, between which the integrand is smooth.
-    wavenumber : float
-        The highest at which it oscillates, in h/Mpc.
-    """
-    counts = np.maximum(np.ceil(np.diff(breaks) * wavenumber / _RADIANS), 1).astype(int)
-    widths = np.repeat(np.diff(breaks) / counts, counts)[:, None]
-    x, weights = gauss_legendre(_NODES)
-    separations = np.cumsum(widths, axis=0) + widths * (x - 1) / 2
-    return Quadrature(separations.ravel(), (2 * np.pi * separations**2 * widths * weights).ravel())
 
 
 def over_theory(integrands: NDArray, correlations: list[NDArray]) -> NDArray:

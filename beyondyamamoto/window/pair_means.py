@@ -14,7 +14,7 @@ from ..exceptions import warn
 from ..grids.collective import Comm, shared_errors, sum_over_ranks
 from ..maths.jit import compiled
 from ..method import Method
-from ..results.pair_counts import shell_volumes
+from ..results.bins import bin_means, shell_volumes
 from .directions import DirectionMeans
 from .randoms import Randoms
 from .sampling import PairBatch, PairSampler
@@ -54,6 +54,7 @@ def measure_pair_means(
     poles: tuple[int, ...],
     shapes: Any,
     with_directions: bool,
+    shift: NDArray,
 ) -> PairMeans:
     """Sum over a sample of the randoms' pairs. Collective.
 
@@ -71,6 +72,8 @@ def measure_pair_means(
         The theory's.
     with_directions : bool
         Whether the result is a mean over a mesh's modes, which needs them.
+    shift : ndarray, (3,)
+        What the estimator adds to each position before it takes a line of sight, in Mpc/h.
     """
     sampler = PairSampler(*ends)
     closest = overlap(comm, ends[0].summary, ends[1].summary)
@@ -92,7 +95,8 @@ def measure_pair_means(
 
     with shared_errors(comm):
         for pairs in _own_pairs(comm, sampler, method, poles, shapes):
-            terms = kernel(pairs.r1, pairs.r2, pairs.separation)
+            as_seen = pairs.moved(shift)
+            terms = kernel(as_seen.r1, as_seen.r2, pairs.separation)
             terms = terms.reshape(kernel.terms, len(kernel.poles), len(pairs.weight))
             legendre = np.tensordot(method.weights(), terms, 1)
             theory = shapes(pairs)
@@ -100,11 +104,11 @@ def measure_pair_means(
             step = np.clip(step.astype(int) + steps - 1, 0, steps - 1)
             _add(step, pairs.weight, legendre, np.ascontiguousarray(theory.T), sums)
             if directions is not None:
-                directions.add(pairs, theory)
+                directions.add(as_seen, theory)
     if directions is not None:
         directions.finish(comm)
 
-    centres = 3 / 4 * np.diff(edges**4) / np.diff(edges**3)
+    centres = bin_means(edges)
     for octave in sampler.octaves:
         pairs_drawn = octave.blocks * octave.first_size * octave.second_size
         exposure[(centres > octave.low) & (centres < octave.high)] = pairs_drawn

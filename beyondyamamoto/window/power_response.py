@@ -12,8 +12,9 @@ from ..grids.collective import Comm, parallel_map
 from ..maths.bessel import bessel_integrals
 from .directions import DirectionMeans, degree_of_each
 from .mesh_modes import ModeShell, OctantModes
-from .observation import TheoryBins, over_theory, separation_rule
+from .observation import TheoryBins, over_theory
 from .pair_means import PairMeans
+from .quadrature import SeparationRule
 
 _SHELL_RADIANS = 1.5  # the phase k Delta of the longest pair changes by this across a shell
 
@@ -39,9 +40,10 @@ class PowerIntegrals:
         self.means = means
         self.poles = poles
         self.k_edges = k_edges
-        self.separations, volumes = separation_rule(means.knots, theory.wavenumber + k_edges[-1])
-        self._pairs = means.density(self.separations) * volumes[:, None, None]
-        self._correlations = theory.correlations(self.separations)
+        rule = SeparationRule(means.knots, k_edges[-1])
+        self.separations = rule.separations
+        self._pairs = means.density(self.separations) * rule.volumes[:, None, None]
+        self._correlations = theory.correlations(rule)
         ells = np.array(poles)
         self._factors = (2 * ells + 1) * (-1.0) ** (ells // 2)  # of (2l+1) i^l, without an odd i
 
@@ -62,7 +64,7 @@ class PowerIntegrals:
         rows = []
         window = []
         for i, ell in enumerate(self.poles):
-            integrals = bessel_integrals(ell, 2, self.k_edges, self.separations)
+            integrals = np.diff(bessel_integrals(ell, 2, self.k_edges, self.separations), axis=1)
             bessel = self._factors[i] * 3 * integrals / np.diff(self.k_edges**3)
             integrands = bessel[:, :, None] * self._pairs[:, i, None]
             rows.append(over_theory(integrands, self._correlations))

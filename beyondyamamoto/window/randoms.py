@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from ..catalogs.summary import CatalogSummary, position_keys
 from ..grids.collective import Comm
 from ..grids.paint import Points
+from ..results.comparing import SAME_COSMOLOGY
+from ..results.record import DistanceRelation
 
 _MOST_OBJECTS = 2_000_000  # more would add nothing to the pairs that can be afforded
 _SAME_TOTAL = 1e-6  # allows for weights that were saved in single precision
@@ -59,7 +61,12 @@ def _differences(recorded: dict[str, Any], summary: CatalogSummary) -> list[str]
     return [f"{name} {found[name]}, not {recorded[name]}" for name in recorded if not same(name)]
 
 
-def require_same(recorded: dict[str, Any], summary: CatalogSummary, argument: str) -> None:
+def require_same(
+    recorded: dict[str, Any],
+    summary: CatalogSummary,
+    argument: str,
+    relation: DistanceRelation | None,
+) -> None:
     """Refuse randoms that a result was not measured with.
 
     Parameters
@@ -70,8 +77,21 @@ def require_same(recorded: dict[str, Any], summary: CatalogSummary, argument: st
         Of those at hand.
     argument : str
         The option through which they come.
+    relation : DistanceRelation or None
+        Between the redshifts and distances of the result's randoms.
     """
     different = _differences(recorded, summary)
+    mismatch = relation.mismatch(summary.relation) if relation and summary.relation else None
+    other_cosmology = mismatch is not None and mismatch > SAME_COSMOLOGY
+    only_moved = len(different) == 1 and different[0].startswith("hash")
+    if different and (other_cosmology or only_moved):
+        cause = "have the same number and weights but other positions, as in another cosmology"
+        if other_cosmology:
+            cause = f"are in another cosmology, whose distances differ by {mismatch:.2%}"
+        raise ValueError(
+            f"these are not the randoms that the result was measured with: they {cause}. Pass the "
+            f"same objects as {argument}=, with distances from the measurement's own cosmology"
+        )
     if different:
         raise ValueError(
             f"these are not the randoms that the result was measured with: they have "

@@ -52,6 +52,13 @@ class PairBatch(NamedTuple):
         """Those of the pairs that ``which`` picks."""
         return PairBatch(*(column[which] for column in self))
 
+    def moved(self, shift: NDArray) -> PairBatch:
+        """The same pairs, with a ``shift`` (3,) added to both ends."""
+        if not shift.any():
+            return self
+        first, second = self.first + shift, self.second + shift
+        return self._replace(first=first, second=second, r1=_lengths(first), r2=_lengths(second))
+
     def swapped(self) -> PairBatch:
         """The same pairs, the other way round."""
         return PairBatch(self.second, self.first, self.r2, self.r1, self.separation, self.weight)
@@ -75,8 +82,14 @@ class PairSampler:
 
     def __init__(self, first: Randoms, second: Randoms) -> None:
         self.first = first
-        self.second = second
         self.auto = first is second
+        # Two tracers may share their randoms. In one order, each block would then pair its
+        # objects with themselves far more often than the whole catalogue does.
+        self.second = (
+            second
+            if self.auto
+            else Randoms(second.summary, second.position[::-1], second.weight[::-1])
+        )
         both = first.summary.merged(second.summary)
         self.diameter = min(float(np.linalg.norm(both.high - both.low)), 2 * both.r_max)
         self.octaves = list(self._plan())

@@ -7,6 +7,7 @@ numbers that the user supplies. Shape 0 is always 1, which gives the window itse
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Callable, NamedTuple, Optional
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from ..maths.bessel import bessel_integrals
 from ..maths.linear_theory import TERMS, term_shapes
 from ..maths.lines_of_sight import LineOfSight
+from .quadrature import SeparationRule
 from .sampling import PairBatch
 
 Profile = Optional[Callable[[NDArray], Any]]  # a function of distance, or None for 1
@@ -95,21 +97,16 @@ class FourierBins:
     orders: tuple[BesselOrder, ...]
 
     @property
-    def wavenumber(self) -> float:
-        """The highest at which any xi_t oscillates."""
-        return float(self.edges[-1])
-
-    @property
     def steps(self) -> NDArray:
         """The separations at which any xi_t jumps."""
         return np.empty(0)
 
-    def correlations(self, separations: NDArray) -> list[NDArray]:
-        """For each shape, xi_t at the ``separations`` per unit in each bin: (separations, bins)."""
-        distinct = {
-            order: bessel_integrals(order.L, 2 - order.n, self.edges, separations) / (2 * np.pi**2)
-            for order in set(self.orders)
-        }
+    def correlations(self, rule: SeparationRule) -> list[NDArray]:
+        """For each shape, xi_t at a ``rule``'s nodes per unit in each bin: (nodes, bins)."""
+        distinct = {}
+        for order in set(self.orders):
+            below_edge = rule.waves(partial(bessel_integrals, order.L, 2 - order.n), self.edges)
+            distinct[order] = np.diff(below_edge, axis=1) / (2 * np.pi**2)
         return [distinct[order] for order in self.orders]
 
 
@@ -128,14 +125,12 @@ class SeparationBins:
     edges: NDArray
     shapes: int
 
-    wavenumber = 0.0
-
     @property
     def steps(self) -> NDArray:
         """As for `FourierBins`."""
         return self.edges
 
-    def correlations(self, separations: NDArray) -> list[NDArray]:
+    def correlations(self, rule: SeparationRule) -> list[NDArray]:
         """As for `FourierBins`."""
-        s = separations[:, None]
+        s = rule.separations[:, None]
         return [((s >= self.edges[:-1]) & (s < self.edges[1:])).astype(float)] * self.shapes

@@ -4,6 +4,7 @@ import fcntl
 import gzip
 
 import h5py
+import hdf5plugin
 import numpy as np
 import pyarrow
 import pyarrow.parquet
@@ -198,3 +199,29 @@ def test_n_of_z_from_a_table(folder, rows, expected):
 
 def test_desis_density_is_taken_as_it_stands(folder):
     assert_close(opened(folder / "a.fits", table(NX=Z / 1e3).write)["NZ"], Z / 1e3, 1e-15)
+
+
+def test_hdf5_that_is_compressed_with_blosc(folder):
+    def write(path):
+        with h5py.File(path, "w") as file:
+            for name in table().colnames:
+                file.create_dataset(f"LSS/{name}", data=table()[name], **hdf5plugin.Blosc("zstd"))
+
+    assert_clean(opened(folder / "desi.h5", write))
+
+
+def test_a_folder_of_parquet_files(folder):
+    def write(path):
+        for number, rows in enumerate([slice(0, 120), slice(120, 120), slice(120, 500)]):
+            (path / f"healpix={number}").mkdir(parents=True)
+            columns = {
+                name: table()[name][rows].data for name in table().colnames[:: (-1) ** number]
+            }
+            part = path / f"healpix={number}/part.parquet"
+            pyarrow.parquet.write_table(pyarrow.table(columns), part, row_group_size=50)
+        (path / "_SUCCESS").touch()
+        (path / "_metadata").write_bytes(part.read_bytes())
+
+    assert_clean(opened(folder / "survey.parquet", write))
+    with pytest.raises(ValueError, match="its part last.parquet is empty or damaged"):
+        opened(folder / "survey.parquet", lambda path: (path / "last.parquet").touch())

@@ -14,7 +14,7 @@ RANDOMS = block(1, 20000)
 
 
 def power(data, randoms):
-    return PairwiseFFTPower(fkp(data, randoms), [0], Nmesh=4, dk=0.001, norm=1)
+    return PairwiseFFTPower(fkp(data, randoms), [0], Nmesh=4, edges=[0, 0.001], norm=1)
 
 
 def correlation(data, randoms):

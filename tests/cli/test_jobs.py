@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -10,11 +11,12 @@ import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
+from nbodykit.cosmology import WMAP5
 from nbodykit.lab import FKPCatalog
 from surveys import COSMO, assert_close, cone, sky_columns
 
 import beyondyamamoto as by
-from beyondyamamoto import plots, results
+from beyondyamamoto import lab, plots, results
 from beyondyamamoto.cli.main import main
 from beyondyamamoto.cli.messages import with_flags
 from beyondyamamoto.cli.options import parser
@@ -171,17 +173,65 @@ def test_a_window_from_the_recorded_randoms_is_the_librarys(run, tmp_path):
     run("plot out/a.json out/settings.json out/window.json -o a.png")
 
 
-def test_folders_are_joined_by_name_and_exported(run):
+def test_folders_are_joined_rebinned_and_exported_as_a_likelihood(run):
+    for seed, name in enumerate(["south/a", "south/b"], start=7):
+        write(f"{name}.fits", seed, 500)
     run(f"{POWER} --data a.fits b.fits --randoms r.fits -o north")
-    run(f"{POWER} --data a.fits --randoms s.fits -o south")
-    assert "south lacks 1 result(s) to join: b.json" in run("join north south -o both", 2)
-    run(f"{POWER} --data b.fits --randoms s.fits -o south")
+    run(f"{POWER} --data south/a.fits --randoms s.fits -o south")
+    assert re.search("south lacks 1 result.*: b.json", run("join north south -o both", 2))
+    run(f"{POWER} --data south/b.fits --randoms s.fits -o south")
     run("join north south -o both")
     parts = [results.read(f"{cap}/b.json").poles["power_2"] for cap in ("north", "south")]
     assert_close(by.load("both/b.json").poles["power_2"], np.mean(parts, axis=0), 1e-12)
-    run("export both -o covariance.h5")
-    with h5py.File("covariance.h5") as file:
-        np.testing.assert_array_equal(file["value"], by.combine("both").covariance)
+
+    run("rebin both --factor 2 -o wide")
+    run("window both/a.json --step 0.02 --poles 0 -o narrow.json")
+    run("rebin narrow.json --edges 0.02 0.06 -o window.json")
+    shutil.rmtree("north")  # a join holds its parts
+    run("window wide/a.json --step 0.02 --poles 0 --randoms r.fits s.fits -o direct.json")
+    assert_close(by.load("window.json").matrix, by.load("direct.json").matrix, 3e-4)
+    likelihood = "export wide/a.json --covariance wide -o all.h5 --window"
+    assert "the window has bins = 2" in run(f"{likelihood} narrow.json", 2)
+    run(f"{likelihood} window.json")
+    with h5py.File("all.h5") as file:
+        np.testing.assert_array_equal(file["covariance/value"], by.combine("wide").covariance)
+    run("covariance both south --joint -o summary")
+    assert np.loadtxt("summary/covariance.txt").shape == (8, 8)
+
+
+@pytest.mark.parametrize(
+    "flags, status, message",
+    [
+        ("--omega-m 0.2", 2, "part 2 has cosmology = "),
+        ("--zmax 0.165", 0, r"warning: .*zmax\) = \[-inf, 0.165\]"),
+        ("--weight 2", 0, "warning: .*weights = 2"),
+    ],
+)
+def test_a_join_names_a_difference_in_flags(run, flags, status, message):
+    run(f"{POWER} --data a.fits --randoms r.fits -o out")
+    run(f"{POWER} --data b.fits --randoms s.fits -o other {flags}")
+    assert re.search(message, run("join out/a.json other/b.json -o both.json", status))
+
+
+def test_mocks_with_their_own_boxes_get_one_set_of_bins_even_after_a_restart(run, tmp_path):
+    rows = ["name data randoms", "1 a.fits r.fits", "2 b.fits s.fits", "3 t.fits b.fits"]
+    for lines in (3, 4):
+        (tmp_path / "jobs").write_text("\n".join(rows[:lines]))
+        run("power --nmesh 8 --norm 1 --poles 0 --jobs jobs -o out")
+    assert len({str(by.load(f"out/{n}.json").attrs["BoxSize"]) for n in "123"}) == 3
+    assert len(by.combine("out").values) == 3
+
+
+def test_a_scripts_cosmology_and_missing_densities_are_named(run):
+    data, randoms = (by.read_catalog(f"{name}.fits", WMAP5) for name in "ar")
+    by.PairwiseFFTPower(lab.FKPCatalog(data, randoms), [0], Nmesh=8, norm=1).save("script.json")
+    window = "window script.json --step 0.05 --poles 0 -o w.json --randoms r.fits"
+    assert re.search("in another cosmology.*Planck15; choose with --cosmology", run(window, 2))
+    run(f"{window} --cosmology WMAP5")
+    for name, count in (("c.fits", 500), ("q.fits", 1500)):
+        write(name, count, count, NZ=np.full(count, 1e-4))
+    output = run(f"{POWER} --p0 1e4 --data c.fits --randoms q.fits --shifted s.fits -o out", 1)
+    assert "the shifted randoms need n(z)" in output
 
 
 @pytest.mark.parametrize("subtract", [False, True])

@@ -29,8 +29,10 @@ def test_R1R2_is_reused_even_from_a_file(folder):
     other = table(2, 300)
     expected = correlation(other)
     assert_close(quadrupole(correlation(other, R1R2=given)), quadrupole(expected), 1e-12)
-    given.attrs["window"]["overlap"] *= 2
-    assert correlation(other, R1R2=given).attrs["norm"] == pytest.approx(2 * expected.attrs["norm"])
+    for sums in given.attrs["window"]["sums"].values():
+        sums["multipoles"] *= 2
+    doubled = correlation(other, R1R2=given).poles["window_0"]
+    assert_close(doubled, 2 * expected.poles["window_0"], 1e-12)
     with pytest.raises(ValueError, match="R1R2 was measured with randoms checksum"):
         correlation(other, table(3, 1500), R1R2=given)
     with pytest.raises(ValueError, match="R1R2 was measured with los = midpoint"):

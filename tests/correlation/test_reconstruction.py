@@ -42,3 +42,21 @@ def test_the_estimate_with_shifted_randoms(folder, cross, cell):
     )
     for ell, values in expected.items():
         assert_close(result.poles[f"corr_{ell}"], values, 1e-5, 1)
+
+
+def test_a_second_tracer_with_the_same_randoms_is_not_shifted():
+    first, second, shifted, randoms, copy = (
+        sky(cone(seed, 400, 200, 280, 50)) for seed in (0, 1, 2, 3, 3)
+    )
+    options = {
+        "cosmo": COSMO,
+        "data2": second,
+        "shifted1": shifted,
+        "count_below": np.inf,
+        "norm": 1,
+    }
+    one, other = (
+        by.PairwiseFFT2PCF("1d", first, randoms, [20, 60], randoms2=each, **options)
+        for each in (randoms, copy)
+    )
+    assert_close(one.D1R2["wnpairs"], other.D1R2["wnpairs"], 1e-12)

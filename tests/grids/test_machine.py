@@ -44,6 +44,15 @@ def test_a_batch_script_is_not_taken_for_a_lone_task(monkeypatch):
     assert "started 128 tasks" in machine.lone_task_message() and threads.thread_count() == 1
 
 
+def test_a_shell_from_srun_is_not_taken_for_a_lone_task(monkeypatch):
+    shell = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "40001"}
+    for name, value in {**shell, "PMI_SIZE": "4", "PMI_JOBID": "7.0"}.items():
+        monkeypatch.setenv(name, value)
+    assert machine.lone_task_message() is None
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")  # another MPI's mpirun, started in that shell
+    assert "started 2 tasks" in machine.lone_task_message()
+
+
 def test_sixteen_ranks_share_eight_planes_evenly():
     assert with_teams(Lattice.of_box([8, 64, 64], 100), 16).teams == 2
     assert with_teams(Lattice.of_box([8, 64, 64], 100), 8).teams == 1

@@ -7,7 +7,7 @@ from scipy.special import eval_legendre, spherical_jn
 from surveys import WORLD, assert_close, cone, mr19, positions
 
 from beyondyamamoto.catalogs.summary import RunningSummary
-from beyondyamamoto.convergence import STATISTICAL_ERROR, truncation_attrs
+from beyondyamamoto.convergence import truncation_attrs
 from beyondyamamoto.grids.assignment import MassAssignment
 from beyondyamamoto.grids.lattice import Lattice
 from beyondyamamoto.grids.paint import Points, paint, with_distances
@@ -76,7 +76,7 @@ def test_the_truncation_estimate_is_fair_for_a_survey_around_the_observer(los):
         4, (direction * oracle.line_of_sight(los, r1, r2)).sum(1)
     )
     attrs = truncation_attrs(
-        Method(LINES_OF_SIGHT[los], 2), terms[:, None], np.full((1, 20000), 1e9), STATISTICAL_ERROR
+        Method(LINES_OF_SIGHT[los], 2), terms[:, None], np.full((1, 20000), 1e9)
     )
     assert 0.5 < np.linalg.norm(attrs["truncation_error_by_bin"]) / np.linalg.norm(true) < 2
 

@@ -47,3 +47,11 @@ def test_without_a_writable_home_the_cache_is_on_this_machine(tmp_path):
     env.pop("NUMBA_CACHE_DIR", None)
     outputs = [subprocess.check_output(command, cwd=tmp_path, env=env) for _ in range(2)]
     assert outputs == [b"1\n", b"0\n"] and list(tmp_path.glob("beyondyamamoto-*/*/*.nbi"))
+
+
+def test_the_package_imports_without_the_compiler():
+    env = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    program = "import beyondyamamoto.lab as lab; print(lab.ConvolvedFFTPower.__name__)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", program], env=env) == b"PairwiseFFTPower\n"
+    )

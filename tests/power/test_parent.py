@@ -178,6 +178,7 @@ def test_the_truncation_error_covers_the_true_one_and_warns(survey):
 
 
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:.*is NaN in")
 def test_warnings_give_the_numbers(survey):
     with pytest.warns(
         AccuracyWarning, match=r"kmax=0.3 is above the mesh's Nyquist frequency, 0.08378"

@@ -41,7 +41,7 @@ def test_replace_data_asks_for_weights_that_it_cannot_make():
     mesh = lab.FKPCatalog(weighted(DATA), weighted(RANDOMS)).to_mesh(**BOX)
     again = measure(replace_data(mesh, weighted(DATA)))
     assert_close(quadrupole(again), quadrupole(measure(mesh)), 1e-12)
-    with pytest.raises(ValueError, match="Give the data a column 'FKPWeight', or pass P0="):
+    with pytest.raises(ValueError, match="not of the form .* own weights as 'FKPWeight'"):
         replace_data(mesh, catalog(**DATA))
 
 

@@ -33,6 +33,13 @@ def test_a_plain_result_has_the_numbers_of_the_full_one_and_saves_them(kind, tmp
             assert getattr(other, name).dims == getattr(full, name).dims
 
 
+def other_mock(kind, folder):
+    result = results.read(SAVED / f"{kind}_v1.json")
+    result.poles.data[result.poles.variables[1]] *= 2
+    result.save(folder / "other.json")
+    return folder / "other.json"
+
+
 @kinds
 def test_the_reports_import_neither_mpi_nor_nbodykit(kind, tmp_path):
     program = """if True:
@@ -41,16 +48,16 @@ def test_the_reports_import_neither_mpi_nor_nbodykit(kind, tmp_path):
         path = sys.argv[1]
         assert main(["table", path, "-o", "table.txt"]) == 0
         assert main(["plot", path, "-o", "plot.png"]) == 0
-        assert main(["covariance", path, path, "-o", "."]) == 0
+        assert main(["covariance", path, sys.argv[2], "-o", "."]) == 0
         print(sorted({"mpi4py", "nbodykit", "pmesh"} & set(sys.modules)))"""
-    command = [sys.executable, "-c", program, SAVED / f"{kind}_v1.json"]
+    command = [sys.executable, "-c", program, SAVED / f"{kind}_v1.json", other_mock(kind, tmp_path)]
     assert subprocess.check_output(command, cwd=tmp_path, text=True).endswith("[]\n")
     assert {path.name for path in tmp_path.iterdir()} >= {"table.txt", "plot.png", "mean.txt"}
 
 
 @pytest.mark.ranks
-def test_combine_on_a_communicator_shares_its_result_and_its_errors():
-    paths = [SAVED / "power_v1.json"] * 2
+def test_combine_on_a_communicator_shares_its_result_and_its_errors(tmp_path):
+    paths = [SAVED / "power_v1.json", other_mock("power", tmp_path)]
     np.testing.assert_array_equal(by.combine(paths, comm=WORLD).values, by.combine(paths).values)
     with pytest.raises(ValueError, match="cannot be combined"):
         by.combine([SAVED / "power_v1.json", SAVED / "correlation_v1.json"], comm=WORLD)

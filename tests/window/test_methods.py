@@ -1,5 +1,7 @@
 """Matrices on any ranks: saved, made again from a loaded result, joined, and refused."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from surveys import COSMO, WORLD, assert_close, block, block_volume, catalog, fkp, sky
@@ -9,11 +11,11 @@ from beyondyamamoto import plots
 
 pytestmark = [
     pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore:.*(converged|so sparse|box is smaller)"),
+    pytest.mark.filterwarnings("ignore:.*(converged|so sparse|range of redshift|box is smaller)"),
 ]
 
 K_EDGES = np.arange(0, 0.2001, 0.01)
-R_EDGES = np.arange(0, 100.1, 5)
+R_EDGES = np.append(np.arange(0, 100.1, 5), 1000)
 NORTH = {"ra": (150, 190), "dec": (0, 30), "r": (300, 600)}
 SOUTH = {"ra": (0, 30), "dec": (-20, 10), "r": (300, 500)}
 DATA = block(0, 300)
@@ -70,7 +72,6 @@ def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened):
     parts = [measure(), measure(block(3, 200, **SOUTH), block(4, 400, **SOUTH), limits=SOUTH)]
     matrices = [part.window_matrix(edges, poles=[0]) for part in parts]
     joined = by.join(parts).window_matrix(edges, poles=[0])
-    np.testing.assert_array_equal(joined.matrix, by.join(matrices).matrix)
     bins = len(joined.edges) - 1
     if measure is power:
         norms = [part.attrs["norm"] for part in parts]
@@ -81,6 +82,13 @@ def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened):
         assert_close(wide.ravel(), ((narrow * modes).sum(2) / modes.sum(1)).ravel(), 1e-3)
     else:  # whatever the window, a constant xi is measured as itself
         assert_close(joined.matrix.sum(axis=1), np.repeat([1, 0, 0], bins), 1e-9)
+        # If only the north has it, the join has the north's share of the expected pairs.
+        matrices[1].matrix[:] = 0
+        pairs = [
+            p.R1R2["wnpairs"] * p.D1D2.attrs["total_wnpairs"] / p.R1R2.attrs["total_wnpairs"]
+            for p in parts
+        ]
+        assert_close(by.join(matrices).matrix.sum(axis=1)[:bins], pairs[0] / sum(pairs), 0.02, 1)
     with pytest.raises(ValueError, match="part 2 has theory poles"):
         by.join([matrices[0], parts[1].window_matrix(edges, poles=[0, 2])])
 
@@ -141,3 +149,42 @@ def test_a_model_is_plotted_with_its_residuals():
     assert_close(residuals, (result.poles["power_2"].real - model[4:]) / 5, 1e-12)
     with pytest.raises(ValueError, match="2 multipole.* in 4 bins"):
         plots.plot_model(result, model[1:])
+
+
+def test_a_window_without_data_has_the_matrix_of_any_data():
+    alone = by.PairwiseFFT2PCF(
+        "1d", None, sky(RANDOMS), [20, 40, 60, 80, 100], COSMO, count_below=np.inf, norm=1
+    )
+    assert_close(
+        alone.window_matrix(R_EDGES).matrix, correlation().window_matrix(R_EDGES).matrix, 1e-9
+    )
+
+
+def test_theory_to_any_k_changes_no_other_column_and_adds_up_to_white_noise():
+    result = power(order="exact", tolerance=0.01)
+    high = np.append(K_EDGES, np.geomspace(0.25, 30, 12))
+    tracemalloc.start()
+    matrix = result.window_matrix(high, [0]).matrix
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5e8
+    assert_close(matrix[:, :20], result.window_matrix(K_EDGES, [0]).matrix, 1e-6)
+    white = matrix[:4].sum(axis=1)  # the density of pairs at separation 0, whatever the bin
+    assert np.ptp(white) < 1e-3 and abs(white[0] - 1) < 0.15
+
+
+@pytest.mark.parametrize(
+    "make, message",
+    [
+        (
+            lambda: correlation().linear_matrix(K_EDGES, 2, 0.8),
+            "stops at k = 0.2 .*k_edges to 0.55",
+        ),
+        (lambda: correlation().linear_matrix([0.02, 1], 2, 0.8), "starts at k = 0.02"),
+        (lambda: correlation().window_matrix(R_EDGES[:-1], [0], True), "beyond the theory's last"),
+        (lambda: power(shifted=as_catalog(block(5, 500))).linear_matrix(K_EDGES, 2, 0.8), "RecSym"),
+    ],
+)
+def test_what_a_matrix_leaves_out_is_named(make, message):
+    with pytest.warns(by.AccuracyWarning, match=message):
+        make()

@@ -11,7 +11,7 @@ from surveys import COSMO, assert_close, block, fkp, sky
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|is NaN in|box .*is smaller)")
 CONE = truth.Block(ra=(130, 230), dec=(-40, 50), r=(100, 330))
 SLICE = truth.Block(ra=(150, 210), dec=(0, 1.5), r=(400, 900))
 SHAPES = {"cone": CONE, "slice": SLICE}
@@ -74,6 +74,21 @@ def test_the_window_matrix_of_an_exact_spectrum(name, los, even):
     theory, xi = theory_and_xi(pairs, los)
     expected = pairs.exact_power(xi, result.edges, los, POLES)
     assert_expected(result.window_matrix(K_EDGES), theory, expected)
+
+
+def test_a_cell_offset_and_a_second_field_of_the_same_randoms():
+    near = truth.Block(ra=(150, 210), dec=(0, 50), r=(60, 200))
+    pairs = truth.Pairs(near, reach=260)
+    options = {"second": survey.__wrapped__(near), "norm": 2000**2 / near.volume}
+    result = measure(near, Nmesh=8, los="endpoint", order="exact", cell_offset=1, **options)
+    theory, xi = theory_and_xi(pairs, "endpoint")
+    unmoved = pairs.exact_power(xi, result.edges, "endpoint", POLES)
+    pairs.cosines.clear()
+    shift = result.attrs["BoxSize"] / result.attrs["Nmesh"]
+    pairs.r1, pairs.r2 = pairs.r1 + shift, pairs.r2 + shift
+    expected = pairs.exact_power(xi, result.edges, "endpoint", POLES)
+    assert_expected(result.window_matrix(K_EDGES), theory, expected)
+    assert np.max(abs(unmoved - expected) / expected[0]) > 0.01
 
 
 def on_modes(shape, kmin):
@@ -178,6 +193,6 @@ def test_both_matrices_of_a_correlation_function():
     expected = expected_correlation(pairs, xi, edges)
     assert_close(matrix.matrix @ np.concatenate(list(values.values())), expected.ravel(), 3e-3)
 
-    matrix = result.linear_matrix(K_EDGES, 1.5, 0.9, alpha=2)
+    matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
     expected = expected_correlation(*linear_pairs(pairs), edges)
     assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), expected.ravel(), 3e-3)

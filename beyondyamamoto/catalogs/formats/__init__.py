@@ -11,7 +11,7 @@ from .big_file import BigFileTable
 from .fits import FITS_SIGNATURE, FitsTable
 from .hdf5 import HdfTable, linked_files
 from .numpy_files import NPY_SIGNATURE, ZIP_SIGNATURE, NpyTable, NpzTable
-from .parquet import PARQUET_SIGNATURE, ParquetTable
+from .parquet import PARQUET_SIGNATURE, ParquetTable, parquet_files
 from .tables import FileTable, inflated
 from .text import TextTable
 
@@ -24,7 +24,7 @@ def open_table(
     Parameters
     ----------
     path : Path
-        The file, or a BigFile's folder.
+        The file, or a folder of BigFile or of Parquet files.
     wanted : collection of str
         The lower-case names of the columns that may be needed.
     table : str, optional
@@ -33,7 +33,8 @@ def open_table(
         The columns of text or of an array that does not name them.
     """
     if path.is_dir():
-        return BigFileTable(path, wanted, table)
+        parts = parquet_files(path)
+        return ParquetTable(parts) if parts else BigFileTable(path, wanted, table)
     with inflated(path) as file:
         start = file.read(len(FITS_SIGNATURE))
     if start == FITS_SIGNATURE:
@@ -43,7 +44,7 @@ def open_table(
     if start.startswith(ZIP_SIGNATURE):
         return NpzTable(path)
     if start.startswith(PARQUET_SIGNATURE):
-        return ParquetTable(path)
+        return ParquetTable([path])
     if h5py.is_hdf5(path):
         return HdfTable(path, wanted, table)
     return TextTable(path, wanted, names)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Collection, Iterator
 
 import h5py
+import hdf5plugin  # noqa: F401 (it teaches h5py the compressions, such as Blosc, that DESI uses)
 import numpy as np
 from numpy.typing import NDArray
 

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Iterator
 
 import numpy as np
+from mpi4py import MPI
 
 from ...grids.collective import Comm, deal, shared_errors
-from .tables import Columns, FileTable, given_names, own_rows
+from .tables import Columns, FileTable, given_names, own_rows, stacked
 
 NPY_SIGNATURE = b"\x93NUMPY"
 ZIP_SIGNATURE = b"PK\x03\x04"
+
+_BLOCK_ROWS = 2**18  # sent at a time: one message of MPI holds less than 2 GiB
 
 
 class NpyTable(FileTable):
@@ -53,9 +56,10 @@ class NpzTable(FileTable):
         def shares() -> Iterator[Columns]:
             with np.load(self.path) as archive:
                 columns = {name: archive[name] for name in names}
-            own_rows([len(column) for column in columns.values()], comm)  # which must be equal
-            for rank in range(comm.size):
-                yield {name: column[rank :: comm.size] for name, column in columns.items()}
+            count = own_rows([len(column) for column in columns.values()], MPI.COMM_SELF).stop
+            blocks = comm.size * (count // (comm.size * _BLOCK_ROWS) + 1)
+            for block in range(blocks):
+                rows = slice(count * block // blocks, count * (block + 1) // blocks)
+                yield {name: column[rows] for name, column in columns.items()}
 
-        (mine,) = deal(comm, shares, dict)
-        return mine
+        return stacked(deal(comm, shares, dict))

@@ -1,14 +1,16 @@
-"""Joined, rebinned and exported results."""
+"""Joined and rebinned results."""
 
-import h5py
 import numpy as np
 import pytest
-from surveys import COSMO, WORLD, assert_close, block, fkp, sky, together
+from surveys import COSMO, assert_close, block, fkp, sky, together
 
 import beyondyamamoto as by
 from beyondyamamoto import results
 
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:.*(converged|so sparse)")]
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.filterwarnings("ignore:.*(converged|so sparse|range of redshift)"),
+]
 
 SOUTH = {"ra": (0, 30), "dec": (-20, 10), "r": (300, 500)}
 NORTH_CAP = (block(0, 900), block(1, 1800))
@@ -80,38 +82,3 @@ def test_a_rebinned_correlation_function_is_the_one_measured_in_wide_bins(folder
         rebinned = narrow.rebin(3)
         for name in ("poles", "corr", "D1R2", "R1R2"):
             assert_same(getattr(rebinned, name), getattr(wide, name), 1e-9)
-
-
-def exported(folder, thing):
-    by.export(thing, folder / "thing.h5")
-    WORLD.Barrier()
-    with open(folder / "thing.h5", "rb") as file, h5py.File(file) as tree:
-        contents = {}
-        tree.visit(lambda name: contents.update({name: tree[name]}))
-        contents = {k: v[()] for k, v in contents.items() if isinstance(v, h5py.Dataset)}
-    WORLD.Barrier()
-    return contents
-
-
-def test_exports_hold_the_numbers_without_shot_noise(folder):
-    result = power()
-    tree = exported(folder, result)
-    assert tree["name"] == b"mesh2_spectrum_poles" and list(tree["labels_values"]) == [b"0", b"2"]
-    noise = tree["0/num_shotnoise"] / tree["0/norm"]
-    assert_close(tree["0/value"] + noise, result.poles["power_0"].real, 1e-12)
-    assert_close(noise, 1.5e3, 1e-12)
-    assert_close(tree["2/k_edges"][:, 1], result.edges[1:], 1e-12)
-    matrix = result.window_matrix(np.arange(0, 0.2, 0.02))
-    tree = exported(folder, matrix)
-    assert_close(tree["value"], matrix.matrix, 1e-12)
-    assert len(tree["theory/4/k"]) == 9 and len(tree["observable/2/k"]) == 6
-    xi = correlation()
-    assert_close(exported(folder, xi)["4/value"], xi.poles["corr_4"], 1e-12)
-    for seed in (4, 5, 6):
-        correlation((block(seed, 900), NORTH_CAP[1])).save(folder / f"{seed}.json")
-    mocks = by.combine(folder)
-    WORLD.Barrier()
-    if WORLD.size == 1:  # an ensemble belongs to no ranks
-        assert_close(exported(folder, mocks)["value"], mocks.covariance, 1e-12)
-    with pytest.raises(TypeError, match="export takes a result"):
-        by.export(matrix.matrix, folder / "x.h5")

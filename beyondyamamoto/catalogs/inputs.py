@@ -1,0 +1,53 @@
+"""What a result records of the catalogues that it was measured from."""
+
+from __future__ import annotations
+
+from typing import Any, Sequence
+
+from ..results.record import Fingerprint, Inputs, versions
+from .summary import CatalogSummary
+
+_FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of their galaxies
+
+
+def input_attrs(
+    data: Sequence[CatalogSummary],
+    randoms: CatalogSummary,
+    norm: float | str,
+    weight_columns: Sequence[str],
+    known: dict[str, Any],
+) -> dict[str, Any]:
+    """The attrs ``inputs`` and ``versions``.
+
+    Parameters
+    ----------
+    data : sequence of CatalogSummary
+        Of each tracer's galaxies.
+    randoms : CatalogSummary
+        Of the first tracer's randoms.
+    norm : float or str
+        The user's number, or the name of the method that measured it.
+    weight_columns : sequence of str
+        The columns that weighted the data.
+    known : dict
+        Any of ``cosmology``, ``cuts``, ``P0``, and the formulas ``weight`` and ``fkp_weight``.
+    """
+    formulas = [known[name] for name in ("weight", "fkp_weight") if name in known]
+    P0 = known.get("P0")
+    inputs = Inputs(
+        data=[_fingerprint(summary) for summary in data],
+        norm=norm if isinstance(norm, str) else "given",
+        cosmology=known.get("cosmology"),
+        relation=randoms.relation,
+        distances=[randoms.r_min, randoms.r_max],
+        cuts=known.get("cuts"),
+        weight_formula=" times ".join(formulas) if "weight" in known else None,
+        weight_columns="none" if data[0].unweighted else " times ".join(weight_columns),
+        P0=None if P0 is None else float(f"{P0:.3g}"),  # it may have been fitted to the weights
+    )
+    return {"inputs": inputs.state(), "versions": dict(versions())}
+
+
+def _fingerprint(summary: CatalogSummary) -> Fingerprint:
+    keys = summary.sample.thinned(_FINGERPRINT_OBJECTS).key
+    return Fingerprint(f"{summary.checksum:016x}", [f"{key:016x}" for key in keys.tolist()])
