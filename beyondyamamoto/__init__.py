@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from .moved import MovedModules
+
+__version__ = "0.2.0"
+
+sys.meta_path.insert(0, MovedModules())
 
 # Imported on first use, so that the mathematics, plain results and the command's help do not
 # start MPI.
 _HOMES = {
-    "AccuracyWarning": ".exceptions",
-    "ConvergenceWarning": ".exceptions",
+    "AccuracyWarning": ".options.exceptions",
+    "ConvergenceWarning": ".options.exceptions",
     "FileOptions": ".catalogs.file_options",
     "PairwiseFFT2PCF": ".correlation.algorithm",
     "PairwiseFFTPower": ".power.algorithm",
@@ -20,8 +25,8 @@ _HOMES = {
     "combine": ".results",
     "export": ".results",
     "join": ".results",
-    "load": ".loading",
-    "predict_memory": ".sizing",
+    "load": ".either.loading",
+    "predict_memory": ".either.sizing",
     "read_catalog": ".catalogs.survey_files",
     "replace_data": ".power.catalog",
 }
@@ -32,12 +37,12 @@ if TYPE_CHECKING:
     from .catalogs.file_options import FileOptions  # noqa: F401
     from .catalogs.survey_files import read_catalog  # noqa: F401
     from .correlation.algorithm import PairwiseFFT2PCF  # noqa: F401
-    from .exceptions import AccuracyWarning, ConvergenceWarning  # noqa: F401
-    from .loading import load  # noqa: F401
+    from .either.loading import load  # noqa: F401
+    from .either.sizing import predict_memory  # noqa: F401
+    from .options.exceptions import AccuracyWarning, ConvergenceWarning  # noqa: F401
     from .power.algorithm import PairwiseFFTPower  # noqa: F401
     from .power.catalog import replace_data  # noqa: F401
     from .results import WindowMatrix, combine, export, join  # noqa: F401
-    from .sizing import predict_memory  # noqa: F401
 
 
 def __getattr__(name: str) -> Any:

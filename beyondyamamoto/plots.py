@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
+from .options.checks import ROUNDING
 from .results import Ensemble, Result, WindowMatrix, describe, is_power, multipoles, real_part
 
 __all__ = ["plot_model", "plot_multipoles", "plot_terms", "plot_window"]
@@ -28,7 +29,6 @@ _MOST_LABELS = 12  # beyond so many results, a legend would be larger than the p
 _ROUND_STEPS = [1, 2, 5, 10]
 _TICKS = 6  # intervals along an axis, at most
 _WINDOW_DECADES = 3  # below its largest entry, that the colours of a matrix show
-_NEGLIGIBLE = 1e-9  # of a multipole: a smaller difference is rounding
 
 
 def _panels(
@@ -67,7 +67,7 @@ def _legend(figure: Figure) -> None:
     widest = _HANDLE_WIDTH + _LETTER_WIDTH * max(map(len, entries))
     fitting = int(np.clip(figure.get_figwidth() / widest, 1, len(entries)))
     lines = -(-len(entries) // fitting)
-    figure.suptitle("\n".join(" " * lines), fontsize="x-large")  # which keeps the room free
+    figure.suptitle("\n".join(" " * lines), fontsize="x-large")  # which keeps the space free
     figure.legend(
         list(entries.values()), list(entries), loc="upper center", ncol=fitting, frameon=False
     )
@@ -136,14 +136,14 @@ def plot_multipoles(
                 column[1].set_ylabel("minus the first")
     for ell, column in zip(poles, axes.T) if compare else ():
         spread = np.ptp([curve.values[ell] for curve in curves], axis=0)
-        if not np.nanmax(spread) > _NEGLIGIBLE * np.nanmax(abs(reference.values[ell])):
+        if not np.nanmax(spread) > ROUNDING * np.nanmax(abs(reference.values[ell])):
             _fill_column(*column)
     _legend(figure)
     return figure
 
 
 def _fill_column(upper: Any, lower: Any) -> None:
-    """Give the room of a panel that has nothing to show to the one above it."""
+    """Give the space of a panel that has nothing to show to the one above it."""
     place = upper.get_subplotspec()
     upper.set_subplotspec(place.get_gridspec()[:, place.colspan.start])
     upper.set_xlabel(lower.get_xlabel())

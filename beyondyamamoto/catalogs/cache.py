@@ -8,6 +8,7 @@ from typing import Any, Callable, TypeVar
 from mpi4py import MPI
 
 from ..grids.collective import Comm
+from ..options.spelling import option
 from .summary import CatalogSummary
 
 T = TypeVar("T")
@@ -91,7 +92,7 @@ class RandomsCache:
         for name, value in settings.items():
             if entry.settings[name] != value:
                 raise ValueError(
-                    f"cache= holds randoms painted with {name}={entry.settings[name]}, not "
+                    f"cache= holds randoms painted with {option(name, entry.settings[name])}, not "
                     f"{value}. Use the same mesh and settings, or a new RandomsCache"
                 )
         same_columns = comm.allreduce(entry.tokens == tokens, MPI.LAND)

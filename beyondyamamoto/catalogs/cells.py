@@ -12,7 +12,7 @@ from .summary import Sample
 
 SLOTS = 131071  # a prime: cells are hashed into this many, far more than are ever occupied
 _HASH_FACTOR = 2654435761  # Knuth's
-_VOLUME_OBJECTS = 4000
+CELL_OBJECTS = 4000  # enough to tell how large a cell must be to hold a share of a survey
 _TRIAL_CENTRES = 200
 _LEAST_NEIGHBOURS = 6  # whose distance gives a steady density
 
@@ -50,7 +50,7 @@ def cell_slots(points: NDArray, side: float) -> NDArray:
 
 def filled_volume(sample: Sample) -> float:
     """About what volume a ``sample`` of objects fills, in (Mpc/h)^3. Infinite if they are few."""
-    points = sample.thinned(_VOLUME_OBJECTS).position
+    points = sample.thinned(CELL_OBJECTS).position
     if len(points) <= _LEAST_NEIGHBOURS:
         return np.inf
     return cell_side(points, 1 / len(points), dimensions=3) ** 3 * len(points) or np.inf

@@ -12,11 +12,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..grids.collective import shared_errors
+from ..grids.paint import CHUNK
 from ..grids.threads import thread_map
+from ..options.spelling import option
 from .in_memory import held_rows, is_unit_default, origin_of, own_array
 from .nbodykit_files import is_scrambled, opened_files
 
-CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
 # A spline may leave n(z) just below 0. A value this far below, in (h/Mpc)^3, is a placeholder.
 LEAST_NBAR = -1e-3
 
@@ -107,7 +108,7 @@ class ColumnReader:
         if column.name not in catalog:
             raise ValueError(
                 f"{self.label} has no column {column.name!r}. Add it, or name one of "
-                f"{sorted(catalog.columns)} with {column.argument}="
+                f"{sorted(catalog.columns)} with {option(column.argument)}"
             )
         if is_unit_default(catalog, column.name) and not column.shape:
             return None
@@ -117,14 +118,14 @@ class ColumnReader:
         if array.dtype.kind not in "biuf":
             raise ValueError(
                 f"{where} holds {array.dtype}, not real numbers. "
-                f"Convert it, or change {column.argument}="
+                f"Convert it, or change {option(column.argument)}"
             )
         allowed_shapes = [column.shape] if column.shape else [(), (1,)]
         if array.shape[1:] not in allowed_shapes:
             raise ValueError(
                 f"{where} has shape {array.shape[1:]} for each object, where "
                 f"{column.shape or 'one number'} is needed. Pick what you mean, as in "
-                f"cat[{column.name!r}][:, 0], or change {column.argument}="
+                f"cat[{column.name!r}][:, 0], or change {option(column.argument)}"
             )
         if isinstance(array, np.ndarray):
             return array

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from ..grids.threads import thread_map, thread_slices
+from ..options.spelling import option
 
 RA_RANGE = (-360, 720)  # degrees; catalogues that straddle 0 go a turn either way
 DEC_RANGE = (-90, 90)
@@ -123,7 +124,7 @@ def redshift_at(distance: Distance, r: NDArray) -> NDArray:
             return np.maximum(CubicSpline(table, z[:count])(r), 0)
     raise ValueError(
         f"an object lies {farthest:.4g} Mpc/h from the observer, beyond redshift "
-        f"{max(REDSHIFT_RANGE):g}; position= must be in Mpc/h"
+        f"{max(REDSHIFT_RANGE):g}; {option('position')} must be in Mpc/h"
     )
 
 

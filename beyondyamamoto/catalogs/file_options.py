@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..options.exceptions import OptionError
+from ..options.spelling import option
 from . import units
 from .columns import LEAST_NBAR
 from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE
@@ -90,11 +92,18 @@ class FileOptions:
 
     def __post_init__(self) -> None:
         if self.position is not None and (self.ra or self.dec):
-            raise ValueError("position= takes the place of ra= and dec=; give one or the other")
+            raise ValueError(
+                f"{option('position')} takes the place of {option('ra')} and {option('dec')}; give "
+                "one or the other"
+            )
         if self.position is not None and len(self.position) not in (1, len(AXES)):
-            raise ValueError(f"position={self.position} must be three columns, or one of vectors")
+            raise ValueError(
+                f"{option('position', self.position)} must be three columns, or one of vectors"
+            )
         if not self.zmin < self.zmax:
-            raise ValueError(f"zmin={self.zmin} must be below zmax={self.zmax}")
+            raise ValueError(
+                f"{option('zmin', self.zmin)} must be below {option('zmax', self.zmax)}"
+            )
 
 
 def _given(options: FileOptions) -> dict[Quantity, str | None]:
@@ -138,14 +147,16 @@ def formulas_for(
     """
     formulas = {}
     for quantity, text in _given(options).items():
-        option = quantity.option
+        argument = quantity.option
         if quantity is WEIGHT and randoms:
-            option = "randoms_weight"
+            argument = "randoms_weight"
             text = _randoms_weight(options, available)
         if text is None:
             found = [name for name in quantity.usual_columns if name in available]
             if len(found) > 1:
-                raise ValueError(f"it has both the columns {found}; choose one with {option}=")
+                raise ValueError(
+                    f"it has both the columns {found}; choose one with {option(argument)}"
+                )
             if quantity is NBAR and not found and _DESI_NBAR in available:
                 found = [_DESI_NBAR]
             required = options.with_nbar if quantity is NBAR else quantity.required
@@ -156,10 +167,11 @@ def formulas_for(
         for name in formulas[quantity].columns:
             if available.count(name) != 1:
                 problem = "more than one column called" if name in available else "no column"
-                other = {NBAR: ", or give nbar_table= or area=", RA: ", or position="}
-                raise ValueError(
-                    f"it has {problem} {name!r}; its columns are {available}. "
-                    f"Set {option}={other.get(quantity, '')}"
+                others = {NBAR: ["nbar_table", "area"], RA: ["position"]}.get(quantity, [])
+                remedies = " or ".join(map(option, [argument, *others]))
+                raise OptionError(
+                    f"it has {problem} {name!r}; its columns are {available}. Set {remedies}",
+                    argument,
                 )
     return formulas
 
@@ -197,6 +209,6 @@ def unused_columns(names: list[str], formulas: dict[Quantity, Formula], randoms:
             by_option.setdefault("nbar", []).append(name)
     return [
         f"the {'randoms' if randoms else 'data'} have {', '.join(columns)}, not used here; "
-        f"{option}= would use {'them' if len(columns) > 1 else 'it'}"
-        for option, columns in by_option.items()
+        f"{option(argument)} would use {'them' if len(columns) > 1 else 'it'}"
+        for argument, columns in by_option.items()
     ]

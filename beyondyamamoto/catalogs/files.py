@@ -10,8 +10,9 @@ from mpi4py import MPI
 from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
-from ..exceptions import warn
 from ..grids.collective import Comm, on_root, shared_errors
+from ..options.exceptions import OptionError, warn
+from ..options.spelling import option
 from .columns import Column
 from .coordinates import Distance, redshift_at
 from .file_options import (
@@ -84,7 +85,9 @@ def read_columns(
             raise
         except Exception as error:  # each format's library has errors of its own
             reason = getattr(error, "strerror", None) or error
-            raise ValueError(f"cannot use {path}: {reason}") from None
+            raise OptionError(
+                f"cannot use {path}: {reason}", getattr(error, "option", "")
+            ) from None
         if parts[-1].formulas != parts[0].formulas:
             raise ValueError(
                 f"{path} has the columns {parts[-1].formulas}, "
@@ -177,7 +180,7 @@ def _factor(path: Path, source: FileTable, quantity: Quantity, formula: Formula)
         if formula.is_one_column and np.isnan(factor):
             warn(
                 f"{stated}, with no h, and is taken as {UNITS[quantity].name}. If it is not, "
-                f"convert it by arithmetic in {quantity.option}=."
+                f"convert it by arithmetic in {option(quantity.option)}."
             )
         elif formula.is_one_column:
             return factor
@@ -190,9 +193,9 @@ def _factor(path: Path, source: FileTable, quantity: Quantity, formula: Formula)
 
 
 def _check(quantity: Quantity, formula: Formula, values: NDArray, randoms: bool) -> None:
-    remedy = f"Correct the file, or check {quantity.option}="
+    remedy = f"Correct the file, or check {option(quantity.option)}"
     if quantity is REDSHIFT:
-        remedy += " and zmin= and zmax="
+        remedy += f" and {option('zmin')} and {option('zmax')}"
     if np.isnan(values).any():
         remedy = f"A null or missing value is read as nan. {remedy}"
     allowed = Column(formula.text, quantity.option, *quantity.limits)
@@ -204,5 +207,5 @@ def _check_for_radians(path: Path, values: Columns, comm: Comm) -> None:
     if 0 < ra <= 2 * np.pi and dec <= np.pi / 2:
         warn(
             f"The angles in {path} are taken as degrees, but are all small enough to be radians. "
-            "If they are, multiply them by 57.29578 in ra= and dec=."
+            f"If they are, multiply them by 57.29578 in {option('ra')} and {option('dec')}."
         )

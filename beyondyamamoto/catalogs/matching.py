@@ -1,7 +1,13 @@
-"""Whether data and their randoms cover the same survey.
+"""Warning if data and their randoms do not cover the same survey.
 
-Both samples are counted in cells. Clustering and noise must never set off a warning, so each
-test asks for far more than either could give.
+A mismatch looks like a huge overdensity or void, and so gives false power on large scales. We
+count both catalogues in cells of sky, of distance and of space, and look for three faults:
+
+1. galaxies in cells that have no randoms;
+2. randoms in large cells that have no galaxies;
+3. separate caps, in which the ratio of galaxies to randoms is not the same.
+
+Real clustering and shot noise must never set off a warning, so the thresholds are well above both.
 """
 
 from __future__ import annotations
@@ -13,33 +19,32 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..exceptions import warn
-from .cells import SLOTS, cell_side, cell_slots
+from ..options.checks import SINGLE_ROUNDING
+from ..options.exceptions import warn
+from ..options.spelling import named
+from .cells import CELL_OBJECTS, SLOTS, cell_side, cell_slots
 from .summary import CatalogSummary, Sample
 
-_LEAST_OBJECTS = 30  # with fewer in either catalogue, nothing can be told
-_TRIAL_OBJECTS = 4000  # that give the sizes of the cells
-# A mismatch that holds less of the weight is let pass. Published masks differ at their edges:
-# 0.3% of the Mr19 mock is outside its randoms'.
+_LEAST_OBJECTS = 30  # in each catalogue, for any check to be made
+# The share of the weight that may be mismatched without a warning. Published masks differ a little
+# at their edges: 0.3% of the Mr19 mock is outside its randoms' mask.
 _LEAST_ON_SKY = 0.01
 _LEAST_IN_REDSHIFT = 0.003
-_NO_DEPTH = 1e-6  # a range of distance this small, relatively, is a catalogue of angles
 
-# Data are outside the footprint if they lie in cells without randoms much more often than a
-# further random would.
+# Fault 1. Some cells have no randoms by chance, so we compare with how often that happens.
 _RANDOMS_PER_CELL = 15
-_EXCESS = 4
+_EXCESS = 4  # times as many galaxies as chance would put in such cells
 _LEAST_OUTSIDE = 10  # objects
-# Data were cut where a cell is empty, though it should hold many and is larger than any void.
+# Fault 2. An empty cell counts only if it should hold many galaxies and is larger than any void.
 _DATA_PER_CELL = 40
-_LEAST_EXPECTED = 20
+_LEAST_EXPECTED = 20  # galaxies
 _VOID_VOLUME = 45.0**3  # (Mpc/h)^3
-# Caps are separate if a gap of a cell or more lies between them.
-_LEAST_GAP = 0.03  # radians
-_LEAST_CAP = 0.02  # of the randoms
-_SCATTER_CELLS = 100  # on the sky, whose scatter gives the cosmic variance
+# Fault 3.
+_LEAST_GAP = 0.03  # radians between two patches of sky, for them to be separate caps
+_LEAST_CAP = 0.02  # the share of the randoms in the smallest cap that is checked
+_SCATTER_CELLS = 100  # cells on the sky, whose scatter estimates the cosmic variance
 _CAP_SIGMAS = 5
-_LEAST_IMBALANCE = 0.02
+_LEAST_IMBALANCE = 0.02  # the ratios of two caps may differ by this much
 
 _SAME_CUTS = "Give both the same footprint, veto masks and range of redshift."
 
@@ -58,7 +63,7 @@ class _Objects:
 
     @cached_property
     def few(self) -> _Objects:
-        return _Objects(self._sample.thinned(_TRIAL_OBJECTS))
+        return _Objects(self._sample.thinned(CELL_OBJECTS))
 
     def sky_side(self, share: float) -> float:
         return cell_side(self.few.direction, share, dimensions=2)
@@ -68,8 +73,16 @@ class _Objects:
 
 
 class _Cells(NamedTuple):
-    """The cell of each object, the words for a mismatch in such cells, and the least that
-    counts.
+    """One way to cut the survey into cells.
+
+    Attributes
+    ----------
+    where : str
+        How a warning describes a mismatch in these cells, such as "on the sky".
+    least_share : float
+        Of the weight, that must be mismatched for a warning.
+    data, randoms : ndarray of int
+        The cell of each object.
     """
 
     where: str
@@ -127,7 +140,8 @@ def check_match(
             f"The survey has separate caps or fields, and in one of them the ratio of {data_label} "
             f"to {randoms_label} is {imbalance:.3g} times that in the rest. One alpha for all of "
             "them makes that into false large-scale power. Measure each with its own randoms and "
-            "combine the results with beyondyamamoto.join, or scale the randoms' weights in each."
+            f"combine the results with {named('beyondyamamoto.join')}, or scale the randoms' "
+            "weights in each."
         )
 
 
@@ -136,7 +150,8 @@ def _partitions(
 ) -> list[_Cells]:
     """Cells of sky, distance and space that each hold about ``share`` of the randoms.
 
-    All that is nearer, or farther, than the ``covering`` catalogue is one cell of distance.
+    The cells of distance divide the range of the ``covering`` catalogue. One more cell holds
+    everything that is nearer, and another everything that is farther.
     """
     partitions = []
     side = randoms.sky_side(share)
@@ -144,11 +159,13 @@ def _partitions(
         slots = (cell_slots(objects.direction, side) for objects in (data, randoms))
         partitions.append(_Cells("on the sky", _LEAST_ON_SKY, *slots))
     depth = covering.r_max - covering.r_min
-    if depth > _NO_DEPTH * covering.r_max:
+    if depth > SINGLE_ROUNDING * covering.r_max:
         steps = np.ceil(1 / share)
 
         def shell(r: NDArray) -> NDArray:
-            step = np.floor((r - covering.r_min) / depth * (1 - _NO_DEPTH) * steps + _NO_DEPTH)
+            step = np.floor(
+                (r - covering.r_min) / depth * (1 - SINGLE_ROUNDING) * steps + SINGLE_ROUNDING
+            )
             return np.clip(step, -1, steps).astype(int) + 1
 
         partitions.append(
@@ -168,7 +185,7 @@ def _data_outside(data: _Objects, randoms: _Objects, cells: _Cells) -> float:
     counts = np.bincount(cells.randoms, minlength=SLOTS)
     outside = counts[cells.data] == 0
     share = data.weight @ outside
-    # A random that is alone in its cell would be outside the footprint of the others.
+    # A galaxy lands in an empty cell by chance about as often as a random is alone in its cell.
     by_chance = randoms.weight @ (counts[cells.randoms] == 1) + 2 / randoms.effective_count
     significant = outside.sum() >= _LEAST_OUTSIDE and share > _EXCESS * by_chance
     return float(share) if significant and share > cells.least_share else 0.0
@@ -194,7 +211,8 @@ def _cap_imbalance(data: _Objects, randoms: _Objects) -> float:
     found = np.bincount(data_caps, data.weight, count)
     poisson = 1 / data.effective_count + 1 / randoms.effective_count
 
-    # The scatter between cells, each against its own cap's ratio, holds the clustering too.
+    # The variance of the ratio includes clustering. We estimate it from how far the galaxies in
+    # each cell of sky are from what their own cap's ratio predicts.
     side = max(randoms.sky_side(1 / _SCATTER_CELLS), np.finfo(float).eps)
     ratios = found / np.where(expected > 0, expected, np.inf)
     in_cells = np.bincount(cell_slots(data.direction, side), data.weight, SLOTS)

@@ -10,12 +10,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..grids.collective import Comm, on_root, sum_over_ranks
+from ..options.checks import SINGLE_ROUNDING
+from ..options.spelling import option
 from .columns import LEAST_NBAR
 from .coordinates import Distance
 from .formats.text import TextTable
 
 _REDSHIFT_BINS = 30
-_ROUNDING = 1e-6  # of a redshift in single precision
 _SQUARE_DEGREE = np.radians(1) ** 2
 
 
@@ -89,7 +90,7 @@ class DensityTable:
             return on_root(comm, lambda: cls._read(path))
         except (ValueError, OSError) as error:
             reason = getattr(error, "strerror", None) or error
-            raise ValueError(f"cannot use {path} for nbar_table=: {reason}") from None
+            raise ValueError(f"cannot use {path} for {option('nbar_table')}: {reason}") from None
 
     @classmethod
     def _read(cls, path: Path) -> DensityTable:
@@ -116,11 +117,11 @@ class DensityTable:
     def __call__(self, z: NDArray) -> NDArray:
         """The density at each redshift ``z``, which the table must cover."""
         low, high = self.edges[[0, -1]]
-        outside = z[(z < low - _ROUNDING) | (z > high + _ROUNDING)]
+        outside = z[(z < low - SINGLE_ROUNDING) | (z > high + SINGLE_ROUNDING)]
         if len(outside):
             raise ValueError(
-                f"nbar_table= covers redshifts from {low:g} to {high:g}, but an object has "
-                f"{outside[0]:g}; extend it, or set zmin= and zmax="
+                f"{option('nbar_table')} covers redshifts from {low:g} to {high:g}, but an object "
+                f"has {outside[0]:g}; extend it, or set {option('zmin')} and {option('zmax')}"
             )
         if len(self.edges) == 2:
             return np.interp(z, self.z, self.density)

@@ -1,39 +1,37 @@
 """The integral of the product of two densities, from the close pairs of their objects.
 
-The density of pairs at separation s tends to that integral as s goes to 0, and falls linearly
-at first, as pairs leave the survey. So a line is fitted within some radius, and taken to s = 0.
-The radius shrinks until the answer stops changing, which it does once it is below the
-survey's thinnest dimension. No mesh is involved, and no object is paired with itself.
+The number of pairs per unit volume of separation s tends to that integral as s goes to 0. It falls
+linearly at first, because a longer pair is more likely to have one end outside the survey. So we
+fit a line to it within some radius, and take its value at s = 0. We repeat that for smaller and
+smaller radii, until the answer stops changing. No mesh is involved, and no object is paired with
+itself, so there is no shot noise to subtract.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
-from ..grids.close_pairs import PairSearch
-from ..grids.collective import Comm, sum_over_ranks
-from ..grids.paint import Points
-from ..grids.threads import in_threads
-from .summary import CatalogSummary, Sample
+from ..grids.close_pairs import Pairs
+from ..grids.collective import Comm
+from .pair_samples import PairForecast, PairSample
+from .summary import SAMPLE_SIZE, CatalogSummary
 
 ACCURACY = 0.03  # a normalisation that may be further off than this brings a warning
 
-_MOST_PAIRS = 8e6  # that are found, which takes about a quarter of a second
-_ROUGH_OBJECTS = 10000
-_MOST_NEIGHBOURS = 300  # of one object
-_MOST_SHARE = 0.25  # of all the pairs
-_TRIAL_OBJECTS = 1500  # whose separations give the first radius
-_SHRINK = 1.35  # from one radius to the next
-_RADII = 14
-_HISTOGRAM_BINS = 4096
-_SETTLED = 0.007  # a change of this share, beyond the noise, still counts as none
-_NOISE_SIGMAS = 2
-_COLLAPSE = 0.8  # a plateau below this share of an earlier answer is no plateau
+# The largest radius takes in at most so many pairs, neighbours of one object, and share of pairs.
+_MOST_PAIRS = 8e6
+_MOST_NEIGHBOURS = 300
+_MOST_SHARE = 0.25
+_ROUGH_SAVING = 20  # a rough estimate uses this many times fewer objects and pairs
+_RADII = 1.35 ** -np.arange(14.0)  # that are tried, as shares of the largest
+_STEPS = 4096  # of separation, in which the pairs are counted
+# The answer has stopped changing if it moves by less than this share, beyond twice its noise.
+_SETTLED = 0.007
+_COLLAPSE = 0.8  # an answer that settles below this share of an earlier one has not converged
 
 
 class Overlap(NamedTuple):
@@ -66,17 +64,22 @@ def overlap(
     rough : bool, default False
         Whether to use fewer objects, which is twenty times quicker and good to a few percent.
     """
-    one = first.sample.thinned(_ROUGH_OBJECTS) if rough else first.sample
-    two = second.sample.thinned(_ROUGH_OBJECTS) if rough else second.sample
-    two = one if second is first else two
-    reach = _first_radius(one, two, _MOST_PAIRS / 20 if rough else _MOST_PAIRS)
+    saving = _ROUGH_SAVING if rough else 1
+    one, two = (end.sample.thinned(2 * SAMPLE_SIZE // saving) for end in (first, second))
+    forecast = PairForecast(one, one if second is first else two)
+    sizes = [len(one.key), len(two.key)]
+    by_neighbours = _MOST_NEIGHBOURS / min(sizes)
+    reach = forecast.radius(
+        min(_MOST_PAIRS / saving / forecast.all_pairs(), by_neighbours, _MOST_SHARE)
+    )
     if not reach > 0:
         return _UNKNOWN
-    distances = np.linspace(first.r_min, first.r_max, _HISTOGRAM_BINS)
-    redshifts = first.relation.redshift(distances) if first.relation else np.nan * distances
-    sums, variances, times_z = _pair_histogram(comm, one, two, reach, distances, redshifts)
-    separation = (np.arange(_HISTOGRAM_BINS) + 1 / 2) * reach / _HISTOGRAM_BINS
-    radii = reach / _SHRINK ** np.arange(_RADII)[:, None]
+    sums, variances, times_z = _pair_histogram(comm, forecast, reach, first).T
+    if second is first:  # the sample's shares are of the pairs of distinct objects
+        distinct = 1 - one.weight @ one.weight / one.weight.sum() ** 2
+        sums, variances, times_z = distinct * sums, distinct**2 * variances, distinct * times_z
+    separation = (np.arange(_STEPS) + 1 / 2) * reach / _STEPS
+    radii = reach * _RADII[:, None]
     weights = _intercept_weight(separation / radii) / radii**3
     values = weights @ sums
     noise = np.sqrt(weights**2 @ variances)
@@ -86,7 +89,7 @@ def overlap(
         return _UNKNOWN
     # The change from one radius to the next holds noise too, which must not count twice.
     drift = np.sqrt(max(change**2 - noise[best] ** 2, 0))
-    uncertainty = np.hypot(_NOISE_SIGMAS * noise[best], drift) / values[best]
+    uncertainty = np.hypot(2 * noise[best], drift) / values[best]
     return Overlap(
         float(values[best] * first.weight * second.weight),
         float(uncertainty),
@@ -98,7 +101,7 @@ def overlap(
 def _plateau(values: NDArray, noise: NDArray) -> tuple[int, float]:
     """The radius at which the answer has settled, and how much it still changes there."""
     steps = abs(np.diff(values))
-    settled = steps <= _SETTLED * abs(values[1:]) + _NOISE_SIGMAS * noise[1:]
+    settled = steps <= _SETTLED * abs(values[1:]) + 2 * noise[1:]
     # One small step may be a turning point on the way, so two in a row are asked for.
     twice = np.flatnonzero(settled[:-1] & settled[1:]) + 1
     end = twice[0] if len(twice) else len(values) - 1
@@ -110,9 +113,10 @@ def _plateau(values: NDArray, noise: NDArray) -> tuple[int, float]:
 
 
 def _intercept_weight(x: NDArray) -> NDArray:
-    """K(x) on the unit ball, with integral 1 and no first moment in x.
+    """The weight of a pair at x = s / radius, such that the sum is the fitted line at s = 0.
 
-    It is small near 0, where evenly spread randoms lack pairs, and ends smoothly.
+    Over the unit ball it integrates to 1, and x times it to 0. It is small near 0, where evenly
+    spread randoms lack pairs, and it ends smoothly.
     """
     envelope = Polynomial([0, 0, 0, 0, 1]) * Polynomial([1, 0, -1]) ** 2
     moments = [4 * np.pi * (envelope * Polynomial.basis(n)).integ()(1) for n in (2, 3, 4)]
@@ -120,47 +124,18 @@ def _intercept_weight(x: NDArray) -> NDArray:
     return np.where(x < 1, (envelope * line)(x), 0)
 
 
-def _first_radius(first: Sample, second: Sample, pairs: float) -> float:
-    """The separation within which there are about so many ``pairs``."""
-    trial = cdist(first.thinned(_TRIAL_OBJECTS).position, second.thinned(_TRIAL_OBJECTS).position)
-    trial = trial[trial > 0]
-    if not trial.size:
-        return 0.0
-    counts = [len(first.key), len(second.key)]
-    affordable = 2 * pairs if first is second else pairs  # each is then found once
-    share = min(min(affordable, _MOST_NEIGHBOURS * max(counts)) / np.prod(counts), _MOST_SHARE)
-    rank = int(share * trial.size)
-    return float(np.partition(trial, rank)[rank])
-
-
 def _pair_histogram(
-    comm: Comm, first: Sample, second: Sample, reach: float, distances: NDArray, redshifts: NDArray
+    comm: Comm, forecast: PairForecast, reach: float, first: CatalogSummary
 ) -> NDArray:
-    """The share of all ordered pairs in each step of separation, its Poisson variance, and the
-    share times the redshift, which is tabulated at evenly spaced distances.
-    """
+    """In each step of separation: the share of all pairs, its variance, and the share times z."""
+    distances = np.linspace(first.r_min, first.r_max, _STEPS)
+    redshifts = first.relation.redshift(distances) if first.relation else np.nan * distances
+    per_distance = 1 / (distances[1] - distances[0] or 1)
 
-    def own(sample: Sample) -> Points:
-        mine = slice(comm.rank, None, comm.size)
-        return Points(sample.position[mine], sample.weight[mine] / sample.weight.sum())
+    def terms(pairs: Pairs) -> tuple[NDArray, NDArray]:
+        row = ((pairs.r1 + pairs.r2) / 2 - distances[0]) * per_distance + 1 / 2
+        z = redshifts.take(row.astype(int), mode="clip")
+        step = (pairs.separation * (_STEPS / reach)).astype(int)
+        return step, np.array([np.ones(len(z)), pairs.weight, z])
 
-    auto = first is second
-    search = PairSearch(comm, own(first), None if auto else own(second), reach)
-
-    def some(parts: Sequence[int]) -> NDArray:
-        histogram = np.zeros((3, _HISTOGRAM_BINS + 1))
-        sums, variances, times_z = histogram
-        for pairs in search.batches(parts):
-            steps = (pairs.separation * (_HISTOGRAM_BINS / reach)).astype(int)
-            weight = 2 * pairs.weight if auto else pairs.weight
-            sums += np.bincount(steps, weight, len(sums))
-            variances += np.bincount(steps, weight**2, len(sums))
-            if not np.isnan(redshifts[0]):
-                row = ((pairs.r1 + pairs.r2) / 2 - distances[0]) / (distances[1] - distances[0])
-                z = redshifts.take(np.rint(row).astype(int), mode="clip")
-                times_z += np.bincount(steps, weight * z, len(sums))
-        if np.isnan(redshifts[0]):
-            times_z[:] = np.nan
-        return histogram
-
-    return sum_over_ranks(comm, np.sum(in_threads(some, search.parts), axis=0))[:, :-1]
+    return PairSample(forecast, 0, reach).sums(comm, (_STEPS + 1, 3), terms)[:-1]

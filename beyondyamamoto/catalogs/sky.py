@@ -11,13 +11,13 @@ from mpi4py import MPI
 from nbodykit.base.catalog import CatalogSourceBase
 from numpy.typing import NDArray
 
-from ..exceptions import warn
 from ..grids.collective import shared_errors
 from ..grids.paint import Points
+from ..options.exceptions import warn
 from .columns import CHUNK, Column, ColumnReader
 from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE, Distance, to_position
 from .redshifts import RedshiftSample
-from .summary import CatalogSummary, RunningSummary, position_keys
+from .summary import CatalogSummary, RunningSummary
 
 _KEPT_CHUNKS = 2  # up to this many on a rank are kept between passes
 
@@ -94,21 +94,6 @@ class SkyCatalog:
                 return chunks
             self._kept = list(chunks)
         return iter(self._kept)
-
-    def thinned(self, share: float) -> tuple[Points, NDArray]:
-        """This rank's part of a pseudo-random ``share`` of the objects, whatever their order.
-
-        Each comes with its draw, from 0 to that share, by which to thin them further.
-        """
-
-        def some(*columns: NDArray) -> tuple[NDArray, ...]:
-            ra, dec, _, z = columns
-            draws = position_keys(np.column_stack([ra, dec, z])) / float(np.iinfo(np.uint64).max)
-            kept = np.flatnonzero(draws <= share)
-            return (*self._to_points(*(column[kept] for column in columns)), draws[kept])
-
-        position, weight, draws = map(np.concatenate, zip(*self.reader.chunks(some)))
-        return Points(position, weight), draws
 
     def unit_chunks(self) -> Iterator[Points]:
         """The same, with every weight 1."""

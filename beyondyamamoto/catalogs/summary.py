@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..exceptions import warn
 from ..grids.collective import Comm
 from ..grids.paint import Points
 from ..grids.threads import thread_map, thread_slices
 from ..maths.jit import compiled
+from ..options.exceptions import warn
 from ..results.record import DistanceRelation
 
 # Enough to find a mismatch of a percent between data and randoms, and their normalisation to a

@@ -13,8 +13,9 @@ import numpy as np
 from nbodykit import CurrentMPIComm, cosmology
 from numpy.typing import NDArray
 
-from ..arguments import non_negative
 from ..grids.collective import Comm, shared_errors
+from ..options.checks import non_negative
+from ..options.spelling import option
 from ..results.record import describe_cosmology
 from ..results.storage import PathLike
 from .coordinates import comoving_distance, redshift_at, to_angles, to_position
@@ -206,7 +207,9 @@ def read_catalog(
     if not files:
         raise ValueError("paths names no file")
     if P0 is not None and options.get("fkp_weight"):
-        raise ValueError("P0= and fkp_weight= each give the FKP weights; give one of them")
+        raise ValueError(
+            f"{option('P0')} and {option('fkp_weight')} each give the FKP weights; give one of them"
+        )
     options.setdefault("with_nbar", False if nbar_table else True if P0 is not None else None)
     table = None if nbar_table is None else Path(nbar_table)
     cosmo = cosmology.Planck15 if cosmo is None else cosmo

@@ -13,7 +13,7 @@ from ..grids.collective import on_root, parallel_map
 from .groups import Groups, run_on_all_ranks
 from .jobs import Job, jobs_of
 from .ledger import Ledger
-from .messages import collected_warnings, explain, with_flags
+from .messages import collected_warnings, explain
 from .progress import Progress
 from .statistics import STATISTICS, Statistic
 from .status import DONE, SOME_FAILED
@@ -130,7 +130,7 @@ class _Batch:
         for note in notes:
             if note not in self.notes:
                 self.notes.append(note)
-                self.progress.say(f"note: {with_flags(note)}")
+                self.progress.say(f"note: {note}")
 
     def _measure_all(self, jobs: list[Job]) -> list[str]:
         """Returns the data of the mocks that failed."""
@@ -141,8 +141,8 @@ class _Batch:
         mine = jobs[start:stop]
         failed = []
         self.progress.start(len(jobs))
-        for turn in range(rounds):
-            reports = groups.gather([self._report(job) for job in mine[turn : turn + 1]])
+        for step in range(rounds):
+            reports = groups.gather([self._report(job) for job in mine[step : step + 1]])
             failed += [report.data for report in reports if not report.succeeded]
             self._say_once([note for report in reports for note in report.notes])
             self.progress.advance([report.text for report in reports])

@@ -14,8 +14,8 @@ from nbodykit.lab import ArrayCatalog
 from numpy.typing import NDArray
 from scipy.special import eval_legendre, spherical_jn
 
+from ..grids.cost import GB
 from ..grids.machine import machine_memory
-from ..grids.memory import GB
 from ..maths.jit import cache_folder
 from ..power.algorithm import PairwiseFFTPower
 from ..power.catalog import FKPCatalog

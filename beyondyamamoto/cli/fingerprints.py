@@ -18,7 +18,7 @@ _DIGITS = 16
 def fingerprint(paths: Sequence[Path]) -> str:
     """A hash of the sizes, starts and ends of the files at ``paths``.
 
-    It is all that release 0.1 recorded.
+    It is all that early builds of 0.1 recorded.
     """
     digest = hashlib.sha256()
     for top in paths:

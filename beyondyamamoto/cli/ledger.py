@@ -1,4 +1,9 @@
-"""The output folder of a batch job: what is done, and with which settings."""
+"""The output folder of a batch job: which results it already has, and how they were made.
+
+A job that is started again skips the mocks that are done. That is safe only if they were measured
+from the same files and with the same flags. So the folder has a file of settings, each result
+records its input files, and a job that disagrees with either is refused.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,17 @@ _CONTENTS = "_contents"  # ends the name of a setting that is a hash of whole fi
 
 
 class Finished(NamedTuple):
-    """A result that is in the folder: its bin edges, reference weights, and any doubt of it."""
+    """A result that is already in the folder.
+
+    Attributes
+    ----------
+    edges : ndarray
+        Of its bins.
+    references : list of float or None
+        As in `Ledger`.
+    doubt : str or None
+        A warning, if its input files may have changed since it was made.
+    """
 
     edges: NDArray
     references: list[float] | None
@@ -36,8 +51,9 @@ class Ledger:
     settings : dict
         What must be the same for every result in the folder.
     references : list of float or None
-        For each tracer, the total weight that sets n(z) for the FKP weights, if an earlier run
-        without a table of jobs has fixed it.
+        For each tracer, the total weight of the first mock. All the mocks scale n(z) in their FKP
+        weights to it, so that they can share painted randoms. It is None until a run has set it,
+        and with a table of jobs, where each set of randoms has its own.
     """
 
     def __init__(self, args: Namespace, jobs: list[Job]) -> None:
@@ -74,7 +90,11 @@ class Ledger:
             self.references = None
 
     def _changes(self, saved: dict[str, Any]) -> list[str]:
-        """A flag that release 0.1 lacked counts as not given, and a hash as equal."""
+        """How the settings differ from some that were ``saved``, in words.
+
+        Older settings may lack an entry. A missing flag then counts as not given, and a missing
+        hash of a file as unchanged.
+        """
         changes = []
         for name, value in self.settings.items():
             if name.endswith(_CONTENTS):
@@ -87,7 +107,7 @@ class Ledger:
         return changes
 
     def finished(self, job: Job) -> Finished | None:
-        """The result of a ``job``, if it has one. One from other input is refused."""
+        """The result of a ``job``, or None. A result made from other input raises an error."""
         for name in [*(alias for alias in job.aliases if alias != job.name), job.name]:
             path = self.folder / name
             if not _exists(path):
@@ -96,7 +116,7 @@ class Ledger:
             record = state["attrs"].get("job", {})
             different = _different_files(record, job)
             if different and name != job.name:
-                continue  # it is another mock's
+                continue  # a different mock's result has this name
             changes = self._changes(record.get("settings", {}))
             if changes:
                 raise _other_settings(path, changes)
@@ -147,7 +167,10 @@ def _other_settings(path: Path, changes: list[str]) -> ValueError:
 
 
 def _different_files(record: dict[str, Any], job: Job) -> str | None:
-    """The first role whose files are not those in a result's ``record``. They may be gone."""
+    """Which input, such as 'data', is not the one in a result's ``record``, or None.
+
+    Files that have since been deleted are taken to be the same.
+    """
     present = {role: paths for role, paths in job.files.items() if all(map(Path.exists, paths))}
     if "files" not in record:
         same = "data" not in present or record.get("fingerprint") == fingerprint(present["data"])
@@ -161,6 +184,7 @@ def _different_files(record: dict[str, Any], job: Job) -> str | None:
 
 
 def _doubt(record: dict[str, Any], job: Job, result: Path) -> str | None:
+    """A warning, if an input is newer than a result that has no hash of the whole of it."""
     paths = [] if "files" in record else [*job.files["data"], *job.files["randoms"]]
     for path in filter(Path.exists, paths):
         if path.stat().st_mtime > result.stat().st_mtime:

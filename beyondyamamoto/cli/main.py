@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Sequence
 
+from ..options.spelling import spelled
+from .messages import Flags
 from .options import MEASUREMENTS, parser
 
 
@@ -15,4 +17,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     module = "batch" if args.command in MEASUREMENTS else "reports"
     if args.command in ("window", "check"):
         module = args.command
-    return import_module(f".{module}", __package__).run(args)
+    with spelled(Flags()):
+        return import_module(f".{module}", __package__).run(args)

@@ -11,7 +11,6 @@ from typing import Any, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arguments import checked_poles, non_negative, positive
 from ..catalogs.cache import RandomsCache
 from ..catalogs.files import FileColumns
 from ..catalogs.mesh_norm import checked_norm
@@ -22,9 +21,11 @@ from ..correlation.options import CorrelationOptions
 from ..correlation.plan import plan_from_randoms
 from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
+from ..grids.cost import GB, Cost, require_memory
 from ..grids.lattice import Lattice
-from ..grids.memory import GB, Cost, require_memory
-from ..method import Method
+from ..options.checks import checked_poles, non_negative, positive
+from ..options.exceptions import OptionError
+from ..options.method import Method
 from ..power.algorithm import PairwiseFFTPower
 from ..power.bins import k_bins
 from ..power.box import Box, cubic_cells, fitted_box
@@ -134,7 +135,7 @@ class Statistic(ABC):
                 ends = zip(self.tracers, _DATA_ROLES)
                 totals = [tracer.total_weight(tracer.read(files[role])) for tracer, role in ends]
             except ValueError:
-                continue  # it is reported when its turn comes
+                continue  # it is reported when its own job runs
             if min(totals) > 0:
                 return totals
         return [1.0] * len(self.tracers)
@@ -166,11 +167,11 @@ class Statistic(ABC):
                 reader = tracer.for_shifted()
                 try:
                     columns = self._read(reader, files[shifted_role], randoms=True)
-                except ValueError as error:
-                    if "nbar=" not in str(error):
+                except OptionError as error:
+                    if error.option != "nbar":
                         raise
                     raise ValueError(
-                        f"the shifted randoms need n(z), for the FKP weights of P0=; {error}"
+                        f"the shifted randoms need n(z), for the FKP weights of --p0; {error}"
                     ) from None
                 about.append(f"shifted randoms: {reader.describe(columns)}")
                 shifted[-1] = self.as_catalog(reader, columns)

@@ -8,10 +8,10 @@ from typing import Any
 
 from nbodykit import cosmology
 
-from ..arguments import non_negative, positive
 from ..catalogs.file_options import FileOptions
 from ..catalogs.survey_files import SurveyFiles
 from ..grids.collective import Comm
+from ..options.checks import non_negative, positive
 
 _OMEGA_M_RANGE = (0.06, 1)  # Planck15's baryons and neutrinos make up the least
 

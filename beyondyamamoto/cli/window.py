@@ -11,9 +11,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..arguments import checked_edges, checked_poles, positive
+from ..either.loading import load
 from ..grids.collective import on_root
-from ..loading import load
+from ..options.checks import SINGLE_ROUNDING, checked_edges, checked_poles, positive
+from ..options.exceptions import OptionError
 from ..results import SETTINGS_FILE, WindowMatrix, export, is_power, join, multipoles
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of, parts_of
@@ -32,7 +33,6 @@ _K_FUNDAMENTALS = 6  # and at least so many of the box's fundamental frequencies
 _R_STEP = 1.0  # Mpc/h
 _R_CELLS = 3  # past the last edge, which covers the mesh's smoothing
 _FAR_BINS = 50
-_ROUNDING = 1e-6  # of a step
 
 
 def run(args: Namespace) -> int:
@@ -76,12 +76,12 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
             _K_FUNDAMENTALS * 2 * np.pi / np.min([a["BoxSize"] for a in leaf_attrs(result.attrs)])
         )
         top = top or max(_K_FACTOR * own[-1], own[-1] + margin)
-        return step * np.arange(np.ceil(top / step - _ROUNDING) + 1)
+        return step * np.arange(np.ceil(top / step - SINGLE_ROUNDING) + 1)
     # Each of the result's own edges is kept, so that no theory bin straddles one.
     step = step or _R_STEP
     top = top or own[-1] + _R_CELLS * max(result.attrs.get("resolution", 0), step)
     breaks = np.unique([0, *own[own < top], top])
-    counts = np.ceil(np.diff(breaks) / step - _ROUNDING).astype(int)
+    counts = np.ceil(np.diff(breaks) / step - SINGLE_ROUNDING).astype(int)
     pieces = [np.linspace(a, b, count + 1)[1:] for a, b, count in zip(breaks, breaks[1:], counts)]
     depths = [record.inputs.distances for record in measurement_of(result).records]
     if args.integral_constraint and args.max is None and all(depths):
@@ -118,8 +118,8 @@ def _matrix(
     catalogs = dict(zip(["randoms", "randoms2"], statistic.randoms_catalogs(references)))
     try:
         return result.window_matrix(edges, args.poles, args.integral_constraint, **catalogs)
-    except ValueError as error:
-        if "cosmology" not in str(error):
+    except OptionError as error:
+        if error.option != "cosmo":
             raise
         used = (
             f"--omega-m {settings.omega_m}"
@@ -142,7 +142,7 @@ def _script_settings(result: Any) -> dict[str, Any]:
 
 
 def _references(path: Path, settings: Namespace) -> list[float]:
-    """Release 0.1 kept the reference weight only in the folder."""
+    """Early builds of 0.1 kept the reference weight only in the folder."""
     if settings.area is None or settings.p0 is None:
         return [1.0, 1.0]
     return [json.loads((path.parent / SETTINGS_FILE).read_text())["reference"]]

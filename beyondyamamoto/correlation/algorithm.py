@@ -12,15 +12,16 @@ from nbodykit.binned_statistic import BinnedStatistic
 from nbodykit.cosmology import Cosmology
 from threadpoolctl import threadpool_limits
 
-from ..arguments import checked_poles
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.mesh_norm import checked_norm
+from ..estimator.matrices import MatrixMethods
+from ..estimator.saving import comm_of_copy, load_state, restore, save_state
 from ..grids.machine import warn_of_lone_tasks
+from ..options.checks import checked_poles
+from ..options.spelling import named, option
 from ..results.correlation import Correlation
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.storage import FORMAT_VERSION, PathLike, State
-from ..saving import comm_of_copy, load_state, restore, save_state
-from ..window.methods import MatrixMethods
 from ..window.observation import Observation
 from ..window.randoms import Randoms
 from .expectation import CorrelationObservation
@@ -156,10 +157,13 @@ class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
     ) -> None:
         if not hasattr(randoms1, "comm") or not (data1 is None or hasattr(data1, "comm")):
             raise ValueError(
-                "data1 and randoms1 must be nbodykit catalogues; ArrayCatalog makes one from arrays"
+                f"{named('data1')} and {named('randoms1')} must be nbodykit catalogues; "
+                "ArrayCatalog makes one from arrays"
             )
         if data1 is None and (shifted1 is not None or shifted2 is not None):
-            raise ValueError("the window is that of the unshifted randoms; omit shifted1=")
+            raise ValueError(
+                f"the window is that of the unshifted randoms; omit {option('shifted1')}"
+            )
         if data1 is None:
             data1 = randoms1
             data2 = randoms2

@@ -4,31 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..grids.correlate import correlation_bytes
+from ..grids.assignment import MassAssignment
+from ..grids.cost import LIBRARY_BYTES, Cost, slab_bytes
 from ..grids.lags import padding
 from ..grids.lattice import Lattice
-from ..grids.memory import LIBRARY_BYTES, Cost, slab_bytes
-from ..grids.teams import with_teams
-from ..method import DEFAULT_TOLERANCE
+from ..grids.paint import painting_bytes
+from ..grids.replicas import with_replicas
+from ..grids.three_sides import shell_sums_cost
+from ..options.method import DEFAULT_TOLERANCE
 
-# On a survey like BOSS the data's kernel takes about l + 4 radial functions, and the window's,
-# which reaches 2l, about 4l + 4.
-_EXTRA_FUNCTIONS = 4
-_WINDOW_FUNCTIONS_PER_POLE = 4
+_EXTRA_FUNCTIONS = 4  # on a survey like BOSS, a kernel up to l takes about l + 4 radial functions
 _SLABS_PER_TRACER = 2  # the randoms, and D - alpha R
-_PAINTING_SLABS = 3  # more, while a field is compensated
 _SHORTCUT_NODES = 4e6  # of the padded mesh
 
-# On one core. Only their ratios matter.
-_SECONDS_PER_NODE = 1.2e-8  # of one transform, forward or back, on the padded mesh
-_SECONDS_TO_FIT = 0.2  # each row of the kernel
-_SECONDS_TO_SAMPLE = 2.5
-_SECONDS_PER_PAIR = 3e-8  # of randoms; the data's pairs are included
-_SECONDS_PER_ROW = 4e-9  # of the kernel, for each such pair
+# Work is counted in nodes of one transform. These only choose between plans that are all accurate,
+# so on a machine where they are wrong a measurement is slower, and no less right.
+_WORK_TO_FIT = 2e7  # each row of the kernel
+_WORK_PER_PAIR = 2.5  # of randoms, and a third more for each row; the data's pairs are included
 
 
-def predicted_seconds(nodes: float, pairs: float, rows: int, shortcuts: bool) -> float:
-    """The time of a measurement on one core.
+def predicted_work(nodes: float, pairs: float, rows: int) -> float:
+    """The work of a measurement, in nodes of one transform.
 
     Parameters
     ----------
@@ -38,12 +34,8 @@ def predicted_seconds(nodes: float, pairs: float, rows: int, shortcuts: bool) ->
         The pairs of randoms that are counted.
     rows : int
         The number of multipoles above 0, times that of the terms.
-    shortcuts : bool
-        Whether the window's pairs are sampled.
     """
-    mesh = nodes * _SECONDS_PER_NODE + rows * _SECONDS_TO_FIT if nodes else 0
-    mesh += _SECONDS_TO_SAMPLE if nodes and shortcuts else 0
-    return mesh + pairs * (_SECONDS_PER_PAIR + rows * _SECONDS_PER_ROW)
+    return (nodes + rows * _WORK_TO_FIT if nodes else 0) + pairs * (_WORK_PER_PAIR + rows / 3)
 
 
 def shortcuts_apply(padded_shape: tuple[int, ...], tolerance: float) -> bool:
@@ -80,27 +72,27 @@ def correlation_cost(
     tolerance : float, optional
         The method's.
     """
-    lattice = with_teams(lattice, ranks)
+    lattice = with_replicas(lattice, ranks)
     shortcuts = shortcuts_apply(padding(lattice, reach).shape, tolerance)
     tracers = 2 if cross else 1
 
     def stage(size: int, weighted: int, plain: int, pairings: int) -> Cost:
-        fields = weighted * size + plain
-        products = pairings * (1 + (size**2 if cross else size * (size + 1) // 2))
-        results = pairings * (1 + tracers * size)
-        memory = correlation_bytes(lattice, reach, ranks, fields, products, results)
-        return Cost(fields + results, memory)
+        return shell_sums_cost(
+            lattice, reach, ranks, size, weighted, plain, pairings, cross, tracers * size
+        )
 
     size = ell_max + _EXTRA_FUNCTIONS if ell_max else 0
     if shortcuts:
         stages = [stage(size, tracers, tracers, 1), stage(size, tracers, 2 * tracers, 1)]
     else:
-        window_size = _WINDOW_FUNCTIONS_PER_POLE * (ell_max + 1) if ell_max else 0
+        window_size = 4 * (ell_max + 1) if ell_max else 0  # which reaches twice as high an l
         stages = [
             stage(window_size, tracers, tracers, 1),
             stage(size, 2 * tracers, 2 * tracers, 1 + tracers),
         ]
-    slab = slab_bytes(lattice.shape, ranks // lattice.teams)
-    peak = max(_PAINTING_SLABS * slab, *(each.memory for each in stages))
+    slab = slab_bytes(lattice.shape, ranks // lattice.replicas)
+    peak = max(
+        painting_bytes(lattice, MassAssignment("tsc"), ranks), *(each.memory for each in stages)
+    )
     memory = LIBRARY_BYTES + _SLABS_PER_TRACER * tracers * slab + peak
     return Cost(sum(each.transforms for each in stages), float(memory))

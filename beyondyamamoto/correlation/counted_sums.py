@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..catalogs.sky import SkyCatalog
-from ..grids.close_pairs import PairSearch
+from ..grids.close_pairs import distributed_search
 from ..grids.collective import sum_over_ranks
 from ..grids.threads import in_threads
 from ..maths.jit import compiled
@@ -45,13 +45,15 @@ def counted_sums(
     both_orders = averaged and not line_of_sight.symmetric
 
     table = np.searchsorted(edges, np.linspace(0, edges[-1], _TABLE_STEPS + 1)[:-1])
-    search = PairSearch(comm, first.points(), None if auto else second.points(), edges[-1])
+    points = first.points()
+    search = distributed_search(comm, points, points if auto else second.points(), edges[-1])
+    del points
 
     def some(parts: Sequence[int]) -> tuple[NDArray, NDArray]:
         # The first and the last row take the pairs outside the bins.
         by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
         by_wedge = np.zeros((len(edges) + 1, bins.wedges, _NPAIRS + 1))
-        for r1, r2, separation, weight in search.batches(parts):
+        for _, _, r1, r2, separation, weight in search.batches(parts):
             for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
                 mu = line_of_sight.mu(*ends, separation)
                 rows = kernel(*ends, separation)

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..exceptions import warn
 from ..grids.collective import Comm
 from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.legendre import product_coefficients
-from ..results.bins import ROUNDING
+from ..options.checks import SINGLE_ROUNDING
+from ..options.exceptions import warn
+from ..options.spelling import named
 from ..results.correlation import Correlation
 from ..window.observation import Observation, Response, TheoryBins, over_theory
 from ..window.pair_means import PairMeans
@@ -20,10 +21,10 @@ from ..window.randoms import Randoms
 from ..window.theory import SeparationBins
 from .options import solved_poles
 
-# A spectrum like today's that is cut off at k leaves ripples in xi of about this over k, in h/Mpc,
+# A spectrum like today's that is cut off at k leaves ringing in xi of about this over k, in h/Mpc,
 # as a share of xi at any separation. A bin of width w averages them down by 2 / (k w).
-_RIPPLE_WAVENUMBER = 0.15
-_LARGEST_RIPPLE = 0.05
+_RINGING_WAVENUMBER = 0.15
+_LARGEST_RINGING = 0.05
 _LARGEST_START = 0.5  # of k r: the waves that are longer add up to 1% of xi
 _LEFT_OUT = 0.1  # of the pairs that an integral constraint averages over
 
@@ -58,7 +59,7 @@ class CorrelationObservation(Observation):
     def check_coverage(self, theory: TheoryBins) -> None:
         low, high = theory.edges[[0, -1]]
         first, last = self.bins.edges[[0, -1]]
-        covered = low <= first * (1 + ROUNDING) and high >= last * (1 - ROUNDING)
+        covered = low <= first * (1 + SINGLE_ROUNDING) and high >= last * (1 - ROUNDING)
         if not isinstance(theory, SeparationBins):
             self._check_wavenumbers(low, high)
         elif not covered:
@@ -69,19 +70,19 @@ class CorrelationObservation(Observation):
 
     def _check_wavenumbers(self, low: float, high: float) -> None:
         width = np.diff(self.bins.edges).min()
-        enough = _RIPPLE_WAVENUMBER / _LARGEST_RIPPLE
+        enough = _RINGING_WAVENUMBER / _LARGEST_RINGING
         needed = min(enough, np.sqrt(2 * enough / width))
         if high < needed:
             warn(
                 f"The theory stops at k = {high:g} h/Mpc and is taken as 0 beyond, which leaves "
-                f"ripples in xi. For bins {width:.3g} Mpc/h wide, extend k_edges to {needed:.2g} "
-                "or more; they may be spaced logarithmically."
+                f"ringing in xi. For bins {width:.3g} Mpc/h wide, extend {named('k_edges')} to "
+                f"{needed:.2g} or more; they may be spaced logarithmically."
             )
         start = _LARGEST_START / self.bins.edges[-1]
         if low > start:
             warn(
                 f"The theory starts at k = {low:g} h/Mpc and is taken as 0 below, though longer "
-                f"waves add to xi. Start k_edges from 0, or from {start:.1g} or less."
+                f"waves add to xi. Start {named('k_edges')} from 0, or from {start:.1g} or less."
             )
 
     def _shares(self, separations: NDArray) -> NDArray:
@@ -142,7 +143,7 @@ def _mean_over_survey(means: PairMeans, theory: TheoryBins, rule: SeparationRule
     if isinstance(theory, SeparationBins) and beyond > _LEFT_OUT:
         warn(
             f"The integral constraint averages xi over all pairs, and {beyond:.0%} of them lie "
-            f"beyond the theory's last edge, where it is taken as 0. Extend k_edges to the "
-            f"survey's diameter, {means.knots[-1]:.0f} Mpc/h."
+            f"beyond the theory's last edge, where it is taken as 0. Extend {named('k_edges')} to "
+            f"the survey's diameter, {means.knots[-1]:.0f} Mpc/h."
         )
     return over_theory(pairs, theory.correlations(rule))

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..catalogs.coordinates import comoving_distance
 from ..catalogs.sky import SkyCatalog, SkyColumns
+from ..options.spelling import named, option
 from ..results.record import Inputs
 from ..window.randoms import Randoms, gather_randoms, missing_randoms, require_same
 from .plan import Catalogs
@@ -28,10 +29,11 @@ def _open(result: Any, given: dict[str, Any]) -> dict[str, SkyCatalog]:
     for name, catalog in given.items():
         if getattr(catalog, "comm", result.comm) != result.comm:
             raise ValueError(
-                f"{name} and data1 have different communicators; create both with the same comm="
+                f"{name} and {named('data1')} have different communicators; create both with the "
+                "same comm="
             )
         if id(catalog) not in distinct:
-            distinct[id(catalog)] = SkyCatalog(catalog, name, columns, distance)
+            distinct[id(catalog)] = SkyCatalog(catalog, named(name), columns, distance)
     return {name: distinct[id(catalog)] for name, catalog in given.items()}
 
 
@@ -70,14 +72,14 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
         The user's. By default, the result's own.
     """
     records = result.attrs.get("randoms.records")
-    if records is None:  # release 0.1 kept an exact checksum
+    if records is None:  # early builds of 0.1 kept an exact checksum
         checksums = result.R1R2.attrs["window"]["settings"]["randoms checksum"]
         records = [{"checksum": checksum} for checksum in dict.fromkeys(checksums)]
     given = {"randoms": _first_given(randoms, getattr(result, "randoms1", None))}
     if len(records) > 1:
         given["randoms2"] = _first_given(randoms2, getattr(result, "randoms2", None))
     elif randoms2 is not None and randoms2 is not randoms:
-        raise ValueError("this result has one set of randoms, so it takes no randoms2=")
+        raise ValueError(f"this result has one set of randoms, so it takes no {option('randoms2')}")
     for name, catalog in given.items():
         if catalog is None:
             raise missing_randoms(name)

@@ -12,14 +12,15 @@ import numpy as np
 from ..catalogs.cache import CacheEntry, RandomsCache
 from ..catalogs.inputs import input_attrs
 from ..catalogs.matching import check_match
-from ..catalogs.mesh_norm import MESH_NORM, Objects, density_product, mesh_norm, painted_coarsely
+from ..catalogs.mesh_norm import MESH_NORM, Objects, Pairing, mesh_norm
 from ..catalogs.overlap import ACCURACY, Overlap, overlap
 from ..catalogs.sky import SkyCatalog
-from ..convergence import check_kernel_error
-from ..exceptions import warn
+from ..grids.cost import require_memory
 from ..grids.field import Field
 from ..grids.lattice import Lattice
-from ..grids.memory import require_memory
+from ..options.convergence import check_kernel_error
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from ..results.correlation import Correlation
 from ..results.landy_szalay import LandySzalay
 from ..results.record import describe_cosmology
@@ -67,7 +68,9 @@ def measure_correlation(
     entries = {r: _cache_entry(r, options, cache) for r in dict.fromkeys(both_randoms)}
     check_catalogs(subtracted)
     plan = plan_correlation(options, catalogs, comm, subtracted)
-    require_memory(comm, plan.cost(comm.size).memory, f"raise cellsize from {plan.cell:g}")
+    require_memory(
+        comm, plan.cost(comm.size).memory, f"raise {named('cellsize')} from {plan.cell:g}"
+    )
     if comm.rank == 0:
         _logger.info(
             "cells of %g Mpc/h; pairs are counted in %d bin(s)", plan.cell, plan.bins.counted
@@ -79,7 +82,7 @@ def measure_correlation(
             return paint_catalog(catalog, lattice, plan.assignment, weighted)
         # Randoms have a lattice of their own, which no data can change.
         summary = catalog.summary if weighted else catalog.unit_summary
-        own = survey_lattice([summary], lattice.cell[0], plan.assignment, lattice.teams)
+        own = survey_lattice([summary], lattice.cell[0], plan.assignment, lattice.replicas)
         paint = partial(paint_catalog, catalog, own, plan.assignment, weighted)
         return entries[catalog].get(("field", own, weighted), paint).moved_to(lattice)
 
@@ -168,24 +171,29 @@ def _check_own_pairs(catalog: SkyCatalog) -> None:
 def _mesh_norm(counter: PairCounter, entries: dict[SkyCatalog, CacheEntry]) -> float:
     data1, randoms1, data2, randoms2 = counter.catalogs
     if not counter.catalogs.has_data:
-        raise ValueError("norm='mesh' needs data; for the window alone, pass a number or omit it")
+        raise ValueError(
+            f"{option('norm', 'mesh')} needs data; for the window alone, pass a number or omit it"
+        )
 
-    def painted(catalog: SkyCatalog) -> Field:
-        return painted_coarsely(catalog.comm, Objects(catalog.summary, catalog.chunks))
-
-    pairings = {(data1, randoms2): counter.alpha2, (data2, randoms1): counter.alpha1}
-    products = []
-    for (data, randoms), alpha in pairings.items():
-        randoms_field = entries[randoms].get(MESH_NORM, partial(painted, randoms))
-        products.append(alpha * density_product(painted(data), randoms_field))
-    return mesh_norm(products)
+    alphas = {(data1, randoms2): counter.alpha2, (data2, randoms1): counter.alpha1}
+    pairings = [
+        Pairing(
+            Objects(data.summary, data.chunks),
+            Objects(randoms.summary, randoms.chunks),
+            alpha,
+            entries[randoms],
+        )
+        for (data, randoms), alpha in alphas.items()
+    ]
+    return mesh_norm(data1.comm, pairings)
 
 
 def _measured_norm(alphas: float, overlap: Overlap) -> float:
     if not overlap.uncertainty < 1:
         warn(
             "The randoms are too sparse, or overlap too little, to measure the normalisation, so "
-            "windowed_l and window_l are NaN. corr and corr_l do not need it. Pass norm= to set it."
+            "windowed_l and window_l are NaN. corr and corr_l do not need it. Pass "
+            f"{option('norm')} to set it."
         )
         return np.nan
     if overlap.uncertainty > ACCURACY:
@@ -193,7 +201,7 @@ def _measured_norm(alphas: float, overlap: Overlap) -> float:
             f"The normalisation of windowed_l and window_l may be off by "
             f"{overlap.uncertainty:.0%}: the randoms are sparse beside the thickness of the "
             f"survey or of their overlap. corr and corr_l do not need it. Use more randoms, or "
-            f"pass norm=."
+            f"pass {option('norm')}."
         )
     return alphas * overlap.value
 

@@ -1,4 +1,9 @@
-"""Pair sums in bins of separation (eqs. 2.10 and 2.11), from fields on cubic cells."""
+"""Pair sums in bins of separation (eqs. 2.10 and 2.11), from fields on cubic cells.
+
+With an integer ``order`` these are the estimators of eq. 4.7 (midpoint) and eq. 6.4 (bisector).
+The paper expands each term in spherical harmonics. We sum the same term as a function of the
+pair's two distances and its separation, which takes far fewer transforms.
+"""
 
 from __future__ import annotations
 

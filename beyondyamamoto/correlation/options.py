@@ -11,9 +11,10 @@ import numpy as np
 from Corrfunc.mocks import DDsmu_mocks
 from numpy.typing import NDArray
 
-from ..arguments import checked_edges, checked_poles, non_negative, positive
 from ..grids.assignment import MassAssignment
-from ..method import Method
+from ..options.checks import checked_edges, checked_poles, non_negative, positive
+from ..options.method import Method
+from ..options.spelling import option
 
 LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
 RESAMPLERS = ("tsc", "pcs", "cic", "nnb")
@@ -35,10 +36,11 @@ class CorrelationOptions:
     def __post_init__(self) -> None:
         checked_edges("edges", self.edges)
         if self.Nmu is not None and positive("Nmu", self.Nmu) != int(self.Nmu):
-            raise ValueError(f"Nmu={self.Nmu} must be a whole number of wedges")
+            raise ValueError(f"{option('Nmu', self.Nmu)} must be a whole number of wedges")
         if self.resampler not in RESAMPLERS:
             raise ValueError(
-                f"resampler={self.resampler!r} is unknown; choose 'tsc', 'pcs', 'cic' or 'nnb'"
+                f"{option('resampler', self.resampler)} is unknown; choose 'tsc', 'pcs', 'cic' or "
+                "'nnb'"
             )
         if self.cellsize is not None:
             positive("cellsize", self.cellsize)
@@ -94,8 +96,8 @@ def _check_mode(attrs: Mapping[str, Any]) -> None:
         raise ValueError(f"mode={mode!r} is unknown; choose '1d', '2d', 'projected' or 'angular'")
     if (mode == "2d") != (attrs["Nmu"] is not None):
         raise ValueError(
-            f"Nmu={attrs['Nmu']} does not fit mode={mode!r}: '2d' needs a whole number of wedges, "
-            "and '1d' none"
+            f"{option('Nmu', attrs['Nmu'])} does not fit mode={mode!r}: '2d' needs a whole number "
+            "of wedges, and '1d' none"
         )
     if attrs["pimax"] is not None:
         raise ValueError("pimax is only for mode='projected'; omit it")
@@ -105,8 +107,8 @@ def _check_config(attrs: Mapping[str, Any]) -> None:
     """The parent hands further keywords to Corrfunc. Any other is a misspelling."""
     for name in attrs["config"]:
         if name in _FIXED and attrs["config"][name] != _FIXED[name]:
-            raise ValueError(f"{name}= would change what Corrfunc measures; omit it")
+            raise ValueError(f"{option(name)} would change what Corrfunc measures; omit it")
         if name not in ("domain_factor", *inspect.signature(DDsmu_mocks).parameters):
             similar = difflib.get_close_matches(name, attrs, 1)
             hint = f"; did you mean {similar[0]}=?" if similar else ""
-            raise ValueError(f"{name}= is not an option{hint}")
+            raise ValueError(f"{option(name)} is not an option{hint}")

@@ -11,7 +11,8 @@ from nbodykit.cosmology import Cosmology
 
 from ..catalogs.coordinates import comoving_distance
 from ..catalogs.sky import SkyColumns
-from ..method import Method
+from ..options.method import Method
+from ..options.spelling import option
 from ..results.binned import structured
 
 PARENT_MODES = ("projected", "angular")
@@ -26,7 +27,7 @@ def parent_attrs(attrs: dict[str, Any]) -> dict[str, Any]:
         if not line_of_sight.used_by_corrfunc:
             raise ValueError(
                 "mode='projected' is counted by Corrfunc, which has no "
-                f"los={line_of_sight.name!r}; omit los="
+                f"{option('los', line_of_sight.name)}; omit {option('los')}"
             )
         if not isinstance(cosmo, Cosmology):
             cosmo = SimpleNamespace(comoving_distance=comoving_distance(cosmo))

@@ -7,22 +7,25 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ..catalogs.pair_samples import TRIAL_OBJECTS, PairForecast
 from ..catalogs.sky import SkyCatalog
 from ..catalogs.summary import CatalogSummary
-from ..exceptions import warn
 from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
+from ..grids.cost import Cost, fits_in_memory
 from ..grids.lags import padding
 from ..grids.lattice import Lattice
-from ..grids.memory import Cost, fits_in_memory
-from ..grids.teams import with_teams
+from ..grids.replicas import with_replicas
 from ..maths.bin_edges import BIN_EDGES, EDGE_CELLS
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from ..results.pair_counts import PairBins
-from .cost import correlation_cost, predicted_seconds, shortcuts_apply
+from .cost import correlation_cost, predicted_work, shortcuts_apply
 from .mesh import survey_lattice
 from .options import CorrelationOptions, solved_poles
-from .resolution import check_resolution, counted_bins, plans_by_time
+from .resolution import accurate_meshes, counted_bins, resolution_problems
 
 
 class Catalogs(NamedTuple):
@@ -85,8 +88,8 @@ class CorrelationPlan:
 
     def lattice_around(self, summaries: list[CatalogSummary], coarsening: float = 1) -> Lattice:
         """The nodes around some ``summaries``, with cells ``coarsening`` times as wide."""
-        teams = self.lattice.teams
-        return survey_lattice(summaries, coarsening * self.cell, self.assignment, teams)
+        replicas = self.lattice.replicas
+        return survey_lattice(summaries, coarsening * self.cell, self.assignment, replicas)
 
     def cost(self, ranks: int) -> Cost:
         """What the mesh costs on so many ``ranks``."""
@@ -98,14 +101,12 @@ class CorrelationPlan:
             self.lattice, self.reach, max(bins.poles), ranks, bins.cross, tolerance
         )
 
-    def seconds(self, pairs: float) -> float:
-        """The time on one core, if the counted bins reach so many ``pairs`` of randoms."""
+    def work(self, pairs: float) -> float:
+        """As `predicted_work`, if the counted bins reach so many ``pairs`` of randoms."""
         bins = self.bins
         nodes = np.prod(self.padded_shape, dtype=float) * self.cost(ranks=1).transforms
         rows = len(bins.method.kernel(bins.window_poles).ells)
-        return predicted_seconds(
-            float(nodes), pairs if bins.counted else 0, rows, self.takes_shortcuts
-        )
+        return predicted_work(float(nodes), pairs if bins.counted else 0, rows)
 
     def settings(self) -> dict[str, Any]:
         """What must be equal for sums over the randoms to be used again."""
@@ -158,14 +159,30 @@ def plan_correlation(
         )
 
     if options.cellsize is None:
-        plans = plans_by_time(options, randoms, catalogs.has_data, plan_for)
+        extent = max(options.edges[0], *((each.high - each.low).max() for each in randoms))
+        plans = [plan_for(*mesh) for mesh in accurate_meshes(options, extent, catalogs.has_data)]
+        if not plans:
+            raise ValueError(
+                f"no mesh resolves bins from {options.edges[0]:g} Mpc/h; give "
+                f"{option('cellsize')}, or raise count_below="
+            )
+        # The order depends on the randoms and the bins alone, so all the mocks of a survey share
+        # it.
+        pairs = _pairs_within(randoms[0], randoms[1], options.edges)
+        plans.sort(key=lambda plan: plan.work(pairs[plan.bins.counted]))
         plan = plans[0] if comm is None else _quickest_that_fits(plans, comm)
     else:
-        check_resolution(options, options.cellsize)
         plan = plan_for(float(options.cellsize), counted_bins(options, options.cellsize))
+        for problem in resolution_problems(options, plan.cell, plan.bins.counted):
+            warn(problem)
     summaries = [catalog.summary for catalog in (*catalogs, *subtracted)]
-    teams = with_teams(plan.lattice, catalogs.randoms1.comm.size).teams
-    return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment, teams))
+    replicas = with_replicas(plan.lattice, catalogs.randoms1.comm.size).replicas
+    return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment, replicas))
+
+
+def _pairs_within(first: CatalogSummary, second: CatalogSummary, radii: NDArray) -> NDArray:
+    forecast = PairForecast(*(end.sample.thinned(TRIAL_OBJECTS) for end in (first, second)))
+    return forecast.share(radii) * first.count * second.count / (2 if second is first else 1)
 
 
 def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> CorrelationPlan:
@@ -176,7 +193,7 @@ def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> Correlation
         warn(
             f"Cells of {quickest.cell:g} Mpc/h would be quickest, but do not fit in memory, so "
             f"pairs are counted up to {plan.bins.counted_edges[-1]:g} Mpc/h, which may be slow. "
-            "Spread the ranks over more machines, or raise cellsize."
+            f"Spread the ranks over more machines, or raise {named('cellsize')}."
         )
     return plan
 

@@ -9,9 +9,10 @@ from nbodykit.algorithms.paircount_tpcf.estimators import WedgeBinnedStatistic
 from nbodykit.binned_statistic import BinnedStatistic
 from numpy.typing import NDArray
 
-from ..exceptions import warn
 from ..maths.legendre import wedge_means
 from ..maths.lines_of_sight import line_of_sight_named
+from ..options.exceptions import warn
+from ..options.spelling import option
 from ..results.binned import structured
 from .options import LEAST_SOLVED_POLE
 
@@ -83,7 +84,7 @@ class Wedges(WedgeBinnedStatistic):
 
 def _check_unmeasured(ell: int, attrs: dict[str, Any], rows: NDArray, wedges: int) -> None:
     """Warn where the wedges cannot hold a multipole that was not measured."""
-    remedy = "Pass it in poles= to PairwiseFFT2PCF."
+    remedy = f"Pass it in {option('poles')} to PairwiseFFT2PCF."
     if ell % 2:
         if attrs.get("cross", True) or not line_of_sight_named(attrs["los"]).symmetric:
             warn(f"corr_{ell} was not measured, and wedges in |mu| give 0 for it. {remedy}")

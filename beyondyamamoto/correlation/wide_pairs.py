@@ -5,16 +5,17 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
+from ..catalogs.pair_samples import PairForecast, PairSample
 from ..catalogs.summary import Sample
-from ..convergence import NOISE_SIGMAS, series_residual
+from ..grids.close_pairs import Pairs
+from ..options.convergence import NOISE_SIGMAS, series_residual
 from ..results.landy_szalay import LandySzalay
 from ..results.pair_counts import PairBins
 
-_OBJECTS = 1200
-_MOST_PAIRS = 100000
+_PAIRS = 100000
 
 
 class Residuals(NamedTuple):
@@ -53,16 +54,17 @@ def _binned_residuals(bins: PairBins, first: Sample, second: Sample) -> Residual
     residuals = Residuals(*np.zeros((2, len(bins.poles), count)))
     if not bins.method.truncated or len(bins.poles) == 1:
         return residuals
-    first = first.thinned(_OBJECTS)
-    second = second.thinned(_OBJECTS)
-    separation = cdist(first.position, second.position)
-    inside = np.argwhere((separation > bins.edges[0]) & (separation < bins.edges[-1]))
-    i, j = inside[:: len(inside) // _MOST_PAIRS + 1].T
-    which = np.searchsorted(bins.edges, separation[i, j], side="right") - 1
-    weight = abs(first.weight[i] / first.weight.max() * second.weight[j])
-    weight /= np.bincount(which, weight, count)[which]
-    errors = series_residual(bins.method, bins.poles[1:], first.position[i], second.position[j])
-    for row, error in enumerate(errors, start=1):
-        residuals.mean[row] = np.bincount(which, weight * error, count)
-        residuals.rms[row] = np.sqrt(np.bincount(which, weight * error**2, count))
+    one, two = (end.thinned(_PAIRS // 10) for end in (first, second))
+    forecast = PairForecast(*(end._replace(weight=abs(end.weight)) for end in (one, two)))
+
+    def terms(pairs: Pairs) -> tuple[NDArray, NDArray]:
+        errors = series_residual(bins.method, bins.poles[1:], pairs)
+        which = np.searchsorted(bins.edges[1:-1], pairs.separation, side="right")
+        return which, np.vstack([np.ones(len(which)), errors, errors**2])
+
+    sample = PairSample(forecast, bins.edges[0], bins.edges[-1], _PAIRS)
+    weight, *sums = sample.sums(MPI.COMM_SELF, (count, 2 * len(bins.poles) - 1), terms).T
+    means, squares = np.split(sums / np.where(weight > 0, weight, np.inf), 2)
+    residuals.mean[1:] = means
+    residuals.rms[1:] = np.sqrt(squares)
     return residuals

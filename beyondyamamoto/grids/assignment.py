@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pmesh.window import methods
 
 from ..maths.jit import compiled
+from ..options.checks import ROUNDING
 from .field import Field
 from .threads import thread_map
 from .transform import Transform, frequencies
@@ -18,8 +19,7 @@ from .transform import Transform, frequencies
 # The sum over aliases of the squared window, as a polynomial in sin^2(k cell / 2)
 # (Jing 2005, eq. 20). nbodykit compensates these resamplers and no others.
 _ALIAS_SUMS = {"cic": (1, -2 / 3), "tsc": (1, -1, 2 / 15), "pcs": (1, -4 / 3, 2 / 5, -4 / 315)}
-_RIPPLE_CELLS = 4  # beyond the painted mass, in which the compensation's ripples die away
-_NEGLIGIBLE_RIPPLE = 1e-9  # of the field's largest value
+_RINGING_CELLS = 4  # beyond the painted mass, in which the compensation's ringing dies away
 _HALF_DIAGONAL = 0.87  # of a unit cell, rounded up: how far an object is from its nearest node
 
 
@@ -58,8 +58,8 @@ class MassAssignment:
 
     @property
     def margin(self) -> int:
-        """The cells to leave around a survey, so that neither its mass nor its ripples wrap."""
-        return self.support // 2 + _RIPPLE_CELLS
+        """The cells to leave around a survey, so that neither its mass nor its ringing wraps."""
+        return self.support // 2 + _RINGING_CELLS
 
     @property
     def has_compensation(self) -> bool:
@@ -80,9 +80,9 @@ class MassAssignment:
         if not self.has_compensation:
             return field
         values = _filtered(field, self.compensation)
-        # Where the ripples are negligible, zeros let the transforms skip whole rows.
+        # Where the ringing is negligible, zeros let the transforms skip whole rows.
         largest = max(values.max(initial=0), -values.min(initial=0))
-        least = _NEGLIGIBLE_RIPPLE * field.comm.allreduce(largest, MPI.MAX)
+        least = ROUNDING * field.comm.allreduce(largest, MPI.MAX)
         thread_map(lambda i: _drop_below(values[i], least), range(len(values)))
         return replace(field, values=values)
 

@@ -1,46 +1,68 @@
-"""Finding the pairs of objects that are closer than some distance."""
+"""Finding the pairs of objects within some range of separation. This is the package's one search.
+
+Objects are any named tuple of columns that starts with ``position`` and ``weight``. Further
+columns, such as labels, travel with them, and each pair tells which two rows it is made of.
+"""
 
 from __future__ import annotations
 
-from typing import Iterator, NamedTuple, Sequence
+from typing import Any, Iterator, NamedTuple, Sequence
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
+from ..options.checks import ROUNDING
 from .collective import Comm, send_to, sum_over_ranks
-from .paint import Points
 
-_CENTRES_IN_PART = 2048
 _BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
-_MAX_COLUMNS = 512  # along x or y
-_STEPS_PER_RANK = 64  # of the histogram along x from which the slabs are cut
-_HALF_COLUMN = 0.5001  # a little over a half, so that rounding loses no pair
-_OFF_OBSERVER = 1e-9  # of the reach: an object on the observer is taken to be this far off
+_SLAB_STEPS = 64  # for each rank, in the histogram along x from which slabs are cut
 
 
 class Pairs(NamedTuple):
-    """The sides of some pairs' triangles in Mpc/h, and w1 w2."""
+    """Some pairs.
 
+    Attributes
+    ----------
+    row1, row2 : ndarray of int
+        The place of each end among its objects.
+    r1, r2, separation : ndarray
+        The sides of each pair's triangle with the observer, in Mpc/h.
+    weight : ndarray
+        The product of the two weights.
+    """
+
+    row1: NDArray
+    row2: NDArray
     r1: NDArray
     r2: NDArray
     separation: NDArray
     weight: NDArray
 
+    def select(self, which: NDArray | slice) -> Pairs:
+        """Those of the pairs that ``which`` picks."""
+        return Pairs(*(np.ascontiguousarray(column[which]) for column in self))
 
-class _Objects(NamedTuple):
-    """Objects sorted by their column in x and y, and within it by z."""
+    def swapped(self) -> Pairs:
+        """The same pairs of one catalogue, the other way round."""
+        return Pairs(self.row2, self.row1, self.r2, self.r1, self.separation, self.weight)
+
+
+class _Sorted(NamedTuple):
+    """Objects sorted by their group, then by their column of the grid, and then by z."""
 
     x: NDArray
     y: NDArray
     z: NDArray
     weight: NDArray
     r: NDArray
+    row: NDArray
+    group: NDArray
 
 
-class _Columns(NamedTuple):
-    """A square grid in x and y."""
+class _Grid(NamedTuple):
+    """A square grid of columns in x and y."""
 
     x0: float
     y0: float
@@ -50,58 +72,88 @@ class _Columns(NamedTuple):
 
 
 class PairSearch:
-    """This rank's share of the close pairs. Making it is collective.
+    """The pairs among the objects that this process holds. Nothing here communicates.
 
     Parameters
     ----------
-    comm : MPI.Comm
-        The ranks.
-    first, second : Points
-        This rank's objects at each end. If ``second`` is None, each pair in ``first`` comes once.
-    reach : float
-        Separations are above 0 and below this, in Mpc/h.
+    first, second : named tuple
+        The objects at each end. If they are one, each pair comes once, in a pseudo-random order.
+    low, high : float
+        Separations lie above the first and below the second, in Mpc/h.
+    groups : int, default 1
+        The objects are cut into this many equal runs, and only pairs within a run are found.
+    each_once : bool, default False
+        Whether ``first`` is among ``second``, and each pair is to come once all the same.
+
+    Attributes
+    ----------
+    parts : range
+        The pieces of the search, which threads or ranks can share.
     """
 
-    def __init__(self, comm: Comm, first: Points, second: Points | None, reach: float) -> None:
-        self.each_once = second is None
-        self.reach = float(reach)
-        self.parts = range(0)  # of the search, which threads can share
-        first, second = _in_slabs(comm, first, first if second is None else second, reach)
+    def __init__(
+        self,
+        first: Any,
+        second: Any,
+        low: float,
+        high: float,
+        groups: int = 1,
+        each_once: bool = False,
+    ) -> None:
+        self.first = first
+        self.second = second
+        self.parts = range(0)
+        self._limits = (float(low), float(high), each_once or second is first, second is first)
         if not len(first.weight) or not len(second.weight):
             return
         across = second.position[:, :2]
         extent = np.ptp(across, axis=0)
-        side = float(max(reach / 2, extent.max() / _MAX_COLUMNS))
-        x0, y0 = across.min(axis=0)
+        # Columns are half the reach wide, but no more numerous than the objects of a group.
+        side = float(max(high / 2, extent.max() / np.sqrt(len(across) / groups)))
         nx, ny = (extent / side).astype(int) + 1
-        self.columns = _Columns(x0, y0, side, nx, ny)
-        self.neighbours, keys = _sorted(second, self.columns, reach)
-        same = self.each_once and comm.size == 1
-        self.centres = self.neighbours if same else _sorted(first, self.columns, reach)[0]
-        self.starts = np.searchsorted(keys, np.arange(nx * ny + 1))
-        self.parts = range(0, len(first.weight), _CENTRES_IN_PART)
+        self._grid = _Grid(*across.min(axis=0), side, nx, ny)  # type: ignore[call-arg, arg-type]
+        self._neighbours, columns = _sorted(second, self._grid, groups, high)
+        self._starts = np.append(0, np.cumsum(np.bincount(columns, minlength=groups * nx * ny)))
+        self._centres = self._neighbours
+        if second is not first:
+            self._centres, _ = _sorted(first, self._grid, groups, high)
+        self._space = _BATCH + len(across) // groups + 2
+        self.parts = range(0, len(first.weight), _BATCH // 4)
 
     def batches(self, parts: Sequence[int]) -> Iterator[Pairs]:
         """The pairs of some of the ``parts``, in batches that the next one overwrites."""
         if not parts:
             return
-        out = Pairs(*np.empty((len(Pairs._fields), _BATCH + len(self.neighbours.x) + 1)))
-        others = (self.neighbours, self.starts, self.columns, self.reach, self.each_once, out)
+        out = Pairs(*np.empty((2, self._space), int), *np.empty((4, self._space)))
+        others = (self._neighbours, self._starts, self._grid, *self._limits, out)
         for start in parts:
-            centres = _Objects(*(each[start : start + _CENTRES_IN_PART] for each in self.centres))
-            done = 0
-            while done < len(centres.x):
-                done, n = _search(centres, done, *others)
-                if n:
-                    yield Pairs(out.r1[:n], out.r2[:n], np.sqrt(out.separation[:n]), out.weight[:n])
+            stop = min(start + self.parts.step, self.parts.stop)
+            while start < stop:
+                start, count = _search(self._centres, start, stop, *others)
+                if count:
+                    yield Pairs(*(column[:count] for column in out))
 
 
-def _in_slabs(comm: Comm, first: Points, second: Points, reach: float) -> tuple[Points, Points]:
-    """Cut ``first`` into equally full slabs along x, and give each its neighbours in ``second``."""
+def distributed_search(comm: Comm, first: Any, second: Any, reach: float) -> PairSearch:
+    """This rank's share of the close pairs of catalogues that are spread over ranks. Collective.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    first, second : named tuple
+        This rank's objects at each end. If they are one, each pair comes once.
+    reach : float
+        Separations are above 0 and below this, in Mpc/h.
+    """
+    if comm.size == 1:
+        return PairSearch(first, second, 0, reach)
+    # The first objects are cut into equally full slabs along x, and each slab is sent those of
+    # the second that are within reach of it.
     x = first.position[:, 0]
     low = comm.allreduce(x.min(initial=np.inf), MPI.MIN)
     high = comm.allreduce(x.max(initial=-np.inf), MPI.MAX)
-    counts, edges = np.histogram(x, _STEPS_PER_RANK * comm.size, (low, high + reach))
+    counts, edges = np.histogram(x, _SLAB_STEPS * comm.size, (low, high + reach))
     total = np.cumsum(sum_over_ranks(comm, counts))
     cuts = edges[1:][np.searchsorted(total, total[-1] * np.arange(1, comm.size) / comm.size)]
     owners = np.searchsorted(cuts, x, side="right")
@@ -110,69 +162,88 @@ def _in_slabs(comm: Comm, first: Points, second: Points, reach: float) -> tuple[
     highest = np.searchsorted(cuts, second.position[:, 0] + reach, side="right")
     copies = np.repeat(np.arange(len(lowest)), highest - lowest + 1)
     ranks = lowest[copies] + np.arange(len(copies)) - np.searchsorted(copies, copies)
-    return (
-        Points(*(send_to(comm, column, owners) for column in first)),
-        Points(*(send_to(comm, column[copies], ranks) for column in second)),
-    )
+    slab = type(first)(*(send_to(comm, column, owners) for column in first))
+    nearby = type(second)(*(send_to(comm, column[copies], ranks) for column in second))
+    return PairSearch(slab, nearby, 0, reach, each_once=second is first)
 
 
-def _sorted(points: Points, columns: _Columns, reach: float) -> tuple[_Objects, NDArray]:
-    """The objects in order, and the number of each one's column."""
-    x, y, z = points.position.T
-    i = ((x - columns.x0) / columns.side).astype(int)
-    j = ((y - columns.y0) / columns.side).astype(int)
-    keys = i * columns.ny + j
-    order = np.lexsort((z, keys))
-    r = np.maximum(np.sqrt((points.position**2).sum(axis=1)), _OFF_OBSERVER * reach)
-    return _Objects(*(column[order] for column in (x, y, z, points.weight, r))), keys[order]
+def groups_of(count: int, groups: int) -> NDArray:
+    """The group of each of ``count`` objects, when they are cut into so many ``groups``."""
+    return np.arange(count) * groups // count
+
+
+def _sorted(objects: Any, grid: _Grid, groups: int, reach: float) -> tuple[_Sorted, NDArray]:
+    """The objects in order, and the number of each one's column, counted through the groups."""
+    x, y, z = objects.position.T
+    group = groups_of(len(x), groups)
+    i = ((x - grid.x0) / grid.side).astype(int).clip(0, grid.nx - 1)
+    j = ((y - grid.y0) / grid.side).astype(int).clip(0, grid.ny - 1)
+    columns = (group * grid.nx + i) * grid.ny + j
+    order = np.argsort(columns + (z - z.min()) / (2 * np.ptp(z) + reach))
+    x, y, z = np.ascontiguousarray(objects.position.take(order, axis=0).T)
+    r = np.maximum(np.sqrt(x**2 + y**2 + z**2), ROUNDING * reach)  # none is on the observer
+    return _Sorted(x, y, z, objects.weight[order], r, order, group), columns
 
 
 @compiled
 def _search(
-    centres: _Objects,
-    done: int,
-    neighbours: _Objects,
+    centres: _Sorted,
+    start: int,
+    stop: int,
+    neighbours: _Sorted,
     starts: NDArray,
-    columns: _Columns,
-    reach: float,
+    grid: _Grid,
+    low: float,
+    high: float,
     each_once: bool,
+    shuffled: bool,
     out: Pairs,
 ) -> tuple[int, int]:
-    """Write the pairs of the next centres, with squared separations.
+    """Write the pairs of the centres from ``start``, up to ``stop`` or until the batch is full.
 
-    Returns the number of centres done so far, and of pairs written.
+    Returns the next centre, and the number of pairs.
     """
-    x0, y0, side, nx, ny = columns
-    xs, ys, zs, weights, distances = neighbours
-    out_r1, out_r2, out_square, out_weight = out
+    x0, y0, side, nx, ny = grid
+    xs, ys, zs, weights, distances, rows, _ = neighbours
+    row1, row2, r1, r2, separation, weight = out
+    half_side = side * (1 / 2 + ROUNDING)
     n = np.uint64(0)
-    while done < len(centres.x) and n < _BATCH:
-        x, y, z = centres.x[done], centres.y[done], centres.z[done]
-        weight = centres.weight[done]
+    while start < stop and n < _BATCH:
+        x, y, z = centres.x[start], centres.y[start], centres.z[start]
+        first_column = centres.group[start] * nx * ny
         before = n
-        behind = 0.0 if each_once else reach
-        i_stop = min(int((x + reach - x0) / side) + 1, nx)
-        j_stop = min(int((y + reach - y0) / side) + 1, ny)
+        behind = 0.0 if each_once else high
+        i_stop = min(int((x + high - x0) / side) + 1, nx)
+        j_stop = min(int((y + high - y0) / side) + 1, ny)
         for i in range(max(int((x - behind - x0) / side), 0), i_stop):
-            for j in range(max(int((y - reach - y0) / side), 0), j_stop):
-                gap_x = max(abs(x - x0 - (i + 0.5) * side) - _HALF_COLUMN * side, 0.0)
-                gap_y = max(abs(y - y0 - (j + 0.5) * side) - _HALF_COLUMN * side, 0.0)
-                depth = np.sqrt(max(reach**2 - gap_x**2 - gap_y**2, 0.0))
-                start = starts[i * ny + j]
-                stop = starts[i * ny + j + 1]
-                start += np.searchsorted(zs[start:stop], z - depth)
-                for k in range(np.uint64(start), np.uint64(stop)):
+            for j in range(max(int((y - high - y0) / side), 0), j_stop):
+                gap_x = max(abs(x - x0 - (i + 0.5) * side) - half_side, 0.0)
+                gap_y = max(abs(y - y0 - (j + 0.5) * side) - half_side, 0.0)
+                depth = np.sqrt(max(high**2 - gap_x**2 - gap_y**2, 0.0))
+                first = starts[first_column + i * ny + j]
+                last = starts[first_column + i * ny + j + 1]
+                first += np.searchsorted(zs[first:last], z - depth)
+                for k in range(np.uint64(first), np.uint64(last)):
                     dx, dy, dz = xs[k] - x, ys[k] - y, zs[k] - z
                     if dz > depth:
                         break
                     square = dx * dx + dy * dy + dz * dz
                     ahead = (dx if dx != 0 else dy if dy != 0 else dz) > 0
                     # Every candidate is written, and kept by counting it: a branch is slower.
-                    out_r2[n] = distances[k]
-                    out_square[n] = square
-                    out_weight[n] = weight * weights[k]
-                    in_range = (square > 0) & (square < reach * reach)
+                    row2[n] = k
+                    separation[n] = square
+                    in_range = (square > low * low) & (square < high * high)
                     n += np.uint64(in_range & (ahead | (not each_once)))
-        out_r1[before:n] = centres.r[done]
-        done += 1
-    return done, int(n)
+        own_row, own_r, own_weight = centres.row[start], centres.r[start], centres.weight[start]
+        for m in range(before, n):
+            other = np.uint64(row2[m])
+            swap = shuffled & ((own_row ^ rows[other]) & 1 == 1)
+            row1[m] = rows[other] if swap else own_row
+            row2[m] = own_row if swap else rows[other]
+            r1[m] = distances[other] if swap else own_r
+            r2[m] = own_r if swap else distances[other]
+            weight[m] = own_weight * weights[other]
+        start += 1
+    for m in range(n):
+        separation[m] = np.sqrt(separation[m])
+    return start, int(n)

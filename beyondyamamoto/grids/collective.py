@@ -91,9 +91,9 @@ def deal(
                         pass
             else:
                 try:
-                    for turn, item in enumerate(items(), start=1):
-                        if turn % comm.size:
-                            private.send(item, dest=turn % comm.size)
+                    for number, item in enumerate(items(), start=1):
+                        if number % comm.size:
+                            private.send(item, dest=number % comm.size)
                         else:
                             mine.append(convert(item))
                 finally:
@@ -118,7 +118,7 @@ def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None =
     counts : array_like, (ranks,)
         How many of the rows go to each rank.
     out : ndarray, optional
-        Room for the rows received.
+        Space for the rows received.
     """
     if comm.size == 1 and out is None:
         return rows
@@ -191,8 +191,8 @@ def add_planes(
     others = np.flatnonzero(owners != comm.rank)
     per_round = max(1, _MESSAGE_BYTES // (slab.itemsize * shape[1] * shape[2]))
     rounds = int(np.ceil(comm.allreduce(len(others), MPI.MAX) / per_round))
-    for turn in range(rounds):
-        part = others[turn::rounds]
+    for step in range(rounds):
+        part = others[step::rounds]
         planes = np.zeros((len(part), *shape[1:]))
         for i, plane in zip(part, planes):
             add(i, plane)

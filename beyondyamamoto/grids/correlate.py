@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 
 from ..maths.jit import compiled
 from .collective import exchange, slab_edges, sum_over_ranks
+from .cost import COMPLEX_BYTES, FLOAT_BYTES, require_memory
 from .lags import LagShells, Padding, most_shells, padding
 from .lattice import Lattice
-from .memory import COMPLEX_BYTES, FLOAT_BYTES, require_memory
-from .teams import own_share
+from .replicas import own_share
 from .threads import in_threads, thread_count, thread_map
 from .transform import Transform, frequencies
 from .weights import WeightedField
@@ -38,11 +38,11 @@ _RANGE_BYTES = 8e8
 _MOST_RANGES = 4
 _HUGE_BYTES = 1e11
 _RANGES_IF_HUGE = 8
-# The room for correlations on their way back, in bytes and beside the transforms' whole size. If
-# they take more, they go in turns, each of which repeats the transforms.
-_LEAST_ROOM = 2e9
-_ROOM = 1.3
-_ROOM_IF_HUGE = 0.33
+# The space for correlations on their way back, in bytes and beside the transforms' whole size. If
+# they take more, they go in several passes, each of which repeats the transforms.
+_LEAST_SPACE = 2e9
+_SPACE = 1.3
+_SPACE_IF_HUGE = 0.33
 
 
 class Product(NamedTuple):
@@ -66,12 +66,12 @@ class _Passes(NamedTuple):
 def _passes(lattice: Lattice, pad: Padding, fields: int) -> _Passes:
     transforms = FLOAT_BYTES * float(fields) * lattice.shape[0] * pad.shape[1] * pad.shape[2]
     kz_ranges = min(ceil(transforms / _RANGE_BYTES), _MOST_RANGES)
-    room = max(_LEAST_ROOM, _ROOM * transforms)
+    space = max(_LEAST_SPACE, _SPACE * transforms)
     if transforms > _HUGE_BYTES:
         kz_ranges = _RANGES_IF_HUGE
-        room = _ROOM_IF_HUGE * transforms
+        space = _SPACE_IF_HUGE * transforms
     one_result = FLOAT_BYTES * pad.lags[0] * (pad.shape[1] / 2) * pad.lags[2]
-    held = max(int(room / one_result), 1)
+    held = max(int(space / one_result), 1)
     return _Passes(kz_ranges, held, sums_z=pad.lags[2] <= max(_MATRIX_LAGS, pad.shape[2] // 4))
 
 
@@ -92,16 +92,18 @@ def correlation_bytes(
     pad = padding(lattice, reach)
     nx, ny, nz = pad.shape
     passes = _passes(lattice, pad, fields)
-    team = ranks // lattice.teams
+    replica = ranks // lattice.replicas
     threads = thread_count() if ranks == 1 else 1
-    ky_sizes = ceil((ny // 2 + 1) / team)
-    team_kz = ceil((nz // 2 + 1) / lattice.teams)
-    row = COMPLEX_BYTES * float(fields) * ceil(team_kz / passes.kz_ranges)
-    transforms = row * (lattice.shape[0] * min(ny, 2 * ky_sizes) + (ny if team > 1 else 0))
-    plane = FLOAT_BYTES * (WeightedField.ROOM * lattice.shape[1] + 2 * ny) * nz
+    ky_sizes = ceil((ny // 2 + 1) / replica)
+    replica_kz = ceil((nz // 2 + 1) / lattice.replicas)
+    row = COMPLEX_BYTES * float(fields) * ceil(replica_kz / passes.kz_ranges)
+    transforms = row * (lattice.shape[0] * min(ny, 2 * ky_sizes) + (ny if replica > 1 else 0))
+    plane = FLOAT_BYTES * (WeightedField.WORK_PLANES * lattice.shape[1] + 2 * ny) * nz
     tile = FLOAT_BYTES * (_PARTS * fields + products + 2 * results) * (nx / 2) * _TILE
     held = ceil(results / ceil(results / passes.results_held))
-    one_result = FLOAT_BYTES * pad.lags[0] * ky_sizes * (pad.lags[2] if passes.sums_z else team_kz)
+    one_result = (
+        FLOAT_BYTES * pad.lags[0] * ky_sizes * (pad.lags[2] if passes.sums_z else replica_kz)
+    )
     sums = FLOAT_BYTES * results * most_shells(lattice, reach)
     return sums + held * one_result + max(transforms + threads * max(plane, tile), 2 * one_result)
 
@@ -143,12 +145,12 @@ def correlate(
     kz = own_share(shells.padding.shape[2] // 2 + 1, shells.comm, ranks)
     table = np.array(products)
     sums = np.zeros((results, len(shells.separations)))
-    for turn in (
+    for batch in (
         np.array_split(np.arange(results), ceil(results / passes.results_held)) if kz else ()
     ):
-        some, mixed = (table[turn], None) if mixing is None else (table, mixing[turn])
+        some, mixed = (table[batch], None) if mixing is None else (table, mixing[batch])
         halfway = list(_back_along_x(shells, fields, some, mixed, passes, kz))
-        sums[turn] = thread_map(lambda one: _finish(shells, one, passes, kz), halfway)
+        sums[batch] = thread_map(lambda one: _finish(shells, one, passes, kz), halfway)
         del halfway
     for row in sums:
         row[:] = sum_over_ranks(ranks, row) / (_SIGNS * np.prod(shells.padding.shape, dtype=float))
@@ -163,7 +165,7 @@ def _back_along_x(
     passes: _Passes,
     kz: range,
 ) -> NDArray:
-    """(results, x, this rank's abs(ky), z), with the team's kz for z unless ``passes.sums_z``."""
+    """(results, x, this rank's abs(ky), z or this replica's kz), as ``passes.sums_z`` says."""
     pad = shells.padding
     comm = shells.comm
     nx, ny, nz = pad.shape
@@ -179,23 +181,23 @@ def _back_along_x(
         shape = (planes, count, len(transform.ky), len(part))
         if pool is None:
             pool = np.empty(int(np.prod(shape[:-1]) * max(np.diff(cuts))), complex)
-        sheets = pool[: np.prod(shape)].reshape(shape)
-        transform.stack_along_z_and_y(fields, sheets)
+        ky_slices = pool[: np.prod(shape)].reshape(shape)
+        transform.stack_along_z_and_y(fields, ky_slices)
 
-        def some_sheets(
-            numbers: Sequence[int], transform: Transform = transform, sheets: NDArray = sheets
+        def some_slices(
+            numbers: Sequence[int], transform: Transform = transform, ky_slices: NDArray = ky_slices
         ) -> None:
-            multiplier = _Multiplier(transform, sheets, products, mixing)
+            multiplier = _Multiplier(transform, ky_slices, products, mixing)
             part = transform.kz
-            room = np.empty((results, pad.lags[0], len(part)))
+            space = np.empty((results, pad.lags[0], len(part)))
             for j in numbers:
-                after_x = room if passes.sums_z else out[:, :, j, part.start - kz.start :]
+                after_x = space if passes.sums_z else out[:, :, j, part.start - kz.start :]
                 for place, tile in multiplier(ky_sizes[j]):
                     after_x[..., place] = _cosine_transform(tile, 1, nx, pad.lags[0])
                 if passes.sums_z:
-                    out[:, :, j] += _cosine_transform(room, 2, nz, pad.lags[2], part)
+                    out[:, :, j] += _cosine_transform(space, 2, nz, pad.lags[2], part)
 
-        in_threads(some_sheets, range(len(ky_sizes)))
+        in_threads(some_slices, range(len(ky_sizes)))
     return out
 
 
@@ -203,32 +205,32 @@ class _Multiplier:
     """One thread's work space for the last transform and the products."""
 
     def __init__(
-        self, transform: Transform, sheets: NDArray, products: NDArray, mixing: NDArray | None
+        self, transform: Transform, ky_slices: NDArray, products: NDArray, mixing: NDArray | None
     ) -> None:
         self.transform = transform
-        self.sheets = sheets
+        self.ky_slices = ky_slices
         self.products = products
         self.mixing = mixing
         nx, ny, _ = transform.shape
         self.ky_size = abs(frequencies(ny))[transform.ky]
         tiles = ceil(len(transform.kz) / _TILE)
         self.width = ceil(len(transform.kz) / tiles)
-        self.room = np.zeros((nx, self.width), complex)
+        self.space = np.zeros((nx, self.width), complex)
         self.shape = (nx // 2 + 1, self.width)
         self.modes = (nx // 2 + 1) * self.width
         blocks = ceil(self.modes / _BLOCK)
-        self.unpacked = np.zeros((sheets.shape[1], _PARTS, blocks * _BLOCK + _BLOCK // 8))
+        self.unpacked = np.zeros((ky_slices.shape[1], _PARTS, blocks * _BLOCK + _BLOCK // 8))
         self.multiplied = np.empty((len(products), blocks * _BLOCK))
 
     def __call__(self, ky_size: int) -> Iterator[tuple[slice, NDArray]]:
         """For one abs(ky), each tile of the range of kz, and its results: (n, abs(kx), kz)."""
         both_signs = np.flatnonzero(self.ky_size == ky_size)[[0, -1]]  # one twice at 0 and Nyquist
-        for start in range(0, self.sheets.shape[-1], self.width):
-            tile = self.sheets[..., start : start + self.width]
+        for start in range(0, self.ky_slices.shape[-1], self.width):
+            tile = self.ky_slices[..., start : start + self.width]
             for field, unpacked in enumerate(self.unpacked):
                 for index, parts in zip(both_signs, (unpacked[:_SIGNS], unpacked[_SIGNS:])):
-                    self.transform.along_x(tile[:, field, index], self.room)
-                    _unpack(self.room, parts)
+                    self.transform.along_x(tile[:, field, index], self.space)
+                    _unpack(self.space, parts)
             _multiply(self.unpacked, self.products, self.multiplied)
             mixed = self.multiplied if self.mixing is None else self.mixing @ self.multiplied
             mixed = mixed[:, : self.modes].reshape(-1, *self.shape)
@@ -243,13 +245,13 @@ def _finish(shells: LagShells, halfway: NDArray, passes: _Passes, kz: range) -> 
     _, own_ky, depth = halfway.shape
     rows = exchange(comm, halfway.reshape(-1, depth), np.diff(shells.slab_edges) * own_ky)
     planes = shells.own_planes
-    sheets = np.array([len(range(rank, ny // 2 + 1, comm.size)) for rank in range(comm.size)])
+    ky_slices = np.array([len(range(rank, ny // 2 + 1, comm.size)) for rank in range(comm.size)])
     # The rows have arrived by rank, then plane, then ky.
     place, rank = np.divmod(np.arange(ny // 2 + 1), comm.size)
-    first_rows = (np.cumsum(sheets) - sheets)[rank] * len(planes) + place
+    first_rows = (np.cumsum(ky_slices) - ky_slices)[rank] * len(planes) + place
     sums = np.zeros(len(shells.separations))
     for i, x_lag in enumerate(planes):
-        plane = _cosine_transform(rows[None, first_rows + i * sheets[rank]], 1, ny, pad.lags[1])
+        plane = _cosine_transform(rows[None, first_rows + i * ky_slices[rank]], 1, ny, pad.lags[1])
         if not passes.sums_z:
             plane = _cosine_transform(plane, 2, nz, pad.lags[2], kz)
         shells.add_plane(x_lag, np.ascontiguousarray(plane[0]), sums)
@@ -258,9 +260,9 @@ def _finish(shells: LagShells, halfway: NDArray, passes: _Passes, kz: range) -> 
 
 @lru_cache(maxsize=16)
 def _cosine_matrix(period: int, lags: int, k: range) -> NDArray:
-    turns = np.outer(np.arange(lags), k) % period
+    phases = np.outer(np.arange(lags), k) % period
     signs_of_k = np.where(2 * np.array(k) % period, 2, 1)
-    return np.cos(2 * np.pi * turns / period) * signs_of_k
+    return np.cos(2 * np.pi * phases / period) * signs_of_k
 
 
 def _cosine_transform(
@@ -282,10 +284,10 @@ def _cosine_transform(
 
 
 @compiled
-def _unpack(sheet: NDArray, out: NDArray) -> None:
-    """Lay a sheet out as four rows over (abs(kx), kz): Re and Im at +kx, then at -kx."""
-    nx, width = sheet.shape
-    numbers = sheet.view(np.float64)
+def _unpack(ky_slice: NDArray, out: NDArray) -> None:
+    """Lay a ky slice out as four rows over (abs(kx), kz): Re and Im at +kx, then at -kx."""
+    nx, width = ky_slice.shape
+    numbers = ky_slice.view(np.float64)
     for side in range(2):
         real = out[2 * side]
         imaginary = out[2 * side + 1]

@@ -74,14 +74,14 @@ class Field:
     lattice : Lattice
         The nodes.
     comm : MPI.Comm
-        The ranks that share them: one team, if the lattice has several.
+        The ranks that share them: one replica, if the lattice has several.
     values : ndarray, (planes of this rank, ny, nz)
         The weights.
     r_min, r_max : float, optional
         The distances from the observer, in Mpc/h, between which the painted objects lie.
-        Interlacing and compensation leave faint ripples beyond them.
-    teams : MPI.Comm, optional
-        The ranks of all the teams.
+        Interlacing and compensation leave faint ringing beyond them.
+    replicas : MPI.Comm, optional
+        The ranks of all the replicas.
     """
 
     lattice: Lattice
@@ -89,7 +89,7 @@ class Field:
     values: NDArray
     r_min: float = 0.0
     r_max: float = np.inf
-    teams: Comm | None = None
+    replicas: Comm | None = None
 
     @cached_property
     def x(self) -> NDArray:
@@ -113,8 +113,8 @@ class Field:
 
     @property
     def all_ranks(self) -> Comm:
-        """Those of every team."""
-        return self.comm if self.teams is None else self.teams
+        """Those of every replica."""
+        return self.comm if self.replicas is None else self.replicas
 
     def distances(self) -> Iterator[NDArray]:
         """The distance of each node from the observer, a plane at a time."""
@@ -144,7 +144,7 @@ class Field:
         """The field wrapped onto a smaller periodic ``lattice``, first node on first node."""
         start = int(slab_edges(self.lattice.shape[0], self.comm.size)[self.comm.rank])
         values = wrap_block(self.comm, self.values, (start, 0, 0), lattice.shape)
-        return Field(lattice, self.comm, values, teams=self.teams)
+        return Field(lattice, self.comm, values, replicas=self.replicas)
 
     def moved_to(self, lattice: Lattice) -> Field:
         """The field on ``lattice``, another block of the same nodes: cut off, or padded with 0."""
@@ -167,7 +167,7 @@ class Field:
     def tapered(self, r_min: float, r_max: float, width: float) -> Field:
         """The field brought smoothly to 0 outside a range of distance.
 
-        Ripples alternate from node to node. A sharp cut would turn them into large-scale power.
+        Ringing alternates from node to node. A sharp cut would turn it into large-scale power.
 
         Parameters
         ----------

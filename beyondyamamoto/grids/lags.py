@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
+from ..options.checks import ROUNDING, SINGLE_ROUNDING
 from .collective import Comm, slab_edges, sum_over_ranks
 from .lattice import Lattice
 from .transform import fast_size
@@ -16,11 +17,9 @@ from .transform import fast_size
 # With unequal cells, shells are exact out to this many cells, and this many to a cell beyond.
 _EXACT_CELLS = 12
 _SHELLS_PER_CELL = 256
-# Allowances for rounding: in a length, in a count of cells, and in a share of a lag.
+# Allowances for rounding, in the length of a lag.
 _SAME_LENGTH = 1e-13
 _SAME_REACH = 1e-12
-_WHOLE_CELL = 1e-9
-_NO_SHARE = 1e-6
 _TOO_LONG = 2**32 - 1  # in place of a shell
 
 
@@ -34,7 +33,7 @@ class Padding(NamedTuple):
 def padding(lattice: Lattice, reach: float) -> Padding:
     """The padding that ``lattice`` needs for lags up to ``reach`` Mpc/h long."""
     lags = tuple(
-        int(min(count, reach / cell + 1 + _WHOLE_CELL))
+        int(min(count, reach / cell + 1 + ROUNDING))
         for count, cell in zip(lattice.shape, lattice.cell)
     )
     shape = tuple(fast_size(count + lag - 1) for count, lag in zip(lattice.shape, lags))
@@ -56,7 +55,7 @@ class LagShells:
     Parameters
     ----------
     comm : MPI.Comm
-        The ranks of one team, which share the lags in slabs along x.
+        The ranks of one replica, which share the lags in slabs along x.
     lattice : Lattice
         The nodes.
     reach : float
@@ -87,7 +86,7 @@ class LagShells:
             self.slack = 0.0
         else:
             near = _lengths(x[:_EXACT_CELLS], y[:_EXACT_CELLS], z[:_EXACT_CELLS])
-            near = np.unique(near[near < (_EXACT_CELLS - _NO_SHARE) * cell])
+            near = np.unique(near[near < (_EXACT_CELLS - SINGLE_ROUNDING) * cell])
             step = 1 / _SHELLS_PER_CELL
             far = cell * np.arange(_EXACT_CELLS, max(longest / cell, _EXACT_CELLS) + 2 * step, step)
             self.separations = np.append(near, far)
@@ -155,7 +154,7 @@ def _place_lags(
                 shell = np.searchsorted(separations, length * (1 + _SAME_LENGTH), side="right") - 1
             above = (length - separations[shell]) / (separations[shell + 1] - separations[shell])
             below[i, j, k] = shell
-            share[i, j, k] = above if above >= _NO_SHARE else 0.0
+            share[i, j, k] = above if above >= SINGLE_ROUNDING else 0.0
 
 
 @compiled

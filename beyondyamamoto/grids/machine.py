@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
-from ..exceptions import warn
+from ..options.exceptions import warn
 
 ALONE_VARIABLE = "BEYONDYAMAMOTO_ALONE"  # if set, tasks that are each alone are meant to be
 # How launchers tell a task that it is one of several. SLURM_NTASKS alone does not: a batch script

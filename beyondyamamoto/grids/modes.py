@@ -13,7 +13,7 @@ from ..maths.harmonics import fill_harmonics
 from ..maths.jit import compiled
 from .collective import sum_over_ranks
 from .field import Field
-from .teams import own_share
+from .replicas import own_share
 from .threads import in_threads, thread_map, thread_slices
 from .transform import Transform, frequencies
 from .weights import Weighting, unweighted
@@ -29,7 +29,7 @@ _MODE = np.dtype(
         ("bin", np.int32),
         ("copies", float),  # the number of modes that this one stands for
         ("compensation", float),
-        ("index", np.uint32),  # in its flattened sheet
+        ("index", np.uint32),  # in its flattened ky slice
     ]
 )
 
@@ -66,7 +66,7 @@ class _ModeBlocks(NamedTuple):
     keep_zero_mode: bool
 
 
-class _Sheet(NamedTuple):
+class _KySlice(NamedTuple):
     """Where the modes of one ky are."""
 
     kz_count: int
@@ -110,13 +110,13 @@ class BinnedModes:
         self._work: NDArray | None = None
 
         factors = [compensation(2 * np.pi * frequencies(count) / count) for count in shape]
-        by_sheet = thread_map(
-            lambda iy: _modes_of_sheet(binning, factors, iy, kz), self.transform.ky
+        by_slice = thread_map(
+            lambda iy: _modes_of_slice(binning, factors, iy, kz), self.transform.ky
         )
-        starts = np.cumsum([0, *map(len, by_sheet)])
-        self._sheets = [_locate(modes["index"], len(kz), at) for modes, at in zip(by_sheet, starts)]
-        modes = np.concatenate([np.empty(0, _MODE), *by_sheet])
-        del by_sheet
+        starts = np.cumsum([0, *map(len, by_slice)])
+        self._slices = [_locate(modes["index"], len(kz), at) for modes, at in zip(by_slice, starts)]
+        modes = np.concatenate([np.empty(0, _MODE), *by_slice])
+        del by_slice
 
         bins = len(binning.edges) - 1
         copies = modes["copies"]
@@ -137,7 +137,7 @@ class BinnedModes:
             return sum_over_ranks(self.comm, sums) / self.count
 
     def allocate(self, count: int) -> NDArray:
-        """Room for ``count`` transforms: (blocks, count, real and imaginary, BLOCK)."""
+        """Space for ``count`` transforms: (blocks, count, real and imaginary, BLOCK)."""
         return np.zeros((len(self._blocks.bins), count, 2, BLOCK), self.dtype)
 
     def store(
@@ -159,15 +159,15 @@ class BinnedModes:
         transform = self.transform
         self._work = work = transform.along_z_and_y(field, weighting, self._work)
 
-        def some_sheets(numbers: Sequence[int]) -> None:
-            room = np.empty((len(work), len(transform.kz)), work.dtype)
+        def some_slices(numbers: Sequence[int]) -> None:
+            space = np.empty((len(work), len(transform.kz)), work.dtype)
             for number in numbers:
-                kz_count, places, start = self._sheets[number]
+                kz_count, places, start = self._slices[number]
                 if kz_count:
-                    transform.along_x(work[:, number, :kz_count], room)
-                    _gather(room.ravel(), places, start, slot, spectra)
+                    transform.along_x(work[:, number, :kz_count], space)
+                    _gather(space.ravel(), places, start, slot, spectra)
 
-        in_threads(some_sheets, range(len(self._sheets)))
+        in_threads(some_slices, range(len(self._slices)))
 
     def contract(self, spectra: NDArray, table: CouplingTable) -> NDArray:
         """The compensated mean over each bin of sum_m Y_lm(k) sum_ab C_mab F_a conj(F_b).
@@ -194,8 +194,8 @@ class BinnedModes:
         return self._mean(np.sum(thread_map(some_blocks, thread_slices(len(spectra), BLOCK)), 0))
 
 
-def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, own: range) -> NDArray:
-    """The binned modes with one ky and the team's ``own`` kz, as an array of ``_MODE``."""
+def _modes_of_slice(binning: Binning, factors: list[NDArray], iy: int, own: range) -> NDArray:
+    """The binned modes with one ky and the replica's ``own`` kz, as an array of ``_MODE``."""
     kx, ky, kz = binning.axes
     # The squares are summed and compared as nbodykit does, so that a mode on a bin edge falls
     # the same way.
@@ -225,9 +225,9 @@ def _modes_of_sheet(binning: Binning, factors: list[NDArray], iy: int, own: rang
     return np.concatenate([modes, partners])
 
 
-def _locate(index: NDArray, row_length: int, start: int) -> _Sheet:
+def _locate(index: NDArray, row_length: int, start: int) -> _KySlice:
     kz_count = int((index % row_length).max()) + 1 if len(index) else 0
-    return _Sheet(kz_count, index.copy(), int(start))
+    return _KySlice(kz_count, index.copy(), int(start))
 
 
 def _in_blocks(values: NDArray) -> NDArray:
@@ -239,10 +239,10 @@ def _in_blocks(values: NDArray) -> NDArray:
 
 
 @compiled
-def _gather(sheet: NDArray, index: NDArray, start: int, slot: int, spectra: NDArray) -> None:
+def _gather(ky_slice: NDArray, index: NDArray, start: int, slot: int, spectra: NDArray) -> None:
     for i in range(len(index)):
         block, place = divmod(np.uint64(start + i), np.uint64(BLOCK))
-        value = sheet[index[i]]
+        value = ky_slice[index[i]]
         spectra[block, slot, _REAL, place] = value.real
         spectra[block, slot, _IMAGINARY, place] = value.imag
 

@@ -11,10 +11,11 @@ from pmesh.window import Affine, methods
 
 from .assignment import MassAssignment
 from .collective import Comm, exchange, slab_edges, sum_over_ranks
+from .cost import slab_bytes
 from .field import Field, wrap_block
 from .lattice import Lattice
+from .replicas import split_into_replicas
 from .splines import WEIGHT, depositor, sorted_rows
-from .teams import split_into_teams
 from .threads import thread_count, thread_map, thread_slices
 
 # The number of nodes that each B-spline touches along an axis. pmesh paints the other resamplers.
@@ -30,7 +31,9 @@ _SPLINE_WIDTHS = {
 }
 _STRIPES = 16  # of planes for each thread, so that they share a survey of any shape evenly
 _RANGE_STEP = 1 / 16  # cells
-REPLICATED_CELLS = 2**23  # the largest mesh of which every rank may hold a copy
+CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
+_BYTES_PER_OBJECT = 100  # of a chunk that is being painted
+WHOLE_MESH_CELLS = 2**23  # the largest mesh of which every rank may hold a copy
 
 
 class Points(NamedTuple):
@@ -68,6 +71,16 @@ def paint(
     return painter.finish()
 
 
+def painting_bytes(lattice: Lattice, assignment: MassAssignment, ranks: int) -> float:
+    """What `paint` takes on each of so many ``ranks``, for a ``lattice`` and an ``assignment``."""
+    ranks //= lattice.replicas
+    ghosts = 2 * assignment.ghost_cells + 1
+    sharing = 1 if np.prod(lattice.shape, dtype=float) <= WHOLE_MESH_CELLS else ranks
+    block = slab_bytes(np.add(lattice.shape, [ghosts * sharing, ghosts, ghosts]), sharing)
+    blocks, slabs = (3, 3) if assignment.interlaced else (2, 1)
+    return blocks * block + slabs * slab_bytes(lattice.shape, ranks) + _BYTES_PER_OBJECT * CHUNK
+
+
 def with_distances(field: Field, r_min: float, r_max: float, assignment: MassAssignment) -> Field:
     """Record between which distances a field has mass.
 
@@ -99,15 +112,15 @@ class Painter:
     ) -> None:
         self.lattice = lattice
         self.all_ranks = comm
-        comm, self.across = split_into_teams(comm, lattice.teams)
+        comm, self.across = split_into_replicas(comm, lattice.replicas)
         self.comm = comm
         self.assignment = assignment
         self.edges = slab_edges(lattice.shape[0], comm.size)
-        self.replicated = np.prod(lattice.shape) <= min(
-            REPLICATED_CELLS, objects / self.all_ranks.size
+        self.whole_mesh = np.prod(lattice.shape) <= min(
+            WHOLE_MESH_CELLS, objects / self.all_ranks.size
         )
-        self.start = 0 if self.replicated else int(self.edges[comm.rank])
-        stop = lattice.shape[0] if self.replicated else self.edges[comm.rank + 1]
+        self.start = 0 if self.whole_mesh else int(self.edges[comm.rank])
+        stop = lattice.shape[0] if self.whole_mesh else self.edges[comm.rank + 1]
         shape = np.array([stop - self.start, *lattice.shape[1:]]) + 2 * assignment.ghost_cells + 1
         self.shifts = [0, 1 / 2] if assignment.interlaced else [0]  # in cells
         self._rows = np.empty((0, WEIGHT + 1))  # used again, since fresh memory is slow to touch
@@ -128,7 +141,7 @@ class Painter:
             return rows, sorted_rows(points.position[part], points.weight[part], *place, rows)
 
         runs = thread_map(sort, thread_slices(len(points.weight)))
-        if self.comm.size > 1 and not self.replicated:
+        if self.comm.size > 1 and not self.whole_mesh:
             ((rows, plane_starts),) = runs
             self._deposit([exchange(self.comm, rows, np.diff(plane_starts[self.edges]))])
         elif len(runs) == 1 or resampler not in _SPLINE_WIDTHS:
@@ -143,8 +156,8 @@ class Painter:
                 [rows[starts[low] : starts[high]] for rows, starts in runs]
                 for low, high in zip(cuts, cuts[1:])
             ]
-            for turn in (0, 1):
-                thread_map(self._deposit, stripes[turn::2])
+            for parity in (0, 1):
+                thread_map(self._deposit, stripes[parity::2])
 
     def _deposit(self, runs: list[NDArray]) -> None:
         resampler = self.assignment.resampler.lower()
@@ -171,6 +184,6 @@ class Painter:
         ghosts = self.assignment.ghost_cells
         first = (self.start - ghosts, -ghosts, -ghosts)
         values = wrap_block(self.comm, self.blocks.pop(0), first, self.lattice.shape)
-        if self.across.size > 1:  # each team has painted its own objects
+        if self.across.size > 1:  # each replica has painted its own objects
             values = sum_over_ranks(self.across, values)
-        return Field(self.lattice, self.comm, values, teams=self.all_ranks)
+        return Field(self.lattice, self.comm, values, replicas=self.all_ranks)

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any, Callable
+from typing import Callable
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
@@ -42,7 +39,7 @@ def sorted_rows(
     corner, cell, shape : ndarray, (3,)
         The lowest node, and the sizes of a cell and of the mesh.
     out : ndarray, (n, 4)
-        Room for the rows.
+        Space for the rows.
     """
 
     x0, y0, z0 = corner
@@ -88,27 +85,6 @@ def _spline(width: int, u: float) -> tuple[int, tuple[float, float, float, float
     return first, (1.0, 0.0, 0.0, 0.0)
 
 
-@intrinsic
-def _add_four(context: Any, values: Any, start: Any, factor: Any, terms: Any) -> Any:
-    """``values[start : start + 4] += factor * terms`` in one step, which numba does not find."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, start, factor, terms = arguments
-        vector = ir.VectorType(ir.DoubleType(), 4)
-        numbers = factors = ir.Constant(vector, None)
-        for lane in range(vector.count):
-            place = ir.IntType(32)(lane)
-            numbers = builder.insert_element(numbers, builder.extract_value(terms, lane), place)
-            factors = builder.insert_element(factors, factor, place)
-        first = context.make_array(signature.args[0])(context, builder, array).data
-        address = builder.bitcast(builder.gep(first, [start]), vector.as_pointer())
-        total = builder.fadd(builder.load(address, align=8), builder.fmul(factors, numbers))
-        builder.store(total, address, align=8)
-        return context.get_dummy_value()
-
-    return numba.void(values, start, factor, terms), generate
-
-
 @lru_cache(maxsize=None)
 def depositor(width: int) -> Callable[[NDArray, NDArray, NDArray], None]:
     """The painting loop for a B-spline of this ``width``, which the compiler then unrolls."""
@@ -125,10 +101,7 @@ def depositor(width: int) -> Callable[[NDArray, NDArray, NDArray], None]:
                 for j in range(width):
                     weight = rows[n, WEIGHT] * x_weights[i] * y_weights[j]
                     node = np.uint64(((x + i) * ny + y + j) * nz + z)
-                    if width > 2:  # the block has a node to spare after each row
-                        _add_four(flat, node, weight, z_weights)  # type: ignore[call-arg]
-                    else:
-                        for k in range(width):
-                            flat[node + np.uint64(k)] += weight * z_weights[k]
+                    for k in range(width):
+                        flat[node + np.uint64(k)] += weight * z_weights[k]
 
     return deposit

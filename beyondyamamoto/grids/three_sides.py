@@ -17,15 +17,17 @@ from ..maths.geometry import NEAR_OBSERVER
 from ..maths.kernel import EVEN, ODD
 from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
 from ..maths.kernel_search import SeparatedKernel
-from .correlate import Product, correlate
+from ..options.checks import ROUNDING
+from .correlate import Product, correlate, correlation_bytes
+from .cost import Cost
 from .field import Field
 from .fitting import field_geometry, fitted_kernel, footprint_geometry
 from .lags import LagShells
+from .lattice import Lattice
 from .paint import Points
 from .weights import WeightedField
 
-_TAPER_CELLS = 3  # over which the ripples outside the fitted distances are brought to 0
-_ROUNDING = 1e-9  # widens the fitted separations, so that the end shells are inside
+_TAPER_CELLS = 3  # over which the ringing outside the fitted distances is brought to 0
 # Nodes nearest the observer are left out: always within this share of the greatest distance,
 # and further out, on one of this many steps, while they use at most this share of the tolerance.
 _CORE = 1 / 100
@@ -110,8 +112,8 @@ def shell_sums(
     taper = _TAPER_CELLS * max(shells.lattice.cell)
     diameter = 2 * (max(field.r_max for field in fields) + taper)
     span = Span(
-        max(shortest, separations[1]) * (1 - _ROUNDING),
-        min(separations[-1], diameter) * (1 + _ROUNDING),
+        max(shortest, separations[1]) * (1 - ROUNDING),
+        min(separations[-1], diameter) * (1 + ROUNDING),
     )
     inputs = [WeightedField(field) for field in fields]
     products = [Product(*pair) for pair in (*pairs, *plain_pairs)]
@@ -123,7 +125,7 @@ def shell_sums(
         return ShellSums(separations, correlate(shells, inputs, products), rows, error, 0)
 
     r_min, r_max, left_out = _fitted_range(list(ends.values()), target.tolerance)
-    # Outside its range the fit is unbounded, so the ripples there must go.
+    # Outside its range the fit is unbounded, so the ringing there must go.
     # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
     power = 2 if target.k_edges else 1
     if footprint is None:
@@ -154,6 +156,42 @@ def shell_sums(
     for panel in fit.panels:
         error[slice(*np.searchsorted(separations, panel.span))] = panel.error + left_out
     return ShellSums(separations, sums[:monopoles], rows, error, fit.size)
+
+
+def shell_sums_cost(
+    lattice: Lattice,
+    reach: float,
+    ranks: int,
+    size: int,
+    weighted: int,
+    plain: int,
+    pairings: int,
+    cross: bool,
+    combinations: int,
+) -> Cost:
+    """The cost of `shell_sums`, for either statistic.
+
+    Parameters
+    ----------
+    lattice, reach, ranks
+        The nodes, the longest lag in Mpc/h, and the number of ranks.
+    size : int
+        The number of radial functions.
+    weighted, plain : int
+        How many fields are transformed with each of those, and how many as they are.
+    pairings : int
+        Between how many pairs of fields the sums are taken.
+    cross : bool
+        Whether the two ends of a pair differ.
+    combinations : int
+        How many combinations of the products are transformed back for each pairing.
+    """
+    fields = weighted * size + plain
+    products = pairings * (1 + (size**2 if cross else size * (size + 1) // 2))
+    results = min(products, pairings * (1 + combinations))
+    return Cost(
+        fields + results, correlation_bytes(lattice, reach, ranks, fields, products, results)
+    )
 
 
 def _fitted_range(fields: Sequence[Field], tolerance: float) -> _FittedRange:

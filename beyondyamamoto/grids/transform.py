@@ -1,8 +1,8 @@
 """Distributed real Fourier transforms that skip zero padding and unwanted modes.
 
 ducc0 transforms z and y one plane at a time, while the plane is in cache. One exchange then
-gives each rank the whole (x, kz) array of each of its values of ky, here called a sheet, and x
-is transformed a sheet at a time. Both signs of a ky go to the same rank.
+gives each rank the whole (x, kz) array of each of its values of ky, here called a ky slice, and x
+is transformed a ky slice at a time. Both signs of a ky go to the same rank.
 """
 
 from __future__ import annotations
@@ -62,10 +62,10 @@ def _copy_padded(source: NDArray, target: NDArray) -> None:
 class _Plane:
     """One thread's work space for the transforms along z and y."""
 
-    def __init__(self, transform: Transform, rows: int, room: int) -> None:
+    def __init__(self, transform: Transform, rows: int, space: int) -> None:
         _, ny, nz = transform.shape
         kz = transform.kz
-        self.real = np.zeros((room, rows, nz), transform.dtype)
+        self.real = np.zeros((space, rows, nz), transform.dtype)
         self.rows = slice(0, 0)
         self._after_z = np.zeros((ny, nz // 2 + 1), transform.complex_dtype)
         self._wanted = self._after_z[:, kz.start : kz.stop]
@@ -109,7 +109,7 @@ class Transform:
     Attributes
     ----------
     ky : ndarray
-        The index along y of each of this rank's sheets, in order of absolute frequency.
+        The index along y of each of this rank's ky slices, in order of absolute frequency.
     """
 
     def __init__(
@@ -137,13 +137,13 @@ class Transform:
         self._slab_sizes = np.diff(slab_edges(planes, comm.size))
 
         # The exchange buffer holds rows of kz, ordered by rank, then plane, then ky.
-        sheets = np.array([len(ky) for ky in ky_by_rank])
-        self._counts = sheets * self._slab_sizes[comm.rank]
+        ky_slices = np.array([len(ky) for ky in ky_by_rank])
+        self._counts = ky_slices * self._slab_sizes[comm.rank]
         self._all_ky = np.concatenate(ky_by_rank)
         self._first_rows = np.concatenate(
-            [self._counts[:rank].sum() + np.arange(count) for rank, count in enumerate(sheets)]
+            [self._counts[:rank].sum() + np.arange(count) for rank, count in enumerate(ky_slices)]
         )
-        self._row_steps = np.repeat(sheets, sheets)
+        self._row_steps = np.repeat(ky_slices, ky_slices)
         self._buffer = np.empty((self._counts.sum(), len(self.kz)), self.complex_dtype)
         self._ky_by_rank = ky_by_rank
 
@@ -167,7 +167,7 @@ class Transform:
 
         Returns
         -------
-        ndarray, (planes, sheets, kz)
+        ndarray, (planes, ky slices, kz)
         """
         if out is None:
             out = np.empty((self.planes, len(self.ky), len(self.kz)), self.complex_dtype)
@@ -181,7 +181,7 @@ class Transform:
         )
 
         def some_planes(planes: Sequence[int]) -> None:
-            work = _Plane(self, field.values.shape[1], room=1)
+            work = _Plane(self, field.values.shape[1], space=1)
             for plane in planes:
                 rows = work.start(field, plane)
                 real = work.real[0, rows]
@@ -204,17 +204,17 @@ class Transform:
         ----------
         fields : sequence of WeightedField
             What to transform.
-        out : ndarray, (planes, all their weightings, sheets, kz)
-            Room for the result.
+        out : ndarray, (planes, all their weightings, ky slices, kz)
+            Space for the result.
         """
         comm = self.comm
         count = out.shape[1]
         others = [ky[:0] if rank == comm.rank else ky for rank, ky in enumerate(self._ky_by_rank)]
-        sent_sheets = np.array([len(ky) for ky in others])
+        sent_slices = np.array([len(ky) for ky in others])
         sent_ky = np.concatenate(others)
         # The buffer holds rows of kz, ordered by rank, then weighting, then ky.
-        steps = np.repeat(sent_sheets, sent_sheets)
-        before = np.repeat(np.cumsum(sent_sheets) - sent_sheets, sent_sheets)
+        steps = np.repeat(sent_slices, sent_slices)
+        before = np.repeat(np.cumsum(sent_slices) - sent_slices, sent_slices)
         first_rows = np.arange(len(sent_ky)) + (count - 1) * before
         buffer = np.empty((count * len(sent_ky), len(self.kz)), self.complex_dtype)
         own_rows = np.arange(len(self.ky))
@@ -222,7 +222,7 @@ class Transform:
         plane_rows = count * len(self.ky)
 
         def some_planes(planes: Sequence[int]) -> None:
-            work = _Plane(self, fields[0].field.values.shape[1], WeightedField.ROOM)
+            work = _Plane(self, fields[0].field.values.shape[1], WeightedField.WORK_PLANES)
             for plane in planes:
                 has_one = plane < self._slab_sizes
                 slot = 0
@@ -236,37 +236,37 @@ class Transform:
                 if comm.size > 1:
                     sizes = plane_rows * (has_one & (np.arange(comm.size) != comm.rank))
                     arriving = (sizes, sizes * (edges[:-1] + plane))
-                    leaving = (slot * sent_sheets, count * (np.cumsum(sent_sheets) - sent_sheets))
+                    leaving = (slot * sent_slices, count * (np.cumsum(sent_slices) - sent_slices))
                     exchange_into(comm, buffer, leaving, out.reshape(-1, len(self.kz)), arriving)
 
         in_threads(some_planes, range(self._slab_sizes.max()))
 
-    def along_x(self, sheet: NDArray, room: NDArray) -> NDArray:
+    def along_x(self, ky_slice: NDArray, space: NDArray) -> NDArray:
         """The last transform.
 
         Parameters
         ----------
-        sheet : ndarray, (planes, n)
-            Some of the kz of one sheet.
-        room : ndarray, (kx, n or more)
+        ky_slice : ndarray, (planes, n)
+            Some of the kz of one ky slice.
+        space : ndarray, (kx, n or more)
             Whose first columns get the result, and are returned.
         """
-        part = room[:, : sheet.shape[1]]
-        if self.planes == len(room):
-            return fft.c2c(sheet, axes=(0,), out=part)
-        _copy_padded(sheet, room)
+        part = space[:, : ky_slice.shape[1]]
+        if self.planes == len(space):
+            return fft.c2c(ky_slice, axes=(0,), out=part)
+        _copy_padded(ky_slice, space)
         return fft.c2c(part, axes=(0,), out=part)
 
     def forward(self, field: Field, weighting: Weighting = unweighted) -> NDArray:
-        """The whole transform of ``field`` with a ``weighting``: (kx, sheets, kz)."""
-        sheets = self.along_z_and_y(field, weighting)
+        """The whole transform of ``field`` with a ``weighting``: (kx, ky slices, kz)."""
+        ky_slices = self.along_z_and_y(field, weighting)
         if self.planes < self.shape[0]:
-            padding = np.zeros((self.shape[0] - self.planes, *sheets.shape[1:]), sheets.dtype)
-            sheets = np.concatenate([sheets, padding])
+            padding = np.zeros((self.shape[0] - self.planes, *ky_slices.shape[1:]), ky_slices.dtype)
+            ky_slices = np.concatenate([ky_slices, padding])
         return (
-            fft.c2c(sheets, axes=(0,), out=sheets, nthreads=thread_count())
-            if sheets.size
-            else sheets
+            fft.c2c(ky_slices, axes=(0,), out=ky_slices, nthreads=thread_count())
+            if ky_slices.size
+            else ky_slices
         )
 
     def inverse(self, spectrum: NDArray) -> NDArray:

@@ -12,13 +12,12 @@ from ..maths.couplings import Harmonic
 from ..maths.harmonics import fill_polar_factor
 from ..maths.jit import compiled
 from ..maths.kernel_fit import RadialBasis
+from ..options.checks import SINGLE_ROUNDING
 from .field import Field
 
 # weighting(field, plane, first_row, out) writes rows of one weighted plane to the start of the
 # rows of out.
 Weighting = Callable[[Field, int, int, NDArray], None]
-
-_ON_OBSERVER = 1e-6  # cells: a node this near the observer has no direction
 
 
 def unweighted(field: Field, plane: int, first_row: int, out: NDArray) -> None:
@@ -53,7 +52,7 @@ def harmonic_weighting(
     x = field.x / unit
     y = field.lattice.axis(1) / unit
     z = field.lattice.axis(2) / unit
-    cut = max(r_min, _ON_OBSERVER * min(field.lattice.cell)) / unit
+    cut = max(r_min, SINGLE_ROUNDING * min(field.lattice.cell)) / unit
 
     def weighting(field: Field, plane: int, first_row: int, out: NDArray) -> None:
         values = field.values[plane, first_row:]
@@ -129,17 +128,17 @@ class WeightedField:
         it, as in `Field.tapered`.
     """
 
-    ROOM: ClassVar[int] = 3  # the planes of work space that it needs
+    WORK_PLANES: ClassVar[int] = 3  # the planes of work space that it needs
 
     field: Field
     basis: RadialBasis | None = None
     count: int = 1
     taper: float = 0.0
 
-    def planes(self, plane: int, rows: slice, room: NDArray) -> Iterator[NDArray]:
-        """Some ``rows`` of one ``plane`` with each weight in turn, written in ``room``."""
+    def planes(self, plane: int, rows: slice, space: NDArray) -> Iterator[NDArray]:
+        """Some ``rows`` of one ``plane`` with each weight in turn, written in ``space``."""
         field = self.field
-        lower, upper, argument = room
+        lower, upper, argument = space
         if self.basis is None:
             unweighted(field, plane, rows.start, lower)
             yield lower
@@ -149,7 +148,7 @@ class WeightedField:
         across = field.x[plane] ** 2 + field.lattice.axis(1)[rows] ** 2
         limits = (basis.r_min, basis.r_max, self.taper)
         z = field.lattice.axis(2)
-        _first_degrees(field.values[plane, rows], spans, across, z, limits, basis.power, *room)
+        _first_degrees(field.values[plane, rows], spans, across, z, limits, basis.power, *space)
         for degree in range(self.count):
             if degree > 1:
                 _next_degree(spans, argument, upper, lower)
@@ -171,7 +170,7 @@ def _first_degrees(
 ) -> None:
     """The tapered values times u_0 and u_1, and the argument t of the Chebyshev polynomials."""
     r_min, r_max, taper = limits
-    inner_slope = 1 / max(min(taper, r_min), _ON_OBSERVER * taper)
+    inner_slope = 1 / max(min(taper, r_min), SINGLE_ROUNDING * taper)
     log_range = np.log(r_max / r_min)
     for j in range(len(values)):
         start, stop = spans[j]

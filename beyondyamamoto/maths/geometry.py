@@ -22,7 +22,6 @@ _ANGULAR_FLOOR = 1e-9
 _CLOSE_PAIR_FLOOR = 1e-6
 _NEAREST = 1e-9  # of the greatest distance: a point on the observer is moved this far off
 _ANGULAR_POINTS = 2000  # whose pairs give the opening angles
-_COSINE_STEPS = 4096  # in a table that spares each pair its arccos
 _HALF_TURN = 180  # the angular profile has one step for each degree
 _CLOSE_PAIRS = 0.03  # the share of the pairs, closest first, that defines a density of 1
 _FILLING_POINTS = {"across": 10, "deep": 20}
@@ -139,15 +138,11 @@ def _radial_profile(r: NDArray, weight: NDArray, r_min: float, r_max: float) -> 
 def _pairs_by_angle(unit: NDArray, weight: NDArray, edges: NDArray) -> NDArray:
     """The weight of all ordered pairs, self-pairs too, in bins of 1 - cos(opening angle)."""
     counts = np.zeros(len(edges) - 1)
-    first_guess = np.searchsorted(edges[1:-1], np.arange(2 * _COSINE_STEPS + 1) / _COSINE_STEPS)
     for i in range(len(unit)):
         counts[0] += weight[i] ** 2
         for j in range(i):
             cosine = unit[i, 0] * unit[j, 0] + unit[i, 1] * unit[j, 1] + unit[i, 2] * unit[j, 2]
-            versine = min(max(1 - cosine, 0.0), edges[-1])
-            step = first_guess[int(versine * _COSINE_STEPS)]
-            while versine > edges[step + 1]:
-                step += 1
+            step = np.searchsorted(edges[1:-1], 1 - cosine)
             counts[step] += 2 * weight[i] * weight[j]
     return counts
 

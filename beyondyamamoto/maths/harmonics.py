@@ -42,7 +42,7 @@ def fill_polar_factor(ell: int, m: int, z: NDArray, out: NDArray, scratch: NDArr
     z : ndarray, (n,)
         The cosine of the polar angle.
     out, scratch : ndarray, (n,) or longer
-        Room for the result, and for the previous degree.
+        Space for the result, and for the previous degree.
     """
     start = (2.0 if m else 1.0) / (4 * np.pi)
     for j in range(1, m + 1):

@@ -2,8 +2,7 @@
 
 Each end's field is b delta + f (d^2/dr^2 + (alpha/r) d/dr) nabla^-2 delta. Then::
 
-    xi(r1, r2) = sum_terms amplitude * shape(r1, r2, Delta) * int dk k^(2-n) P(k) j_L(k Delta) / 2
-    pi^2
+    xi = sum of amplitude * shape(r1, r2, Delta) * int dk k^(2-n) P(k) j_L(k Delta) / (2 pi^2)
 
 Each shape depends only on the pair's triangle, and each amplitude is a product of the ends'
 parameters, so one pass over a survey's pairs serves every b, f and alpha.
@@ -67,7 +66,7 @@ def amplitudes(first: Parameters, second: Parameters) -> NDArray:
 def term_shapes(
     r1: NDArray, r2: NDArray, separation: NDArray, alpha1: NDArray, alpha2: NDArray
 ) -> NDArray:
-    """The shape of each of `TERMS`: (terms, n).
+    """The shape of each of `TERMS`: (n, terms).
 
     Parameters
     ----------
@@ -76,7 +75,7 @@ def term_shapes(
     alpha1, alpha2 : ndarray, (n,)
         The part of alpha that varies with distance, at each end.
     """
-    shapes = np.empty((_TERM_COUNT, len(r1)))
+    shapes = np.empty((len(r1), _TERM_COUNT))
     for i in range(len(r1)):
         # The cosines between the separation and each end, and between the ends.
         squares = (r2[i] - r1[i]) * (r2[i] + r1[i])
@@ -108,5 +107,5 @@ def term_shapes(
             g1 * g2 * (c / 3 - m1 * m2),
         )
         for term in range(_TERM_COUNT):
-            shapes[term, i] = row[term]
+            shapes[i, term] = row[term]
     return shapes

@@ -15,18 +15,19 @@ from threadpoolctl import threadpool_limits
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.inputs import input_attrs
 from ..catalogs.mesh_norm import MESH_NORM, checked_norm
+from ..estimator.matrices import MatrixMethods
+from ..estimator.saving import comm_of_copy, load_state, restore, save_state
+from ..grids.cost import require_memory
 from ..grids.lattice import Lattice
 from ..grids.machine import warn_of_lone_tasks
-from ..grids.memory import require_memory
 from ..grids.modes import BinnedModes, Binning
 from ..grids.transform import with_quick_sizes
+from ..options.spelling import named, option
 from ..results.binned import BinnedTable, structured
 from ..results.bins import bin_means
 from ..results.spectrum import Spectrum, edge_attrs
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..results.views import measurement_of
-from ..saving import comm_of_copy, load_state, restore, save_state
-from ..window.methods import MatrixMethods
 from ..window.observation import Observation
 from ..window.randoms import Randoms
 from .bins import KBins, k_bins, wavenumbers
@@ -152,7 +153,7 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         if use_fkp_weights is not None or P0_FKP is not None:
             raise ValueError(
                 "nbodykit has withdrawn use_fkp_weights and P0_FKP; "
-                "pass P0= to FKPCatalog, or set 'FKPWeight'"
+                f"pass {option('P0')} to FKPCatalog, or set 'FKPWeight'"
             )
         if np.isscalar(poles):
             poles = [poles]
@@ -205,7 +206,9 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         if not any(map(paints_itself, (self.first, self.second))):
             plan = plan.on_ranks(self.comm.size)
         cost = power_cost(plan, self.comm.size)
-        require_memory(self.comm, cost.memory, "lower Nmesh, kmax or order")
+        require_memory(
+            self.comm, cost.memory, f"lower {named('Nmesh')}, {named('kmax')} or {named('order')}"
+        )
 
         with threadpool_limits(1):
             lattice = self._with_margin(plan.lattice) if options.method.exact else plan.lattice
@@ -237,7 +240,7 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         measurement_of(self).check()
 
     def _with_margin(self, lattice: Lattice) -> Lattice:
-        """The same nodes, with room around the box for the ripples of compensation."""
+        """The same nodes, with space around the box for the ringing of compensation."""
         box = Box.of_mesh(self.first)
         margin = max(assignment_of(mesh).margin for mesh in (self.first, self.second))
         return with_quick_sizes(lattice.around(box.low, box.high, margin))

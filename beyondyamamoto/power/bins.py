@@ -8,11 +8,11 @@ import numpy as np
 from nbodykit.algorithms.fftpower import _find_unique_edges
 from numpy.typing import NDArray
 
-from ..exceptions import warn
 from ..grids.transform import frequencies
+from ..options.checks import ROUNDING
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from .options import PowerOptions
-
-_ROUNDING = 1e-9  # a kmax this little above the Nyquist frequency was meant to equal it
 
 
 class KBins(NamedTuple):
@@ -37,8 +37,9 @@ def k_bins(mesh: Any, options: PowerOptions) -> KBins:
     first_edge = options.kmin + dk if dk else max(options.kmin, fundamental.min())
     if kmax <= first_edge:
         raise ValueError(
-            f"kmin={options.kmin:g}, kmax={kmax:g} and dk={dk:g} leave no bin; "
-            "raise kmax or lower dk"
+            f"{option('kmin', options.kmin, 'g')}, {option('kmax', kmax, 'g')} and "
+            f"{option('dk', dk, 'g')} leave no bin; raise {named('kmax')} or lower "
+            f"{named('dk')}"
         )
     if dk:
         bins = KBins(np.arange(options.kmin, kmax, dk), None)
@@ -46,18 +47,18 @@ def k_bins(mesh: Any, options: PowerOptions) -> KBins:
         coordinates = [k.real for k in pm.create_coords("complex")]
         bins = KBins(*_find_unique_edges(coordinates, fundamental, kmax, pm.comm))
     if options.kmax is not None:
-        _check_nyquist(pm, f"kmax={kmax:g}", min(kmax, bins.edges[-1]))
+        _check_nyquist(pm, option("kmax", kmax, "g"), min(kmax, bins.edges[-1]))
     return bins
 
 
 def _check_nyquist(pm: Any, subject: str, k: float) -> None:
     nyquist = (np.pi * pm.Nmesh / pm.BoxSize).min()
-    if k > nyquist * (1 + _ROUNDING):
+    if k > nyquist * (1 + ROUNDING):
         needed = np.ceil(k * pm.BoxSize / np.pi).astype(int)
         warn(
             f"{subject} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the last "
-            f"bins are aliased and lack modes. Leave them out, or raise Nmesh from {pm.Nmesh} "
-            f"to {needed}."
+            f"bins are aliased and lack modes. Leave them out, or raise {named('Nmesh')} from "
+            f"{pm.Nmesh} to {needed}."
         )
 
 

@@ -11,6 +11,7 @@ from nbodykit.algorithms.convpower.fkp import _cast_mesh, is_valid_crosscorr
 from numpy.typing import NDArray
 
 from ..catalogs.in_memory import as_column, held_array, sharing_arrays, unit_defaults
+from ..options.spelling import option
 from .box import Box, fitted_box
 from .mesh import FKPCatalogMesh, mesh_like
 from .species import fitted_P0
@@ -182,8 +183,8 @@ def _as_mesh(source: Any, Nmesh: Any) -> Any:
                 mesh.source[name], f"the {name}", 0, mesh._uncentered_position, mesh.selection
             )
     raise ValueError(
-        f"BoxSize={box.size}, BoxCenter={box.centre} and Nmesh={mesh.attrs['Nmesh']} "
-        "do not make a 3D mesh"
+        f"{option('BoxSize', box.size)}, BoxCenter={box.centre} and "
+        f"{option('Nmesh', mesh.attrs['Nmesh'])} do not make a 3D mesh"
     )
 
 

@@ -6,17 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..catalogs.columns import CHUNK
-from ..grids.correlate import correlation_bytes
+from ..grids.cost import FLOAT_BYTES, LIBRARY_BYTES, Cost, slab_bytes
 from ..grids.lattice import Lattice
-from ..grids.memory import FLOAT_BYTES, LIBRARY_BYTES, Cost, slab_bytes
-from ..grids.paint import REPLICATED_CELLS
+from ..grids.paint import painting_bytes
+from ..grids.three_sides import shell_sums_cost
 from ..maths.couplings import transform_groups
 from .doubled_box import lag_couplings
 from .plan import PowerPlan
 
 # Counted from the code, and checked by the benchmark's memory jobs.
-_BYTES_PER_OBJECT = 100  # of a chunk that is being painted
 _BYTES_PER_MODE = 100  # its direction, bin and weight, while they are being made
 _EXACT_SLABS_PER_FIELD = 3  # the randoms, the painted field and the compensated one
 _DOUBLED_SLABS = 8  # of the doubled box, and two more for a second field
@@ -42,18 +40,11 @@ def power_cost(plan: PowerPlan, ranks: int, radial_functions: int | None = None)
         measuring = _exact_cost(plan, lattice, ranks, radial_functions)
     else:
         measuring = _series_cost(plan, ranks)
-    painting = _painting_bytes(plan, lattice, ranks // lattice.teams)
+    painted_already = (3 if plan.cross else 1) * slab_bytes(
+        lattice.shape, ranks // lattice.replicas
+    )
+    painting = painted_already + painting_bytes(lattice, plan.assignment, ranks)
     return Cost(measuring.transforms, LIBRARY_BYTES + float(max(measuring.memory, painting)))
-
-
-def _painting_bytes(plan: PowerPlan, lattice: Lattice, ranks: int) -> float:
-    ghosts = 2 * plan.assignment.ghost_cells + 1
-    sharing = 1 if np.prod(lattice.shape, dtype=float) <= REPLICATED_CELLS else ranks
-    block = slab_bytes(np.add(lattice.shape, [ghosts * sharing, ghosts, ghosts]), sharing)
-    blocks = 3 if plan.assignment.interlaced else 2
-    slabs = 3 if plan.assignment.interlaced else 1
-    slabs += 3 if plan.cross else 1  # the fields that are painted already
-    return blocks * block + slabs * slab_bytes(lattice.shape, ranks) + _BYTES_PER_OBJECT * CHUNK
 
 
 def _exact_cost(plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None) -> Cost:
@@ -63,20 +54,20 @@ def _exact_cost(plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None)
         size = 0
     elif not size:
         size = max(poles) + plan.options.method.line_of_sight.extra_radial_functions
-    inputs = fields * (size + 1)
-    products = 1 + (size**2 if plan.cross else size * (size + 1) // 2)
-    results = min(products, 1 + plan.options.method.line_of_sight.combinations(size))
-    slabs = _EXACT_SLABS_PER_FIELD * fields * slab_bytes(lattice.shape, ranks // lattice.teams)
-    correlations = correlation_bytes(lattice, np.inf, ranks, inputs, products, results)
-    return Cost(inputs + results, slabs + correlations)
+    combinations = plan.options.method.line_of_sight.combinations(size)
+    sums = shell_sums_cost(
+        lattice, np.inf, ranks, size, fields, fields, 1, plan.cross, combinations
+    )
+    slabs = _EXACT_SLABS_PER_FIELD * fields * slab_bytes(lattice.shape, ranks // lattice.replicas)
+    return Cost(sums.transforms, slabs + sums.memory)
 
 
 def _series_cost(plan: PowerPlan, ranks: int) -> Cost:
     options = plan.options
     method = options.method
     fields = 2 if plan.cross else 1
-    teams = plan.lattice.teams
-    slab = slab_bytes(plan.lattice.shape, ranks // teams)
+    replicas = plan.lattice.replicas
+    slab = slab_bytes(plan.lattice.shape, ranks // replicas)
     group_sizes = []  # of the transforms that are held together
     lag_space = 0.0
     if options.uses_doubled_box:
@@ -96,7 +87,7 @@ def _series_cost(plan: PowerPlan, ranks: int) -> Cost:
     modes = in_sphere * np.prod(plan.lattice.shape, dtype=float) / 2 / ranks
     width = plan.real_dtype.itemsize
     per_mode = 2 * width * max([2, *group_sizes]) + _BYTES_PER_MODE
-    buffers = (2 if ranks > 1 else 1) * slab * kept[1] * kept[2] / teams * width / FLOAT_BYTES
+    buffers = (2 if ranks > 1 else 1) * slab * kept[1] * kept[2] / replicas * width / FLOAT_BYTES
     copies = 2 if width < FLOAT_BYTES else 1  # single precision takes a rescaled one
     memory = fields * copies * slab + lag_space + buffers + modes * per_mode
     return Cost(fields + sum(group_sizes), memory)

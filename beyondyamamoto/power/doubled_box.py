@@ -107,5 +107,5 @@ class _DoubledBox:
         product *= (x[:, None] * y / (2 * _Y00))[..., None]  # the plain transforms hold Y_00
         product *= z
         return Field(
-            self.lags, self.first.comm, self.backward.inverse(product), teams=self.first.teams
+            self.lags, self.first.comm, self.backward.inverse(product), replicas=self.first.replicas
         )

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..catalogs.summary import footprint_of
-from ..convergence import check_kernel_error
 from ..grids.collective import parallel_map
 from ..grids.field import Field
 from ..grids.lags import LagShells
@@ -20,6 +19,7 @@ from ..grids.three_sides import FieldPair, ShellSums, shell_sums
 from ..maths.bessel import bessel_sum
 from ..maths.kernel import LegendreKernel
 from ..maths.kernel_fit import FitTarget
+from ..options.convergence import check_kernel_error
 from .field import Tracer
 from .options import PowerOptions
 
@@ -32,7 +32,7 @@ def measure_exact(
     Parameters
     ----------
     one, two : Tracer
-        The fields at the two ends of a pair, on a lattice with room for their ripples.
+        The fields at the two ends of a pair, on a lattice with space for their ringing.
     options : PowerOptions
         The multipoles and the method.
     k_edges : ndarray, (bins + 1,)

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pmesh.pm import ParticleMesh
 
-from ..exceptions import warn
 from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
 from ..grids.field import Field
 from ..grids.modes import BinnedModes, Binning
 from ..grids.paint import Points, paint, with_distances
+from ..options.checks import ROUNDING
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from ..results.spectrum import Spectrum
 from ..window.observation import Observation, Response, TheoryBins
 from ..window.pair_means import PairMeans
@@ -22,7 +24,6 @@ from .box import Box, box_lattice
 from .options import PowerOptions
 from .series import series_terms
 
-_ROUNDING = 1e-9  # of an edge
 _NEGLIGIBLE_START = 0.2  # of the first bin's upper edge: below it lies under 1% of its volume
 _LEAKED = 0.1  # of a bin's monopole: if more comes from beyond the theory's bins, warn
 
@@ -54,8 +55,9 @@ class PowerObservation(Observation):
         resampler = self.record.resampler or ""
         if not MassAssignment(resampler).has_compensation:
             warn(
-                f"The result was not compensated for resampler={resampler!r}, and the matrix "
-                "leaves out that loss of power at high k. Measure with 'cic', 'tsc' or 'pcs'."
+                f"The result was not compensated for {option('resampler', resampler)}, and the "
+                "matrix leaves out that loss of power at high k. Measure with 'cic', 'tsc' or "
+                "'pcs'."
             )
         if self.attrs.get("self_painted"):
             warn(
@@ -77,12 +79,12 @@ class PowerObservation(Observation):
 
     def check_coverage(self, theory: TheoryBins) -> None:
         low, high = theory.edges[[0, -1]]
-        start = max(self.edges[0] * (1 + _ROUNDING), _NEGLIGIBLE_START * self.edges[1])
-        if low > start or high < self.edges[-1] * (1 - _ROUNDING):
+        start = max(self.edges[0] * (1 + ROUNDING), _NEGLIGIBLE_START * self.edges[1])
+        if low > start or high < self.edges[-1] * (1 - ROUNDING):
             raise ValueError(
-                f"k_edges run from {low:g} to {high:g} h/Mpc, and do not cover the result's bins, "
-                f"from {self.edges[0]:g} to {self.edges[-1]:g}. The window also reaches beyond "
-                f"them, so give edges from 0 to {1.2 * self.edges[-1]:.3g} or more"
+                f"{named('k_edges')} run from {low:g} to {high:g} h/Mpc, and do not cover the "
+                f"result's bins, from {self.edges[0]:g} to {self.edges[-1]:g}. The window also "
+                f"reaches beyond them, so give edges from 0 to {1.2 * self.edges[-1]:.3g} or more"
             )
 
     def response(
@@ -124,7 +126,8 @@ class PowerObservation(Observation):
             worst = np.nanargmax(leaked)
             warn(
                 f"{leaked[worst]:.0%} of the window of the bin from k = {self.edges[worst]:.3g} "
-                "lies outside k_edges, where the theory is taken as 0. Extend k_edges."
+                f"lies outside {named('k_edges')}, where the theory is taken as 0. Extend "
+                f"{named('k_edges')}."
             )
 
     def _window_on_modes(self, ends: tuple[Randoms, Randoms], axes: tuple[NDArray, ...]) -> NDArray:
@@ -136,8 +139,11 @@ class PowerObservation(Observation):
 
         def painted(end: Randoms) -> Field:
             mine = slice(self.comm.rank, None, self.comm.size)
-            points = Points(end.position[mine].copy(), end.weight[mine] / end.weight.sum())
-            field = paint(self.comm, [points], len(end.weight), lattice, assignment)
+            points = Points(
+                end.objects.position[mine].copy(),
+                end.objects.weight[mine] / end.objects.weight.sum(),
+            )
+            field = paint(self.comm, [points], len(end.objects.weight), lattice, assignment)
             field = with_distances(field, end.summary.r_min, end.summary.r_max, assignment)
             return field.shifted(self.cell_offset)
 

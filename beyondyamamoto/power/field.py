@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from ..catalogs.cache import CacheEntry, RandomsCache
 from ..catalogs.cells import filled_volume
 from ..catalogs.summary import CatalogSummary
-from ..exceptions import warn
 from ..grids.assignment import MassAssignment
 from ..grids.field import Field
 from ..grids.lattice import Lattice
+from ..options.checks import ROUNDING
+from ..options.exceptions import warn
+from ..options.spelling import named
 from .box import Box, assignment_of
 from .own_field import own_field
 from .species import Species
-
-_ROUNDING = 1e-9  # an object this little outside the box is on its face
 
 
 @dataclass(frozen=True)
@@ -221,9 +221,10 @@ def _cache_entry(
 
 def _check_box(box: Box, objects: CatalogSummary, suffix: str) -> None:
     needed: NDArray = 2 * np.maximum(objects.high - box.centre, box.centre - objects.low)
-    if np.any(needed > box.size * (1 + _ROUNDING)):
+    if np.any(needed > box.size * (1 + ROUNDING)):
         warn(
-            f"The box{suffix} is smaller than the survey, so objects wrap around it: BoxSize is "
-            f"{np.round(box.size, 1)}, and about this BoxCenter the objects need "
-            f"{np.round(needed, 1)}. Enlarge BoxSize or BoxPad."
+            f"The box{suffix} is smaller than the survey, so objects wrap around it: "
+            f"{named('BoxSize')} is {np.round(box.size, 1)}, and about this {named('BoxCenter')} "
+            f"the objects need {np.round(needed, 1)}. Enlarge {named('BoxSize')} or "
+            f"{named('BoxPad')}."
         )

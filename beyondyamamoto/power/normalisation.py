@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..catalogs.mesh_norm import MESH_NORM, Objects, density_product, mesh_norm, painted_coarsely
+from ..catalogs.mesh_norm import Objects, Pairing, mesh_norm
 from ..catalogs.overlap import ACCURACY, Overlap, overlap
 from ..catalogs.shared_objects import may_share_objects, shared_weight
-from ..exceptions import warn
-from ..grids.field import Field
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from .field import Tracer
 from .species import Species
 
@@ -38,7 +38,8 @@ class Norms(NamedTuple):
             raise ValueError(
                 f"the normalisations from the data ({self.data:.6g}) and from the randoms "
                 f"({self.randoms:.6g}) must be above 0 and agree to {_AGREEMENT:.0%}. Give both "
-                f"the data's n(z) in the nbar column and the same FKP weights, or pass norm="
+                "the data's n(z) in the nbar column and the same FKP weights, or pass "
+                f"{option('norm')}"
             )
 
 
@@ -89,9 +90,9 @@ def check_density(tracer: Tracer, other: Tracer) -> None:
     warn(
         f"The n(z) given for {randoms.label} is {1 / share:.2f} times the density of the weighted "
         f"objects themselves, so the power is {abs(share - 1):.0%} too "
-        f"{'low' if share < 1 else 'high'}, unless it is modelled through window_matrix. A "
-        "published n(z) may be that of a complete survey. Give the weighted objects' own density, "
-        "such as DESI's NX, or use norm='mesh'."
+        f"{'low' if share < 1 else 'high'}, unless it is modelled through "
+        f"{named('window_matrix')}. A published n(z) may be that of a complete survey. Give the "
+        f"weighted objects' own density, such as DESI's NX, or use {option('norm', 'mesh')}."
     )
 
 
@@ -100,7 +101,7 @@ def _check_sign(tracer: Tracer) -> None:
     if abs(species.sums.negative_norm) > _NEGATIVE_SHARE * abs(species.sums.norm):
         warn(
             f"Column {species.mesh.nbar!r} of {species.label} is below 0 for enough objects to "
-            "change the normalisation. Correct n(z), or pass norm=."
+            f"change the normalisation. Correct n(z), or pass {option('norm')}."
         )
 
 
@@ -114,7 +115,7 @@ def cross_norms(first: Tracer, second: Tracer) -> Norms:
     if first.randoms is None or second.randoms is None:
         raise ValueError(
             "only one of first and second has randoms, so there is no normalisation; "
-            "pass your own as norm="
+            f"pass your own as {option('norm')}"
         )
     for tracer in (first, second):
         own_norms(tracer).check_agreement()
@@ -133,33 +134,29 @@ def _overlap_share(first: Species, second: Species) -> float:
     if not share > _LEAST_OVERLAP:
         raise ValueError(
             "the randoms of first and second do not overlap, or only touch, or are too sparse to "
-            "measure the overlap, so there is no normalisation; pass your own as norm="
+            f"measure the overlap, so there is no normalisation; pass your own as {option('norm')}"
         )
     if uncertainty > ACCURACY:
         warn(
             f"The overlap of first and second, and so the normalisation, may be off by "
             f"{uncertainty:.0%}: the randoms are sparse beside the thickness of the region that "
-            "they share. Use more randoms, or pass norm=."
+            f"they share. Use more randoms, or pass {option('norm')}."
         )
     return float(share)
 
 
 def norm_on_mesh(first: Tracer, second: Tracer) -> float:
-    """DESI's normalisation for the tracers ``first`` and ``second``, which may be one.
-
-    Collective.
-    """
-
-    def painted(species: Species) -> Field:
-        return painted_coarsely(species.reader.comm, Objects(species.summary, species.points))
-
-    products = []
+    """DESI's normalisation for the tracers ``first`` and ``second``, or one. Collective."""
+    pairings = []
     for one, other in [(first, first)] if second is first else [(first, second), (second, first)]:
         if other.randoms is None:
-            raise ValueError("norm='mesh' needs randoms; pass a number as norm=, or omit it")
-        randoms = other.randoms.kept.get(MESH_NORM, partial(painted, other.randoms))
-        products.append(other.alpha * density_product(painted(one.data), randoms))
-    return mesh_norm(products)
+            raise ValueError(
+                f"{option('norm', 'mesh')} needs randoms; pass a number as {option('norm')}, or "
+                "omit it"
+            )
+        data, randoms = (Objects(each.summary, each.points) for each in (one.data, other.randoms))
+        pairings.append(Pairing(data, randoms, other.alpha, other.randoms.kept))
+    return mesh_norm(first.data.reader.comm, pairings)
 
 
 def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> float:

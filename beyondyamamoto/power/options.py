@@ -8,8 +8,9 @@ from typing import Any, Mapping
 
 from numpy.typing import NDArray
 
-from ..arguments import checked_edges, checked_poles, non_negative, positive
-from ..method import Method
+from ..options.checks import checked_edges, checked_poles, non_negative, positive
+from ..options.method import Method
+from ..options.spelling import option
 from ..results.record import NBODYKIT_CELL_OFFSET
 
 
@@ -71,7 +72,10 @@ class PowerOptions:
 
 
 def given_edges(edges: Any, kmin: float, kmax: float | None, dk: float | None) -> NDArray:
-    """The user's ``edges``, which leave no room for ``kmin``, ``kmax`` or ``dk``."""
+    """The user's ``edges``, which leave no space for ``kmin``, ``kmax`` or ``dk``."""
     if kmin or kmax is not None or dk is not None:
-        raise ValueError("edges= takes the place of kmin=, kmax= and dk=; give one or the others")
+        raise ValueError(
+            f"{option('edges')} takes the place of {option('kmin')}, {option('kmax')} and "
+            f"{option('dk')}; give one or the others"
+        )
     return checked_edges("edges", edges)

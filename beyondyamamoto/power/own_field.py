@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..catalogs.summary import CatalogSummary
-from ..exceptions import warn
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.paint import with_distances
 from ..grids.pmesh_fields import from_real_field
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from .box import assignment_of, lattice_of
 
-_RIPPLES = 1e-3  # of the field's square: more than this beyond the objects is the user's own doing
+_RINGING = 1e-3  # of the field's square: more than this beyond the objects is the user's own doing
 _NEGLIGIBLE = 1e-7  # of that square
 _DISTANCE_STEPS = 256
 
@@ -29,7 +30,7 @@ def own_field(mesh: Any, lattice: Lattice, objects: CatalogSummary) -> Field:
     mesh : FKPCatalogMesh
         As in nbodykit, its actions and its ``compensated`` are left out.
     lattice : Lattice
-        Its nodes, or more of the same with room around them.
+        Its nodes, or more of the same with space around them.
     objects : CatalogSummary
         Of its data and randoms together.
     """
@@ -52,14 +53,15 @@ def own_field(mesh: Any, lattice: Lattice, objects: CatalogSummary) -> Field:
 def _check_faces(lattice: Lattice, objects: CatalogSummary, spread: float) -> None:
     """Without a period, mass that was painted across a face of the box is in the wrong place."""
     axes = [lattice.axis(dim) for dim in range(3)]
-    room = np.array(lattice.cell) * spread
-    below = objects.low - room < [axis[0] for axis in axes]
-    above = objects.high + room > [axis[-1] for axis in axes]
+    space = np.array(lattice.cell) * spread
+    below = objects.low - space < [axis[0] for axis in axes]
+    above = objects.high + space > [axis[-1] for axis in axes]
     if below.any() or above.any():
         warn(
-            "This mesh paints itself, and wraps some mass around its box. order='exact' takes that "
-            "mass to be on the far side of the survey. Enlarge BoxSize or BoxPad, to leave two "
-            "cells around the objects."
+            "This mesh paints itself, and wraps some mass around its box. "
+            f"{option('order', 'exact')} takes that mass to be on the far side of the survey. "
+            f"Enlarge {named('BoxSize')} or {named('BoxPad')}, to leave two cells around the "
+            "objects."
         )
 
 
@@ -71,7 +73,7 @@ def _with_own_distances(field: Field) -> Field:
     squares = replace(field, values=field.values**2).radial_histogram(edges)
     below = np.cumsum(squares)[:-1] / max(squares.sum(), np.finfo(float).tiny)
     inside = np.diff(np.interp([field.r_min, field.r_max], edges, below))[0]
-    if not squares.any() or inside >= 1 - _RIPPLES:
+    if not squares.any() or inside >= 1 - _RINGING:
         return field
     r_min = edges[below <= _NEGLIGIBLE].max(initial=0)
     r_max = edges[below >= 1 - _NEGLIGIBLE].min(initial=edges[-1])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..grids.assignment import MassAssignment
 from ..grids.lattice import Lattice
-from ..grids.teams import with_teams
+from ..grids.replicas import with_replicas
 from .options import PowerOptions
 
 
@@ -41,10 +41,10 @@ class PowerPlan:
     last_edge: float | None = None
 
     def on_ranks(self, ranks: int) -> PowerPlan:
-        """The plan with the teams that suit so many ``ranks``."""
+        """The plan with the replicas that suit so many ``ranks``."""
         of_nyquist = min(self.kmax * self.lattice.cell[1] / np.pi, 1)
         mode_ratio = 2 if self.options.method.exact else of_nyquist
-        return replace(self, lattice=with_teams(self.lattice, ranks, mode_ratio))
+        return replace(self, lattice=with_replicas(self.lattice, ranks, mode_ratio))
 
     @property
     def real_dtype(self) -> np.dtype:

@@ -10,6 +10,7 @@ from nbodykit.algorithms.convpower.catalog import FKPCatalog
 from nbodykit.algorithms.convpower.catalogmesh import FKPCatalogMesh
 from nbodykit.base.catalog import CatalogSourceBase
 
+from ..options.spelling import option
 from ..results.record import Inputs
 from ..window.randoms import Randoms, gather_randoms, missing_randoms, require_same
 from .field import Tracer
@@ -50,7 +51,7 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
     attrs = result.attrs
     cross = "randoms.W" not in attrs
     if randoms2 is not None and not cross:
-        raise ValueError("this result has one field, so it takes no randoms2=")
+        raise ValueError(f"this result has one field, so it takes no {option('randoms2')}")
     records = attrs.get("randoms.records") or [
         _record_from_totals(attrs, prefix) for prefix in (["first.", "second."] if cross else [""])
     ]
@@ -65,7 +66,7 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
 
 
 def _record_from_totals(attrs: dict[str, Any], prefix: str) -> dict[str, Any] | None:
-    """For a file from nbodykit or from release 0.1, which has only these."""
+    """For a file from nbodykit or from an early build of 0.1, which has only these."""
     if not attrs[f"{prefix}randoms.W"]:
         return None
     identity = {

@@ -12,12 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import NOISE_SIGMAS, STATISTICAL_ERROR, check_truncation, truncation_attrs
 from ..grids.collective import sum_over_ranks
 from ..grids.field import Field
 from ..grids.modes import BinnedModes
 from ..grids.weights import harmonic_weighting
 from ..maths.couplings import Coupling, coupling_table, transform_groups
+from ..options.convergence import (
+    NOISE_SIGMAS,
+    STATISTICAL_ERROR,
+    check_truncation,
+    truncation_attrs,
+)
 from .doubled_box import doubled_box_terms
 from .field import Tracer
 from .options import PowerOptions
@@ -126,7 +131,7 @@ def separable_terms(
     for group in groups:
         for slot, (is_second, weight) in enumerate(group.transforms):
             field = second if is_second else first
-            # Inverse powers of r would blow up the ripples that interlacing leaves near r = 0.
+            # Inverse powers of r would blow up the ringing that interlacing leaves near r = 0.
             cut = r_min if weight.power else 0.0
             modes.store(spectra, slot, field, harmonic_weighting(field, weight, unit, cut))
         terms += group.mixing @ modes.contract(spectra, group.table)

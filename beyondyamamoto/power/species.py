@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..catalogs.cache import CacheEntry
 from ..catalogs.columns import LEAST_NBAR, Column, ColumnReader
+from ..catalogs.pair_samples import TRIAL_OBJECTS
 from ..catalogs.redshifts import REDSHIFT_COLUMNS, RedshiftSample
 from ..catalogs.summary import CatalogSummary, RunningSummary
 from ..grids.assignment import MassAssignment
@@ -21,7 +22,6 @@ from ..grids.paint import Points, paint, with_distances
 from ..grids.threads import thread_map, thread_slices
 from ..maths.jit import compiled
 
-_TRIAL_OBJECTS = 1000  # on each rank, from which the rule of the FKP weights is found
 _SUMMED_AT_ONCE = 1024  # objects: partial sums keep the rounding small
 _SAME_WEIGHT = 1e-5  # weights that agree this well follow the rule, in single precision too
 
@@ -193,7 +193,7 @@ def fitted_P0(mesh: Any, catalog: Any, label: str) -> float | None:
     columns = [Column(mesh.fkp_weight, "fkp_weight")]
     if mesh.nbar in catalog:
         columns.append(Column(mesh.nbar, "nbar"))
-    weight, *nbar = ColumnReader(catalog, label, columns, mesh.selection).first_rows(_TRIAL_OBJECTS)
+    weight, *nbar = ColumnReader(catalog, label, columns, mesh.selection).first_rows(TRIAL_OBJECTS)
     density = weight * (nbar[0] if nbar else 0)  # the rule reads 1 - w = P0 n w
     P0 = float((1 - weight) @ density / (density @ density)) if density.any() else 0.0
     return P0 if np.allclose(weight + P0 * density, 1, rtol=_SAME_WEIGHT, atol=0) else None

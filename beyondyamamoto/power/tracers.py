@@ -9,9 +9,10 @@ from nbodykit.base.catalog import CatalogSourceBase
 
 from ..catalogs.cache import RandomsCache
 from ..catalogs.matching import check_match
-from ..exceptions import warn
 from ..grids.assignment import MassAssignment
 from ..grids.lattice import Lattice
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from .box import assignment_of
 from .catalog import with_weights_of
 from .field import Tracer, paint_tracer
@@ -65,8 +66,9 @@ def paint_tracers(
     if second is first:
         tracer = paint(first, first, "", shifted[0])
         return tracer, tracer
-    return paint(first, second, " of first", shifted[0]), paint(
-        second, first, " of second", shifted[1]
+    return (
+        paint(first, second, f" of {named('first')}", shifted[0]),
+        paint(second, first, f" of {named('second')}", shifted[1]),
     )
 
 
@@ -82,7 +84,9 @@ def shifted_catalogs(first: Any, second: Any, shifted: Any, shifted2: Any) -> tu
     """
     same_objects = second.source is first.source
     if same_objects and shifted2 is not None and shifted2 is not shifted:
-        raise ValueError("shifted2 is for a second tracer; pass that as second=, or omit shifted2=")
+        raise ValueError(
+            f"shifted2 is for a second tracer; pass that as second=, or omit {option('shifted2')}"
+        )
 
     def checked(catalog: Any, name: str, meshes: list[Any]) -> Any:
         if catalog is None:
@@ -93,10 +97,14 @@ def shifted_catalogs(first: Any, second: Any, shifted: Any, shifted2: Any) -> tu
             raise ValueError(f"{name} and first have different communicators")
         for mesh in meshes:
             if paints_itself(mesh):
-                raise ValueError(f"this mesh paints itself, so it must subtract {name}= itself too")
+                raise ValueError(
+                    f"this mesh paints itself, so it must subtract {option(name)} itself too"
+                )
             if not mesh.source["randoms"].csize:
-                raise ValueError(f"{name}= needs the unshifted randoms too, for the normalisation")
-            catalog = with_weights_of(mesh, catalog, f"the shifted randoms, {name}=")["data"]
+                raise ValueError(
+                    f"{option(name)} needs the unshifted randoms too, for the normalisation"
+                )
+            catalog = with_weights_of(mesh, catalog, f"the shifted randoms, {option(name)}")["data"]
         return catalog
 
     if same_objects:
@@ -112,8 +120,9 @@ def _check_compensation(mesh: Any) -> None:
     lower_case = assignment.resampler.lower()
     if MassAssignment(lower_case).has_compensation:
         warn(
-            f"As in nbodykit, no compensation is applied for resampler={assignment.resampler!r} in "
-            f"capitals, so the power is too low at high k. Write {lower_case!r}."
+            "As in nbodykit, no compensation is applied for "
+            f"{option('resampler', assignment.resampler)} in capitals, so the power is too low at "
+            f"high k. Write {lower_case!r}."
         )
     elif mesh.comm.rank == 0:  # the user has chosen a resampler that has none
         _logger.warning("no compensation is applied for resampler=%r", assignment.resampler)

@@ -14,13 +14,15 @@ opposite faces of the box too.
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..catalogs.pair_samples import PairForecast, PairSample
 from ..catalogs.summary import Sample
-from ..convergence import series_residual
+from ..grids.close_pairs import Pairs
+from ..options.convergence import series_residual
 from .options import PowerOptions
 
-_OBJECTS = 4000
 _PAIRS = 60000
 _SEPARATION_STEPS = 200
 
@@ -44,26 +46,27 @@ def wide_pair_variance(
     variance = np.zeros((len(options.poles), len(k_edges) - 1))
     if not (options.method.truncated and options.higher_poles):
         return variance
-    generator = np.random.default_rng(0)
-    ends = []
-    weight = np.ones(_PAIRS)
-    for sample in (first.thinned(_OBJECTS), second.thinned(_OBJECTS)):
-        chosen = generator.integers(len(sample.key), size=_PAIRS)
-        ends.append(sample.position[chosen])
-        weight *= (sample.weight[chosen] / abs(sample.weight).max()) ** 2
-    residual = series_residual(options.method, options.higher_poles, *ends)
-
-    lag = ends[1] - ends[0]
-    lag -= box_size * np.rint(lag / box_size)
-    nearest_image = np.sqrt(np.einsum("ij,ij->i", lag, lag))
+    # The pairs' errors are noise, in which the squares of the weights count.
+    one, two = (end.thinned(_PAIRS // 10) for end in (first, second))
+    one, two = (
+        end._replace(weight=(end.weight / abs(end.weight).max()) ** 2) for end in (one, two)
+    )
+    diameter = 2 * max(np.linalg.norm(end.position, axis=1).max() for end in (one, two))
+    sample = PairSample(PairForecast(one, two), 0, diameter, _PAIRS, share=1)
     step = np.linalg.norm(box_size) / 2 / _SEPARATION_STEPS
-    steps = np.minimum((nearest_image / step).astype(int), _SEPARATION_STEPS - 1)
-    by_step = [np.bincount(steps, weight * row**2, _SEPARATION_STEPS) for row in residual]
 
+    def terms(pairs: Pairs) -> tuple[NDArray, NDArray]:
+        start, end = sample.positions(pairs)
+        lag = end - start
+        nearest_image = np.linalg.norm(lag - box_size * np.rint(lag / box_size), axis=1)
+        steps = np.minimum((nearest_image / step).astype(int), _SEPARATION_STEPS - 1)
+        return steps, series_residual(options.method, options.higher_poles, pairs) ** 2
+
+    by_step = sample.sums(MPI.COMM_SELF, (_SEPARATION_STEPS, len(options.higher_poles)), terms).T
     separation = (np.arange(_SEPARATION_STEPS)[:, None] + 1 / 2) * step
     response = _mean_square_phase(separation, k_edges) + _further_images(box_size, k_edges)
     ells = np.array(options.higher_poles)[:, None]
-    variance[-len(ells) :] = (2 * ells + 1) ** 2 * (by_step @ response) / weight.sum()
+    variance[-len(ells) :] = (2 * ells + 1) ** 2 * (by_step @ response)
     return variance
 
 

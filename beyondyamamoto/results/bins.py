@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import checked_edges, is_integer, non_negative
+from ..options.checks import SINGLE_ROUNDING, checked_edges, is_integer, non_negative
+from ..options.spelling import option
 
-ROUNDING = 1e-6  # edges that agree this well are one, even after a copy in single precision
 _NOT_GIVEN: Any = inspect.Parameter.empty
 
 Self = TypeVar("Self", bound="Binned")
@@ -23,8 +23,8 @@ def same_edges(first: NDArray, second: NDArray) -> bool:
 
 
 def _close(first: NDArray, second: NDArray) -> NDArray:
-    near_zero = ROUNDING**2 * np.max(second)
-    return np.isclose(first, second, rtol=ROUNDING, atol=near_zero)
+    near_zero = SINGLE_ROUNDING**2 * np.max(second)
+    return np.isclose(first, second, rtol=SINGLE_ROUNDING, atol=near_zero)
 
 
 def bin_means(edges: NDArray) -> NDArray:
@@ -69,7 +69,8 @@ class Regrouping:
         bins = len(old) - 1
         if not is_integer(factor) or not 1 <= factor <= bins:
             raise ValueError(
-                f"factor={factor!r} must be an integer from 1 to {bins}, the number of bins"
+                f"{option('factor', factor)} must be an integer from 1 to {bins}, the number of "
+                "bins"
             )
         return cls(np.arange(0, bins + 1, factor))
 
@@ -81,8 +82,8 @@ class Regrouping:
         found = _close(old[places], new) & (np.diff(places, prepend=-1) > 0)
         if not found.all():
             raise ValueError(
-                f"edges= has {new[~found][0]:g}, but bins can only be merged, so each new edge "
-                f"must be an old one. The old bins are {describe_edges(old)}"
+                f"{option('edges')} has {new[~found][0]:g}, but bins can only be merged, so each "
+                f"new edge must be an old one. The old bins are {describe_edges(old)}"
             )
         return cls(places)
 
@@ -91,7 +92,7 @@ class Regrouping:
         """The bins between the ``old`` edges that lie wholly between ``low`` and ``high``."""
         least = 0 if low is None else non_negative("low", low)
         most = np.inf if high in (None, np.inf) else non_negative("high", high)
-        inside = (old >= least * (1 - ROUNDING)) & (old <= most * (1 + ROUNDING))
+        inside = (old >= least * (1 - SINGLE_ROUNDING)) & (old <= most * (1 + SINGLE_ROUNDING))
         if inside.sum() < 2:
             raise ValueError(
                 f"no whole bin lies between {least:g} and {most:g}. "
@@ -143,7 +144,7 @@ class Binned:
             In place of ``factor``, the new edges, which must be some of the present ones.
         """
         if (factor is _NOT_GIVEN) == (edges is None):
-            raise TypeError("rebin takes either a factor or edges=")
+            raise TypeError(f"rebin takes either a factor or {option('edges')}")
         old = self._bin_edges()
         if edges is None:
             return self._regrouped(Regrouping.by_factor(old, factor))

@@ -9,7 +9,8 @@ from typing import Any, Iterator, NamedTuple, Sequence
 
 import numpy as np
 
-from ..exceptions import warn
+from ..options.exceptions import warn
+from ..options.spelling import named
 from .bins import describe_edges, same_edges
 from .observable import Observable
 from .record import Record
@@ -182,7 +183,7 @@ def _mesh_differences(record: Record, first: Record, use: Use) -> Iterator[_Diff
         if use is Use.MOCKS and not own_mesh:
             yield _Difference(name, str(value), str(expected), refused=True)
         elif on_modes:
-            name = f"other modes (one BoxSize for all would avoid that): {name}"
+            name = f"other modes (one {named('BoxSize')} for all would avoid that): {name}"
             yield _Difference(name, str(value), str(expected), refused=False)
         return
 

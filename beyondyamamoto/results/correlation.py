@@ -9,8 +9,8 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import POISSON_ERROR, check_truncation
-from ..exceptions import warn
+from ..options.convergence import POISSON_ERROR, check_truncation
+from ..options.exceptions import warn
 from .binned import BinnedTable
 from .bins import Regrouping, same_edges
 from .correlation_tables import (

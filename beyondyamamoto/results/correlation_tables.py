@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..convergence import truncation_attrs
-from ..exceptions import warn
 from ..maths.legendre import wedge_means
-from ..method import Method
+from ..options.convergence import truncation_attrs
+from ..options.exceptions import warn
+from ..options.method import Method
+from ..options.spelling import option
 from .binned import BinnedTable, structured
 from .landy_szalay import LandySzalay
 from .pair_counts import FourCounts, PairBins, PairCount, PairSums
@@ -63,7 +64,7 @@ def saved_bins(state: State) -> PairBins:
         window_poles = tuple(attrs["window_poles"])
         poles = tuple(attrs["solved_poles"])
         cross = attrs["cross"]
-    else:  # release 0.1 kept these with R1R2, and solved for half of the window's multipoles
+    else:  # early builds of 0.1 kept these with R1R2, and solved for half the window's poles
         settings = state["count_attrs"]["R1R2"]["window"]["settings"]
         window_poles = tuple(settings["window poles"])
         poles = tuple(ell for ell in window_poles if 2 * ell <= max(window_poles))
@@ -200,5 +201,6 @@ def check_wedges(estimate: LandySzalay) -> None:
         warn(
             f"Below r = {reach:.4g}, multipoles up to {ell} cannot describe {bins.wedges} wedges: "
             f"corr_{ell} alone adds up to {in_a_wedge[large].max():.2g} to one. The multipoles are "
-            f"not affected. For true wedges, count those bins with count_below={reach:.4g}."
+            "not affected. For true wedges, count those bins with "
+            f"{option('count_below', reach, '.4g')}."
         )

@@ -9,12 +9,12 @@ from typing import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..exceptions import warn
 from ..maths.legendre import product_coefficients
+from ..options.exceptions import warn
 from .bins import describe_bins, shell_volumes
 from .pair_counts import FourCounts, PairBins, PairCount
 
-_EMPTY = 1e-6  # a mesh leaves ripples where there are no pairs; a window below this counts as none
+_EMPTY = 1e-6  # a mesh leaves ringing where there are no pairs; a window below this counts as none
 _SINGULAR = 1e3  # the largest condition number of an edge correction that passes without a warning
 
 
@@ -73,8 +73,8 @@ class LandySzalay:
         pairs = self.randoms.sums.monopole
         density = abs(pairs) / shell_volumes(self.bins.edges)
         at_zero = self.norm * self.randoms.product / self.counts.DD.product  # NaN if unknown
-        above_ripples = density > _EMPTY * np.fmax(density.max(), abs(at_zero))
-        return np.where(self.bins.on_mesh, above_ripples, pairs != 0)
+        above_ringing = density > _EMPTY * np.fmax(density.max(), abs(at_zero))
+        return np.where(self.bins.on_mesh, above_ringing, pairs != 0)
 
     @cached_property
     def _window_scale(self) -> NDArray:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from ..exceptions import warn
+from ..options.exceptions import warn
 from .bins import shell_volumes
 from .comparing import Use, check_alike
 from .ensemble import Ensemble, JointEnsemble, check_invertible

@@ -8,7 +8,7 @@ from typing import Any, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from ..exceptions import warn
+from ..options.exceptions import warn
 from .bins import describe_bins
 from .record import Record
 

@@ -75,7 +75,9 @@ def read(path: PathLike) -> PlainResult:
     """
     state = read_state(path)
     if "matrix" in state:
-        raise ValueError(f"{path} holds a matrix, not a result; WindowMatrix.load opens it")
+        raise ValueError(
+            f"{path} holds a matrix, not a result; in Python, WindowMatrix.load opens it"
+        )
     try:
         return PlainResult(state)
     except (KeyError, TypeError) as error:

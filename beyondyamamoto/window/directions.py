@@ -12,22 +12,23 @@ all directions the first is 1 / 4 pi for LM = lm and 0 otherwise; only its exces
 
 from __future__ import annotations
 
-from typing import Any, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..catalogs.pair_samples import PairSample
+from ..grids.close_pairs import Pairs
 from ..grids.collective import Comm, sum_over_ranks
 from ..maths.harmonics import real_harmonics
 from ..maths.lines_of_sight import LineOfSight
-from .sampling import Octave, PairBatch
 
 _EXTRA_DEGREES = 8  # L goes this far past the highest l, which covers k Delta up to about as much
 _SHELLS_PER_OCTAVE = 3
-# The bins that have few modes draw their power from these separations, in Mpc/h. At others, one
-# pair in so many is enough.
+# The bins that have few modes draw their power from these separations, in Mpc/h. There this many
+# pairs of each octave are used, and elsewhere an eighth as many.
 _CRITICAL = (15, 330)
-_STRIDE = 8
+_PAIRS_PER_OCTAVE = 3e6
 _GROUP = 2048  # pairs whose harmonics fit in cache
 
 
@@ -68,8 +69,8 @@ class DirectionMeans:
         The degrees l.
     shapes : int
         The number of the theory's shapes.
-    octaves : list of Octave
-        Those of the pairs' sample.
+    tops : list of float
+        Of the sample's octaves in Mpc/h, from the longest down.
 
     Attributes
     ----------
@@ -82,15 +83,15 @@ class DirectionMeans:
     """
 
     def __init__(
-        self, line_of_sight: LineOfSight, poles: tuple[int, ...], shapes: int, octaves: list[Octave]
+        self, line_of_sight: LineOfSight, poles: tuple[int, ...], shapes: int, tops: list[float]
     ) -> None:
         self.line_of_sight = line_of_sight
         self.poles = poles
         parities = {ell % 2 for ell in poles}
         self.degrees = tuple(L for L in range(max(poles) + _EXTRA_DEGREES + 1) if L % 2 in parities)
-        shells = _SHELLS_PER_OCTAVE * (len(octaves) + 1)
-        self._inner_edges = octaves[0].high * 2.0 ** (np.arange(1 - shells, 0) / _SHELLS_PER_OCTAVE)
-        self._closest = octaves[-1].high / 2
+        shells = _SHELLS_PER_OCTAVE * (len(tops) + 1)
+        self._inner_edges = tops[0] * 2.0 ** (np.arange(1 - shells, 0) / _SHELLS_PER_OCTAVE)
+        self._closest = tops[-1] / 2
         self._blocks = [
             (
                 np.flatnonzero(mirror_classes(self.degrees) == kind),
@@ -102,41 +103,50 @@ class DirectionMeans:
         self.means = np.zeros((shells, *harmonics, shapes))
         self.separations = np.zeros(shells)
         self._weights = np.zeros(shells)
+        self._waiting: dict[int, list[NDArray]] = {}  # for each shell, until a group is full
 
-    def add(self, pairs: PairBatch, shapes: NDArray) -> None:
-        """Take in some ``pairs``, and their ``shapes`` (shapes, n)."""
+    def add(self, sample: PairSample, pairs: Pairs, shapes: NDArray, shift: Any) -> None:
+        """Take in some ``pairs`` of a ``sample``, and their ``shapes`` (n, shapes).
+
+        ``shift`` is added to their ends before the line of sight is taken.
+        """
         shortest, longest = _CRITICAL
-        all_needed = (pairs.separation > shortest) & (pairs.separation < longest)
-        all_needed |= pairs.separation < self._closest  # which are few
-        all_needed[::_STRIDE] = True
-        chosen = np.flatnonzero(all_needed)
-        shells = np.searchsorted(self._inner_edges, pairs.separation[chosen])
-        for shell, rows in _in_groups(shells, chosen):
-            some = pairs.select(rows)
-            along = (some.second - some.first) / some.separation[:, None]
-            sight = self.line_of_sight.direction(some.first, some.second)
-            # Single precision is ample for a correction, and twice as quick.
-            of_lag = stacked_harmonics(self.degrees, along, np.float32)
-            of_sight = stacked_harmonics(self.poles, sight, np.float32)
-            weighted = (shapes[:, rows] * some.weight).astype(np.float32)
-            for lag_rows, sight_rows in self._blocks:
-                right = (of_sight[sight_rows, None] * weighted).reshape(-1, len(rows))
-                products = (of_lag[lag_rows] @ right.T).reshape(len(lag_rows), len(sight_rows), -1)
-                self.means[shell][np.ix_(lag_rows, sight_rows)] += products
-            self.separations[shell] += some.weight @ some.separation
-            self._weights[shell] += some.weight.sum()
+        stride = max(round(sample.count / _PAIRS_PER_OCTAVE), 1)
+        separation = pairs.separation[::stride]
+        needed = (separation > shortest) & (separation < longest)
+        needed |= separation < self._closest  # which are few
+        weight = stride * pairs.weight[::stride] * np.where(needed, 1, 8)
+        needed[::8] = True
+        chosen = stride * np.flatnonzero(needed)
+        some = pairs.select(chosen)
+        ends = [end + shift for end in sample.positions(some)]
+        rows = np.column_stack([*ends, some.separation, weight[needed], shapes[chosen]])
+        shells = np.searchsorted(self._inner_edges, some.separation)
+        for shell in np.unique(shells):
+            self._waiting.setdefault(shell, []).append(rows[shells == shell])
+            if sum(map(len, self._waiting[shell])) > _GROUP:
+                self._add_waiting(shell)
+
+    def _add_waiting(self, shell: int) -> None:
+        rows = np.concatenate(self._waiting.pop(shell))
+        first, second, (separation, weight), shapes = np.split(rows.T, [3, 6, 8])
+        # Single precision is ample for a correction, and twice as quick.
+        of_lag = stacked_harmonics(self.degrees, ((second - first) / separation).T, np.float32)
+        sight = self.line_of_sight.direction(first.T, second.T)
+        of_sight = stacked_harmonics(self.poles, sight, np.float32)
+        weighted = (shapes * weight).astype(np.float32, order="C")
+        for lag_rows, sight_rows in self._blocks:
+            right = (of_sight[sight_rows, None] * weighted).reshape(-1, len(rows))
+            products = (of_lag[lag_rows] @ right.T).reshape(len(lag_rows), len(sight_rows), -1)
+            self.means[shell][np.ix_(lag_rows, sight_rows)] += products
+        self.separations[shell] += weight @ separation
+        self._weights[shell] += weight.sum()
 
     def finish(self, comm: Comm) -> None:
         """Combine the ranks of ``comm``, and turn the sums into means."""
+        for shell in list(self._waiting):
+            self._add_waiting(shell)
         weights = sum_over_ranks(comm, self._weights)
         filled = weights > 0
         self.separations = sum_over_ranks(comm, self.separations)[filled] / weights[filled]
         self.means = sum_over_ranks(comm, self.means)[filled] / weights[filled, None, None, None]
-
-
-def _in_groups(shells: NDArray, rows: NDArray) -> Iterator[tuple[int, NDArray]]:
-    """Each shell's number with some of its rows, until all have been given."""
-    for shell in np.unique(shells):
-        inside = rows[shells == shell]
-        for start in range(0, len(inside), _GROUP):
-            yield shell, inside[start : start + _GROUP]

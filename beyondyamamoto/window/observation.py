@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..grids.collective import Comm
-from ..method import Method
+from ..options.method import Method
 from .pair_means import PairMeans
 from .randoms import Randoms
 from .theory import FourierBins, SeparationBins

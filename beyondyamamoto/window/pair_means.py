@@ -9,25 +9,27 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-from ..catalogs.overlap import overlap
-from ..exceptions import warn
+from ..catalogs.overlap import ACCURACY, overlap
+from ..catalogs.pair_samples import PairForecast, PairSample, add_products
+from ..grids.close_pairs import Pairs
 from ..grids.collective import Comm, shared_errors, sum_over_ranks
-from ..maths.jit import compiled
-from ..method import Method
+from ..options.checks import ROUNDING
+from ..options.exceptions import warn
+from ..options.method import Method
 from ..results.bins import bin_means, shell_volumes
 from .directions import DirectionMeans
 from .randoms import Randoms
-from .sampling import PairBatch, PairSampler
 from .smoothing import PairHistogram, smooth_density
 
-_STEPS_PER_OCTAVE = 128
+_PAIRS_PER_OCTAVE = 1.2e7  # which makes the noise of a matrix about 3e-4 of the monopole
+_STEPS_PER_OCTAVE = 60
 _OCTAVES_BELOW = 10  # that the histogram reaches under the top of the last octave
-_ROUGH = 0.015  # randoms whose overlap is more uncertain than this are too sparse for a matrix
+_SERIES_PAIRS = 1e6  # in each octave, on which the slow terms of a series are evaluated
 
 
 @dataclass(frozen=True)
 class PairMeans:
-    """Everything that a matrix needs of the randoms.
+    """Everything that a matrix needs of the randoms' pairs.
 
     Attributes
     ----------
@@ -47,101 +49,164 @@ class PairMeans:
         return np.unique(self.density.t)
 
 
+@dataclass(frozen=True)
+class EstimatorWeights:
+    """What an estimator gives each pair: L_l(mu), or the terms of its series.
+
+    Parameters
+    ----------
+    method : Method
+        The line of sight and its series.
+    poles : tuple of int
+        The multipoles, from 0.
+    shift : tuple of float, optional
+        What is added to each position before its line of sight is taken, in Mpc/h.
+    by_term : bool, default False
+        Whether the terms of a series are kept apart.
+    """
+
+    method: Method
+    poles: tuple[int, ...]
+    shift: tuple[float, ...] = (0.0, 0.0, 0.0)
+    by_term: bool = False
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return len(self.poles) * (self.method.last_term + 1 if self.by_term else 1)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether swapping a pair's ends changes no row."""
+        return self.method.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
+
+    def __call__(self, sample: PairSample, pairs: Pairs) -> NDArray:
+        """The rows for some ``pairs`` of a ``sample``, times their weights: (rows, n)."""
+        sides = [pairs.r1, pairs.r2, pairs.separation]
+        if any(self.shift):
+            sides[:2] = (
+                np.linalg.norm(end + self.shift, axis=1) for end in sample.positions(pairs)
+            )
+        rows = self.method.line_of_sight.legendre(self.poles, *sides)
+        if self.method.truncated:
+            # The series is close to L_l, so their difference is taken from only some of the pairs.
+            stride = int(sample.count / _SERIES_PAIRS) + 1
+            kernel = self.method.kernel(self.poles)
+            terms = kernel(*(side[::stride].copy() for side in sides))
+            terms = kernel.with_monopole(rows[0, ::stride], terms)
+            terms[0] -= rows[:, ::stride]
+            terms *= len(pairs.weight) / terms.shape[-1]
+            if self.by_term:
+                rows = np.pad(rows, [(0, self.count - len(rows)), (0, 0)])
+                rows[:, ::stride] += terms.reshape(self.count, -1)
+            else:
+                rows[:, ::stride] += np.tensordot(self.method.weights(), terms, 1)
+        rows *= pairs.weight
+        return rows
+
+
+def survey_diameter(ends: tuple[Randoms, Randoms]) -> float:
+    """A separation in Mpc/h that no pair between the two ``ends`` exceeds."""
+    both = ends[0].summary.merged(ends[1].summary)
+    return min(float(np.linalg.norm(both.high - both.low)), 2 * both.r_max)
+
+
 def measure_pair_means(
     comm: Comm,
     ends: tuple[Randoms, Randoms],
-    method: Method,
-    poles: tuple[int, ...],
+    weights: EstimatorWeights,
     shapes: Any,
-    with_directions: bool,
-    shift: NDArray,
+    on_modes: bool,
 ) -> PairMeans:
-    """Sum over a sample of the randoms' pairs. Collective.
+    """Sum over a sample of the randoms' pairs at every separation. Collective.
 
     Parameters
     ----------
     comm : MPI.Comm
-        The ranks, which share the blocks of pairs.
+        The ranks, which share the pairs.
     ends : tuple of Randoms
         The first and the second.
-    method : Method
-        The estimator. For a series, its own sum stands in place of L_l(mu).
-    poles : tuple of int
-        The estimator's multipoles, from 0.
+    weights : EstimatorWeights
+        The estimator's.
     shapes : LegendreShapes or LinearShapes
         The theory's.
-    with_directions : bool
-        Whether the result is a mean over a mesh's modes, which needs them.
-    shift : ndarray, (3,)
-        What the estimator adds to each position before it takes a line of sight, in Mpc/h.
+    on_modes : bool
+        Whether the result is a mean over a mesh's modes, which needs the pairs' directions.
     """
-    sampler = PairSampler(*ends)
     closest = overlap(comm, ends[0].summary, ends[1].summary)
-    if _ROUGH < closest.uncertainty < 1:
+    if ACCURACY / 2 < closest.uncertainty < 1:
         warn(
             "The randoms are so sparse, beside the survey's thickness, that their close pairs and "
             f"the matrix may be off by {closest.uncertainty:.0%}. Measure with more randoms."
         )
-    steps = _STEPS_PER_OCTAVE * (len(sampler.octaves) - 1 + _OCTAVES_BELOW)
-    edges = sampler.diameter * 2.0 ** (np.arange(-steps, 1) / _STEPS_PER_OCTAVE)
-    edges[0] = 0
-    kernel = method.kernel(poles)
-    shape_count = shapes.count
-    sums = np.zeros((steps, len(poles), shape_count))
-    exposure = np.zeros(steps)
+    forecast = PairForecast(ends[0].objects, ends[1].objects)
+    diameter = survey_diameter(ends)
+    # In the last octave, which reaches down to 0, every pair is taken.
+    tops = [diameter]
+    while forecast.share(tops[-1]) * forecast.all_pairs() > 2 * _PAIRS_PER_OCTAVE:
+        tops.append(tops[-1] / 2)
     directions = None
-    if with_directions:
-        directions = DirectionMeans(method.line_of_sight, poles, shape_count, sampler.octaves)
+    if on_modes:
+        directions = DirectionMeans(weights.method.line_of_sight, weights.poles, shapes.count, tops)
+    octaves = [ROUNDING * diameter, *reversed(tops)]
+    histogram = sum_pairs(comm, forecast, octaves, _PAIRS_PER_OCTAVE, weights, shapes, directions)
+    return PairMeans(smooth_density(histogram, ends, closest, tops[-1], diameter), directions)
 
-    with shared_errors(comm):
-        for pairs in _own_pairs(comm, sampler, method, poles, shapes):
-            as_seen = pairs.moved(shift)
-            terms = kernel(as_seen.r1, as_seen.r2, pairs.separation)
-            terms = terms.reshape(kernel.terms, len(kernel.poles), len(pairs.weight))
-            legendre = np.tensordot(method.weights(), terms, 1)
-            theory = shapes(pairs)
-            step = np.ceil(np.log2(pairs.separation / sampler.diameter) * _STEPS_PER_OCTAVE)
-            step = np.clip(step.astype(int) + steps - 1, 0, steps - 1)
-            _add(step, pairs.weight, legendre, np.ascontiguousarray(theory.T), sums)
-            if directions is not None:
-                directions.add(as_seen, theory)
+
+def sum_pairs(
+    comm: Comm,
+    forecast: PairForecast,
+    octaves: list[float],
+    wanted: float,
+    weights: EstimatorWeights,
+    shapes: Any,
+    directions: DirectionMeans | None = None,
+) -> PairHistogram:
+    """The sums of each weight times each shape, in narrow steps of separation. Collective.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks, which share the pairs.
+    forecast : PairForecast
+        Which has the randoms.
+    octaves : list of float
+        Increasing separations in Mpc/h. The range between each two has a sample of its own.
+    wanted : float
+        The number of pairs in each.
+    weights, shapes
+        As for `measure_pair_means`.
+    directions : DirectionMeans, optional
+        Which is given the same pairs.
+    """
+    parts = []
+    for low, high in zip(octaves, octaves[1:]):
+        sample = PairSample(forecast, low, high, wanted)
+        span = min(np.log2(high / low), _OCTAVES_BELOW)
+        steps = max(round(span * _STEPS_PER_OCTAVE), 1)
+        edges = high * 2 ** np.linspace(-span, 0, steps + 1)
+        edges[0] = low
+        sums = np.zeros((steps, weights.count, shapes.count))
+        with shared_errors(comm):
+            for pairs in _in_both_orders(sample, comm, weights.symmetric and shapes.symmetric):
+                step = steps + np.log2(pairs.separation / high) * (steps / span)
+                theory = shapes(pairs)
+                add_products(
+                    step.clip(0, steps - 1).astype(int), weights(sample, pairs), theory, sums
+                )
+                if directions is not None:
+                    directions.add(sample, pairs, theory, weights.shift)
+        exposure = np.full(steps, sample.exposure)
+        parts.append((bin_means(edges), shell_volumes(edges), exposure, sum_over_ranks(comm, sums)))
     if directions is not None:
         directions.finish(comm)
-
-    centres = bin_means(edges)
-    for octave in sampler.octaves:
-        pairs_drawn = octave.blocks * octave.first_size * octave.second_size
-        exposure[(centres > octave.low) & (centres < octave.high)] = pairs_drawn
-    histogram = PairHistogram(centres, shell_volumes(edges), exposure, sum_over_ranks(comm, sums))
-    shortest = sampler.octaves[-1].high
-    return PairMeans(
-        smooth_density(histogram, ends, closest, shortest, sampler.diameter), directions
-    )
+    return PairHistogram(*map(np.concatenate, zip(*parts)))
 
 
-def _own_pairs(
-    comm: Comm, sampler: PairSampler, method: Method, poles: tuple[int, ...], shapes: Any
-) -> Iterator[PairBatch]:
-    """This rank's pairs, each weighted by the share of all ordered pairs that it stands for."""
-    even = method.line_of_sight.symmetric and not any(ell % 2 for ell in poles)
-    both_orders = sampler.auto and not (even and shapes.symmetric)
-    turn = 0
-    for octave in sampler.octaves:
-        total = sampler.total_weight(octave) * (2 if both_orders else 1)
-        for blocks in octave.turns():
-            turn += 1
-            for pairs in sampler.pairs(octave, blocks) if turn % comm.size == comm.rank else ():
-                pairs = pairs._replace(weight=pairs.weight / total)
-                yield pairs
-                if both_orders:
-                    yield pairs.swapped()
-
-
-@compiled
-def _add(step: NDArray, weight: NDArray, legendre: NDArray, shapes: NDArray, sums: NDArray) -> None:
-    for i in range(len(step)):
-        for pole in range(sums.shape[1]):
-            factor = weight[i] * legendre[pole - 1, i] if pole else weight[i]
-            target = sums[step[i], pole]
-            for shape in range(len(target)):
-                target[shape] += factor * shapes[i, shape]
+def _in_both_orders(sample: PairSample, comm: Comm, symmetric: bool) -> Iterator[Pairs]:
+    """This rank's pairs. Those of one catalogue come both ways round, if that matters."""
+    for pairs in sample.batches(comm):
+        if sample.auto and not symmetric:
+            pairs.weight[:] /= 2
+            yield pairs.swapped()
+        yield pairs

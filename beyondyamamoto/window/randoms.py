@@ -5,27 +5,29 @@ from __future__ import annotations
 from typing import Any, Iterable, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..catalogs.summary import CatalogSummary, position_keys
 from ..grids.collective import Comm
 from ..grids.paint import Points
+from ..options.checks import SINGLE_ROUNDING
+from ..options.exceptions import OptionError
+from ..options.spelling import option
 from ..results.comparing import SAME_COSMOLOGY
 from ..results.record import DistanceRelation
 
 _MOST_OBJECTS = 2_000_000  # more would add nothing to the pairs that can be afforded
-_SAME_TOTAL = 1e-6  # allows for weights that were saved in single precision
 
 
 class Randoms(NamedTuple):
-    """A catalogue's summary, and up to two million of its objects, in a pseudo-random order."""
+    """A catalogue's summary, and a fair sample of its objects in a pseudo-random order."""
 
     summary: CatalogSummary
-    position: NDArray
-    weight: NDArray
+    objects: Points
 
 
-def gather_randoms(comm: Comm, summary: CatalogSummary, chunks: Iterable[Points]) -> Randoms:
+def gather_randoms(
+    comm: Comm, summary: CatalogSummary, chunks: Iterable[Points], most: float = _MOST_OBJECTS
+) -> Randoms:
     """The same objects on every rank, however many ranks there are.
 
     Parameters
@@ -36,17 +38,21 @@ def gather_randoms(comm: Comm, summary: CatalogSummary, chunks: Iterable[Points]
         Of the catalogue.
     chunks : iterable of Points
         This rank's share of it.
+    most : float, optional
+        About how many objects to keep.
     """
-    kept_share = _MOST_OBJECTS / (summary.count - summary.weightless)
+    kept_share = most / (summary.count - summary.weightless)
     parts = []
     for position, weight in chunks:
         keys = position_keys(position)
         keep = (keys <= kept_share * np.iinfo(keys.dtype).max) & (weight != 0)
+        keep = np.flatnonzero(keep)
+        keep = keep[position[keep].any(axis=1)]  # an object on the observer has no line of sight
         parts.append((position[keep], weight[keep], keys[keep]))
     mine = [np.concatenate(columns) for columns in zip(*parts)]
     position, weight, keys = (np.concatenate(comm.allgather(column)) for column in mine)
     order = np.argsort(keys)
-    return Randoms(summary, position[order], weight[order])
+    return Randoms(summary, Points(position[order], weight[order]))
 
 
 def _differences(recorded: dict[str, Any], summary: CatalogSummary) -> list[str]:
@@ -55,7 +61,7 @@ def _differences(recorded: dict[str, Any], summary: CatalogSummary) -> list[str]
 
     def same(name: str) -> bool:
         if isinstance(recorded[name], float):
-            return bool(np.isclose(found[name], recorded[name], rtol=_SAME_TOTAL, atol=0))
+            return bool(np.isclose(found[name], recorded[name], rtol=SINGLE_ROUNDING, atol=0))
         return found[name] == recorded[name]
 
     return [f"{name} {found[name]}, not {recorded[name]}" for name in recorded if not same(name)]
@@ -88,15 +94,17 @@ def require_same(
         cause = "have the same number and weights but other positions, as in another cosmology"
         if other_cosmology:
             cause = f"are in another cosmology, whose distances differ by {mismatch:.2%}"
-        raise ValueError(
+        raise OptionError(
             f"these are not the randoms that the result was measured with: they {cause}. Pass the "
-            f"same objects as {argument}=, with distances from the measurement's own cosmology"
+            f"same objects as {option(argument)}, with distances from the measurement's own "
+            "cosmology",
+            "cosmo",
         )
     if different:
         raise ValueError(
             f"these are not the randoms that the result was measured with: they have "
             f"{'; '.join(different)}. Pass the same objects, with the same weights and cuts, as "
-            f"{argument}="
+            f"{option(argument)}"
         )
 
 
@@ -104,5 +112,5 @@ def missing_randoms(argument: str) -> ValueError:
     """The error for a result that needs its randoms again, as ``argument``."""
     return ValueError(
         "this result was loaded from a file, and so no longer has its randoms; "
-        f"pass the same ones as {argument}="
+        f"pass the same ones as {option(argument)}"
     )

@@ -13,11 +13,11 @@ from typing import Any, Callable, NamedTuple, Optional
 import numpy as np
 from numpy.typing import NDArray
 
+from ..grids.close_pairs import Pairs
 from ..maths.bessel import bessel_integrals
 from ..maths.linear_theory import TERMS, term_shapes
 from ..maths.lines_of_sight import LineOfSight
 from .quadrature import SeparationRule
-from .sampling import PairBatch
 
 Profile = Optional[Callable[[NDArray], Any]]  # a function of distance, or None for 1
 
@@ -39,9 +39,10 @@ class LegendreShapes:
         """Whether swapping a pair's ends changes no shape."""
         return self.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
 
-    def __call__(self, pairs: PairBatch) -> NDArray:
-        """The shapes of some ``pairs``: (shapes, n)."""
-        return self.line_of_sight.legendre(self.poles, pairs.r1, pairs.r2, pairs.separation)
+    def __call__(self, pairs: Pairs) -> NDArray:
+        """The shapes of some ``pairs``: (n, shapes)."""
+        rows = self.line_of_sight.legendre(self.poles, pairs.r1, pairs.r2, pairs.separation)
+        return np.ascontiguousarray(rows.T)
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ class LinearShapes:
     symmetric = True
     count = len(TERMS)
 
-    def __call__(self, pairs: PairBatch) -> NDArray:
-        """The shapes of some ``pairs``: (shapes, n)."""
+    def __call__(self, pairs: Pairs) -> NDArray:
+        """The shapes of some ``pairs``: (n, shapes)."""
         alpha1 = profile_at(self.profiles[0], pairs.r1)
         alpha2 = profile_at(self.profiles[1], pairs.r2)
         return term_shapes(pairs.r1, pairs.r2, pairs.separation, alpha1, alpha2)

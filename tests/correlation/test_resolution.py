@@ -13,7 +13,7 @@ from beyondyamamoto.catalogs.sky import SkyCatalog, SkyColumns
 from beyondyamamoto.correlation.options import CorrelationOptions
 from beyondyamamoto.correlation.plan import plan_from_randoms
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
-from beyondyamamoto.method import Method
+from beyondyamamoto.options.method import Method
 
 FIELD = {"ra": (160, 180), "dec": (-10, 10), "r": (850, 1150)}
 

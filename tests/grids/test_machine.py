@@ -1,4 +1,4 @@
-"""Memory limits, threads and teams."""
+"""Memory limits, threads and replicas."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from surveys import COSMO, WORLD, assert_close, cone, fkp, sky
 import beyondyamamoto as by
 from beyondyamamoto.grids import machine, threads
 from beyondyamamoto.grids.lattice import Lattice
-from beyondyamamoto.grids.teams import with_teams
+from beyondyamamoto.grids.replicas import with_replicas
 
 
 @pytest.mark.parametrize(
@@ -28,11 +28,11 @@ def test_the_limits_of_both_kinds_of_control_group(tmp_path, groups, limit):
 def test_the_guard_counts_every_group_on_a_machine(mpirun):
     program = """if True:
         from mpi4py import MPI
-        from beyondyamamoto.grids import machine, memory
+        from beyondyamamoto.grids import cost, machine
         most = 0.6 * machine.machine_memory()
-        alone = memory.fits_in_memory(MPI.COMM_SELF, most)
+        alone = cost.fits_in_memory(MPI.COMM_SELF, most)
         machine.count_whole_job()
-        print((alone, memory.fits_in_memory(MPI.COMM_SELF, most), machine.launched_tasks()))"""
+        print((alone, cost.fits_in_memory(MPI.COMM_SELF, most), machine.launched_tasks()))"""
     assert mpirun(2, "-c", program).count("(True, False, 2)") == 2
 
 
@@ -54,8 +54,8 @@ def test_a_shell_from_srun_is_not_taken_for_a_lone_task(monkeypatch):
 
 
 def test_sixteen_ranks_share_eight_planes_evenly():
-    assert with_teams(Lattice.of_box([8, 64, 64], 100), 16).teams == 2
-    assert with_teams(Lattice.of_box([8, 64, 64], 100), 8).teams == 1
+    assert with_replicas(Lattice.of_box([8, 64, 64], 100), 16).replicas == 2
+    assert with_replicas(Lattice.of_box([8, 64, 64], 100), 8).replicas == 1
 
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")

@@ -54,7 +54,7 @@ def test_mocks_share_one_fit():
 
 
 @pytest.mark.ranks
-def test_teams_of_one_rank_give_the_same_numbers(monkeypatch):
+def test_replicas_of_one_rank_give_the_same_numbers(monkeypatch):
     data, randoms = cone(0, 300, 200, 290, 60), cone(1, 3000, 200, 290, 60)
 
     def measure():
@@ -67,7 +67,7 @@ def test_teams_of_one_rank_give_the_same_numbers(monkeypatch):
     expected = measure()
     for module in (power_plan, correlation_plan):
         monkeypatch.setattr(
-            module, "with_teams", lambda lattice, *_: replace(lattice, teams=WORLD.size)
+            module, "with_teams", lambda lattice, *_: replace(lattice, replicas=WORLD.size)
         )
     for found, values in zip(measure(), expected):
         assert_close(found, values, 1e-7)

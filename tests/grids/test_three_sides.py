@@ -1,4 +1,4 @@
-"""The three-sides sums on realistic fields, whose ripples reach every node, against pair sums."""
+"""The three-sides sums on realistic fields, whose ringing reach every node, against pair sums."""
 
 import numpy as np
 import oracle
@@ -7,13 +7,13 @@ from scipy.special import eval_legendre, spherical_jn
 from surveys import WORLD, assert_close, cone, mr19, positions
 
 from beyondyamamoto.catalogs.summary import RunningSummary
-from beyondyamamoto.convergence import truncation_attrs
 from beyondyamamoto.grids.assignment import MassAssignment
 from beyondyamamoto.grids.lattice import Lattice
 from beyondyamamoto.grids.paint import Points, paint, with_distances
 from beyondyamamoto.maths.kernel import LegendreKernel
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
-from beyondyamamoto.method import Method
+from beyondyamamoto.options.convergence import truncation_attrs
+from beyondyamamoto.options.method import Method
 from beyondyamamoto.power.exact import bessel_multipoles
 
 EDGES = np.array([0.02, 0.04, 0.06, 0.08])
@@ -35,7 +35,7 @@ def mr19_field(assignment, cell):
 
 
 def node_sums(field, los):
-    """P_2 and P_4 from every pair of nodes, ripples included."""
+    """P_2 and P_4 from every pair of nodes, ringing included."""
     nodes = np.stack(
         np.meshgrid(*map(field.lattice.axis, range(3)), indexing="ij"), axis=-1
     ).reshape(-1, 3)
@@ -84,12 +84,12 @@ def test_the_truncation_estimate_is_fair_for_a_survey_around_the_observer(los):
 @pytest.mark.parametrize(
     "los, interlaced", [("midpoint", True), ("midpoint", False), ("bisector", True)]
 )
-def test_ripples_outside_the_survey_do_no_harm(los, interlaced):
+def test_ringing_outside_the_survey_do_no_harm(los, interlaced):
     field = mr19_field(MassAssignment("tsc", interlaced), (19.0, 21.0, 20.0))
     (power,), sums = bessel_multipoles(
         field, field, LegendreKernel(LINES_OF_SIGHT[los], (2, 4)), EDGES, 1e-3
     )
-    # The allowance is for painting: as for the series, 0.5% of the monopole. The ripples that are
+    # The allowance is for painting: as for the series, 0.5% of the monopole. The ringing that are
     # cut off use part of it.
     assert_close(power[1:], node_sums(field, los), 5e-3, power[0])
     assert sums.error.max() < 5e-3

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...grids.collective import Comm
+from ...options.spelling import option
 
 Columns = Dict[str, NDArray]
 
@@ -72,7 +73,9 @@ def astropy_units(description: str) -> dict[str, str]:
 def given_names(names: list[str] | None, width: int) -> list[str]:
     """The user's ``names`` for a table of this ``width`` that has none of its own."""
     if names is None:
-        raise ValueError(f"it has no header that names its {width} columns; give them with names=")
+        raise ValueError(
+            f"it has no header that names its {width} columns; give them with {option('names')}"
+        )
     if len(names) != width:
         raise ValueError(f"it has {width} columns, but {len(names)} names were given")
     return names
@@ -103,5 +106,5 @@ def pick_table(tables: dict[str, list[str]], wanted: Collection[str], chosen: st
     }
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
-        raise ValueError(f"it has the tables {best}; name one with table=")
+        raise ValueError(f"it has the tables {best}; name one with {option('table')}")
     return best[0]

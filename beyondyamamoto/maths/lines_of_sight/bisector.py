@@ -46,6 +46,7 @@ class Bisector(LineOfSight):
     ) -> NDArray:
         # With u the squared sine of half the opening angle, eq. F4 reads
         # L_l = L_l (1 - u)^(l/2) sum_beta C(-l/2, beta) (-u)^beta.
+        # Summed over pairs, these terms are the estimator of eq. 6.4.
         u = (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2)
         cosine = np.sqrt(np.maximum(1 - u, 0))
         leading = self.legendre(poles, r1, r2, separation)

@@ -76,7 +76,7 @@ class Midpoint(LineOfSight):
         parity = (-1.0) ** np.tile(poles, order + 1)[:, None]
         about_first = _terms_about(poles, order, r1, r2, separation)
         about_second = _terms_about(poles, order, r2, r1, separation)
-        return (about_first + parity * about_second) / 2  # eq. 4.2
+        return (about_first + parity * about_second) / 2  # eq. 4.2; summed over pairs, eq. 4.7
 
     def separable_terms(self, poles: tuple[int, ...], order: int) -> list[SeparableTerms]:
         groups = []
@@ -100,7 +100,7 @@ class Midpoint(LineOfSight):
         return 2
 
     def convergence_remedy(self, series: str) -> str:
-        return "a higher order" if series == "hermite" else "series='hermite'"
+        return "a higher order" if series == "hermite" else "the hermite series"
 
     def describe_series(self, order: int, series: str) -> str:
         return f"midpoint, {series} order {order}"

@@ -32,3 +32,11 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class OptionError(ValueError):
+    """A refusal that the option ``option`` can put right, so a front end can say more about it."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option

@@ -8,10 +8,11 @@ from typing import Any, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from .arguments import is_integer, positive
-from .maths.kernel import LegendreKernel
-from .maths.lines_of_sight import LineOfSight, line_of_sight_named
-from .maths.series import series_weights
+from ..maths.kernel import LegendreKernel
+from ..maths.lines_of_sight import LineOfSight, line_of_sight_named
+from ..maths.series import series_weights
+from .checks import is_integer, positive
+from .spelling import option
 
 MAX_ORDER = 8  # the highest that is verified against pair sums
 MIN_TOLERANCE = 1e-8
@@ -42,14 +43,17 @@ class Method:
 
     def __post_init__(self) -> None:
         if not self.exact and not (is_integer(self.order) and int(self.order) >= 0):
-            raise ValueError(f"order={self.order!r} must be an integer of at least 0, or 'exact'")
+            raise ValueError(
+                f"{option('order', self.order)} must be an integer of at least 0, or 'exact'"
+            )
         if not self.exact and int(self.order) > MAX_ORDER:
             raise ValueError(
-                f"order={self.order} is past {MAX_ORDER}, the highest verified; use order='exact'"
+                f"{option('order', self.order)} is past {MAX_ORDER}, the highest verified; use "
+                f"{option('order', 'exact')}"
             )
         series_weights(self.series, 0)  # refuses an unknown name
         if not MIN_TOLERANCE <= positive("tolerance", self.tolerance) <= MAX_TOLERANCE:
-            raise ValueError(f"tolerance={self.tolerance} must lie between 1e-8 and 0.1")
+            raise ValueError(f"{option('tolerance', self.tolerance)} must lie between 1e-8 and 0.1")
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> Method:

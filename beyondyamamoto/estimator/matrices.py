@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from ..arguments import checked_edges, checked_poles
-from ..exceptions import warn
 from ..maths.linear_theory import TERMS, Parameters, amplitudes
+from ..options.checks import checked_edges, checked_poles
+from ..options.exceptions import warn
+from ..options.spelling import named, option
 from ..results import WindowMatrix, is_power
 from ..results.measurement import Measurement
 from ..results.views import View, measurement_of, parts_of, result_like
-from .observation import Observation, Response, TheoryBins
-from .pair_means import measure_pair_means
-from .randoms import Randoms
-from .theory import (
+from ..window.observation import Observation, Response, TheoryBins
+from ..window.pair_means import EstimatorWeights, measure_pair_means
+from ..window.randoms import Randoms
+from ..window.theory import (
     BesselOrder,
     FourierBins,
     LegendreShapes,
@@ -163,7 +164,8 @@ class MatrixMethods(View):
             warn(
                 "This result is of a reconstructed field, and linear_matrix does not model the "
                 "reconstruction. It holds if the randoms were shifted as the galaxies were "
-                "(RecSym). If redshift-space distortions were removed, use window_matrix."
+                "(RecSym). If redshift-space distortions were removed, use "
+                f"{named('window_matrix')}."
             )
 
         def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
@@ -193,7 +195,7 @@ class MatrixMethods(View):
         if not measurement.parts:
             raise ValueError(
                 "this result was joined by release 0.1, which did not keep its parts. Make each "
-                "part's matrix, and combine those with beyondyamamoto.join"
+                f"part's matrix, and combine those with {named('beyondyamamoto.join')}"
             )
         if "_joined_results" not in vars(self):
             self._joined_results = parts_of(self)
@@ -239,11 +241,10 @@ class MatrixMethods(View):
         integral_constraint: bool,
     ) -> Response:
         def measure() -> Any:
-            method = observation.method
-            poles = observation.pair_poles
-            return measure_pair_means(
-                self.comm, ends, method, poles, shapes, observation.on_modes, observation.shift
+            weights = EstimatorWeights(
+                observation.method, observation.pair_poles, tuple(observation.shift)
             )
+            return measure_pair_means(self.comm, ends, weights, shapes, observation.on_modes)
 
         def respond() -> Response:
             means = self._remembered("pair means", shapes_key, measure)
@@ -293,7 +294,7 @@ def _for_each_part(name: str, randoms: Any, count: int) -> list[Any]:
     listed = list(randoms) if isinstance(randoms, (list, tuple)) else [randoms]
     if len(listed) != count:
         raise ValueError(
-            f"this result has {count} part(s), each with its own randoms, but {name}= has "
+            f"this result has {count} part(s), each with its own randoms, but {option(name)} has "
             f"{len(listed)}; give a list with those of each part, in the order of the join"
         )
     return listed
@@ -310,7 +311,7 @@ def _for_each_end(name: str, value: Any, functions: bool = False) -> list[Any]:
     ]
     if len(values) != 2 or not all(good):
         kind = "a finite number or a function of distance" if functions else "a finite number"
-        raise ValueError(f"{name}={value!r} must be {kind}, or one for each of two tracers")
+        raise ValueError(f"{option(name, value)} must be {kind}, or one for each of two tracers")
     return [v if callable(v) else float(v) for v in values]
 
 

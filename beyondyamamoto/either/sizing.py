@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import checked_poles, positive
-from .correlation.cost import correlation_cost
-from .correlation.options import LEAST_SOLVED_POLE
-from .grids.assignment import MassAssignment
-from .grids.lattice import Lattice
-from .maths.lines_of_sight import line_of_sight_named
-from .method import Method
-from .power.cost import power_cost
-from .power.options import PowerOptions
-from .power.plan import PowerPlan
+from ..correlation.cost import correlation_cost
+from ..correlation.options import LEAST_SOLVED_POLE
+from ..grids.assignment import MassAssignment
+from ..grids.lattice import Lattice
+from ..maths.lines_of_sight import line_of_sight_named
+from ..options.checks import checked_poles, positive
+from ..options.method import Method
+from ..power.cost import power_cost
+from ..power.options import PowerOptions
+from ..power.plan import PowerPlan
 
 
 def predict_memory(

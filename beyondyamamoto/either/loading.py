@@ -6,11 +6,11 @@ from typing import Any
 
 from nbodykit import CurrentMPIComm
 
-from .correlation.algorithm import PairwiseFFT2PCF
-from .power.algorithm import PairwiseFFTPower
-from .results import WindowMatrix
-from .results.storage import PathLike
-from .saving import load_state, restore
+from ..correlation.algorithm import PairwiseFFT2PCF
+from ..estimator.saving import load_state, restore
+from ..power.algorithm import PairwiseFFTPower
+from ..results import WindowMatrix
+from ..results.storage import PathLike
 
 
 @CurrentMPIComm.enable

@@ -9,8 +9,8 @@ from mpi4py import MPI
 from nbodykit import CurrentMPIComm
 from nbodykit.utils import JSONDecoder, JSONEncoder
 
-from .grids.collective import Comm, on_root
-from .results.storage import PathLike, State, encode_leniently, read_state, write_state
+from ..grids.collective import Comm, on_root
+from ..results.storage import PathLike, State, encode_leniently, read_state, write_state
 
 
 def _encode(value: Any) -> Any:

@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .spelling import option
+
+ROUNDING = 1e-9  # a share by which numbers that were meant to be equal may differ
+SINGLE_ROUNDING = 1e-6  # the same, for numbers that may have been kept in single precision
 MAX_POLE = 40  # the highest that is verified against pair sums
 
 
@@ -23,14 +27,14 @@ def _is_real(value: Any) -> bool:
 def positive(name: str, value: Any) -> float:
     """The ``value`` of the argument ``name`` as a float, if it is finite and above 0."""
     if not _is_real(value) or not 0 < float(value) < np.inf:
-        raise ValueError(f"{name}={value!r} must be a finite number above 0")
+        raise ValueError(f"{option(name, value)} must be a finite number above 0")
     return float(value)
 
 
 def non_negative(name: str, value: Any) -> float:
     """The ``value`` of the argument ``name`` as a float, if it is finite and at least 0."""
     if not _is_real(value) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name}={value!r} must be a finite number of at least 0")
+        raise ValueError(f"{option(name, value)} must be a finite number of at least 0")
     return float(value)
 
 
@@ -45,13 +49,14 @@ def checked_poles(poles: Any) -> tuple[int, ...]:
     given: list[Any] = [poles] if np.isscalar(poles) or poles is None else list(poles)
     if not given or not all(is_integer(ell) and ell >= 0 for ell in given):
         raise ValueError(
-            f"poles={poles!r} must be one or more integers of at least 0, such as [0, 2, 4]"
+            f"{option('poles', poles)} must be one or more integers of at least 0, such as [0, 2, "
+            "4]"
         )
     if len(set(given)) < len(given):
-        raise ValueError(f"poles={poles!r} repeats a multipole; give each once")
+        raise ValueError(f"{option('poles', poles)} repeats a multipole; give each once")
     if max(given) > MAX_POLE:
         raise ValueError(
-            f"poles={poles!r} goes past {MAX_POLE}, the highest multipole verified; "
+            f"{option('poles', poles)} goes past {MAX_POLE}, the highest multipole verified; "
             "leave out the higher ones"
         )
     return tuple(sorted(int(ell) for ell in given))
@@ -66,6 +71,6 @@ def checked_edges(name: str, edges: Any) -> NDArray:
     shaped = values.ndim == 1 and len(values) > 1 and np.isfinite(values).all()
     if not (shaped and values[0] >= 0 and np.all(np.diff(values) > 0)):
         raise ValueError(
-            f"{name}={edges} must be two or more finite numbers, at least 0 and increasing"
+            f"{option(name, edges)} must be two or more finite numbers, at least 0 and increasing"
         )
     return values

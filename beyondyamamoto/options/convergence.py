@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..maths.geometry import NEAR_OBSERVER
+from ..options.checks import SINGLE_ROUNDING
 from .exceptions import ConvergenceWarning, warn
-from .maths.geometry import NEAR_OBSERVER
 from .method import MAX_TOLERANCE, Method
+from .spelling import option
 
 _SUGGESTED_CUT = 1 / 6  # of the farthest distance: comfortably above NEAR_OBSERVER
 _WIDE_PAIR = 1 / 4  # of the farthest distance: shorter pairs do not straddle the observer
-_ABOVE_ROUNDING = 1e-6  # a smaller error of the fit is put down to rounding
 _HEADROOM = 1.5  # a suggested tolerance is this much above the error
 NOISE_SIGMAS = 3  # an error that is noise is stated as this many standard deviations
-_NEAREST = 1e-9  # of the farthest distance: a triangle with a shorter side has no mu
 
 
 class Yardstick(NamedTuple):
@@ -30,22 +30,10 @@ STATISTICAL_ERROR = Yardstick("statistical error", 0.25)
 POISSON_ERROR = Yardstick("Poisson error", 2.0)  # only a part of the statistical error
 
 
-def series_residual(
-    method: Method, poles: tuple[int, ...], first: NDArray, second: NDArray
-) -> NDArray:
-    """The truncated series minus L_l(mu) for some pairs: (poles, n).
-
-    Parameters
-    ----------
-    method : Method
-        The series.
-    poles : tuple of int
-        Multipoles above 0.
-    first, second : ndarray, (n, 3)
-        The ends of the pairs in Mpc/h.
-    """
-    sides = np.sqrt([np.einsum("ij,ij->i", v, v) for v in (first, second, second - first)])
-    proper = sides.min(axis=0) > _NEAREST * sides.max(initial=0)
+def series_residual(method: Method, poles: tuple[int, ...], pairs: Any) -> NDArray:
+    """A ``method``'s series minus L_l(mu), for ``poles`` above 0 and some ``pairs``: (poles, n)."""
+    sides = np.array([pairs.r1, pairs.r2, pairs.separation])
+    proper = sides.min(axis=0) > SINGLE_ROUNDING * sides.max(axis=0)  # others have no mu
     sides = np.where(proper, sides, 1.0)
     terms = method.kernel(poles)(*sides).reshape(method.last_term + 1, len(poles), -1)
     exact = method.line_of_sight.legendre(poles, *sides)
@@ -106,8 +94,8 @@ def check_truncation(method: Method, worst: float, yardstick: Yardstick) -> None
         )
     remedy = method.line_of_sight.convergence_remedy(method.series)
     warn(
-        f"The {method.line_of_sight.name} series at order={method.order} {finding}. "
-        f"Use order='exact', which has no series, or try {remedy}.",
+        f"The {method.line_of_sight.name} series at {option('order', method.order)} {finding}. "
+        f"Use {option('order', 'exact')}, which has no series, or try {remedy}.",
         ConvergenceWarning,
     )
 
@@ -132,13 +120,13 @@ def check_kernel_error(
     reaches_observer = r_min < NEAR_OBSERVER * r_max
     at_wide_angle = separations[errors.argmax()] > max(2 * r_min, _WIDE_PAIR * r_max)
     turns_abruptly = at_wide_angle and method.line_of_sight.turns_abruptly(reaches_observer)
-    if largest > _ABOVE_ROUNDING and turns_abruptly:
+    if largest > SINGLE_ROUNDING and turns_abruptly:
         cause = "pairs on nearly opposite sides of the observer, whose line of sight turns abruptly"
         remedy = (
-            "use los='bisector' with order='exact' and even poles, "
+            f"use {option('los', 'bisector')} with {option('order', 'exact')} and even poles, "
             "or measure each galactic cap on its own"
         )
-    elif largest > _ABOVE_ROUNDING and reaches_observer:
+    elif largest > SINGLE_ROUNDING and reaches_observer:
         cause = (
             f"objects painted within {r_min:.3g} Mpc/h of the observer, "
             f"in a survey that reaches {r_max:.4g}"
@@ -148,12 +136,12 @@ def check_kernel_error(
         cause = "rounding, and multipoles that vary quickly across the survey"
         remedy = (
             "use fewer poles or a thinner range of redshift, "
-            "or for a correlation function raise count_below="
+            f"or for a correlation function raise {option('count_below')}"
         )
     missed = separations[errors > method.tolerance]
     warn(
         f"At separations from {missed.min():.3g} to {missed.max():.3g} Mpc/h, L_l(mu) has an "
-        f"error of up to {largest:.1e}, above tolerance={method.tolerance:g}. The cause is "
-        f"{cause}. To meet the tolerance, {remedy}. To accept the error, pass "
-        f"tolerance={min(_HEADROOM * largest, MAX_TOLERANCE):.1g}."
+        f"error of up to {largest:.1e}, above {option('tolerance', method.tolerance, 'g')}. The "
+        f"cause is {cause}. To meet the tolerance, {remedy}. To accept the error, pass "
+        f"{option('tolerance', min(_HEADROOM * largest, MAX_TOLERANCE), '.1g')}."
     )

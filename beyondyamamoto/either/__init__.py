@@ -1,0 +1,1 @@
+"""The functions that serve either statistic, and so stand above both."""

@@ -1,0 +1,1 @@
+"""What the two nbodykit subclasses share: saving, loading and making their matrices."""

@@ -1,0 +1,45 @@
+"""How a message spells the options that it names: as Python's arguments, or as a command's flags.
+
+The library never writes an option's name into a message itself. It asks `option` or `named`.
+"""
+
+from __future__ import annotations
+
+from contextlib import contextmanager
+from typing import Any, Iterator
+
+
+class Spelling:
+    """Python's. Another front end has a subclass."""
+
+    def option(self, name: str, value: Any, shown: str) -> str:
+        """The option ``name`` as it is given, with a ``value`` that Python prints as ``shown``."""
+        return f"{name}={shown}"
+
+    def named(self, name: str) -> str:
+        """An option, a catalogue or a function, as a noun in a sentence."""
+        return name
+
+
+_in_use = [Spelling()]
+
+
+@contextmanager
+def spelled(spelling: Spelling) -> Iterator[None]:
+    """Use another ``spelling`` for the messages that are made in this block."""
+    _in_use.append(spelling)
+    try:
+        yield
+    finally:
+        _in_use.pop()
+
+
+def option(name: str, value: Any = ..., style: str = "") -> str:
+    """The option ``name`` as the user would give it, with any ``value`` in a format ``style``."""
+    shown = "" if value is ... else repr(value) if isinstance(value, str) else format(value, style)
+    return _in_use[-1].option(name, value, shown)
+
+
+def named(name: str) -> str:
+    """The user's word for the option, catalogue or function ``name``."""
+    return _in_use[-1].named(name)
