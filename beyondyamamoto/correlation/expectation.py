@@ -59,7 +59,7 @@ class CorrelationObservation(Observation):
     def check_coverage(self, theory: TheoryBins) -> None:
         low, high = theory.edges[[0, -1]]
         first, last = self.bins.edges[[0, -1]]
-        covered = low <= first * (1 + SINGLE_ROUNDING) and high >= last * (1 - ROUNDING)
+        covered = low <= first * (1 + SINGLE_ROUNDING) and high >= last * (1 - SINGLE_ROUNDING)
         if not isinstance(theory, SeparationBins):
             self._check_wavenumbers(low, high)
         elif not covered:

@@ -18,7 +18,6 @@ from surveys import COSMO, assert_close, cone, sky_columns
 import beyondyamamoto as by
 from beyondyamamoto import lab, plots, results
 from beyondyamamoto.cli.main import main
-from beyondyamamoto.cli.messages import with_flags
 from beyondyamamoto.cli.options import parser
 from beyondyamamoto.grids import paint
 
@@ -246,11 +245,12 @@ def test_table_and_plot_agree_on_the_shot_noise(run, subtract):
     assert ("not subtracted" in text) == ("not subtracted" in axis.get_title()) != subtract
 
 
-def test_messages_name_flags_and_leave_files_alone():
-    message = "order='exact' or kmax=0.3, or Nmesh; see order=2/x.fits of data1 with norm=."
-    assert with_flags(message) == (
-        "--order exact or --kmax 0.3, or --nmesh; see order=2/x.fits of the data with --norm."
-    )
+def test_messages_name_flags_and_leave_files_alone(run):
+    write("order=2/kmax=x.fits", 7, 200, WEIGHT=np.full(200, np.nan))
+    files = "--randoms r.fits -o out --data"
+    assert "order=2/kmax=x.fits" in run(f"{POWER} --weight WEIGHT {files} order=2/kmax=x.fits", 2)
+    refusal = run(f"{POWER.replace('0.07', '0.03')} {files} a.fits", 2)
+    assert "--kmin 0.02, --kmax 0.03 and --dk 0.02 leave no bin; raise --kmax" in refusal
 
 
 def test_every_option_has_help_and_its_default():

@@ -1,5 +1,7 @@
 """The default mesh keeps an acoustic peak, and is used only where it is quicker than counting."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -12,6 +14,7 @@ from beyondyamamoto.catalogs.coordinates import comoving_distance
 from beyondyamamoto.catalogs.sky import SkyCatalog, SkyColumns
 from beyondyamamoto.correlation.options import CorrelationOptions
 from beyondyamamoto.correlation.plan import plan_from_randoms
+from beyondyamamoto.correlation.resolution import accurate_meshes, counted_bins, resolution_problems
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 from beyondyamamoto.options.method import Method
 
@@ -50,6 +53,19 @@ def default_plan(randoms, edges, Nmu=None):
 def test_fine_bins_do_not_force_fine_cells():
     plan = default_plan(block(0, 200000), np.arange(0.0, 201), Nmu=200)
     assert (plan.cell, plan.bins.counted) == (5, 20)
+
+
+@pytest.mark.parametrize("edges", [np.arange(20.0, 200, 4), np.arange(10.0, 200, 10), [1, 9, 80]])
+def test_no_default_plan_warns_when_it_is_given_by_hand(edges):
+    method = Method(LINES_OF_SIGHT["midpoint"], "exact")
+    options = CorrelationOptions(method, (0, 2, 4), np.array(edges, float), None)
+    plans = list(accurate_meshes(options, extent=2000, has_data=True))
+    assert len(plans) > 3
+    for cell, counted in plans:
+        by_hand = replace(options, count_below=edges[counted])
+        assert counted_bins(by_hand, cell) == counted
+        assert not list(resolution_problems(by_hand, cell, counted))
+    assert list(resolution_problems(options, 12.0, 0))
 
 
 def test_few_pairs_are_counted():

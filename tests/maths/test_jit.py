@@ -5,13 +5,14 @@ import shutil
 import subprocess
 import sys
 
-from beyondyamamoto.maths import jit
+from beyondyamamoto.maths import disk_cache, jit
 
 
 def test_a_change_in_a_callee_in_another_file_is_seen(tmp_path):
     package = tmp_path / "package/maths"
     package.mkdir(parents=True)
-    shutil.copy(jit.__file__, package)
+    for module in (jit, disk_cache):
+        shutil.copy(module.__file__, package)
     top = "from .jit import compiled\n"
     (package / "caller.py").write_text(
         f"{top}from .callee import g\n@compiled\ndef f(): return g()"
@@ -27,7 +28,8 @@ def test_a_change_in_a_callee_in_another_file_is_seen(tmp_path):
 def one_loop(tmp_path):
     package = tmp_path / "package/maths"
     package.mkdir(parents=True)
-    shutil.copy(jit.__file__, package)
+    for module in (jit, disk_cache):
+        shutil.copy(module.__file__, package)
     (package / "loop.py").write_text("from .jit import compiled\n@compiled\ndef f(): return 1")
     program = "from package.maths.loop import f; f(); print(len(f.stats.cache_misses))"
     return package, [sys.executable, "-c", program]
@@ -55,3 +57,12 @@ def test_the_package_imports_without_the_compiler():
     assert (
         subprocess.check_output([sys.executable, "-c", program], env=env) == b"PairwiseFFTPower\n"
     )
+
+
+def test_loops_still_run_if_numbas_internals_have_moved(tmp_path):
+    package, command = one_loop(tmp_path)
+    source = (package / "disk_cache.py").read_text()
+    assert "numba.core" in source
+    (package / "disk_cache.py").write_text(source.replace("numba.core", "numba.moved"))
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
+    assert done.stdout == b"1\n" and b"cannot be kept on disk" in done.stderr

@@ -17,6 +17,7 @@ SLICE = truth.Block(ra=(150, 210), dec=(0, 1.5), r=(400, 900))
 SHAPES = {"cone": CONE, "slice": SLICE}
 K_EDGES = np.arange(0, 0.6, 0.001)
 POLES = [0, 2, 4]
+COARSE_ENDPOINT = {"los": "endpoint", "order": "exact", "tolerance": 0.1}
 
 
 @lru_cache(maxsize=None)
@@ -162,6 +163,21 @@ def test_both_matrices_on_a_cones_modes_and_what_plane_parallel_theory_misses():
     # With no velocities, the two are one model. The modes' directions are in single precision.
     still = result.linear_matrix(K_EDGES, bias=2, growth_rate=0, alpha=5).matrix
     assert_close(still, 4 * window.matrix[:, : len(power)], 1e-7)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_samplers_noise_in_an_endpoint_linear_matrix(seed):
+    """Its terms in alpha are odd in the pair's two ends, and are the noisiest that there are."""
+    with pytest.warns(match="Nyquist"):
+        result = PairwiseFFTPower(
+            survey(CONE, seed=seed), [0, 2], Nmesh=12, edges=[0.08, 0.1, 0.12], **COARSE_ENDPOINT
+        )
+    pairs, xi = linear_pairs()
+    expected = pairs.exact_power(xi, result.edges, "endpoint", [0, 2])
+    matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
+    found = (matrix.matrix @ truth.linear_power(matrix.theory_x)).reshape(expected.shape)
+    print("NOISE", (found - expected.real) / abs(expected[0]))
+    assert_close(found, expected, 1.5e-3, abs(expected[0]))
 
 
 def expected_correlation(pairs, xi, edges):
