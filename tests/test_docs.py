@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from surveys import assert_close, cone, fkp, minus, snapped
 
-from beyondyamamoto import ConvergenceWarning, PairwiseFFTPower, combine
+from beyondyamamoto import PairwiseFFTPower, combine
 from beyondyamamoto.cli.options import parser
 
 ROOT = Path(__file__).parents[1]
@@ -38,8 +38,7 @@ def test_the_method_pages_eq_5_8_equals_the_package():
     sets = [snapped(cone(seed, 200, 200, 400, 60), box / 12, 0) for seed in (0, 1)]
     centre = np.rint(sets[0][0].mean(axis=0) / 40) * 40
     mesh = fkp(*sets).to_mesh(Nmesh=shape, BoxSize=box, BoxCenter=centre, resampler="nnb")
-    with pytest.warns(ConvergenceWarning):
-        result = PairwiseFFTPower(mesh, [0, 2, 4], kmin=0.01, kmax=0.071, dk=0.02, order=1, norm=1)
+    result = PairwiseFFTPower(mesh, [0, 2, 4], kmin=0.01, kmax=0.071, dk=0.02, order=1, norm=1)
     position, weight = minus(*sets)
     corner = centre - box / 2
     field = np.zeros(shape)

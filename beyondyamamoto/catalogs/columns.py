@@ -91,6 +91,7 @@ class ColumnReader:
     def __init__(
         self, catalog: Any, label: str, columns: list[Column], selection: str | None = None
     ) -> None:
+        self.catalog = catalog
         self.comm = catalog.comm
         self.size = catalog.size
         self.csize = catalog.csize
@@ -157,6 +158,39 @@ class ColumnReader:
                 chunk = convert(*self._read(min(start, self.size), min(start + CHUNK, self.size)))
             yield chunk
 
+    def labels(self, name: str, argument: str, most: int) -> tuple[tuple[str, ...], NDArray]:
+        """The distinct values of a column of names or numbers, and which each selected object has.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+        argument : str
+            The option through which a user names another.
+        most : int
+            The number of distinct values that is allowed.
+        """
+        with shared_errors(self.comm):
+            if name not in self.catalog or self.catalog[name].shape[1:] not in [(), (1,)]:
+                raise ValueError(
+                    f"{self.label} has no column {name!r} with one label for each object. Add it, "
+                    f"or name one of {sorted(self.catalog.columns)} with {option(argument)}"
+                )
+            values = np.ravel(self.catalog[name].compute())
+            if self.selection is not None:
+                values = values[np.ravel(self.catalog[self.selection].compute()) != 0]
+            if values.dtype.kind == "f":
+                Column(name, argument).check(values, self.label, "Give every object a label")
+            distinct, numbers = np.unique(values, return_inverse=True)
+        texts = [label_text(value) for value in distinct[: most + 1]]
+        names = sorted(set().union(*self.comm.allgather(texts)))
+        if len(names) > most:
+            raise ValueError(
+                f"column {name!r} of {self.label} has more than {most} different values, which is "
+                f"the most that {option(argument)} can take"
+            )
+        return tuple(names), np.array([names.index(text) for text in texts], np.int8)[numbers]
+
     def first_rows(self, count: int) -> list[NDArray]:
         """Each column for the selected among the first ``count`` objects of every rank."""
         with shared_errors(self.comm):
@@ -193,3 +227,8 @@ class ColumnReader:
         remedy = "Correct the column, or remove those objects with cat = cat[good]"
         column.check(values, self.label, remedy)
         return values
+
+
+def label_text(value: Any) -> str:
+    """A ``value`` that labels some objects, as text with no padding."""
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Sequence
 
 from ..results.record import Fingerprint, Inputs, versions
+from .shuffling import repeats_distances
 from .summary import CatalogSummary
 
 _FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of their galaxies
@@ -12,7 +13,7 @@ _FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of
 
 def input_attrs(
     data: Sequence[CatalogSummary],
-    randoms: CatalogSummary,
+    randoms: Sequence[CatalogSummary],
     norm: float | str,
     weight_columns: Sequence[str],
     known: dict[str, Any],
@@ -23,8 +24,8 @@ def input_attrs(
     ----------
     data : sequence of CatalogSummary
         Of each tracer's galaxies.
-    randoms : CatalogSummary
-        Of the first tracer's randoms.
+    randoms : sequence of CatalogSummary
+        Of each tracer's randoms.
     norm : float or str
         The user's number, or the name of the method that measured it.
     weight_columns : sequence of str
@@ -38,12 +39,13 @@ def input_attrs(
         data=[_fingerprint(summary) for summary in data],
         norm=norm if isinstance(norm, str) else "given",
         cosmology=known.get("cosmology"),
-        relation=randoms.relation,
-        distances=[randoms.r_min, randoms.r_max],
+        relation=randoms[0].relation,
+        distances=[randoms[0].r_min, randoms[0].r_max],
         cuts=known.get("cuts"),
         weight_formula=" times ".join(formulas) if "weight" in known else None,
         weight_columns="none" if data[0].unweighted else " times ".join(weight_columns),
         P0=None if P0 is None else float(f"{P0:.3g}"),  # it may have been fitted to the weights
+        shuffled_randoms=any(map(repeats_distances, data, randoms)),
     )
     return {"inputs": inputs.state(), "versions": dict(versions())}
 

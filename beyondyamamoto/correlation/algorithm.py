@@ -242,8 +242,10 @@ class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
     def _observation(self, measurement: Correlation) -> Observation:
         return CorrelationObservation(measurement, self.comm)
 
-    def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
-        return read_randoms(self, randoms, randoms2)
+    def _read_randoms(
+        self, randoms: Any, randoms2: Any, regions: str | None
+    ) -> tuple[Randoms, Randoms]:
+        return read_randoms(self, randoms, randoms2, regions)
 
     def __getstate__(self) -> State:
         state = super().__getstate__()

@@ -20,10 +20,11 @@ _SHORTCUT_NODES = 4e6  # of the padded mesh
 # Work is counted in nodes of one transform. These only choose between plans that are all accurate,
 # so on a machine where they are wrong a measurement is slower, and no less right.
 _WORK_TO_FIT = 2e7  # each row of the kernel
+_WORK_TO_SAMPLE = 2e8  # the pairs that a shortcut takes
 _WORK_PER_PAIR = 2.5  # of randoms, and a third more for each row; the data's pairs are included
 
 
-def predicted_work(nodes: float, pairs: float, rows: int) -> float:
+def predicted_work(nodes: float, pairs: float, rows: int, shortcuts: bool) -> float:
     """The work of a measurement, in nodes of one transform.
 
     Parameters
@@ -34,8 +35,11 @@ def predicted_work(nodes: float, pairs: float, rows: int) -> float:
         The pairs of randoms that are counted.
     rows : int
         The number of multipoles above 0, times that of the terms.
+    shortcuts : bool
+        Whether the window's pairs are sampled.
     """
-    return (nodes + rows * _WORK_TO_FIT if nodes else 0) + pairs * (_WORK_PER_PAIR + rows / 3)
+    mesh = nodes + rows * _WORK_TO_FIT + shortcuts * _WORK_TO_SAMPLE
+    return (mesh if nodes else 0) + pairs * (_WORK_PER_PAIR + rows / 3)
 
 
 def shortcuts_apply(padded_shape: tuple[int, ...], tolerance: float) -> bool:

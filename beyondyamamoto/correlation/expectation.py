@@ -40,6 +40,9 @@ class CorrelationObservation(Observation):
         Its ranks.
     """
 
+    widest_cell = 2.0
+    restores_mean_noise = True  # DD is divided by N (N - 1), and not by N^2
+
     def __init__(self, correlation: Correlation, comm: Comm) -> None:
         attrs = correlation.attrs
         self.comm = comm
@@ -55,6 +58,13 @@ class CorrelationObservation(Observation):
         # A rebinned result may have one bin that is part counted and part mesh.
         mesh_from = attrs.get("mesh_from", self.bins.mesh_edges[0])
         self.mesh_from = min(mesh_from, self.bins.edges[-1])
+        self.poles = self.bins.poles
+        self._correlation = correlation
+        spread = EDGE_CELLS * self.cell if self.bins.on_mesh.any() else 0
+        low = max(min(self.bins.edges[0], self.mesh_from - spread), 0)
+        high = self.bins.edges[-1] + spread
+        steps = np.arange(low, high, self.cell / 2) if spread else np.empty(0)
+        self.kernel_breaks = np.unique([low, *self.bins.edges, *steps, high])
 
     def check_coverage(self, theory: TheoryBins) -> None:
         low, high = theory.edges[[0, -1]]
@@ -93,57 +103,55 @@ class CorrelationObservation(Observation):
             separations, np.maximum(self.bins.edges, self.mesh_from), self.cell
         )
 
-    def response(
-        self,
-        ends: tuple[Randoms, Randoms],
-        means: PairMeans,
-        theory: TheoryBins,
-        integral_constraint: bool,
-    ) -> Response:
-        bins = self.bins
-        spread = EDGE_CELLS * self.cell if bins.on_mesh.any() else 0
-        low = max(min(bins.edges[0], self.mesh_from - spread), 0)
-        high = bins.edges[-1] + spread
-        steps = np.arange(low, high, self.cell / 2) if spread else np.empty(0)
-        breaks = np.unique(np.concatenate([means.knots, bins.edges, steps, theory.steps, [high]]))
-        breaks = breaks[breaks <= means.knots[-1]]
-        factors = (2 * np.array(bins.window_poles) + 1)[:, None]
+    def kernel(self, separations: NDArray) -> NDArray:
+        return self._shares(separations)[:, None] * (2 * np.array(self.poles)[:, None] + 1)
 
+    def self_pairs(self, ends: tuple[Randoms, Randoms]) -> tuple[float, float]:
+        estimate = self._correlation.pair_sums()
+        counts = estimate.counts
+        data, randoms = (1 - count.total / count.product for count in (counts.DD, counts.RR))
+        return data if estimate.has_data else 0.0, randoms
+
+    def check_mean(self, theory: TheoryBins, covered: float, diameter: float) -> None:
+        if isinstance(theory, SeparationBins) and 1 - covered > _LEFT_OUT:
+            warn(
+                f"The integral constraint averages xi over all pairs, and {1 - covered:.0%} of "
+                "them lie beyond the theory's last edge, where it is taken as 0. Extend "
+                f"{named('k_edges')} to the survey's diameter, {diameter:.0f} Mpc/h."
+            )
+
+    def _rule(self, means: PairMeans, steps: NDArray) -> SeparationRule:
+        """Over the separations that enter any bin, for a theory that jumps at some ``steps``."""
+        breaks = np.concatenate([means.knots, self.kernel_breaks, steps])
+        breaks = breaks[breaks <= means.knots[-1]].clip(*self.kernel_breaks[[0, -1]])
+        return SeparationRule(np.unique(breaks), wavenumber=0)
+
+    def sums(self, means: PairMeans, theory: TheoryBins) -> NDArray:
+        rule = self._rule(means, theory.steps)
         # The mesh takes in pairs a little beyond the last edges, where the end bins stand in.
-        nearby = theory
         if isinstance(theory, SeparationBins):
+            low, high = self.kernel_breaks[[0, -1]]
             reach = [min(theory.edges[0], low), *theory.edges[1:-1], max(theory.edges[-1], high)]
-            nearby = replace(theory, edges=np.array(reach))
-        rule = SeparationRule(np.unique(breaks.clip(low, high)), wavenumber=0)
-        pairs = means.density(rule.separations) * rule.volumes[:, None, None] * factors
-        shares = self._shares(rule.separations)
-        correlations = nearby.correlations(rule)
-        solved = len(bins.poles)
-        numerator = np.array(
+            theory = replace(theory, edges=np.array(reach))
+        pairs = means.density(rule.separations) * rule.volumes[:, None, None]
+        kernel = self.kernel(rule.separations)
+        correlations = theory.correlations(rule)
+        return np.array(
             [
-                over_theory(shares[:, :, None] * pairs[:, pole, None], correlations)
-                for pole in range(solved)
+                over_theory(kernel[:, pole, :, None] * pairs[:, pole, None], correlations)
+                for pole in range(len(self.poles))
             ]
         )
-        window = shares.T @ pairs[:, :, 0]
-        coupling = product_coefficients(bins.poles, bins.poles, bins.window_poles)
+
+    def response(
+        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
+    ) -> Response:
+        rule = self._rule(means, np.empty(0))
+        pairs = means.density(rule.separations)[:, :, 0] * rule.volumes[:, None]
+        window = self._shares(rule.separations).T @ pairs * (2 * np.array(self.pair_poles) + 1)
+        coupling = product_coefficients(self.poles, self.poles, self.pair_poles)
         edge_matrix = np.einsum("abc,nc->nab", coupling, window)
-        rows = np.einsum("nab,bntk->antk", np.linalg.pinv(edge_matrix), numerator)
-        rows[:, window[:, 0] <= 0] = np.nan
-        if integral_constraint:
-            rows[0] -= _mean_over_survey(means, theory, SeparationRule(breaks, wavenumber=0))
-        return Response(rows, bins.poles, self.data_pairs * edge_matrix)
-
-
-def _mean_over_survey(means: PairMeans, theory: TheoryBins, rule: SeparationRule) -> NDArray:
-    """The mean of xi over all the pairs, per unit of theory: (shapes, theory bins)."""
-    pairs = means.density(rule.separations)[:, 0] * rule.volumes[:, None]
-    pairs /= pairs[:, 0].sum()
-    beyond = pairs[rule.separations > theory.edges[-1], 0].sum()
-    if isinstance(theory, SeparationBins) and beyond > _LEFT_OUT:
-        warn(
-            f"The integral constraint averages xi over all pairs, and {beyond:.0%} of them lie "
-            f"beyond the theory's last edge, where it is taken as 0. Extend {named('k_edges')} to "
-            f"the survey's diameter, {means.knots[-1]:.0f} Mpc/h."
-        )
-    return over_theory(pairs, theory.correlations(rule))
+        inverse = np.linalg.pinv(edge_matrix)
+        inverse[window[:, 0] <= 0] = np.nan
+        rows, offset = (np.einsum("nab,bn...->an...", inverse, each) for each in (sums, offset))
+        return Response(rows, self.poles, self.data_pairs * edge_matrix, offset)

@@ -15,7 +15,7 @@ from ..catalogs.sky import SkyCatalog
 from ..results.bins import Regrouping, bin_means
 from ..results.pair_counts import PairBins
 from ..window.pair_means import EstimatorWeights, sum_pairs
-from ..window.randoms import gather_randoms
+from ..window.randoms import gather_objects
 from ..window.theory import LegendreShapes
 from .mesh_sums import HIGH_WINDOW_TOLERANCE
 
@@ -48,7 +48,7 @@ def sampled_ratios(
     if not 0 < edges[0] < edges[-1] < _LARGEST_SHARE * (both.high - both.low).max():
         return None
     ends = [
-        gather_randoms(first.comm, each.summary, each.chunks(), most=_PAIRS_PER_OCTAVE / 8).objects
+        gather_objects(first.comm, each.summary, each.chunks(), most=_PAIRS_PER_OCTAVE / 8)
         for each in dict.fromkeys([first, second])
     ]
     count = int(np.ceil(np.log2(edges[-1] / edges[0])))

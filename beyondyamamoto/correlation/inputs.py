@@ -61,7 +61,9 @@ def sky_catalogs(result: Any) -> tuple[Catalogs, Catalogs]:
     return catalogs, catalogs._replace(randoms1=opened["shifted1"], randoms2=opened["shifted2"])
 
 
-def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
+def read_randoms(
+    result: Any, randoms: Any, randoms2: Any, regions: str | None
+) -> tuple[Randoms, Randoms]:
     """The randoms at both ends, for a matrix. Collective.
 
     Parameters
@@ -70,6 +72,8 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
         Measured or loaded.
     randoms, randoms2 : CatalogSource or None
         The user's. By default, the result's own.
+    regions : str or None
+        The column that names each object's region.
     """
     records = result.attrs.get("randoms.records")
     if records is None:  # early builds of 0.1 kept an exact checksum
@@ -88,5 +92,7 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
     for (name, catalog), record in zip(_open(result, given).items(), records):
         relation = Inputs.from_attrs(result.attrs).relation if name == "randoms" else None
         require_same(record, catalog.summary, name, relation)
-        ends.append(gather_randoms(result.comm, catalog.summary, catalog.chunks()))
+        # Landy and Szalay's estimator takes its mean density with the full weights.
+        chunks = ((points, points.weight) for points in catalog.chunks())
+        ends.append(gather_randoms(catalog.reader, catalog.summary, chunks, regions))
     return ends[0], ends[-1]

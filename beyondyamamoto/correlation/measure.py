@@ -108,7 +108,7 @@ def measure_correlation(
     )
     data = [each.summary for each in dict.fromkeys([catalogs.data1, catalogs.data2])]
     known = {**catalogs.data1.reader.origin(), "cosmology": describe_cosmology(attrs["cosmo"])}
-    inputs = input_attrs(data, summaries[0], norm or "pairs", [attrs["weight"]], known)
+    inputs = input_attrs(data, summaries, norm or "pairs", [attrs["weight"]], known)
     if np.isfinite(closest.redshift):
         inputs["zeff"] = closest.redshift
     if norm == MESH_NORM:

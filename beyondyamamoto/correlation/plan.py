@@ -106,7 +106,7 @@ class CorrelationPlan:
         bins = self.bins
         nodes = np.prod(self.padded_shape, dtype=float) * self.cost(ranks=1).transforms
         rows = len(bins.method.kernel(bins.window_poles).ells)
-        return predicted_work(float(nodes), pairs if bins.counted else 0, rows)
+        return predicted_work(float(nodes), pairs if bins.counted else 0, rows, self.takes_shortcuts)
 
     def settings(self) -> dict[str, Any]:
         """What must be equal for sums over the randoms to be used again."""
@@ -164,10 +164,9 @@ def plan_correlation(
         if not plans:
             raise ValueError(
                 f"no mesh resolves bins from {options.edges[0]:g} Mpc/h; give "
-                f"{option('cellsize')}, or raise count_below="
+                f"{option('cellsize')}, or raise {option('count_below')}"
             )
-        # The order depends on the randoms and the bins alone, so all the mocks of a survey share
-        # it.
+        # The order depends on the randoms and the bins alone, so a survey's mocks all share it.
         pairs = _pairs_within(randoms[0], randoms[1], options.edges)
         plans.sort(key=lambda plan: plan.work(pairs[plan.bins.counted]))
         plan = plans[0] if comm is None else _quickest_that_fits(plans, comm)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any, Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from ..maths.linear_theory import TERMS, Parameters, amplitudes
 from ..options.checks import checked_edges, checked_poles
 from ..options.exceptions import warn
 from ..options.spelling import named, option
 from ..results import WindowMatrix, is_power
 from ..results.measurement import Measurement
 from ..results.views import View, measurement_of, parts_of, result_like
+from ..window.constraint import RADIAL, checked_constraint, constrained_sums
+from ..window.linear_field import LinearField
 from ..window.observation import Observation, Response, TheoryBins
 from ..window.pair_means import EstimatorWeights, measure_pair_means
 from ..window.randoms import Randoms
@@ -23,13 +23,9 @@ from ..window.theory import (
     BesselOrder,
     FourierBins,
     LegendreShapes,
-    LinearShapes,
-    Profile,
     SeparationBins,
-    profile_at,
 )
 
-_PROFILE_PROBES = 200  # distances at which two functions must agree to count as the same alpha
 _KEPT = 8  # sets of pair sums, and of responses, that a result remembers
 _RECORDED_ATTRS = ("los", "order", "series", "cell_offset", "norm")
 
@@ -43,7 +39,9 @@ class MatrixMethods(View):
         """What a matrix needs to know of this result's ``measurement``."""
         raise NotImplementedError
 
-    def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
+    def _read_randoms(
+        self, randoms: Any, randoms2: Any, regions: str | None
+    ) -> tuple[Randoms, Randoms]:
         """The user's randoms or the result's own, checked to be the ones it was measured with."""
         raise NotImplementedError
 
@@ -51,8 +49,9 @@ class MatrixMethods(View):
         self,
         k_edges: ArrayLike,
         poles: Any = (0, 2, 4),
-        integral_constraint: bool = False,
+        integral_constraint: bool | str = False,
         *,
+        regions: str | None = None,
         randoms: Any = None,
         randoms2: Any = None,
     ) -> WindowMatrix:
@@ -68,8 +67,11 @@ class MatrixMethods(View):
             spectrum, and separations in Mpc/h for a correlation function.
         poles : sequence of int, default (0, 2, 4)
             The theory's multipoles.
-        integral_constraint : bool, default False
-            Whether to allow for the mean density's being taken from the data.
+        integral_constraint : {False, 'global', 'radial'}, default False
+            Which mean densities were taken from the data: that of the survey (also ``True``), or
+            that at every distance, as when the randoms have the data's redshifts.
+        regions : str, optional
+            A column of the randoms, of names or numbers. The constraint holds within each region.
         randoms, randoms2 : CatalogSource, optional
             For a result that was loaded from a file: the randoms that it was measured with, and
             those of a second tracer. A power spectrum also takes the ``FKPCatalog`` or its mesh.
@@ -78,10 +80,11 @@ class MatrixMethods(View):
         Returns
         -------
         WindowMatrix
-            ``matrix @ theory`` is P_ℓ less its shot noise, or ``corr_ℓ``, pole by pole.
+            ``matrix @ theory + offset`` is P_ℓ less its shot noise, or ``corr_ℓ``, pole by pole.
         """
         edges = checked_edges("k_edges", k_edges)
         poles = checked_poles(poles)
+        constraint = checked_constraint(integral_constraint, regions)
         from_zero = tuple(sorted({0, *poles}))
         theory: TheoryBins
         if is_power(self):
@@ -90,15 +93,17 @@ class MatrixMethods(View):
         else:
             theory = SeparationBins(edges, len(from_zero))
             phases = [1] * len(poles)
-        attrs = {"theory": "multipoles", "integral_constraint": bool(integral_constraint)}
+        attrs = {
+            "theory": "multipoles",
+            "integral_constraint": constraint or False,
+            "regions": regions,
+        }
 
         def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
-            observation = part._checked_observation(measurement, theory)
-            ends = part._ends(*given)
+            observation = part._checked_observation(measurement, theory, constraint)
+            ends = part._ends(regions, *given)
             shapes = LegendreShapes(observation.method.line_of_sight, from_zero)
-            response = part._response(
-                observation, ends, shapes, shapes, theory, integral_constraint
-            )
+            response = part._response(observation, ends, shapes, theory, constraint, regions)
             rows = response.rows[:, :, -len(poles) :] * np.array(phases)[:, None]
             return part._as_matrix(measurement, response, rows, edges, poles, attrs)
 
@@ -111,55 +116,52 @@ class MatrixMethods(View):
         growth_rate: Any,
         alpha: Any = 0,
         *,
-        integral_constraint: bool = False,
+        growth: Any = 1,
+        scale_dependent_bias: tuple[Any, ArrayLike] | None = None,
+        integral_constraint: bool | str = False,
+        regions: str | None = None,
         randoms: Any = None,
         randoms2: Any = None,
     ) -> WindowMatrix:
         """The matrix from the real-space linear P(k) to the expected measurement, at any angle.
 
-        The field is taken as b δ + f (∂²/∂r² + (α/r) ∂/∂r) ∇⁻²δ. The first call measures the
-        randoms, and every rank takes part. Later calls with the same ``k_edges`` and other numbers
-        take about a millisecond and do not communicate.
+        The field is taken as D [b δ + f (∂²/∂r² + (α/r) ∂/∂r) ∇⁻²δ]. Each of b, f, α and D is a
+        number, or a function of an array of distances in Mpc/h, or two of those for two tracers.
+
+        The first call measures the randoms, and every rank takes part. Later calls with the same
+        ``k_edges`` take milliseconds and do not communicate, if they change only numbers and the
+        amplitudes of functions. A function of a new shape costs another pass, on every rank.
 
         Parameters
         ----------
         k_edges : array_like, (theory bins + 1,)
             The edges in h/Mpc of the bins in which P(k) is constant. It is 0 outside them.
-        bias : float or two floats
-            The linear bias b. Two values are for the first and the second tracer.
-        growth_rate : float or two floats
+        bias : float or callable
+            The linear bias b.
+        growth_rate : float or callable
             The growth rate f.
-        alpha : float or callable, or two of them, default 0
-            d ln(r² n̄) / d ln r: 2 for a constant density. A function takes an array of distances
-            in Mpc/h, and each new function costs another pass over the randoms' pairs.
-        integral_constraint : bool, default False
-            Whether to allow for the mean density's being taken from the data.
+        alpha : float or callable, default 0
+            d ln(r² n̄) / d ln r: 2 for a constant density.
+        growth : float or callable, default 1
+            The growth factor D, relative to the time at which P(k) is given.
+        scale_dependent_bias : (amplitude, shape), optional
+            The bias gains ``amplitude``, which is given as ``bias`` is, times ``shape``, which has
+            a value for each theory bin. :class:`~beyondyamamoto.LinearTheory` makes them for f_NL.
+        integral_constraint, regions : optional
+            As for `window_matrix`.
         randoms, randoms2 : CatalogSource, optional
             As for `window_matrix`. They are read only if the result has none yet.
 
         Returns
         -------
         WindowMatrix
-            ``matrix @ P`` is P_ℓ less its shot noise, or ``corr_ℓ``, pole by pole.
+            ``matrix @ P + offset`` is P_ℓ less its shot noise, or ``corr_ℓ``, pole by pole.
         """
         edges = checked_edges("k_edges", k_edges)
-        biases = _for_each_end("bias", bias)
-        rates = _for_each_end("growth_rate", growth_rate)
-        alphas = _for_each_end("alpha", alpha, functions=True)
-        theory = FourierBins(edges, tuple(BesselOrder(term.L, term.n) for term in TERMS))
-        profiles = [alpha if callable(alpha) else None for alpha in alphas]
-        shapes = LinearShapes(tuple(profiles))
-        parameters = [
-            Parameters(b, f, doppler=f if callable(a) else f * a)
-            for b, f, a in zip(biases, rates, alphas)
-        ]
-        attrs = {
-            "theory": "linear",
-            "integral_constraint": bool(integral_constraint),
-            "bias": biases,
-            "growth_rate": rates,
-            "alpha": ["a function of distance" if callable(a) else a for a in alphas],
-        }
+        constraint = checked_constraint(integral_constraint, regions)
+        field = LinearField(bias, growth_rate, alpha, growth, scale_dependent_bias, len(edges) - 1)
+        attrs = {"theory": "linear", "integral_constraint": constraint or False, "regions": regions}
+        attrs.update(field.attrs())
         if self.attrs.get("shifted"):
             warn(
                 "This result is of a reconstructed field, and linear_matrix does not model the "
@@ -169,11 +171,12 @@ class MatrixMethods(View):
             )
 
         def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
-            observation = part._checked_observation(measurement, theory)
-            ends = part._kept().get("randoms") or part._ends(*given)
-            key = tuple(_profile_key(profile, end) for profile, end in zip(profiles, ends))
-            response = part._response(observation, ends, shapes, key, theory, integral_constraint)
-            rows = np.einsum("lbtk,t->lbk", response.rows, amplitudes(*parameters))[:, :, None]
+            observation = part._checked_observation(measurement, FourierBins(edges, ()), constraint)
+            ends = part._kept().get(("randoms", regions)) or part._ends(regions, *given)
+            shapes, amplitudes = field.expanded(ends, part._kept().setdefault("shapes", []))
+            theory = FourierBins(edges, shapes.orders)
+            response = part._response(observation, ends, shapes, theory, constraint, regions)
+            rows = np.einsum("lbtk,tk->lbk", response.rows, amplitudes)[:, :, None]
             return part._as_matrix(measurement, response, rows, edges, (0,), attrs)
 
         return self._matrix(of_part, randoms, randoms2)
@@ -206,21 +209,33 @@ class MatrixMethods(View):
             matrices.append(result._joined_matrix(of_part, part, given))
         return WindowMatrix.joined(matrices, measurement.compact())
 
-    def _checked_observation(self, measurement: Measurement, theory: TheoryBins) -> Observation:
+    def _checked_observation(
+        self, measurement: Measurement, theory: TheoryBins, constraint: str | None
+    ) -> Observation:
         observation = self._observation(measurement)
         observation.check_coverage(theory)
         observation.name_omissions()
+        if measurement.records[0].inputs.shuffled_randoms and constraint != RADIAL:
+            warn(
+                "The randoms of this result have the data's redshifts, which removes the longest "
+                "radial waves, by tens of percent of the power on the survey's own scale. The "
+                f"matrix leaves that out; give {option('integral_constraint', RADIAL)}."
+            )
         return observation
 
-    def _kept(self) -> dict[str, Any]:
+    def _kept(self) -> dict[Any, Any]:
         """What has been measured from the randoms. A rebinned copy shares it."""
         return vars(self).setdefault("_from_randoms", {})
 
-    def _ends(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
+    def _ends(self, regions: str | None, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
         kept = self._kept()
-        if "randoms" not in kept or randoms is not None or randoms2 is not None:
-            kept["randoms"] = self._read_randoms(randoms, randoms2)
-        return kept["randoms"]
+        key = ("randoms", regions)
+        if key not in kept or randoms is not None or randoms2 is not None:
+            ends = self._read_randoms(randoms, randoms2, regions)
+            if key in kept and not all(map(_same_labels, ends, kept[key])):
+                kept.pop("responses", None)
+            kept[key] = ends
+        return kept[key]
 
     def _remembered(self, kind: str, key: Any, make: Callable[[], Any]) -> Any:
         kept = self._kept().setdefault(kind, {})
@@ -236,9 +251,9 @@ class MatrixMethods(View):
         observation: Observation,
         ends: tuple[Randoms, Randoms],
         shapes: Any,
-        shapes_key: Any,
         theory: TheoryBins,
-        integral_constraint: bool,
+        constraint: str | None,
+        regions: str | None,
     ) -> Response:
         def measure() -> Any:
             weights = EstimatorWeights(
@@ -247,15 +262,17 @@ class MatrixMethods(View):
             return measure_pair_means(self.comm, ends, weights, shapes, observation.on_modes)
 
         def respond() -> Response:
-            means = self._remembered("pair means", shapes_key, measure)
-            return observation.response(ends, means, theory, integral_constraint)
+            means = self._remembered("pair means", shapes, measure)
+            if constraint is None:
+                sums = observation.sums(means, theory)
+                offset = np.zeros(sums.shape[:2])
+            else:
+                sums, offset = constrained_sums(
+                    constraint, observation, ends, means, shapes, theory
+                )
+            return observation.response(ends, means, sums, offset)
 
-        key = (
-            shapes_key,
-            observation.edges.tobytes(),
-            theory.edges.tobytes(),
-            bool(integral_constraint),
-        )
+        key = (shapes, observation.edges.tobytes(), theory.edges.tobytes(), constraint, regions)
         return self._remembered("responses", key, respond)
 
     def _as_matrix(
@@ -269,13 +286,14 @@ class MatrixMethods(View):
     ) -> WindowMatrix:
         observable = measurement.observable
         is_odd = np.array(response.poles) % 2 == 1
+        rows = np.dstack([rows.reshape(*rows.shape[:2], -1), response.offset])
         if observable.is_power and (is_odd.any() or any(ell % 2 for ell in theory_poles)):
-            rows = rows * np.where(is_odd, 1j, 1)[:, None, None, None]
+            rows = rows * np.where(is_odd, 1j, 1)[:, None, None]
         else:
             rows = rows.real
         recorded = {name: self.attrs[name] for name in _RECORDED_ATTRS if name in self.attrs}
         matrix = WindowMatrix.from_rows(
-            dict(zip(response.poles, rows.reshape(*rows.shape[:2], -1))),
+            dict(zip(response.poles, rows)),
             response.weights,
             observable,
             theory_edges,
@@ -300,23 +318,5 @@ def _for_each_part(name: str, randoms: Any, count: int) -> list[Any]:
     return listed
 
 
-def _for_each_end(name: str, value: Any, functions: bool = False) -> list[Any]:
-    """One value, or a pair of them, as a pair."""
-    single = callable(value) or np.ndim(value) == 0
-    values = [value, value] if single else list(value)
-    values = [v[()] if isinstance(v, np.ndarray) else v for v in values]
-    good = [
-        (functions and callable(v)) or (isinstance(v, Real) and np.isfinite(float(v)))
-        for v in values
-    ]
-    if len(values) != 2 or not all(good):
-        kind = "a finite number or a function of distance" if functions else "a finite number"
-        raise ValueError(f"{option(name, value)} must be {kind}, or one for each of two tracers")
-    return [v if callable(v) else float(v) for v in values]
-
-
-def _profile_key(profile: Profile, end: Randoms) -> bytes | None:
-    if profile is None:
-        return None
-    r = np.linspace(end.summary.r_min, end.summary.r_max, _PROFILE_PROBES)
-    return profile_at(profile, r[r > 0]).tobytes()
+def _same_labels(one: Randoms, other: Randoms) -> bool:
+    return np.array_equal(one.objects.region, other.objects.region)

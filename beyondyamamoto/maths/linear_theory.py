@@ -18,16 +18,11 @@ from numpy.typing import NDArray
 from .jit import compiled
 
 
-class Parameters(NamedTuple):
-    """Of one end: b, f, and f times the constant factor of alpha."""
-
-    bias: float
-    growth: float
-    doppler: float
-
-
 class Term(NamedTuple):
-    """The `Parameters` of each end that make a term's amplitude, and its L and n."""
+    """What each end gives a term's amplitude, and the term's L and n.
+
+    'bias' stands for b, 'growth' for f, and 'doppler' for f alpha.
+    """
 
     first: str
     second: str
@@ -57,23 +52,13 @@ TERMS = (
 _TERM_COUNT = len(TERMS)
 
 
-def amplitudes(first: Parameters, second: Parameters) -> NDArray:
-    """The amplitude of each of `TERMS`, for the ``first`` and the ``second`` end."""
-    return np.array([getattr(first, term.first) * getattr(second, term.second) for term in TERMS])
-
-
 @compiled
-def term_shapes(
-    r1: NDArray, r2: NDArray, separation: NDArray, alpha1: NDArray, alpha2: NDArray
-) -> NDArray:
-    """The shape of each of `TERMS`: (n, terms).
+def term_shapes(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+    """The shape of each of `TERMS`, for triangles with the sides ``r1``, ``r2``, ``separation``.
 
-    Parameters
-    ----------
-    r1, r2, separation : ndarray, (n,)
-        The sides of the triangles in Mpc/h.
-    alpha1, alpha2 : ndarray, (n,)
-        The part of alpha that varies with distance, at each end.
+    Returns
+    -------
+    ndarray, (n, terms)
     """
     shapes = np.empty((len(r1), _TERM_COUNT))
     for i in range(len(r1)):
@@ -82,8 +67,8 @@ def term_shapes(
         m1 = (squares - separation[i] ** 2) / (2 * r1[i] * separation[i])
         m2 = (squares + separation[i] ** 2) / (2 * r2[i] * separation[i])
         c = (r1[i] ** 2 + r2[i] ** 2 - separation[i] ** 2) / (2 * r1[i] * r2[i])
-        g1 = alpha1[i] / r1[i]
-        g2 = alpha2[i] / r2[i]
+        g1 = 1 / r1[i]
+        g2 = 1 / r2[i]
         p = 1 + 2 * c * c
         q = m1 * m1 + m2 * m2 + 4 * c * m1 * m2
         t1 = (m1 + 2 * c * m2) / 5

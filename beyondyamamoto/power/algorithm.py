@@ -305,9 +305,11 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
             self.attrs["zeff"] = float(zeff)
         randoms = one.randoms or one.data
         known = {"P0": randoms.totals.P0, **randoms.reader.origin(), **one.data.reader.origin()}
-        data = [tracer.data.summary for tracer in ([one] if two is one else [one, two])]
+        tracers = [one] if two is one else [one, two]
+        data = [tracer.data.summary for tracer in tracers]
+        each_randoms = [(tracer.randoms or tracer.data).summary for tracer in tracers]
         columns = [self.first.comp_weight, self.first.fkp_weight]
-        self.attrs.update(input_attrs(data, randoms.summary, self._norm or "n(z)", columns, known))
+        self.attrs.update(input_attrs(data, each_randoms, self._norm or "n(z)", columns, known))
         self.attrs["self_painted"] = one.self_painted or two.self_painted
 
     def _set_tables(
@@ -355,8 +357,10 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
     def _observation(self, measurement: Spectrum) -> Observation:
         return PowerObservation(measurement, self.comm)
 
-    def _read_randoms(self, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
-        return read_randoms(self, randoms, randoms2)
+    def _read_randoms(
+        self, randoms: Any, randoms2: Any, regions: str | None
+    ) -> tuple[Randoms, Randoms]:
+        return read_randoms(self, randoms, randoms2, regions)
 
     def _tables_state(self) -> State:
         terms = None if self.terms is None else self.terms.__getstate__()

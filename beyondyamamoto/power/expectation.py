@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 from pmesh.pm import ParticleMesh
 
 from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
-from ..grids.field import Field
-from ..grids.modes import BinnedModes, Binning
-from ..grids.paint import Points, paint, with_distances
 from ..options.checks import ROUNDING
 from ..options.exceptions import warn
 from ..options.spelling import named, option
 from ..results.spectrum import Spectrum
+from ..window.mesh_modes import OctantModes
 from ..window.observation import Observation, Response, TheoryBins
 from ..window.pair_means import PairMeans
-from ..window.power_response import PowerIntegrals
+from ..window.power_response import PowerIntegrals, power_kernel
 from ..window.randoms import Randoms
 from .bins import wavenumbers
-from .box import Box, box_lattice
 from .options import PowerOptions
-from .series import series_terms
 
 _NEGLIGIBLE_START = 0.2  # of the first bin's upper edge: below it lies under 1% of its volume
+_WIDEST_CELL = 4.0  # Mpc/h, which resolves the theory's acoustic peak
+# With more modes in a bin, their directions change a constraint's terms by under 1e-3 of P_0.
+_ISOTROPIC_MODES = 3000
+_SMALL_SHIFT = 0.003  # of a survey's diameter: a shift of it changes those terms by as little
 _LEAKED = 0.1  # of a bin's monopole: if more comes from beyond the theory's bins, warn
 
 
@@ -46,7 +48,10 @@ class PowerObservation(Observation):
         (self.record,) = spectrum.records
         self.comm = comm
         self.method = spectrum.method
-        self.pair_poles = tuple(sorted({0, *spectrum.observable.poles}))
+        self.poles = self.pair_poles = tuple(sorted({0, *spectrum.observable.poles}))
+        self.wavenumber = self.edges[-1]
+        self.widest_cell = min(1 / self.wavenumber, _WIDEST_CELL)
+        self._counts = spectrum.observable.counts
         self.on_modes = not self.method.exact
         self.cell_offset = self.record.cell_offset or 0.0
         self.shift = self.cell_offset * np.divide(self.attrs["BoxSize"], self.attrs["Nmesh"])
@@ -87,37 +92,60 @@ class PowerObservation(Observation):
                 f"reaches beyond them, so give edges from 0 to {1.2 * self.edges[-1]:.3g} or more"
             )
 
-    def response(
-        self,
-        ends: tuple[Randoms, Randoms],
-        means: PairMeans,
-        theory: TheoryBins,
-        integral_constraint: bool,
-    ) -> Response:
-        integrals = PowerIntegrals(means, theory, self.pair_poles, self.edges)
-        if self.on_modes:
-            pm = ParticleMesh(
-                self.attrs["Nmesh"],
-                self.attrs["BoxSize"],
-                comm=self.comm,
-                dtype=self.attrs.get("mesh.dtype", "f8"),
-            )
-            axes = wavenumbers(pm)
-            rows = integrals.over_modes(self.comm, axes)
-            if integral_constraint:
-                window = self._window_on_modes(ends, axes)
-        else:
-            rows, window = integrals.over_all_directions()
-        self._check_leakage(rows[0, :, 0].sum(axis=-1), means.density(0.0)[0, 0])
-        if integral_constraint:
-            rows -= np.multiply.outer(window, integrals.at_zero())
+    @cached_property
+    def _axes(self) -> tuple[NDArray, ...]:
+        dtype = self.attrs.get("mesh.dtype", "f8")
+        pm = ParticleMesh(self.attrs["Nmesh"], self.attrs["BoxSize"], comm=self.comm, dtype=dtype)
+        return wavenumbers(pm)
 
-        attrs = self.attrs
-        norm = self.norm
+    @cached_property
+    def few_modes(self) -> dict[int, tuple[NDArray, NDArray]]:
+        few = np.flatnonzero((self._counts > 0) & (self._counts < _ISOTROPIC_MODES))
+        if not (self.on_modes and len(few)):
+            return {}
+        modes = OctantModes(self._axes, self.edges[: few[-1] + 2], few.tolist())
+        return {number: modes.one_of_each_pair(number) for number in few.tolist()}
+
+    def kernel(self, separations: NDArray) -> NDArray:
+        return power_kernel(self.poles, self.edges, separations)
+
+    def _all_pairs(self, ends: tuple[Randoms, Randoms]) -> float:
+        """The weight that all pairs of galaxies are expected to have."""
+        alpha = self.attrs["alpha"]
         first, second = (end.summary.weight for end in ends)
-        pairs = attrs["alpha"] * first * attrs.get("second.alpha", attrs["alpha"]) * second
-        weights = np.tile(norm * np.eye(len(self.pair_poles)), (len(self.edges) - 1, 1, 1))
-        return Response(rows * (pairs / norm), self.pair_poles, weights)
+        return alpha * first * self.attrs.get("second.alpha", alpha) * second
+
+    def self_pairs(self, ends: tuple[Randoms, Randoms]) -> tuple[float, float]:
+        both = self.attrs["shotnoise"] * self.norm / self._all_pairs(ends)
+        first, second = (end.summary for end in ends)
+        shared = first.identity()["hash of positions"] == second.identity()["hash of positions"]
+        squares = np.sqrt(first.weight_squared * second.weight_squared)
+        randoms = min(shared * squares / (first.weight * second.weight), both)
+        return both - randoms, randoms
+
+    def sums(self, means: PairMeans, theory: TheoryBins) -> NDArray:
+        integrals = PowerIntegrals(means, theory, self.poles, self.edges)
+        if self.on_modes:
+            rows = integrals.over_modes(self.comm, self._axes)
+        else:
+            rows = integrals.over_all_directions()
+        white = rows[0, :, 0, : len(theory.edges) - 1].sum(axis=-1)
+        self._check_leakage(white, means.density(0.0)[0, 0])
+        return rows
+
+    def response(
+        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
+    ) -> Response:
+        scale = self._all_pairs(ends) / self.norm
+        weights = np.tile(self.norm * np.eye(len(self.poles)), (len(self.edges) - 1, 1, 1))
+        return Response(sums * scale, self.poles, weights, offset * scale)
+
+    def check_mean(self, theory: TheoryBins, covered: float, diameter: float) -> None:
+        if not self.on_modes and np.linalg.norm(self.shift) > _SMALL_SHIFT * diameter:
+            warn(
+                f"The terms of the integral constraint leave out {option('cell_offset')}, which "
+                f"moves the survey by {np.linalg.norm(self.shift):.3g} Mpc/h. Measure without it."
+            )
 
     def _check_leakage(self, from_theory: NDArray, from_all_k: float) -> None:
         """A spectrum of 1 at every k would give each bin the density of pairs at separation 0."""
@@ -129,27 +157,3 @@ class PowerObservation(Observation):
                 f"lies outside {named('k_edges')}, where the theory is taken as 0. Extend "
                 f"{named('k_edges')}."
             )
-
-    def _window_on_modes(self, ends: tuple[Randoms, Randoms], axes: tuple[NDArray, ...]) -> NDArray:
-        """The randoms' own multipoles, by the estimator itself, with a monopole of 1 at k = 0."""
-        attrs = self.attrs
-        assignment = MassAssignment(attrs["mesh.resampler"], bool(attrs["mesh.interlaced"]))
-        box = Box(attrs["BoxSize"], attrs["BoxCenter"])
-        lattice = box_lattice(box, attrs["Nmesh"], self.cell_offset)
-
-        def painted(end: Randoms) -> Field:
-            mine = slice(self.comm.rank, None, self.comm.size)
-            points = Points(
-                end.objects.position[mine].copy(),
-                end.objects.weight[mine] / end.objects.weight.sum(),
-            )
-            field = paint(self.comm, [points], len(end.objects.weight), lattice, assignment)
-            field = with_distances(field, end.summary.r_min, end.summary.r_max, assignment)
-            return field.shifted(self.cell_offset)
-
-        first = painted(ends[0])
-        second = first if ends[1] is ends[0] else painted(ends[1])
-        binning = Binning(self.edges, axes, complex_mesh=False)
-        modes = BinnedModes(first, binning, lambda k: assignment.compensation(k) ** 2, np.float64)
-        terms, _ = series_terms(modes, first, second, PowerOptions(self.method, self.pair_poles))
-        return np.tensordot(self.method.weights(), terms, 1)

@@ -38,7 +38,9 @@ def randoms_record(tracer: Tracer) -> dict[str, Any] | None:
     }
 
 
-def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
+def read_randoms(
+    result: Any, randoms: Any, randoms2: Any, regions: str | None
+) -> tuple[Randoms, Randoms]:
     """The randoms at both ends. Collective.
 
     Parameters
@@ -47,6 +49,8 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
         Measured or loaded.
     randoms, randoms2 : CatalogSource or FKPCatalog or FKPCatalogMesh, or None
         The user's. By default, those of the result's own meshes.
+    regions : str or None
+        The column that names each object's region.
     """
     attrs = result.attrs
     cross = "randoms.W" not in attrs
@@ -57,12 +61,12 @@ def read_randoms(result: Any, randoms: Any, randoms2: Any) -> tuple[Randoms, Ran
     ]
     if None in records:
         raise ValueError("this result was measured without randoms, so it has no window")
-    first = _read(result, "first", randoms, records[0], "randoms")
+    first = _read(result, "first", randoms, records[0], "randoms", regions)
     if not cross:
         return first, first
     if randoms2 is None and "second.alpha" not in attrs:  # one catalogue with two weights
         randoms2 = randoms
-    return first, _read(result, "second", randoms2, records[1], "randoms2")
+    return first, _read(result, "second", randoms2, records[1], "randoms2", regions)
 
 
 def _record_from_totals(attrs: dict[str, Any], prefix: str) -> dict[str, Any] | None:
@@ -77,7 +81,9 @@ def _record_from_totals(attrs: dict[str, Any], prefix: str) -> dict[str, Any] | 
     return {"identity": identity, "columns": _DEFAULT_COLUMNS, "P0": None}
 
 
-def _read(result: Any, side: str, given: Any, record: dict[str, Any], argument: str) -> Randoms:
+def _read(
+    result: Any, side: str, given: Any, record: dict[str, Any], argument: str, regions: str | None
+) -> Randoms:
     if given is None:
         given = getattr(result, side, None)
     if given is None:
@@ -101,4 +107,4 @@ def _read(result: Any, side: str, given: Any, record: dict[str, Any], argument: 
     )
     relation = Inputs.from_attrs(result.attrs).relation if side == "first" else None
     require_same(record["identity"], species.summarise(), argument, relation)
-    return gather_randoms(result.comm, species.summary, species.points())
+    return gather_randoms(species.reader, species.summary, species.with_completeness(), regions)

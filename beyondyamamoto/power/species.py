@@ -129,8 +129,13 @@ class Species:
         """The weighted objects, a chunk at a time."""
         return (points for points, _ in self.reader.chunks(self._weigh))
 
+    def with_completeness(self) -> Iterator[tuple[Points, NDArray]]:
+        """The same, each with its completeness weights."""
+        place = self._roles.index("completeness")
+        return self.reader.chunks(lambda *columns: (self._weigh(*columns)[0], columns[place]))
+
     def chunks(self) -> Iterator[Points]:
-        """The same. ``totals`` is set when they have all been taken."""
+        """The weighted objects again. ``totals`` is set when they have all been taken."""
         running = RunningSummary(self.reader.csize)
         sums = np.zeros(len(WeightSums._fields))
         for points, chunk_sums in self.reader.chunks(self._weigh):

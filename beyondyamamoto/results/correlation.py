@@ -99,7 +99,7 @@ class Correlation(Measurement):
         )
 
     def state(self) -> State:
-        estimate = self._pair_sums()
+        estimate = self.pair_sums()
         _, terms = multipole_tables(estimate, tuple(self.attrs["poles"]))
         return {
             **count_tables(estimate),
@@ -110,11 +110,12 @@ class Correlation(Measurement):
             "format_version": FORMAT_VERSION,
         }
 
-    def _pair_sums(self) -> LandySzalay:
+    def pair_sums(self) -> LandySzalay:
+        """The ``estimate``, or an error if the result has none."""
         if self.estimate is None:
             raise ValueError(
                 "this correlation function is from release 0.1, which did not at first keep the "
-                "multipoles of its pair counts; measure it again to join, rebin or cut it"
+                "multipoles of its pair counts; measure it again to join, rebin or cut it, or for a radial constraint"
             )
         return self.estimate
 
@@ -123,13 +124,13 @@ class Correlation(Measurement):
         return self._observable(self.randoms_share, self.data_pairs)
 
     def check(self) -> None:
-        estimate = self._pair_sums()
+        estimate = self.pair_sums()
         estimate.check_randoms()
         check_wedges(estimate)
         check_truncation(self.method, self.attrs["truncation_error"], POISSON_ERROR)
 
     def _warn_of_edits(self) -> None:
-        measured, _ = multipole_tables(self._pair_sums(), tuple(self.attrs["poles"]))
+        measured, _ = multipole_tables(self.pair_sums(), tuple(self.attrs["poles"]))
         for name in set(measured.variables) & set(self.table.variables) - {"r"}:
             if not np.allclose(self.table[name], measured[name], equal_nan=True):
                 warn(
@@ -152,7 +153,7 @@ class Correlation(Measurement):
         edges = self.edges[regrouping.places]
         counted = int(np.sum(regrouping.places[1:] <= self.bins.counted))
         bins = replace(self.bins, edges=edges, counted=counted)
-        estimate = self._pair_sums().with_counts(bins, lambda count: count.regrouped(regrouping))
+        estimate = self.pair_sums().with_counts(bins, lambda count: count.regrouped(regrouping))
         errors = self.attrs[_ERRORS]
         least = regrouping.mean(errors, np.isfinite(errors))
         parts = [part._regrouped(regrouping) for part in self.parts]
@@ -160,7 +161,7 @@ class Correlation(Measurement):
 
     @classmethod
     def joined(cls, parts: Sequence[Correlation]) -> Correlation:
-        estimates = [part._pair_sums() for part in parts]
+        estimates = [part.pair_sums() for part in parts]
         first = estimates[0]
         for number, part in enumerate(parts, start=1):
             part._warn_of_edits()

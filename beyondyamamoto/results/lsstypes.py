@@ -35,7 +35,8 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
 
     As lsstypes expects, the shot noise is subtracted from P₀ and recorded beside it, and an odd
     P_ℓ is its imaginary part. The HDF5 attributes hold ``zeff``, ``los``, ``order``,
-    ``cosmology`` and ``versions``, and for a covariance ``nobs``, the number of mocks.
+    ``cosmology`` and ``versions``, and for a covariance ``nobs``, the number of mocks. In a file
+    with a matrix, its ``offset`` is subtracted from the data, as shot noise.
 
     Parameters
     ----------
@@ -61,6 +62,12 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
         tree = _covariance(thing)
     elif all(isinstance(each, WindowMatrix) for each in members.values()):
         tree = _window(thing)
+        if any(np.nan_to_num(each.offset).any() for each in members.values()):
+            warn(
+                "lsstypes has no place for a matrix's offset, so it is subtracted from the data "
+                "vector in this file. A result that is exported alone still has it: use that data "
+                "vector, or export the result with its window and covariance in one file."
+            )
     else:
         tree = _measured(_observables(thing, "thing", kind=None))
     for name, each in members.items():
@@ -133,7 +140,7 @@ def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
         window = {name: window[name] for name in data}
         covariance = JointEnsemble({name: covariance.statistics[name] for name in data})
     # desilike matches the three by their coordinates, so all get the result's.
-    measured = _measured(data)
+    measured = _measured(data, _members(window))
     return {
         "name": "gaussian_likelihood",
         "observable": measured,
@@ -145,7 +152,7 @@ def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
 
 def _window(thing: Any) -> Tree:
     members = _members(thing)
-    measured = _measured(_observables(thing, "window", WindowMatrix))
+    measured = _measured(_observables(thing, "window", WindowMatrix), members)
     attrs = dict(measured.get("attrs", {}))
     for name in ("theory", "integral_constraint"):
         attrs[name] = ", ".join(dict.fromkeys(str(each.attrs[name]) for each in members.values()))
@@ -189,23 +196,28 @@ def _theory(matrix: WindowMatrix) -> Tree:
     return _multipoles(bins)
 
 
-def _measured(observables: dict[str | None, Observable]) -> Tree:
-    return _by_name({name: _multipoles(each) for name, each in observables.items()})
+def _measured(observables: dict[Any, Observable], matrices: dict[Any, Any] | None = None) -> Tree:
+    """The data vectors. lsstypes has no offset, so that of any ``matrices`` is subtracted."""
+    offsets = {name: matrix.real_offset() for name, matrix in (matrices or {}).items()}
+    return _by_name(
+        {name: _multipoles(each, offsets.get(name)) for name, each in observables.items()}
+    )
 
 
 def _by_name(trees: dict[str | None, Tree]) -> Tree:
     return trees[None] if None in trees else _tree("tree_base", "observables", trees)
 
 
-def _multipoles(observable: Observable) -> Tree:
+def _multipoles(observable: Observable, offsets: NDArray | None = None) -> Tree:
     kind = "mesh2_spectrum_pole" if observable.is_power else "count2_correlation_pole"
     coordinate = "k" if observable.is_power else "s"
     norm = np.full(len(observable.x), float(observable.norm))
     attrs = _attrs(observable)
     poles = {}
-    for ell, values in zip(observable.poles, observable.values):
+    offsets = np.zeros(np.shape(observable.values)) if offsets is None else offsets
+    for ell, values, offset in zip(observable.poles, observable.values - offsets, offsets):
         if observable.is_power:
-            noise = norm * (observable.shotnoise if ell == 0 else 0)
+            noise = norm * (offset + (observable.shotnoise if ell == 0 else 0))
             columns = {"value": values, "num_shotnoise": noise, "norm": norm}
             columns["nmodes"] = observable.counts
         else:

@@ -121,6 +121,8 @@ class Inputs:
         The catalogue's columns that weighted the data.
     P0 : float
         That of the FKP weights, in (Mpc/h)^3.
+    shuffled_randoms : bool
+        Whether the randoms of any tracer have its galaxies' redshifts.
     """
 
     data: list[Fingerprint] | None = None
@@ -132,6 +134,7 @@ class Inputs:
     weight_formula: str | None = None
     weight_columns: str | None = None
     P0: float | None = None
+    shuffled_randoms: bool | None = None
 
     def state(self) -> dict[str, Any]:
         """As it is stored."""

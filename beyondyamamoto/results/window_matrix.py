@@ -33,6 +33,9 @@ class WindowMatrix(Binned):
     matrix : ndarray, (poles × bins, theory poles × theory bins)
         Rows and columns each go pole by pole. It is complex if a power spectrum or its theory has
         odd multipoles, which are imaginary.
+    offset : ndarray, (poles × bins,)
+        The expected measurement is ``matrix @ theory + offset``. This is the shot noise that an
+        integral constraint removes, and is 0 without one.
     poles, theory_poles : tuple of int
         The multipoles of the rows and of the columns. A linear matrix has the one column P(k).
     edges, theory_edges : ndarray
@@ -64,7 +67,8 @@ class WindowMatrix(Binned):
         Parameters
         ----------
         rows : dict
-            For each multipole that the estimator solves for, its rows: (bins, columns).
+            For each multipole that the estimator solves for, its rows, and its offset as one more
+            column: (bins, columns + 1).
         weights : ndarray, (bins, solved, solved)
             With which the rows of the parts of a survey are averaged.
         observable : Observable
@@ -75,7 +79,9 @@ class WindowMatrix(Binned):
             What gave the data vector. It is joined and rebinned along with the matrix.
         """
         matrix = object.__new__(cls)
-        matrix.matrix = np.concatenate([rows[ell] for ell in observable.poles])
+        reported = np.concatenate([rows[ell] for ell in observable.poles])
+        matrix.matrix = np.ascontiguousarray(reported[:, :-1])
+        matrix.offset = np.where(np.isnan(reported[:, 0]), np.nan, reported[:, -1])
         matrix._solved_poles = list(rows)
         matrix._unreported_rows = [rows[ell] for ell in rows if ell not in observable.poles]
         matrix.weights = weights
@@ -90,7 +96,10 @@ class WindowMatrix(Binned):
     def __setstate__(self, state: State) -> None:
         self.matrix: NDArray = state["matrix"]
         self._solved_poles: list[int] = state["solved_poles"]
-        self._unreported_rows: list[NDArray] = state["unreported_rows"]
+        self.offset: NDArray = state.get("offset", np.zeros(len(self.matrix)))
+        others = state["unreported_rows"]
+        offsets = state.get("unreported_offsets", [np.zeros(len(rows)) for rows in others])
+        self._unreported_rows = [np.column_stack(each) for each in zip(others, offsets)]
         self.weights: NDArray = state["weights"]
         self.theory_edges: NDArray = state["theory_edges"]
         self.theory_poles = tuple(state["theory_poles"])
@@ -116,7 +125,9 @@ class WindowMatrix(Binned):
         return {
             "matrix": self.matrix,  # first, so that a file's kind shows at its start
             "solved_poles": self._solved_poles,
-            "unreported_rows": self._unreported_rows,
+            "offset": self.offset,
+            "unreported_rows": [rows[:, :-1] for rows in self._unreported_rows],
+            "unreported_offsets": [rows[:, -1] for rows in self._unreported_rows],
             "weights": self.weights,
             "observable": self.observable.state(),
             "theory_edges": self.theory_edges,
@@ -160,7 +171,11 @@ class WindowMatrix(Binned):
 
     def solved_rows(self) -> dict[int, NDArray]:
         """The rows of every multipole that the estimator solves for, reported or not."""
-        reported = dict(zip(self.poles, np.split(self.matrix, len(self.poles))))
+        return {ell: rows[:, :-1] for ell, rows in self._rows_and_offsets().items()}
+
+    def _rows_and_offsets(self) -> dict[int, NDArray]:
+        whole = np.column_stack([self.matrix, self.offset])
+        reported = dict(zip(self.poles, np.split(whole, len(self.poles))))
         others = iter(self._unreported_rows)
         solved = self._solved_poles
         return {ell: reported[ell] if ell in reported else next(others) for ell in solved}
@@ -172,6 +187,11 @@ class WindowMatrix(Binned):
         rows = np.repeat([1j ** (ell % 2) for ell in self.poles], len(self.edges) - 1)
         columns = np.repeat([1j ** (ell % 2) for ell in self.theory_poles], len(self.theory_x))
         return (self.matrix * columns / rows[:, None]).real
+
+    def real_offset(self) -> NDArray:
+        """The offset in the same way: (poles, bins)."""
+        offset = self.offset.reshape(len(self.poles), -1)
+        return offset.real + offset.imag  # each multipole has only one of the two
 
     def checked(self) -> WindowMatrix:
         """This matrix, after a warning if it has empty bins."""
@@ -314,7 +334,7 @@ def _weighted_rows(
     total : callable
         Adds up an array (matrices, bins, ...) over the matrices, or over neighbouring bins.
     """
-    rows = np.nan_to_num([list(matrix.solved_rows().values()) for matrix in matrices])
+    rows = np.nan_to_num([list(matrix._rows_and_offsets().values()) for matrix in matrices])
     sums = total(np.array(weights) @ rows.swapaxes(1, 2))
     weight = total(np.array(weights))
     mean = np.linalg.pinv(weight) @ sums

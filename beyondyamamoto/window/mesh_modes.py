@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Iterator, NamedTuple, Sequence
 
 import numpy as np
@@ -65,6 +66,16 @@ class OctantModes:
             k = np.column_stack([np.full(len(iy), kx[ix]), ky[iy], kz[iz]]).astype(float)
             parts.append((k, copies[0][ix] * copies[1][iy] * copies[2][iz], found[iy, iz]))
         self._k, self._copies, self._bins = (np.concatenate(columns) for columns in zip(*parts))
+
+    def one_of_each_pair(self, number: int) -> tuple[NDArray, NDArray]:
+        """A bin's modes (n, 3), with only one of k and -k, and the share of the bin in each."""
+        inside = self._bins == number
+        images = self._k[inside, None] * np.array(list(product([1, -1], repeat=3)))
+        leading = np.take_along_axis(images, np.argmax(images != 0, axis=2)[..., None], axis=2)
+        images = np.where(leading < 0, -images, images) + 0.0  # which makes -0 into 0
+        k, places = np.unique(images.reshape(-1, 3), axis=0, return_inverse=True)
+        shares = np.bincount(places.ravel(), np.repeat(self._copies[inside], images.shape[1]))
+        return k, shares / shares.sum()
 
     def shells(
         self, number: int, width: float, degrees: tuple[int, ...], poles: tuple[int, ...]

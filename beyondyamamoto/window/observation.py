@@ -28,11 +28,14 @@ class Response(NamedTuple):
         Those that the estimator solves for, which include those that it reports.
     weights : ndarray, (bins, poles, poles)
         With which the parts of a survey are averaged when they are joined.
+    offset : ndarray, (poles, bins)
+        What is expected with no theory at all.
     """
 
     rows: NDArray
     poles: tuple[int, ...]
     weights: NDArray
+    offset: NDArray
 
 
 class Observation(ABC):
@@ -46,20 +49,41 @@ class Observation(ABC):
         Those of the result's bins.
     method : Method
         The estimator.
-    pair_poles : tuple of int
-        The multipoles, from 0, in which the randoms' pairs must be summed.
+    poles, pair_poles : tuple of int
+        The multipoles, from 0, that it solves for, and in which the randoms' pairs must be summed.
     on_modes : bool
         Whether the result is a mean over a mesh's modes.
     shift : ndarray, (3,)
         What the estimator adds to each position before it takes a line of sight, in Mpc/h.
+    kernel_breaks : ndarray
+        The separations between which `kernel` is smooth. If there are any, it is 0 past the last.
+    wavenumber : float
+        The highest at which `kernel` oscillates, in h/Mpc.
+    widest_cell : float
+        The step in separation that resolves `kernel`, in Mpc/h.
+    restores_mean_noise : bool
+        Whether the normalisation makes up for the loss of the shot noise's overall mean.
     """
 
     comm: Comm
     edges: NDArray
     method: Method
+    poles: tuple[int, ...]
     pair_poles: tuple[int, ...]
     on_modes = False
     shift = np.zeros(3)
+    kernel_breaks = np.empty(0)
+    wavenumber = 0.0
+    widest_cell: float
+    restores_mean_noise = False
+
+    @property
+    def few_modes(self) -> dict[int, tuple[NDArray, NDArray]]:
+        """For each bin with so few modes that their directions matter: k (n, 3), and its share.
+
+        Of k and -k, only one is listed.
+        """
+        return {}
 
     def name_omissions(self) -> None:  # noqa: B027
         """Warn of anything about the measurement that a matrix cannot describe."""
@@ -68,15 +92,37 @@ class Observation(ABC):
     def check_coverage(self, theory: TheoryBins) -> None:
         """Refuse bins of ``theory`` that leave out some of the result's own."""
 
+    def check_mean(self, theory: TheoryBins, covered: float, diameter: float) -> None:  # noqa: B027
+        """Warn if the ``theory`` is not enough for a mean of xi over a survey of this ``diameter``.
+
+        ``covered`` is that mean for a monopole of 1 in all of the theory's bins.
+        """
+
+    @abstractmethod
+    def kernel(self, separations: NDArray) -> NDArray:
+        """The weight of a pair at some ``separations``, less its L_l(mu): (n, poles, bins)."""
+
+    @abstractmethod
+    def self_pairs(self, ends: tuple[Randoms, Randoms]) -> tuple[float, float]:
+        """The share of the data's pairs, and of the randoms', that pair an object with itself.
+
+        This is the shot noise. ``ends`` are the measurement's randoms.
+        """
+
+    @abstractmethod
+    def sums(self, means: PairMeans, theory: TheoryBins) -> NDArray:
+        """The mean over pairs of the estimator's weight times xi, from the randoms' ``means``.
+
+        Returns
+        -------
+        ndarray, (poles, bins, shapes, bins of ``theory``)
+        """
+
     @abstractmethod
     def response(
-        self,
-        ends: tuple[Randoms, Randoms],
-        means: PairMeans,
-        theory: TheoryBins,
-        integral_constraint: bool,
+        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
     ) -> Response:
-        """Integrate over the separation.
+        """Normalise as the estimator does.
 
         Parameters
         ----------
@@ -84,10 +130,8 @@ class Observation(ABC):
             The first and the second.
         means : PairMeans
             Of their pairs.
-        theory : FourierBins or SeparationBins
-            The columns.
-        integral_constraint : bool
-            Whether to allow for the mean density's being taken from the data.
+        sums, offset : ndarray
+            What `sums` gives, and any part (poles, bins) that does not depend on the theory.
         """
 
 

@@ -80,6 +80,15 @@ class EstimatorWeights:
         """Whether swapping a pair's ends changes no row."""
         return self.method.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
 
+    def of_triangles(self, pairs: Pairs) -> NDArray:
+        """L_l(mu), or the sum of its series, for every one of some ``pairs``: (poles, n)."""
+        sides = (pairs.r1, pairs.r2, pairs.separation)
+        rows = self.method.line_of_sight.legendre(self.poles, *sides)
+        if not self.method.truncated:
+            return rows
+        kernel = self.method.kernel(self.poles)
+        return np.tensordot(self.method.weights(), kernel.with_monopole(rows[0], kernel(*sides)), 1)
+
     def __call__(self, sample: PairSample, pairs: Pairs) -> NDArray:
         """The rows for some ``pairs`` of a ``sample``, times their weights: (rows, n)."""
         sides = [pairs.r1, pairs.r2, pairs.separation]

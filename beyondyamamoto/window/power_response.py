@@ -19,6 +19,23 @@ from .quadrature import SeparationRule
 _SHELL_RADIANS = 1.5  # the phase k Delta of the longest pair changes by this across a shell
 
 
+def _factors(poles: tuple[int, ...]) -> NDArray:
+    """(2l + 1) i^l, without the i of an odd l."""
+    ells = np.array(poles)
+    return (2 * ells + 1) * (-1.0) ** (ells // 2)
+
+
+def power_kernel(poles: tuple[int, ...], k_edges: NDArray, separations: NDArray) -> NDArray:
+    """(2l + 1) i^l times the mean of j_l(k Delta) between ``k_edges``, with weight k^2.
+
+    Returns
+    -------
+    ndarray, (separations, poles, bins)
+    """
+    integrals = np.stack([bessel_integrals(ell, 2, k_edges, separations) for ell in poles], axis=1)
+    return _factors(poles)[:, None] * 3 * np.diff(integrals) / np.diff(k_edges**3)
+
+
 class PowerIntegrals:
     """Integrals over the separation, for a field whose pairs have a total weight of A.
 
@@ -44,32 +61,17 @@ class PowerIntegrals:
         self.separations = rule.separations
         self._pairs = means.density(self.separations) * rule.volumes[:, None, None]
         self._correlations = theory.correlations(rule)
-        ells = np.array(poles)
-        self._factors = (2 * ells + 1) * (-1.0) ** (ells // 2)  # of (2l+1) i^l, without an odd i
+        self._factors = _factors(poles)
 
-    def at_zero(self) -> NDArray:
-        """The expected monopole at k = 0: (shapes, theory bins)."""
-        return over_theory(self._pairs[:, 0], self._correlations)
-
-    def over_all_directions(self) -> tuple[NDArray, NDArray]:
-        """The means over each bin with weight k^2.
-
-        Returns
-        -------
-        rows : ndarray, (poles, bins, shapes, theory bins)
-            The expected multipoles.
-        window : ndarray, (poles, bins)
-            The window's own, which has a monopole of 1 at k = 0.
-        """
-        rows = []
-        window = []
-        for i, ell in enumerate(self.poles):
-            integrals = np.diff(bessel_integrals(ell, 2, self.k_edges, self.separations), axis=1)
-            bessel = self._factors[i] * 3 * integrals / np.diff(self.k_edges**3)
-            integrands = bessel[:, :, None] * self._pairs[:, i, None]
-            rows.append(over_theory(integrands, self._correlations))
-            window.append(integrands[..., 0].sum(axis=0))
-        return np.array(rows), np.array(window) / self._pairs[:, 0, 0].sum()
+    def over_all_directions(self) -> NDArray:
+        """The means over each bin with weight k^2: (poles, bins, shapes, theory bins)."""
+        kernel = power_kernel(self.poles, self.k_edges, self.separations)
+        return np.array(
+            [
+                over_theory(kernel[:, i, :, None] * self._pairs[:, i, None], self._correlations)
+                for i in range(len(self.poles))
+            ]
+        )
 
     def over_modes(self, comm: Comm, axes: Sequence[NDArray]) -> NDArray:
         """The means over each bin's own modes, NaN where it has none. Collective.

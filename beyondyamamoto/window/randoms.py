@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, Iterable, NamedTuple
+from typing import Any, Iterable, Iterator, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ..catalogs.columns import ColumnReader
 from ..catalogs.summary import CatalogSummary, position_keys
 from ..grids.collective import Comm
 from ..grids.paint import Points
@@ -16,19 +18,31 @@ from ..results.comparing import SAME_COSMOLOGY
 from ..results.record import DistanceRelation
 
 _MOST_OBJECTS = 2_000_000  # more would add nothing to the pairs that can be afforded
+_MOST_REGIONS = 32  # beyond, each has too few of the centres that a constraint can afford
+_LEAST_IN_REGION = 100
+
+
+class Members(NamedTuple):
+    """Some randoms: their positions, full weights, completeness weights and regions' numbers."""
+
+    position: NDArray
+    weight: NDArray
+    completeness: NDArray
+    region: NDArray
 
 
 class Randoms(NamedTuple):
-    """A catalogue's summary, and a fair sample of its objects in a pseudo-random order."""
+    """A catalogue's summary, a fair sample of it in a pseudo-random order, and its regions."""
 
     summary: CatalogSummary
-    objects: Points
+    objects: Members
+    region_names: tuple[str, ...]
 
 
-def gather_randoms(
-    comm: Comm, summary: CatalogSummary, chunks: Iterable[Points], most: float = _MOST_OBJECTS
-) -> Randoms:
-    """The same objects on every rank, however many ranks there are.
+def gather_objects(
+    comm: Comm, summary: CatalogSummary, chunks: Iterable[Any], most: float = _MOST_OBJECTS
+) -> Any:
+    """The same objects on every rank, in the same order, however many ranks there are.
 
     Parameters
     ----------
@@ -36,23 +50,63 @@ def gather_randoms(
         The ranks.
     summary : CatalogSummary
         Of the catalogue.
-    chunks : iterable of Points
-        This rank's share of it.
+    chunks : iterable of named tuples
+        This rank's share of it, with the columns ``position`` and ``weight`` and any others.
     most : float, optional
         About how many objects to keep.
     """
     kept_share = most / (summary.count - summary.weightless)
     parts = []
-    for position, weight in chunks:
-        keys = position_keys(position)
-        keep = (keys <= kept_share * np.iinfo(keys.dtype).max) & (weight != 0)
+    for chunk in chunks:
+        keys = position_keys(chunk.position)
+        keep = (keys <= kept_share * np.iinfo(keys.dtype).max) & (chunk.weight != 0)
         keep = np.flatnonzero(keep)
-        keep = keep[position[keep].any(axis=1)]  # an object on the observer has no line of sight
-        parts.append((position[keep], weight[keep], keys[keep]))
-    mine = [np.concatenate(columns) for columns in zip(*parts)]
-    position, weight, keys = (np.concatenate(comm.allgather(column)) for column in mine)
+        keep = keep[chunk.position[keep].any(axis=1)]  # one on the observer has no line of sight
+        parts.append([column[keep] for column in (*chunk, keys)])
+    *columns, keys = (np.concatenate(comm.allgather(np.concatenate(each))) for each in zip(*parts))
     order = np.argsort(keys)
-    return Randoms(summary, Points(position[order], weight[order]))
+    return type(chunk)(*(column[order] for column in columns))
+
+
+def gather_randoms(
+    reader: ColumnReader,
+    summary: CatalogSummary,
+    chunks: Iterable[tuple[Points, NDArray]],
+    regions: str | None,
+) -> Randoms:
+    """What a matrix needs of some randoms. Collective.
+
+    Parameters
+    ----------
+    reader : ColumnReader
+        Of the catalogue.
+    summary : CatalogSummary
+        Of the same.
+    chunks : iterable of (Points, ndarray)
+        The reader's chunks, each with its completeness weights.
+    regions : str or None
+        The column that names each object's region.
+    """
+    names: tuple[str, ...] = ("",)
+    numbers = np.zeros(reader.size, np.int8)
+    if regions is not None:
+        names, numbers = reader.labels(regions, "regions", most=_MOST_REGIONS)
+
+    def members() -> Iterator[Members]:
+        start = 0
+        for points, completeness in chunks:
+            yield Members(*points, completeness, numbers[start : start + len(completeness)])
+            start += len(completeness)
+
+    objects = gather_objects(reader.comm, summary, members())
+    counts = np.bincount(objects.region, minlength=len(names))
+    if regions is not None and counts.min() < _LEAST_IN_REGION:
+        raise ValueError(
+            f"region {names[counts.argmin()]} of column {regions!r} is empty or nearly so: it has "
+            f"{counts.min()} of the {len(objects.region)} weighted randoms that are used, and "
+            f"needs {_LEAST_IN_REGION}. Merge it with a neighbour, or cut it from the catalogues"
+        )
+    return Randoms(summary, objects, names)
 
 
 def _differences(recorded: dict[str, Any], summary: CatalogSummary) -> list[str]:

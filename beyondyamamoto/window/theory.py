@@ -8,18 +8,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Callable, NamedTuple, Optional
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..grids.close_pairs import Pairs
 from ..maths.bessel import bessel_integrals
-from ..maths.linear_theory import TERMS, term_shapes
 from ..maths.lines_of_sight import LineOfSight
 from .quadrature import SeparationRule
-
-Profile = Optional[Callable[[NDArray], Any]]  # a function of distance, or None for 1
 
 
 @dataclass(frozen=True)
@@ -45,36 +42,6 @@ class LegendreShapes:
         return np.ascontiguousarray(rows.T)
 
 
-@dataclass(frozen=True)
-class LinearShapes:
-    """The terms of linear theory, with the ``profiles`` of alpha at the two ends."""
-
-    profiles: tuple[Profile, ...]
-
-    # Pairs come in a random order, and for one tracer the terms add up to a symmetric whole.
-    symmetric = True
-    count = len(TERMS)
-
-    def __call__(self, pairs: Pairs) -> NDArray:
-        """The shapes of some ``pairs``: (n, shapes)."""
-        alpha1 = profile_at(self.profiles[0], pairs.r1)
-        alpha2 = profile_at(self.profiles[1], pairs.r2)
-        return term_shapes(pairs.r1, pairs.r2, pairs.separation, alpha1, alpha2)
-
-
-def profile_at(profile: Profile, r: NDArray) -> NDArray:
-    """The user's ``profile`` of alpha at the distances ``r``, checked."""
-    if profile is None:
-        return np.ones(len(r))
-    values = np.broadcast_to(np.asarray(profile(r), dtype=float), r.shape).copy()
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"alpha({r[~np.isfinite(values)][0]:.6g}) is not finite; as a function, alpha must be "
-            "defined at the distance of every random, in Mpc/h"
-        )
-    return values
-
-
 class BesselOrder(NamedTuple):
     """xi_t is the integral of k^(2-n) P(k) j_L(k Delta) / 2 pi^2."""
 
@@ -92,10 +59,13 @@ class FourierBins:
         In h/Mpc.
     orders : tuple of BesselOrder
         One for each shape.
+    with_constant : bool, default False
+        Whether there is one more bin, whose xi is 1 at every separation.
     """
 
     edges: NDArray
     orders: tuple[BesselOrder, ...]
+    with_constant: bool = False
 
     @property
     def steps(self) -> NDArray:
@@ -107,7 +77,7 @@ class FourierBins:
         distinct = {}
         for order in set(self.orders):
             below_edge = rule.waves(partial(bessel_integrals, order.L, 2 - order.n), self.edges)
-            distinct[order] = np.diff(below_edge, axis=1) / (2 * np.pi**2)
+            distinct[order] = _padded(np.diff(below_edge) / (2 * np.pi**2), self.with_constant)
         return [distinct[order] for order in self.orders]
 
 
@@ -121,10 +91,13 @@ class SeparationBins:
         In Mpc/h.
     shapes : int
         The number of multipoles.
+    with_constant : bool, default False
+        As for `FourierBins`.
     """
 
     edges: NDArray
     shapes: int
+    with_constant: bool = False
 
     @property
     def steps(self) -> NDArray:
@@ -134,4 +107,9 @@ class SeparationBins:
     def correlations(self, rule: SeparationRule) -> list[NDArray]:
         """As for `FourierBins`."""
         s = rule.separations[:, None]
-        return [((s >= self.edges[:-1]) & (s < self.edges[1:])).astype(float)] * self.shapes
+        inside = (s >= self.edges[:-1]) & (s < self.edges[1:])
+        return [_padded(inside.astype(float), self.with_constant)] * self.shapes
+
+
+def _padded(columns: NDArray, with_constant: bool) -> NDArray:
+    return np.pad(columns, [(0, 0), (0, int(with_constant))], constant_values=1)

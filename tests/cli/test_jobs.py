@@ -248,8 +248,8 @@ def test_table_and_plot_agree_on_the_shot_noise(run, subtract):
 def test_messages_name_flags_and_leave_files_alone(run):
     write("order=2/kmax=x.fits", 7, 200, WEIGHT=np.full(200, np.nan))
     files = "--randoms r.fits -o out --data"
-    assert "order=2/kmax=x.fits" in run(f"{POWER} --weight WEIGHT {files} order=2/kmax=x.fits", 2)
-    refusal = run(f"{POWER.replace('0.07', '0.03')} {files} a.fits", 2)
+    assert "order=2/kmax=x.fits" in run(f"{POWER} --weight WEIGHT {files} order=2/kmax=x.fits", 1)
+    refusal = run(f"{POWER.replace('0.07', '0.03')} {files} a.fits -o other", 2)
     assert "--kmin 0.02, --kmax 0.03 and --dk 0.02 leave no bin; raise --kmax" in refusal
 
 

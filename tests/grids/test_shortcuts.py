@@ -67,7 +67,7 @@ def test_replicas_of_one_rank_give_the_same_numbers(monkeypatch):
     expected = measure()
     for module in (power_plan, correlation_plan):
         monkeypatch.setattr(
-            module, "with_teams", lambda lattice, *_: replace(lattice, replicas=WORLD.size)
+            module, "with_replicas", lambda lattice, *_: replace(lattice, replicas=WORLD.size)
         )
     for found, values in zip(measure(), expected):
         assert_close(found, values, 1e-7)

@@ -37,8 +37,7 @@ def test_the_stated_error_covers_the_true_one(name):
         exact = oracle.power_on_modes(minus(*sets), k[half], bins[half], los, [2, 4])
         true = abs([result.poles["power_2"].real, result.poles["power_4"].real] - exact)
         ratio = true / result.attrs["truncation_error_by_bin"]
-        print("RATIO", name, los, ratio.max())
-        assert 0.01 < ratio.max() < 1, (los, ratio)
+        assert (0.05 if name == "narrow" else 0.2) < ratio.max() < 1, (los, ratio)
 
 
 def test_opposite_caps_bring_a_warning():

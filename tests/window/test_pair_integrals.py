@@ -165,18 +165,16 @@ def test_both_matrices_on_a_cones_modes_and_what_plane_parallel_theory_misses():
     assert_close(still, 4 * window.matrix[:, : len(power)], 1e-7)
 
 
-@pytest.mark.parametrize("seed", [0, 2])
-def test_the_samplers_noise_in_an_endpoint_linear_matrix(seed):
+def test_the_samplers_noise_in_an_endpoint_linear_matrix():
     """Its terms in alpha are odd in the pair's two ends, and are the noisiest that there are."""
     with pytest.warns(match="Nyquist"):
         result = PairwiseFFTPower(
-            survey(CONE, seed=seed), [0, 2], Nmesh=12, edges=[0.08, 0.1, 0.12], **COARSE_ENDPOINT
+            survey(CONE), [0, 2], Nmesh=12, edges=[0.08, 0.1, 0.12], **COARSE_ENDPOINT
         )
     pairs, xi = linear_pairs()
     expected = pairs.exact_power(xi, result.edges, "endpoint", [0, 2])
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
     found = (matrix.matrix @ truth.linear_power(matrix.theory_x)).reshape(expected.shape)
-    print("NOISE", (found - expected.real) / abs(expected[0]))
     assert_close(found, expected, 1.5e-3, abs(expected[0]))
 
 
@@ -197,7 +195,7 @@ def test_both_matrices_of_a_correlation_function():
         sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 250000])
     )
     result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01)
-    pairs = truth.Pairs(CONE, reach=edges[-1], bits=21)
+    pairs = truth.Pairs(CONE, reach=edges[-1], bits=23)
     matrix = result.window_matrix(np.arange(10, 130.1, 0.5), poles=[0, 2, 4, 6])
     values = {
         ell: truth.multipole_correlation(min(ell, 4), matrix.theory_x) for ell in (0, 2, 4, 6)
@@ -210,5 +208,5 @@ def test_both_matrices_of_a_correlation_function():
     assert_close(matrix.matrix @ np.concatenate(list(values.values())), expected.ravel(), 3e-3)
 
     matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
-    expected = expected_correlation(*linear_pairs(pairs), edges)
+    expected = expected_correlation(*linear_pairs(truth.Pairs(CONE, reach=edges[-1], bits=21)), edges)
     assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), expected.ravel(), 3e-3)

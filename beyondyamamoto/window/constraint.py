@@ -1,0 +1,242 @@
+"""The integral constraints, with no expansion in angle.
+
+The survey is cut into sets g of objects whose mean density is taken from the data: each region
+('global'), or each thin shell of each region ('radial'). The field is then delta less its mean in
+g, and an estimator that weights a pair by K(x1, x2) expects a change of::
+
+    - sum over x1 and g of w(x1) K(x1, g) <xi(x1, g)>  -  the same with the ends swapped
+    + sum over g and g' of K(g, g') <xi(g, g')>
+
+Here K(., g) is summed over g with the full weights w, and <xi> is averaged over g with the
+completeness weights (de Mattia & Ruhlmann-Kleider 2019). Both depend only on a pair's triangle. So
+for each centre x1, all that is needed of g is its share in each ring around the centre.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..grids.collective import shared_errors, sum_over_ranks
+from ..options.checks import SINGLE_ROUNDING
+from ..options.spelling import option
+from .mode_directions import ModeDirections
+from .observation import Observation, TheoryBins, over_theory
+from .pair_means import EstimatorWeights, PairMeans, survey_diameter
+from .quadrature import SeparationRule
+from .randoms import Randoms
+from .selection import SHELLS, Rings, Selection, Stratum
+from .stratum_terms import Centres, StratumTerms
+from .triangles import Separations, Triangles
+
+GLOBAL = "global"
+RADIAL = "radial"
+_STEP = 0.5  # Mpc/h, of the radial profiles,
+_STEPS_PER_SHELL = 10  # unless a shell would then have fewer than this
+
+
+def checked_constraint(value: Any, regions: Any) -> str | None:
+    """The kind of constraint that a user's ``value`` names, given with any ``regions``."""
+    if isinstance(value, (bool, np.bool_, int, type(None))):
+        value = GLOBAL if value else None
+    elif not isinstance(value, str) or value not in (GLOBAL, RADIAL):
+        raise ValueError(
+            f"{option('integral_constraint', value)} must be False, '{GLOBAL}' or '{RADIAL}'"
+        )
+    if regions is not None and not isinstance(regions, str):
+        raise TypeError(f"{option('regions')} must be the name of a column of the randoms")
+    if regions is not None and value is None:
+        raise ValueError(
+            f"{option('regions', regions)} says where mean densities were taken, so it needs "
+            f"{option('integral_constraint')}"
+        )
+    return value
+
+
+def constrained_sums(
+    kind: str,
+    observation: Observation,
+    ends: tuple[Randoms, Randoms],
+    means: PairMeans,
+    shapes: Any,
+    theory: TheoryBins,
+) -> tuple[NDArray, NDArray]:
+    """What `Observation.sums` gives, under a constraint, and the shot noise's share. Collective.
+
+    Parameters
+    ----------
+    kind : {'global', 'radial'}
+        The constraint.
+    observation : Observation
+        The measurement.
+    ends : tuple of Randoms
+        The first and the second.
+    means : PairMeans
+        Of their pairs.
+    shapes, theory
+        The theory's shapes and bins.
+
+    Returns
+    -------
+    sums : ndarray, (poles, bins, shapes, theory bins)
+    offset : ndarray, (poles, bins)
+    """
+    theory = replace(theory, with_constant=True)
+    sums = observation.sums(means, theory)
+    depths = [max(np.ptp(_limits([end])), SINGLE_ROUNDING * end.summary.r_max) for end in ends]
+    step = min(_STEP, max(depths) / SHELLS / _STEPS_PER_SHELL)
+    first = Selection(ends[0], step)
+    second = first if ends[1] is ends[0] else Selection(ends[1], step)
+    diameter = survey_diameter(ends)
+    depth = float(np.ptp(_limits(ends)))
+    separations = Separations(step, observation.widest_cell, depth, diameter)
+
+    def rule_with(breaks: NDArray, wavenumber: float) -> SeparationRule:
+        every = np.concatenate([separations.nodes, breaks])
+        return SeparationRule(np.unique(every.clip(0, separations.nodes[-1])), wavenumber)
+
+    rule = rule_with(observation.kernel_breaks, observation.wavenumber)
+    kernel = separations.fitted(rule, observation.kernel(rule.separations))
+    rule = rule_with(theory.steps, 0)
+    correlations = [separations.fitted(rule, each) for each in theory.correlations(rule)]
+
+    # Half of the change has its centres at each end of the pairs. The halves may be mirror images.
+    weights = EstimatorWeights(observation.method, observation.poles)
+    mirrored = second is first and weights.symmetric
+    offset = np.zeros(sums.shape[:2])
+    for swapped in [False] if mirrored else [False, True]:
+        own, other = (second, first) if swapped else (first, second)
+        half = _Half(kind, observation, own, other, swapped, separations, kernel)
+        half.add_strata(shapes, mirrored)
+        sums += over_theory(half.response(), correlations)
+        if ends[0].region_names == ends[1].region_names:  # or the tracers share no objects
+            offset += half.offset(ends) / (1 if mirrored else 2)
+
+    # A constant xi must leave nothing. What it does leave is the noise of the two samples of pairs,
+    # and each column has that too, in proportion to its mean over the survey.
+    rule = SeparationRule(np.union1d(means.knots, theory.steps.clip(0, means.knots[-1])), 0)
+    pairs = means.density(rule.separations)[:, 0] * rule.volumes[:, None]
+    mean = over_theory(pairs / pairs[:, 0].sum(), theory.correlations(rule))
+    observation.check_mean(theory, mean[0, :-1].sum(), diameter)
+    return sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], mean[:, :-1]), offset
+
+
+def _limits(ends: Any) -> list[float]:
+    return [r for end in ends for r in (end.summary.r_min, end.summary.r_max)]
+
+
+class _Half:
+    """The half of a constraint's terms whose centres are at one end of the pairs.
+
+    An axis 'rows' runs over the observation's poles and bins together.
+
+    Parameters
+    ----------
+    kind : {'global', 'radial'}
+        The constraint.
+    observation : Observation
+        The measurement.
+    own, other : Selection
+        Of the centres and of their neighbours.
+    swapped : bool
+        Whether the centres are the second ends.
+    separations : Separations
+        The nodes.
+    kernel : ndarray, (nodes, poles, bins)
+        The estimator's weight, less its factor L_l(mu).
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        observation: Observation,
+        own: Selection,
+        other: Selection,
+        swapped: bool,
+        separations: Separations,
+        kernel: NDArray,
+    ) -> None:
+        self.kind = kind
+        self.observation = observation
+        self.own = own
+        self.other = other
+        self.swapped = swapped
+        self.separations = separations
+        self.kernel = kernel
+        self.rings = Rings(own, other)
+        self.modes = ModeDirections(observation, other, separations.nodes[-1])
+        self._row_shape = kernel.shape[1:]
+
+    def add_strata(self, shapes: Any, mirrored: bool) -> None:
+        """Sum over the centres, for the theory's ``shapes``. Collective.
+
+        If ``mirrored``, the other half is added too, as the same pairs the other way round.
+        """
+        nodes, rows = len(self.kernel), self.kernel[0].size
+        regions = (self.own.regions, self.other.regions)
+        self._response = np.zeros((shapes.count, nodes, rows))
+        self._mean_xi = np.zeros((regions[0], shapes.count, nodes, regions[1]))  # <xi(g, g')>
+        self._sum_k = np.zeros((*regions, rows))  # K(g, g')
+        self._level_k = np.zeros(rows)  # the mean K of pairs at equal distances
+        comm = self.observation.comm
+        with shared_errors(comm):
+            for number, stratum in list(enumerate(self.own.strata()))[comm.rank :: comm.size]:
+                self._add(number, stratum, shapes, mirrored)
+        for name in ("_response", "_mean_xi", "_sum_k", "_level_k"):
+            setattr(self, name, sum_over_ranks(comm, getattr(self, name)))
+
+    def _add(self, number: int, stratum: Stratum, shapes: Any, mirrored: bool) -> None:
+        own, other, observation = self.own, self.other, self.observation
+        reach = observation.kernel_breaks.max(initial=0) if self.kind == RADIAL else 0
+        triangles = Triangles(
+            stratum, own, other, self.separations, self.rings.chords, reach or np.inf
+        )
+        cells, rings = len(triangles.level), len(self.rings.chords) - 1
+        if not cells:
+            return
+        pairs = triangles.pairs.swapped() if self.swapped else triangles.pairs
+        legendre = EstimatorWeights(observation.method, observation.poles).of_triangles(pairs)
+        by_pole = [triangles.ring_means(row) @ self.kernel[:, i] for i, row in enumerate(legendre)]
+        ring_k = np.stack(by_pole, axis=1).reshape(cells, rings, -1)
+
+        centres = Centres(number, stratum, own, other, self.rings)
+        excess = self.modes.excess(own.objects.position[stratum.centres], self.swapped, number)
+        terms = StratumTerms(centres, triangles, ring_k, self._row_shape)
+        coupled = terms.radially(excess) if self.kind == RADIAL else terms.globally(excess, other)
+
+        weight, count, squares = (
+            profile[stratum.region, stratum.steps].sum()
+            for profile in (own.weight, own.number, own.squares)
+        )
+        self._sum_k[stratum.region] += weight * terms.sum_k
+        self._level_k += squares * terms.level_k[min(stratum.region, other.regions - 1)]
+        values = shapes(pairs) + shapes(pairs.swapped()) if mirrored else shapes(pairs)
+        for shape in range(shapes.count):
+            to_nodes = triangles.ring_means(values[:, shape]).T
+            self._response[shape] += weight * (to_nodes @ coupled.reshape(cells * rings, -1))
+            if self.kind == GLOBAL:
+                share = count / own.number[stratum.region].sum()
+                self._mean_xi[stratum.region, shape] += share * (to_nodes @ terms.mean_shares)
+
+    def response(self) -> NDArray:
+        """The weight of each shape's xi at each node: (nodes, poles, bins, shapes)."""
+        total = self._response + np.einsum("atnb,abr->tnr", self._mean_xi, self._sum_k) / 2
+        return np.moveaxis(total, 0, -1).reshape(*self.kernel.shape, -1)
+
+    def offset(self, ends: tuple[Randoms, Randoms]) -> NDArray:
+        """The shot noise that the constraint removes, with the randoms at these ``ends``."""
+        own, other = self.own, self.other
+        restored = self.observation.restores_mean_noise
+        if restored and self.kind == GLOBAL and own.regions == 1:
+            return np.zeros(self._row_shape)
+        data, randoms = self.observation.self_pairs(ends)
+        weights = own.weight.sum(axis=1) * other.weight.sum(axis=1)
+        by_region = (own.noise_ratio / weights) @ np.einsum("aar->ar", self._sum_k)
+        # Shuffled randoms have the data's number in each region, but not in each shell.
+        removed = data * (self._level_k if self.kind == RADIAL else by_region) + randoms * by_region
+        if restored:
+            removed -= (data + randoms) * self._sum_k.sum(axis=(0, 1))
+        return -removed.reshape(self._row_shape)

@@ -1,0 +1,149 @@
+"""One stratum's part in the terms of an integral constraint, which `constraint` writes out.
+
+An axis 'rows' runs over the measurement's poles and bins together.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .selection import SLAB_OF_SHELL, SLABS, Rings, Selection, Stratum
+from .triangles import Triangles
+
+_INTO_SLABS = np.eye(SLABS)[SLAB_OF_SHELL]  # (shells, slabs)
+
+
+class Centres:
+    """A stratum's sample of centres, and the shares of the other selection around them.
+
+    Attributes
+    ----------
+    weight : ndarray, (centres,)
+        Their full weights, which add up to 1.
+    of_k, of_xi : ndarray, (centres, regions, slabs, rings)
+        The shares by full weight, with which K is summed, and by number, with which xi is averaged.
+    mean_of_k, mean_of_xi : ndarray, (regions, slabs, rings)
+        Their means over the centres, each with its own kind of weight.
+    """
+
+    def __init__(
+        self, seed: int, stratum: Stratum, own: Selection, other: Selection, rings: Rings
+    ) -> None:
+        weight = own.objects.weight[stratum.centres]
+        number = own.objects.completeness[stratum.centres]
+        self.weight = weight / weight.sum()
+        self.of_k, self.of_xi = (
+            rings.shares(own.direction[stratum.centres], by_number, seed).reshape(
+                len(weight), other.regions, SLABS, -1
+            )
+            for by_number in (False, True)
+        )
+        self.mean_of_k = np.tensordot(self.weight, self.of_k, 1)
+        self.mean_of_xi = np.tensordot(number / number.sum(), self.of_xi, 1)
+
+    def weighted(self, values: NDArray) -> NDArray:
+        """Some ``values`` of the first few centres, times weights that add up to 1."""
+        weight = self.weight[: len(values)]
+        return (values.T * (weight / weight.sum())).T
+
+
+class StratumTerms:
+    """One stratum's part of the constraint, per unit of its weight.
+
+    Parameters
+    ----------
+    centres : Centres
+        Its sample.
+    triangles : Triangles
+        Its quadrature.
+    ring_k : ndarray, (cells, rings, rows)
+        The mean K in each ring of each cell.
+    row_shape : tuple of int
+        The numbers of poles and of bins.
+
+    Attributes
+    ----------
+    sum_k, level_k : ndarray, (regions, rows)
+        K summed over each region, and its mean over those pairs there whose distances are equal.
+    mean_shares : ndarray, (cells × rings, regions)
+        After `globally`, the share of each region in each ring, by number.
+    """
+
+    def __init__(
+        self, centres: Centres, triangles: Triangles, ring_k: NDArray, row_shape: tuple[int, ...]
+    ) -> None:
+        self.centres = centres
+        self.triangles = triangles
+        self.ring_k = ring_k
+        self.rows_of_bin = np.arange(ring_k.shape[-1]).reshape(row_shape).T
+        self.weight = triangles.weight @ _INTO_SLABS  # (cells, regions, slabs)
+        in_rings = np.einsum("dgs,gsa->gda", self.weight, centres.mean_of_k)
+        self.sum_k = np.tensordot(in_rings, ring_k, 2)
+        level = triangles.level
+        self.level_shells = _normalised(triangles.weight[level].sum(axis=0))
+        level_rings = np.einsum("gs,gsa->ga", self.level_shells @ _INTO_SLABS, centres.mean_of_k)
+        self.level_k = level_rings @ ring_k[level].sum(axis=0)
+
+    def _add_mean(self, rows: NDArray, weighted: NDArray) -> None:
+        """Add the mean of a ``weighted`` excess to some ``rows`` of the sums of K."""
+        mean = weighted.sum(axis=0)
+        self.sum_k[:, rows] += np.einsum("gh,ghl->gl", self.triangles.weight.sum(axis=0), mean)
+        self.level_k[:, rows] += np.einsum("gh,ghl->gl", self.level_shells, mean)
+
+    def radially(self, excess: Any) -> NDArray:
+        """The weight of the mean xi in each ring of each cell: (cells, rings, rows).
+
+        ``excess`` is what `ModeDirections.excess` gives.
+        """
+        centres = self.centres
+        # The term with both means is half in each half, so it only shifts the shares.
+        of_xi = centres.mean_of_xi / 2 - centres.of_xi
+        of_k = centres.weighted(centres.of_k)
+        coupling = np.moveaxis(of_xi, 0, -1) @ np.moveaxis(of_k, 0, -2)
+        coupled = np.tensordot(self.weight, coupling, 2) @ self.ring_k
+        for number, values in excess:
+            rows = self.rows_of_bin[number]
+            weighted = centres.weighted(values)
+            self._add_mean(rows, weighted)
+            by_slab = weighted.reshape(*weighted.shape[:2], SLABS, -1)
+            products = np.moveaxis(by_slab, 0, -1) @ np.moveaxis(of_xi[: len(values)], 0, -2)
+            products = products.reshape(*weighted.shape[1:], -1).swapaxes(2, 3)
+            coupled[:, :, rows] += np.tensordot(self.triangles.weight, products, 2)
+        return coupled
+
+    def globally(self, excess: Any, other: Selection) -> NDArray:
+        """The same for a global constraint, whose term with both means is added at the end.
+
+        ``other`` is the selection of the neighbours.
+        """
+        centres = self.centres
+        patch_k = np.tensordot(self.weight, self.ring_k, (0, 0))  # (regions, slabs, rings, rows)
+        of_k = centres.weighted(centres.of_k)
+        centre_k = np.stack(  # K(x1, g), weighted: (centres, regions, rows)
+            [np.tensordot(of_k[:, g], patch_k[g], 2) for g in range(other.regions)], axis=1
+        )
+        for number, values in excess:
+            rows = self.rows_of_bin[number]
+            weighted = centres.weighted(values)
+            self._add_mean(rows, weighted)
+            by_shell = self.triangles.weight.sum(axis=0)
+            centre_k[: len(values), :, rows] += np.einsum("gh,cghl->cgl", by_shell, weighted)
+        coupling = np.array(
+            [
+                np.tensordot(centres.of_xi[:, g], centre_k[:, g], (0, 0))
+                for g in range(other.regions)
+            ]
+        )
+        shares = self.triangles.number @ _INTO_SLABS / other.number.sum(axis=1)[:, None]
+        in_rings = np.einsum("dgs,gsa->dag", shares, centres.mean_of_xi)
+        self.mean_shares = in_rings.reshape(-1, other.regions)
+        return -np.tensordot(shares, coupling, 2)
+
+
+def _normalised(rows: NDArray) -> NDArray:
+    """Each of some ``rows`` over its sum. One that is all 0 stays so."""
+    sums = rows.sum(axis=-1, keepdims=True)
+    return rows / np.where(sums, sums, 1)

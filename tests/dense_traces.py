@@ -1,0 +1,122 @@
+"""The expected measurement under a constraint, as the trace of dense matrices on Gauss's nodes.
+
+A constraint is a projection of the correlation matrix, and shot noise is a diagonal. Nothing here
+imports the package, or uses its randoms.
+"""
+
+import numpy as np
+import oracle
+from numpy.polynomial.legendre import leggauss
+from scipy.special import spherical_jn
+
+
+def gauss(limits, count):
+    x, w = leggauss(count)
+    return np.mean(limits) + np.ptp(limits) * x / 2, np.ptp(limits) * w / 2
+
+
+def one(position):
+    return np.ones(len(position))
+
+
+class Nodes:
+    """A survey made of ``tiles``, each (ra, dec, nodes in ra, nodes in dec, region).
+
+    ``density``, ``fkp`` and ``completeness`` are functions of position: the density of the weighted
+    objects, and their two weights.
+    """
+
+    def __init__(self, tiles, r, shells, density=one, fkp=one, completeness=one):
+        self.tiles, self.r = tiles, r
+        self.density, self.fkp, self.completeness = density, fkp, completeness
+        directions, areas, regions = [], [], []
+        for ra, dec, across, up, region in tiles:
+            (phi, w1), (z, w2) = gauss(np.radians(ra), across), gauss(np.sin(np.radians(dec)), up)
+            directions.append(self.unit(*(x.ravel() for x in np.meshgrid(phi, z, indexing="ij"))))
+            areas.append(np.outer(w1, w2).ravel())
+            regions.append(np.full(across * up, region))
+        direction, area, region = map(np.concatenate, (directions, areas, regions))
+        distance, depth = gauss(r, shells)
+        self.position = (distance[:, None, None] * direction).reshape(-1, 3)
+        self.number = np.outer(depth * distance**2, area).ravel() * density(self.position)
+        self.weight = self.number * fkp(self.position)
+        self.region = np.tile(region, shells)
+        self.shell = np.repeat(np.arange(shells), len(area))
+
+    @staticmethod
+    def unit(phi, z):
+        return np.column_stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z])
+
+    def draw(self, seed, count):
+        """Random objects: their positions, completeness weights, FKP weights and regions."""
+        rng = np.random.default_rng(seed)
+        limits = np.array([[np.radians(t[0]), np.sin(np.radians(t[1]))] for t in self.tiles])
+        areas = np.diff(limits).prod(axis=(1, 2))
+        tile = rng.choice(len(areas), 6 * count, p=areas / areas.sum())
+        phi, z = rng.uniform(limits[tile, :, 0], limits[tile, :, 1]).T
+        position = self.unit(phi, z) * np.cbrt(rng.uniform(*np.power(self.r, 3.0), (len(z), 1)))
+        rate = self.density(position) / self.completeness(position)
+        kept = np.flatnonzero(rng.uniform(0, rate.max(), len(rate)) < rate)[:count]
+        assert len(kept) == count
+        position, regions = position[kept], np.array([t[4] for t in self.tiles])[tile[kept]]
+        return position, self.completeness(position), self.fkp(position), regions
+
+    def less_means(self, matrix, constraint, by_region=True):
+        """Each column of a ``matrix`` on the nodes, less its means by number."""
+        if not constraint:
+            return matrix
+        sets = self.region * by_region + (self.region.max() + 1) * self.shell * (constraint == "radial")
+        members = (sets == np.unique(sets)[:, None]) * 1.0
+        means = (members * self.number) @ matrix / (members @ self.number)[:, None]
+        return matrix - members.T @ means
+
+
+class Traces:
+    """Of the pairs between the nodes ``first`` and ``second``, about a line of sight ``los``."""
+
+    def __init__(self, first, second, los):
+        self.first, self.second = first, second
+        self.r1, self.r2, _ = oracle.all_pairs(*((n.position, n.weight) for n in (first, second)))
+        self.lag = self.r2 - self.r1
+        self.s = np.linalg.norm(self.lag, axis=1)
+        self.sight = oracle.line_of_sight(los, self.r1, self.r2)
+        self.mu = (self.lag * self.sight).sum(axis=1) / np.maximum(self.s, 1e-9)
+        self.weight = np.outer(first.weight, second.weight) / first.weight.sum() / second.weight.sum()
+
+    def constrained(self, xi, constraint, by_region=True):
+        """The pairs' shares of the weight, times xi after the projection."""
+        xi = self.first.less_means(xi.reshape(self.weight.shape), constraint, by_region)
+        return (self.second.less_means(xi.T, constraint, by_region).T * self.weight).ravel()
+
+    def lost_noise(self, constraint, count, by_region=True):
+        """What the projection adds to the shot noise of ``count`` objects, in the same form."""
+        nodes = self.first
+        completeness = nodes.completeness(nodes.position)
+        noise = np.diag(completeness / nodes.number) * np.sum(nodes.number / completeness) / count
+        return self.constrained(noise, constraint, by_region) - self.constrained(noise, None)
+
+    def power(self, fields, edges, poles):
+        """(fields, poles, bins): the mean over all directions, and over each bin with weight k^2."""
+        k, w = np.transpose([gauss(limits, 8) for limits in zip(edges, edges[1:])], (1, 0, 2))
+        steps = np.rint(self.s / 0.02).astype(int)
+        s = 0.02 * np.arange(steps.max() + 1)
+        rows = []
+        for ell in poles:
+            bessel = np.einsum("bns,bn->bs", spherical_jn(ell, k[..., None] * s), w * k**2)
+            bessel /= (w * k**2).sum(axis=1, keepdims=True)
+            legendre = oracle.legendre(ell, self.mu)
+            sums = np.array([np.bincount(steps, field * legendre) for field in fields])
+            rows.append((2 * ell + 1) * 1j**ell * sums @ bessel.T)
+        return np.stack(rows, axis=1)
+
+    def power_on_modes(self, fields, k, bins):
+        """The same for l = 0, 2 and 4, as the mean over the wavevectors ``k`` in each bin."""
+        half = k @ [1, np.pi, np.e] > 0
+        lag, sight, fields = (np.asarray(each, "f4") for each in (self.lag, self.sight, fields))
+        sums = np.zeros((len(fields), 3, bins.max() + 1))
+        for vector, number in zip(k[half].astype("f4"), bins[half]):
+            wave, square = np.cos(lag @ vector), (sight @ oracle.unit(vector)) ** 2
+            m0, m2, m4 = (fields @ each for each in (wave, wave * square, wave * square**2))
+            poles = [m0, 5 * (3 * m2 - m0) / 2, 9 * (35 * m4 - 30 * m2 + 3 * m0) / 8]
+            sums[..., number] += np.transpose(poles) / np.sum(bins[half] == number)
+        return sums
