@@ -13,6 +13,7 @@ from .catalogs.survey_files import read_catalog  # noqa: F401
 from .correlation.algorithm import PairwiseFFT2PCF
 from .power.algorithm import PairwiseFFTPower
 from .power.catalog import FKPCatalog, replace_data  # noqa: F401
+from .window.cosmic_theory import LinearTheory  # noqa: F401
 
 ConvolvedFFTPower = PairwiseFFTPower
 FKPPower = PairwiseFFTPower

@@ -45,7 +45,9 @@ class Nodes:
 
     @staticmethod
     def unit(phi, z):
-        return np.column_stack([np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z])
+        return np.column_stack(
+            [np.sqrt(1 - z**2) * np.cos(phi), np.sqrt(1 - z**2) * np.sin(phi), z]
+        )
 
     def draw(self, seed, count):
         """Random objects: their positions, completeness weights, FKP weights and regions."""
@@ -65,7 +67,9 @@ class Nodes:
         """Each column of a ``matrix`` on the nodes, less its means by number."""
         if not constraint:
             return matrix
-        sets = self.region * by_region + (self.region.max() + 1) * self.shell * (constraint == "radial")
+        sets = self.region * by_region + (self.region.max() + 1) * self.shell * (
+            constraint == "radial"
+        )
         members = (sets == np.unique(sets)[:, None]) * 1.0
         means = (members * self.number) @ matrix / (members @ self.number)[:, None]
         return matrix - members.T @ means
@@ -81,7 +85,9 @@ class Traces:
         self.s = np.linalg.norm(self.lag, axis=1)
         self.sight = oracle.line_of_sight(los, self.r1, self.r2)
         self.mu = (self.lag * self.sight).sum(axis=1) / np.maximum(self.s, 1e-9)
-        self.weight = np.outer(first.weight, second.weight) / first.weight.sum() / second.weight.sum()
+        self.weight = (
+            np.outer(first.weight, second.weight) / first.weight.sum() / second.weight.sum()
+        )
 
     def constrained(self, xi, constraint, by_region=True):
         """The pairs' shares of the weight, times xi after the projection."""
@@ -96,7 +102,7 @@ class Traces:
         return self.constrained(noise, constraint, by_region) - self.constrained(noise, None)
 
     def power(self, fields, edges, poles):
-        """(fields, poles, bins): the mean over all directions, and over each bin with weight k^2."""
+        """(fields, poles, bins): the mean over all directions, and over each bin by volume."""
         k, w = np.transpose([gauss(limits, 8) for limits in zip(edges, edges[1:])], (1, 0, 2))
         steps = np.rint(self.s / 0.02).astype(int)
         s = 0.02 * np.arange(steps.max() + 1)
@@ -109,14 +115,22 @@ class Traces:
             rows.append((2 * ell + 1) * 1j**ell * sums @ bessel.T)
         return np.stack(rows, axis=1)
 
-    def power_on_modes(self, fields, k, bins):
-        """The same for l = 0, 2 and 4, as the mean over the wavevectors ``k`` in each bin."""
+    def power_on_modes(self, fields, k, bins, factors=(1, 1, 1)):
+        """The same for l = 0, 2 and 4, as the mean over the wavevectors ``k`` in each bin.
+
+        ``factors`` multiply each pair's L_l, as the bisector's series does.
+        """
         half = k @ [1, np.pi, np.e] > 0
-        lag, sight, fields = (np.asarray(each, "f4") for each in (self.lag, self.sight, fields))
+        lag, sight = self.lag.astype("f4"), self.sight.astype("f4")
+        weighted = [(np.array(fields) * factor).astype("f4") for factor in factors]
         sums = np.zeros((len(fields), 3, bins.max() + 1))
         for vector, number in zip(k[half].astype("f4"), bins[half]):
             wave, square = np.cos(lag @ vector), (sight @ oracle.unit(vector)) ** 2
-            m0, m2, m4 = (fields @ each for each in (wave, wave * square, wave * square**2))
-            poles = [m0, 5 * (3 * m2 - m0) / 2, 9 * (35 * m4 - 30 * m2 + 3 * m0) / 8]
+            legendre = [1, 5 * (3 * square - 1) / 2, 9 * ((35 * square - 30) * square + 3) / 8]
+            poles = [each @ (wave * values) for each, values in zip(weighted, legendre)]
             sums[..., number] += np.transpose(poles) / np.sum(bins[half] == number)
         return sums
+
+    def bisector_series(self, ell, order):
+        """That series over L_l, for each pair."""
+        return oracle.series_terms("bisector", ell, order, self.sight, self.r1, self.r2).sum(axis=0)

@@ -64,7 +64,7 @@ def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, mon
 
 
 @pytest.mark.parametrize(
-    "path, count", [("docs/command.rst", 7), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
+    "path, count", [("docs/command.rst", 8), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
 )
 def test_the_example_commands_parse(path, count):
     text = (ROOT / path).read_text().replace("\\\n", "")

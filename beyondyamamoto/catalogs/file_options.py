@@ -73,6 +73,9 @@ class FileOptions:
     position : list of str, optional
         Three Cartesian columns, or one of vectors, in Mpc/h from the observer. They replace ``ra``
         and ``dec``. The redshift is that of the distance, unless ``redshift`` is given.
+    regions : str, optional
+        A column of names or numbers in the randoms, which is kept under the same name, for an
+        integral constraint's ``regions``.
     """
 
     table: str | None = None
@@ -89,6 +92,7 @@ class FileOptions:
     zmax: float = np.inf
     with_nbar: bool | None = True
     position: list[str] | None = None
+    regions: str | None = None
 
     def __post_init__(self) -> None:
         if self.position is not None and (self.ra or self.dec):

@@ -41,7 +41,8 @@ class FileColumns(NamedTuple):
     Attributes
     ----------
     values : dict
-        RA and DEC, or x, y and z; Redshift and Weight; and NZ and FKPWeight if they were read.
+        RA and DEC, or x, y and z; Redshift and Weight; and NZ, FKPWeight and Region if they were
+        read.
     formulas : dict
         Where each came from.
     notes : list of str
@@ -128,9 +129,10 @@ def _read_file(
     if not used:
         raise ValueError("none of its columns is asked for")
     table = _numbers(source, used, comm)
+    labels = _labels(source, options.regions, comm) if randoms and options.regions else {}
     with shared_errors(comm):
         rows = len(next(iter(table.values())))
-        values = {"Weight": np.ones(rows)}
+        values = {"Weight": np.ones(rows), **labels}
         for quantity, formula in formulas.items():
             values[quantity.name] = formula(table, rows) if rows else np.empty(0)
             values[quantity.name] *= factors[quantity]
@@ -166,6 +168,17 @@ def _numbers(source: FileTable, used: set[str], comm: Comm) -> Columns:
             if name + _MASK in raw:
                 table[name.lower()] = np.where(raw[name + _MASK], np.nan, column)
     return table
+
+
+def _labels(source: FileTable, name: str, comm: Comm) -> Columns:
+    """The column ``name``, of names or numbers, as Region."""
+    found = [each for each in source.names if each.lower() == name.lower()]
+    if len(found) != 1:
+        raise ValueError(
+            f"it has {len(found) or 'no'} column(s) {name!r}; its columns are {source.names}. "
+            f"Set {option('regions')}"
+        )
+    return {"Region": source.read_labels(found[0], comm)}
 
 
 def _stated_units(source: FileTable, formula: Formula) -> dict[str, str]:

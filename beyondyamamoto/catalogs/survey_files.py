@@ -142,10 +142,15 @@ class SurveyFiles:
             "FKPWeight": fkp,
         }
 
+    def _catalog(self, values: dict[str, NDArray], columns: FileColumns, origins: Any) -> Any:
+        if self.options.regions and "Region" in columns.values:
+            values = {self.options.regions: columns.values["Region"], **values}
+        return as_catalog(values, self.comm, origins)
+
     def for_power(self, columns: FileColumns) -> Any:
         """The ``columns`` as a catalogue of Position, Redshift, the weights and perhaps NZ."""
         values = {"Position": self._position(columns), "Redshift": columns.values["Redshift"]}
-        return as_catalog({**values, **self._weights(columns)}, self.comm, self._origins(columns))
+        return self._catalog({**values, **self._weights(columns)}, columns, self._origins(columns))
 
     def for_correlation(self, columns: FileColumns) -> Any:
         """The ``columns`` as a catalogue of RA, DEC, Redshift and the total Weight."""
@@ -153,7 +158,7 @@ class SurveyFiles:
         total = weights["Weight"] * weights["FKPWeight"]
         origins = self._origins(columns)
         origins["Weight"].update(origins["FKPWeight"])
-        return as_catalog({**self._sky(columns), "Weight": total}, self.comm, origins)
+        return self._catalog({**self._sky(columns), "Weight": total}, columns, origins)
 
     def for_either(self, columns: FileColumns) -> Any:
         """The ``columns`` as the catalogue that `read_catalog` describes."""
@@ -162,7 +167,7 @@ class SurveyFiles:
             **self._sky(columns),
             **self._weights(columns),
         }
-        catalog = as_catalog(values, self.comm, self._origins(columns))
+        catalog = self._catalog(values, columns, self._origins(columns))
         catalog["TotalWeight"] = catalog["Weight"] * catalog["FKPWeight"]
         return catalog
 

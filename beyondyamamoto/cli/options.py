@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,22 @@ MEASUREMENTS = ("power", "correlation")
 _DEFAULT = "(default: %(default)s)"
 _FILES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "FILE"}  # may be repeated
 _POLES: dict[str, Any] = {"nargs": "+", "type": int, "default": [0, 2, 4], "metavar": "L"}
+
+
+_CONSTRAINT_FLAG = "--integral-constraint"
+_CONSTRAINTS = ("global", "radial")
+
+
+class _Parser(ArgumentParser):
+    """Takes --integral-constraint alone for 'global', whatever follows it."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = list(sys.argv[1:] if args is None else args)
+        for place, (word, following) in enumerate(zip(words, [*words[1:], ""])):
+            abbreviates = word.startswith("--i") and _CONSTRAINT_FLAG.startswith(word)
+            if self.prog.endswith(" window") and abbreviates and following not in _CONSTRAINTS:
+                words[place] = f"{_CONSTRAINT_FLAG}={_CONSTRAINTS[0]}"
+        return super().parse_known_args(words, namespace)
 
 
 def order(text: str) -> int | str:
@@ -35,7 +52,7 @@ def norm(text: str) -> float | str:
 
 def parser() -> ArgumentParser:
     """The parser of the whole command."""
-    top = ArgumentParser(
+    top = _Parser(
         "beyondyamamoto", description="Survey multipoles about each pair's midpoint or bisector."
     )
     top.add_argument("--version", action="version", version=__version__)
@@ -80,10 +97,23 @@ def _add_window(commands: Any) -> None:
     )
     add("--edges", nargs="+", type=float, metavar="X", help="in place of those two (default: none)")
     add(
-        "--integral-constraint",
-        action="store_true",
-        help="allow for the mean density's being taken from the data (default: off)",
+        _CONSTRAINT_FLAG,
+        choices=_CONSTRAINTS,
+        default=False,
+        help="which mean densities were taken from the data: the survey's, which the flag alone "
+        "also means, or that at every redshift (default: none)",
     )
+    add("--regions", metavar="COLUMN", help="of the randoms, within which (default: one region)")
+    about = "With --bias, the matrix takes the linear P(k). Each value is a number or arithmetic "
+    about += "on z, and two are for two tracers. 'auto' is from the cosmology, or the randoms."
+    add = command.add_argument_group("linear theory", about).add_argument
+    values: dict[str, Any] = {"nargs": "+", "metavar": "X"}
+    add("--bias", **values, help="b (default: a matrix for the theory's multipoles)")
+    add("--growth-rate", **values, help="f (default: auto)")
+    add("--alpha", **values, help="d ln(r^2 n) / d ln r, or auto (default: 0)")
+    add("--growth", **values, help="D, or auto for P(k) at z = 0 (default: 1)")
+    add("--f-nl", type=float, help="local primordial non-Gaussianity (default: none)")
+    add("--p", type=float, help="its bias goes as b - p (default: 1)")
     # A result from the command records these. For one from a script they must be given.
     _add_columns(command)
     _add_survey(command)

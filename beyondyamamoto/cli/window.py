@@ -18,8 +18,11 @@ from ..options.exceptions import OptionError
 from ..results import SETTINGS_FILE, WindowMatrix, export, is_power, join, multipoles
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of, parts_of
+from ..window.constraint import checked_constraint
+from ..window.cosmic_theory import LinearTheory
 from .groups import run_on_all_ranks
 from .jobs import split_files
+from .linear_flags import check_linear_flags, linear_arguments
 from .messages import collected_warnings
 from .options import parser
 from .outputs import check_output, is_hdf5_name
@@ -30,6 +33,8 @@ from .status import DONE
 _K_STEP = 0.001  # h/Mpc
 _K_FACTOR = 1.2  # the theory goes this far past the last edge, as DESI's does,
 _K_FUNDAMENTALS = 6  # and at least so many of the box's fundamental frequencies past it
+_XI_K_EVEN = 0.5  # h/Mpc: for the linear matrix of xi, the bins widen from here
+_XI_K_MAX = 3.0
 _R_STEP = 1.0  # Mpc/h
 _R_CELLS = 3  # past the last edge, which covers the mesh's smoothing
 _FAR_BINS = 50
@@ -44,6 +49,8 @@ def _write_window(args: Namespace, progress: Progress) -> int:
     world = MPI.COMM_WORLD
     on_root(world, lambda: check_output(args.output, [args.result]))
     checked_poles(args.poles)
+    checked_constraint(args.integral_constraint, args.regions)
+    check_linear_flags(args)
     result = load(args.result)
     if isinstance(result, WindowMatrix):
         raise ValueError(f"{args.result} holds a matrix already, not a result")
@@ -51,14 +58,15 @@ def _write_window(args: Namespace, progress: Progress) -> int:
     edges = _theory_edges(args, result)
     with collected_warnings() as notices:
         matrix = _matrix(args, args.result, result, edges, progress)
-    if is_hdf5_name(args.output):
-        export(matrix, args.output)
-    else:
-        matrix.save(args.output)
+        if is_hdf5_name(args.output):
+            export(matrix, args.output)
+        else:
+            matrix.save(args.output)
     for notice in notices:
         progress.say(f"warning: {notice}")
+    columns = f"theory multipoles {' '.join(map(str, matrix.theory_poles))}"
     progress.say(
-        f"wrote {args.output}: theory multipoles {' '.join(map(str, matrix.theory_poles))} in "
+        f"wrote {args.output}: {'the linear P(k)' if args.bias else columns} in "
         f"{len(edges) - 1} bins from {edges[0]:g} to {edges[-1]:.4g}"
     )
     return DONE
@@ -70,6 +78,10 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
     (own,) = result.poles.edges.values()
     top = None if args.max is None else positive("--max", args.max)
     step = None if args.step is None else positive("--step", args.step)
+    if args.bias and not is_power(result):
+        top = top or _XI_K_MAX
+        even = np.arange(0, min(top, _XI_K_EVEN), step or _K_STEP)
+        return np.unique([*even, *np.geomspace(min(top, _XI_K_EVEN), top, _FAR_BINS)])
     if is_power(result):
         step = step or _K_STEP
         margin = (
@@ -109,15 +121,25 @@ def _matrix(
         if given.keys() & set(alternatives):
             vars(settings).update(dict.fromkeys(alternatives))
     vars(settings).update(given)
+    settings.regions = args.regions
     settings.nbar_table = settings.nbar_table and Path(settings.nbar_table)
     statistic = STATISTICS[command](settings, world)
     files = on_root(world, lambda: _randoms_files(args, path, result))
     for line in statistic.read_randoms(files):
         progress.say(line)
     references = job.get("references") or on_root(world, lambda: _references(path, settings))
-    catalogs = dict(zip(["randoms", "randoms2"], statistic.randoms_catalogs(references)))
+    options = {"integral_constraint": args.integral_constraint, "regions": args.regions}
+    if args.bias:
+        theories = [
+            LinearTheory(tracer.cosmo, tracer.for_either(randoms), edges)
+            for tracer, randoms in zip(statistic.tracers, statistic.randoms)
+        ]
+        options.update(linear_arguments(args, theories))
+    options.update(zip(["randoms", "randoms2"], statistic.randoms_catalogs(references)))
     try:
-        return result.window_matrix(edges, args.poles, args.integral_constraint, **catalogs)
+        if args.bias:
+            return result.linear_matrix(edges, **options)
+        return result.window_matrix(edges, args.poles, **options)
     except OptionError as error:
         if error.option != "cosmo":
             raise

@@ -106,7 +106,9 @@ class CorrelationPlan:
         bins = self.bins
         nodes = np.prod(self.padded_shape, dtype=float) * self.cost(ranks=1).transforms
         rows = len(bins.method.kernel(bins.window_poles).ells)
-        return predicted_work(float(nodes), pairs if bins.counted else 0, rows, self.takes_shortcuts)
+        return predicted_work(
+            float(nodes), pairs if bins.counted else 0, rows, self.takes_shortcuts
+        )
 
     def settings(self) -> dict[str, Any]:
         """What must be equal for sums over the randoms to be used again."""

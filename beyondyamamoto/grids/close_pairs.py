@@ -106,18 +106,18 @@ class PairSearch:
         self._limits = (float(low), float(high), each_once or second is first, second is first)
         if not len(first.weight) or not len(second.weight):
             return
-        across = second.position[:, :2]
-        extent = np.ptp(across, axis=0)
+        across = np.ascontiguousarray(second.position[:, :2].T)
+        extent = np.ptp(across, axis=1)
         # Columns are half the reach wide, but no more numerous than the objects of a group.
-        side = float(max(high / 2, extent.max() / np.sqrt(len(across) / groups)))
+        side = float(max(high / 2, extent.max() / np.sqrt(len(second.weight) / groups)))
         nx, ny = (extent / side).astype(int) + 1
-        self._grid = _Grid(*across.min(axis=0), side, nx, ny)  # type: ignore[call-arg, arg-type]
+        self._grid = _Grid(*across.min(axis=1), side, nx, ny)  # type: ignore[call-arg, arg-type]
         self._neighbours, columns = _sorted(second, self._grid, groups, high)
         self._starts = np.append(0, np.cumsum(np.bincount(columns, minlength=groups * nx * ny)))
         self._centres = self._neighbours
         if second is not first:
             self._centres, _ = _sorted(first, self._grid, groups, high)
-        self._space = _BATCH + len(across) // groups + 2
+        self._space = _BATCH + len(second.weight) // groups + 2
         self.parts = range(0, len(first.weight), _BATCH // 4)
 
     def batches(self, parts: Sequence[int]) -> Iterator[Pairs]:

@@ -115,7 +115,8 @@ class Correlation(Measurement):
         if self.estimate is None:
             raise ValueError(
                 "this correlation function is from release 0.1, which did not at first keep the "
-                "multipoles of its pair counts; measure it again to join, rebin or cut it, or for a radial constraint"
+                "multipoles of its pair counts; measure it again to join, rebin or cut it, or for "
+                "a radial constraint"
             )
         return self.estimate
 

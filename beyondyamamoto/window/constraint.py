@@ -115,13 +115,16 @@ def constrained_sums(
         if ends[0].region_names == ends[1].region_names:  # or the tracers share no objects
             offset += half.offset(ends) / (1 if mirrored else 2)
 
-    # A constant xi must leave nothing. What it does leave is the noise of the two samples of pairs,
-    # and each column has that too, in proportion to its mean over the survey.
     rule = SeparationRule(np.union1d(means.knots, theory.steps.clip(0, means.knots[-1])), 0)
     pairs = means.density(rule.separations)[:, 0] * rule.volumes[:, None]
-    mean = over_theory(pairs / pairs[:, 0].sum(), theory.correlations(rule))
-    observation.check_mean(theory, mean[0, :-1].sum(), diameter)
-    return sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], mean[:, :-1]), offset
+    pairs /= pairs[:, 0].sum()
+    correlations = theory.correlations(rule)
+    observation.check_mean(theory, over_theory(pairs, correlations)[0, :-1].sum(), diameter)
+    # A constant xi must leave nothing. What it does leave is the error of the two sums over wide
+    # pairs, which each column has too, in proportion to its own xi at those separations.
+    pairs[np.cumsum(pairs[:, 0]) < 1 / 2] = 0
+    when_wide = over_theory(pairs / pairs[:, 0].sum(), correlations)[:, :-1]
+    return sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], when_wide), offset
 
 
 def _limits(ends: Any) -> list[float]:
@@ -180,12 +183,13 @@ class _Half:
         self._response = np.zeros((shapes.count, nodes, rows))
         self._mean_xi = np.zeros((regions[0], shapes.count, nodes, regions[1]))  # <xi(g, g')>
         self._sum_k = np.zeros((*regions, rows))  # K(g, g')
-        self._level_k = np.zeros(rows)  # the mean K of pairs at equal distances
+        self._noise_k = np.zeros(rows)  # K(x1, g) for x1 in g, weighted as the shot noise is
+        self._shell_noise = np.zeros(rows)  # the shot noise that the means in shells remove
         comm = self.observation.comm
         with shared_errors(comm):
             for number, stratum in list(enumerate(self.own.strata()))[comm.rank :: comm.size]:
                 self._add(number, stratum, shapes, mirrored)
-        for name in ("_response", "_mean_xi", "_sum_k", "_level_k"):
+        for name in ("_response", "_mean_xi", "_sum_k", "_noise_k", "_shell_noise"):
             setattr(self, name, sum_over_ranks(comm, getattr(self, name)))
 
     def _add(self, number: int, stratum: Stratum, shapes: Any, mirrored: bool) -> None:
@@ -207,12 +211,16 @@ class _Half:
         terms = StratumTerms(centres, triangles, ring_k, self._row_shape)
         coupled = terms.radially(excess) if self.kind == RADIAL else terms.globally(excess, other)
 
-        weight, count, squares = (
+        weight, count, squares, noise = (
             profile[stratum.region, stratum.steps].sum()
-            for profile in (own.weight, own.number, own.squares)
+            for profile in (own.weight, own.number, own.squares, own.noise)
         )
-        self._sum_k[stratum.region] += weight * terms.sum_k
-        self._level_k += squares * terms.level_k[min(stratum.region, other.regions - 1)]
+        self._sum_k[stratum.region] += weight * terms.sum_k[0]
+        if own.regions == other.regions:
+            region = stratum.region
+            per_number = own.mean_fkp[region] / other.weight[region].sum()
+            self._noise_k += noise * per_number * terms.sum_k[1, region]
+            self._shell_noise += squares * (2 * terms.level_k[1, region] - terms.level_k[0, region])
         values = shapes(pairs) + shapes(pairs.swapped()) if mirrored else shapes(pairs)
         for shape in range(shapes.count):
             to_nodes = triangles.ring_means(values[:, shape]).T
@@ -234,9 +242,12 @@ class _Half:
             return np.zeros(self._row_shape)
         data, randoms = self.observation.self_pairs(ends)
         weights = own.weight.sum(axis=1) * other.weight.sum(axis=1)
-        by_region = (own.noise_ratio / weights) @ np.einsum("aar->ar", self._sum_k)
+        both_means = own.number_noise * own.mean_fkp**2 / weights
+        by_region = 2 * self._noise_k - both_means @ np.einsum("aar->ar", self._sum_k)
         # Shuffled randoms have the data's number in each region, but not in each shell.
-        removed = data * (self._level_k if self.kind == RADIAL else by_region) + randoms * by_region
+        removed = (
+            data * (self._shell_noise if self.kind == RADIAL else by_region) + randoms * by_region
+        )
         if restored:
             removed -= (data + randoms) * self._sum_k.sum(axis=(0, 1))
         return -removed.reshape(self._row_shape)

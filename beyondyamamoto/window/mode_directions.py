@@ -16,13 +16,13 @@ from ..grids.paint import Points
 from ..maths.jit import compiled
 from ..maths.lines_of_sight.base import unit_vectors
 from .observation import Observation
-from .selection import SHELLS, Selection
+from .selection import SHELLS, Selection, even_fractions
 
 _NEIGHBOURS = 4  # from each shell, shared between the regions
 _BLOCK = 32  # centres that have the same neighbours
 # The noise falls as the root of the pairs times the modes. So each bin takes about this many
 # centres times modes from a stratum, which leaves 1e-3 of P_0.
-_CENTRE_MODES = 6e4
+_CENTRE_MODES = 2e5
 _TABLE_RADIANS = 0.05  # the step of k Delta, in the table of the mean over all directions
 
 
@@ -46,9 +46,10 @@ class ModeDirections:
         if not self._modes:
             return
         self._step = _TABLE_RADIANS / observation.edges[max(self._modes) + 1]
-        self._table = observation.kernel(np.arange(1 / 2, diameter / self._step + 1) * self._step)
+        table = observation.kernel(np.arange(1 / 2, diameter / self._step + 1) * self._step)
+        self._table = np.ascontiguousarray(table.T)  # (bins, poles, steps)
         group = other.objects.region.astype(int) * SHELLS + other.shell
-        self._rows = np.argsort(group, kind="stable")
+        self._rows = other.sky_order[np.argsort(group[other.sky_order], kind="stable")]
         self._counts = np.bincount(group, minlength=other.regions * SHELLS)
         totals = np.bincount(group, other.objects.weight, len(self._counts))
         self._scales = self._counts / np.where(totals, totals, np.inf)  # 1 / the mean weight
@@ -65,59 +66,64 @@ class ModeDirections:
         seed : int
             Chooses the neighbours.
         """
-        rng = np.random.default_rng(seed)
-        for number, (k, shares) in self._modes.items():
-            used = min(max(_CENTRE_MODES / len(k), _BLOCK), len(centres))
-            blocks = [
-                self._block(centres[start : start + _BLOCK], swapped, number, k, shares, rng)
-                for start in range(0, int(used), _BLOCK)
-            ]
-            yield number, np.concatenate(blocks)
-
-    def _neighbours(self, rng: np.random.Generator) -> Points:
-        """Equally many from each shell of each region, with weights that give its mean."""
+        if not self._modes:
+            return iter(())
         each = max(_NEIGHBOURS // self._other.regions, 1)
-        group = np.repeat(np.arange(len(self._counts)), each)
-        ends = np.cumsum(self._counts)[group]
-        rows = self._rows[ends - 1 - (rng.random(len(group)) * self._counts[group]).astype(int)]
+        starts = np.random.default_rng(seed).random((len(self._counts), 1))
+        fractions = (starts + even_fractions(each * (len(centres) // _BLOCK + 1))) % 1
+        blocks: dict[int, list[NDArray]] = {number: [] for number in self._modes}
+        for start in range(0, len(centres), _BLOCK):
+            bins = [n for n, (k, _) in self._modes.items() if start * len(k) < _CENTRE_MODES]
+            if bins:
+                neighbours = self._neighbours(fractions[:, start // _BLOCK * each :][:, :each])
+                found = self._block(centres[start : start + _BLOCK], neighbours, swapped, bins)
+                for number, values in zip(bins, found):
+                    blocks[number].append(values)
+        return ((number, np.concatenate(values)) for number, values in blocks.items())
+
+    def _neighbours(self, fractions: NDArray) -> Points:
+        """Those at some ``fractions`` (shells, n) of each shell, weighted to give its mean."""
+        counts = self._counts[:, None]
+        rows = self._rows[np.cumsum(counts, axis=0) - 1 - (fractions * counts).astype(int)]
         position, weight, *_ = self._other.objects
-        return Points(position[rows], weight[rows] * self._scales[group] / each)
+        weights = weight[rows] * self._scales[:, None] / fractions.shape[1]
+        return Points(position[rows.ravel()], weights.ravel())
 
     def _block(
-        self,
-        centres: NDArray,
-        swapped: bool,
-        number: int,
-        k: NDArray,
-        shares: NDArray,
-        rng: np.random.Generator,
-    ) -> NDArray:
+        self, centres: NDArray, neighbours: Points, swapped: bool, bins: list[int]
+    ) -> Iterator[NDArray]:
+        """The excess in each of some ``bins``, for centres that share their neighbours."""
         observation = self._observation
-        line_of_sight = observation.method.line_of_sight
+        method = observation.method
         poles = np.array(observation.poles)
-        neighbours = self._neighbours(rng)
         shape = (len(centres), len(neighbours.weight))
         ends = [np.repeat(centres, shape[1], 0), np.tile(neighbours.position, (shape[0], 1))]
         first, second = ends[::-1] if swapped else ends
-        sight = line_of_sight.direction(first + observation.shift, second + observation.shift)
+        sight = method.line_of_sight.direction(
+            first + observation.shift, second + observation.shift
+        )
         sight = np.ascontiguousarray(sight.reshape(*shape, 3).swapaxes(1, 2), np.float32)
-
-        signed = -k if swapped else k
-        phases = [(signed @ end.T).astype(np.float32) for end in (centres, neighbours.position)]
-        waves = [np.array([np.cos(phase), np.sin(phase)]) for phase in phases]
-        waves[0] *= shares[:, None].astype(np.float32)
-        sums = np.zeros((shape[0], poles.max() + 1, shape[1]), np.float32)
-        _add_modes(unit_vectors(k).astype(np.float32), *waves, sight, sums)
-        on_modes = sums[:, poles].swapaxes(1, 2) * (2 * poles + 1)
 
         sides = [np.sqrt(np.einsum("ij,ij->i", v, v)) for v in (first, second, second - first)]
         apart = sides[2] > 0  # a centre may be drawn as its own neighbour
         sides[2][~apart] = self._step
-        legendre = line_of_sight.legendre(observation.poles, *sides)
-        smooth = self._table[(sides[2] / self._step).astype(int), :, number] * legendre.T
-        weights = apart.reshape(shape) * neighbours.weight
-        excess = (on_modes - smooth.reshape(on_modes.shape)) * weights[..., None]
-        return excess.reshape(shape[0], self._other.regions, SHELLS, -1, len(poles)).sum(axis=3)
+        steps = (sides[2] / self._step).astype(int)
+        legendre = method.line_of_sight.legendre(observation.poles, *sides)
+        weights = method.line_of_sight.series_factors(observation.poles, method.last_term, *sides)
+        weights = weights * (apart.reshape(shape) * neighbours.weight).ravel()
+
+        for number in bins:
+            k, shares = self._modes[number]
+            signed = -k if swapped else k
+            phases = [(signed @ end.T).astype(np.float32) for end in (centres, neighbours.position)]
+            waves = [np.array([np.cos(phase), np.sin(phase)]) for phase in phases]
+            waves[0] *= shares[:, None].astype(np.float32)
+            sums = np.zeros((poles.max() + 1, *shape), np.float32)
+            _add_modes(unit_vectors(k).astype(np.float32), *waves, sight, sums)
+            on_modes = sums[poles].reshape(len(poles), -1) * (2 * poles[:, None] + 1)
+            excess = (on_modes - self._table[number].take(steps, axis=1) * legendre) * weights
+            by_shell = excess.reshape(len(poles), shape[0], self._other.regions, SHELLS, -1)
+            yield np.moveaxis(by_shell @ np.ones(by_shell.shape[-1]), 0, -1)
 
 
 @compiled
@@ -134,12 +140,12 @@ def _add_modes(
         The cosine and the sine of k.r at each end.
     sight : ndarray, (centres, 3, neighbours)
         Each pair's line of sight.
-    sums : ndarray, (centres, degrees from 0, neighbours)
+    sums : ndarray, (degrees from 0, centres, neighbours)
         To which the sums are added.
     """
     count = sums.shape[2]
     mu, even, odd, before, now = np.empty((5, count), np.float32)
-    for i in range(len(sums)):
+    for i in range(len(sight)):
         for mode in range(len(directions)):
             kx, ky, kz = directions[mode]
             c, s = centres[0, mode, i], centres[1, mode, i]
@@ -150,10 +156,10 @@ def _add_modes(
                 mu[j] = kx * sight[i, 0, j] + ky * sight[i, 1, j] + kz * sight[i, 2, j]
             before[:] = 0
             now[:] = 1
-            for ell in range(sums.shape[1] if kx or ky or kz else 1):
+            for ell in range(len(sums) if kx or ky or kz else 1):
                 wave = odd if ell % 2 else even
                 up, down = np.float32((2 * ell + 1) / (ell + 1)), np.float32(ell / (ell + 1))
                 for j in range(count):
-                    sums[i, ell, j] += wave[j] * now[j]
+                    sums[ell, i, j] += wave[j] * now[j]
                 for j in range(count):
                     before[j], now[j] = now[j], up * mu[j] * now[j] - down * before[j]

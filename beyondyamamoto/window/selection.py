@@ -11,6 +11,7 @@ from typing import Iterator, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.constants import golden
 
 from ..catalogs.pair_samples import TRIAL_OBJECTS, PairForecast, add_products
 from ..grids.close_pairs import PairSearch
@@ -22,6 +23,7 @@ SHELLS = 48
 SLAB_OF_SHELL = np.arange(SHELLS) // 8
 SLABS = int(SLAB_OF_SHELL[-1]) + 1
 _SHELLS_PER_STRATUM = 2
+_BANDS = 32  # of declination, along which objects are put in order
 _CENTRES = 4096  # from each stratum, shared between the regions: the noise is 1e-3 of the effect
 
 # Around a centre, the sky is cut into rings. A constraint removes one of about 1 / share transverse
@@ -29,8 +31,14 @@ _CENTRES = 4096  # from each stratum, shared between the regions: the noise is 1
 _INNERMOST_SHARE = 3e-4
 _RING_GROWTH = 0.09  # a ring's width over its radius,
 _LEAST_RINGS = 48  # or the survey's width over this, if that is less
-_NEIGHBOURS = 24  # of each centre, in each octave of angle
+_NEIGHBOURS = 40  # of each centre, within the outer edge of each octave of angle
 _GROUP = 16  # centres that draw their neighbours from the same objects
+_DRAWN = 2**15  # objects, from which all the groups of a stratum draw theirs
+
+
+def even_fractions(count: int) -> NDArray:
+    """So many numbers between 0 and 1, any run of which is spread more evenly than by chance."""
+    return np.arange(1, count + 1) * golden % 1
 
 
 class Stratum(NamedTuple):
@@ -43,7 +51,7 @@ class Stratum(NamedTuple):
     steps : ndarray of int
         Those of the selection's radial profile that it covers.
     centres : ndarray of int
-        The rows of a sample of its objects.
+        The rows of a sample of its objects. Any first few of them are spread evenly over the sky.
     """
 
     region: int
@@ -62,15 +70,21 @@ class Selection:
         Their unit vectors.
     shell, patch : ndarray of int, (n,)
         Where each lies. Patches are counted slab by slab within each region.
+    sky_order : ndarray of int, (n,)
+        Their rows, along one band of declination after another.
     first_step : int
         The distance at which the profiles start, over ``step``.
     shell_of_step : ndarray of int, (steps,)
         The shell that holds each step.
-    weight, number, squares : ndarray, (regions, steps)
-        Profiles that each add up to 1: of the full weights, of the completeness weights, by which
-        the mean density is taken, and of the squares of the full weights.
-    noise_ratio : ndarray, (regions,)
-        The shot noise of a region's mean density, over that of the whole weighted field.
+    weight, number : ndarray, (regions, steps)
+        Profiles that each add up to 1: of the full weights w, and of the completeness weights c,
+        by which the mean density is taken.
+    squares, noise : ndarray, (regions, steps)
+        Those of w^2 and of c w, both over the sum of w^2. They stand for the data's shot noise.
+    mean_fkp : ndarray, (regions,)
+        The sum of w over that of c.
+    number_noise : ndarray, (regions,)
+        The sum of c^2, over the whole survey's sum of w^2.
     """
 
     def __init__(self, randoms: Randoms, step: float) -> None:
@@ -90,10 +104,13 @@ class Selection:
             sums = np.bincount(region * count + steps, values, self.regions * count)
             return sums.reshape(self.regions, count)
 
-        weights, numbers, squares = map(profile, (weight, completeness, weight**2))
-        self.weight, self.number, self.squares = (p / p.sum() for p in (weights, numbers, squares))
-        mean_fkp = weights.sum(axis=1) / numbers.sum(axis=1)
-        self.noise_ratio = profile(completeness**2).sum(axis=1) * mean_fkp**2 / squares.sum()
+        self.weight = profile(weight) / weight.sum()
+        self.number = profile(completeness) / completeness.sum()
+        self.squares, self.noise = (
+            profile(weight * each) / (weight @ weight) for each in (weight, completeness)
+        )
+        self.mean_fkp = np.bincount(region, weight) / np.bincount(region, completeness)
+        self.number_noise = np.bincount(region, completeness**2) / (weight @ weight)
 
         # The shells are halfway between equally wide and equally full.
         objects = np.bincount(steps) / len(steps)
@@ -101,15 +118,19 @@ class Selection:
         self.shell_of_step = (progress * SHELLS).astype(int)
         self.shell = self.shell_of_step[steps]
         self.patch = region * SLABS + SLAB_OF_SHELL[self.shell]
+        x, y, z = self.direction.T
+        band = np.searchsorted(np.quantile(z, np.linspace(0, 1, _BANDS + 1)), z)
+        self.sky_order = np.argsort(2 * np.pi * band + np.arctan2(y, x))
 
     def strata(self) -> Iterator[Stratum]:
         """Every stratum that holds any weight."""
-        of_object = self.shell // _SHELLS_PER_STRATUM
+        of_object = self.shell[self.sky_order] // _SHELLS_PER_STRATUM
         of_step = self.shell_of_step // _SHELLS_PER_STRATUM
         for region in range(self.regions):
-            inside = self.objects.region == region
+            inside = self.objects.region[self.sky_order] == region
             for number in np.unique(of_step):
-                rows = np.flatnonzero(inside & (of_object == number))[: _CENTRES // self.regions]
+                rows = self.sky_order[inside & (of_object == number)]
+                rows = rows[np.argsort(even_fractions(len(rows)))[: _CENTRES // self.regions]]
                 steps = np.flatnonzero((of_step == number) & (self.weight[region] != 0))
                 if len(steps) and self.objects.completeness[rows].sum():
                     yield Stratum(region, steps, rows)
@@ -145,7 +166,7 @@ class Rings:
         self.chords = np.minimum(chords, widest)
         octaves = chords[1] * 2 ** np.arange(np.log2(widest / chords[1]))
         self._octaves = np.array([0, *octaves, widest])
-        self._shares = np.diff(forecast.share(self._octaves)).clip(_INNERMOST_SHARE)
+        self._shares = forecast.share(self._octaves[1:]).clip(_INNERMOST_SHARE)
 
     def shares(self, centres: NDArray, by_number: bool, seed: int) -> NDArray:
         """The share of each patch in each ring around each centre: (centres, patches, rings).
@@ -170,7 +191,7 @@ class Rings:
         rng = np.random.default_rng(seed)
         for low, high, share in zip(self._octaves, self._octaves[1:], self._shares):
             per_group = min(int(_NEIGHBOURS / share), len(pool))
-            groups = max(min(len(pool) // per_group, len(centres) // _GROUP), 1)
+            groups = max(min(min(len(pool), _DRAWN) // per_group, len(centres) // _GROUP), 1)
             rows = pool.take(rng.integers(len(pool)) + np.arange(groups * per_group), mode="wrap")
             neighbours = Points(other.direction.take(rows, 0), weights[rows] / per_group)
             search = PairSearch(

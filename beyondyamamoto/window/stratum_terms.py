@@ -21,12 +21,15 @@ class Centres:
 
     Attributes
     ----------
-    weight : ndarray, (centres,)
-        Their full weights, which add up to 1.
+    weights : ndarray, (2, centres)
+        Their full weights w, and their weights c w in the shot noise, where c is the completeness
+        weight. A mean over the centres that has a first axis of 2 is taken with each in turn.
     of_k, of_xi : ndarray, (centres, regions, slabs, rings)
         The shares by full weight, with which K is summed, and by number, with which xi is averaged.
-    mean_of_k, mean_of_xi : ndarray, (regions, slabs, rings)
-        Their means over the centres, each with its own kind of weight.
+    mean_of_k : ndarray, (2, regions, slabs, rings)
+        The mean of the first over the centres.
+    mean_of_xi : ndarray, (regions, slabs, rings)
+        The mean of the second, by number.
     """
 
     def __init__(
@@ -34,20 +37,24 @@ class Centres:
     ) -> None:
         weight = own.objects.weight[stratum.centres]
         number = own.objects.completeness[stratum.centres]
-        self.weight = weight / weight.sum()
+        self.weights = np.array([weight, number * weight])
         self.of_k, self.of_xi = (
             rings.shares(own.direction[stratum.centres], by_number, seed).reshape(
                 len(weight), other.regions, SLABS, -1
             )
             for by_number in (False, True)
         )
-        self.mean_of_k = np.tensordot(self.weight, self.of_k, 1)
+        self.mean_of_k = self.mean(self.of_k)
         self.mean_of_xi = np.tensordot(number / number.sum(), self.of_xi, 1)
 
     def weighted(self, values: NDArray) -> NDArray:
         """Some ``values`` of the first few centres, times weights that add up to 1."""
-        weight = self.weight[: len(values)]
+        weight = self.weights[0, : len(values)]
         return (values.T * (weight / weight.sum())).T
+
+    def mean(self, values: NDArray) -> NDArray:
+        """The two means of some ``values`` of the first few centres."""
+        return np.tensordot(_normalised(self.weights[:, : len(values)]), values, 1)
 
 
 class StratumTerms:
@@ -66,7 +73,7 @@ class StratumTerms:
 
     Attributes
     ----------
-    sum_k, level_k : ndarray, (regions, rows)
+    sum_k, level_k : ndarray, (2, regions, rows)
         K summed over each region, and its mean over those pairs there whose distances are equal.
     mean_shares : ndarray, (cells × rings, regions)
         After `globally`, the share of each region in each ring, by number.
@@ -80,18 +87,18 @@ class StratumTerms:
         self.ring_k = ring_k
         self.rows_of_bin = np.arange(ring_k.shape[-1]).reshape(row_shape).T
         self.weight = triangles.weight @ _INTO_SLABS  # (cells, regions, slabs)
-        in_rings = np.einsum("dgs,gsa->gda", self.weight, centres.mean_of_k)
+        in_rings = np.einsum("dgs,wgsa->wgda", self.weight, centres.mean_of_k)
         self.sum_k = np.tensordot(in_rings, ring_k, 2)
         level = triangles.level
         self.level_shells = _normalised(triangles.weight[level].sum(axis=0))
-        level_rings = np.einsum("gs,gsa->ga", self.level_shells @ _INTO_SLABS, centres.mean_of_k)
+        level_rings = np.einsum("gs,wgsa->wga", self.level_shells @ _INTO_SLABS, centres.mean_of_k)
         self.level_k = level_rings @ ring_k[level].sum(axis=0)
 
-    def _add_mean(self, rows: NDArray, weighted: NDArray) -> None:
-        """Add the mean of a ``weighted`` excess to some ``rows`` of the sums of K."""
-        mean = weighted.sum(axis=0)
-        self.sum_k[:, rows] += np.einsum("gh,ghl->gl", self.triangles.weight.sum(axis=0), mean)
-        self.level_k[:, rows] += np.einsum("gh,ghl->gl", self.level_shells, mean)
+    def _add_mean(self, rows: NDArray, excess: NDArray) -> None:
+        """Add the mean of one bin's ``excess`` to its ``rows`` of the sums of K."""
+        mean = self.centres.mean(excess)
+        self.sum_k[..., rows] += np.einsum("gh,wghl->wgl", self.triangles.weight.sum(axis=0), mean)
+        self.level_k[..., rows] += np.einsum("gh,wghl->wgl", self.level_shells, mean)
 
     def radially(self, excess: Any) -> NDArray:
         """The weight of the mean xi in each ring of each cell: (cells, rings, rows).
@@ -107,7 +114,7 @@ class StratumTerms:
         for number, values in excess:
             rows = self.rows_of_bin[number]
             weighted = centres.weighted(values)
-            self._add_mean(rows, weighted)
+            self._add_mean(rows, values)
             by_slab = weighted.reshape(*weighted.shape[:2], SLABS, -1)
             products = np.moveaxis(by_slab, 0, -1) @ np.moveaxis(of_xi[: len(values)], 0, -2)
             products = products.reshape(*weighted.shape[1:], -1).swapaxes(2, 3)
@@ -128,7 +135,7 @@ class StratumTerms:
         for number, values in excess:
             rows = self.rows_of_bin[number]
             weighted = centres.weighted(values)
-            self._add_mean(rows, weighted)
+            self._add_mean(rows, values)
             by_shell = self.triangles.weight.sum(axis=0)
             centre_k[: len(values), :, rows] += np.einsum("gh,cghl->cgl", by_shell, weighted)
         coupling = np.array(

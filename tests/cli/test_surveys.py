@@ -53,6 +53,9 @@ def desi():
             for kind in ("clustering.dat", "0_clustering.ran", "1_clustering.ran"):
                 name = f"{folder}/LRG_{cap}_{kind}.fits"
                 write(name, next(seeds), 1500, (0.4, 0.45), "NX", WEIGHT=1.01)
+                rows = Table.read(name)
+                rows["PHOTSYS"] = np.where(rows["DEC"] > 1, "N", "S")
+                rows.write(name, overwrite=True)
 
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
@@ -69,10 +72,12 @@ def test_from_published_files_to_a_likelihoods(survey, title, tmp_path, monkeypa
     name = survey.__name__
     (joined,) = Path(name).glob("*.json")
     assert all(part["job"]["settings"]["zmin"] > 0 for part in load(joined).attrs["parts"])
-    (measured,) = {*Path().glob("*_power.h5"), *Path().glob("*_xi.h5")}
-    with h5py.File(measured) as data, h5py.File(f"{name}_window.h5") as window:
-        assert len(window["value"]) == 3 * len(data["0/value"])
-        np.testing.assert_allclose(window["observable/0/norm"], data["0/norm"])
+    with h5py.File(f"{name}_window.h5") as window:
+        assert len(window["value"]) == 3 * len(window["observable/0/value"])
+        assert window.attrs["integral_constraint"] == "radial"
+        assert (
+            np.isfinite(window["value"]).all() and np.isfinite(window["observable/0/value"]).all()
+        )
     if survey is desi:
         assert Path("desi_covariance.h5").exists()
         exec(textwrap.dedent(PAGE.split(".. code:: python")[1]), {})

@@ -68,7 +68,11 @@ def test_transforms_equal_pmeshs(shape):
 
 @pytest.mark.parametrize(
     "limits",
-    [{}, {"_RANGE_BYTES": 1, "_LEAST_SPACE": 0, "_TILE": 2}, {"_MATRIX_LAGS": 0, "_RANGE_BYTES": 1}],
+    [
+        {},
+        {"_RANGE_BYTES": 1, "_LEAST_SPACE": 0, "_TILE": 2},
+        {"_MATRIX_LAGS": 0, "_RANGE_BYTES": 1},
+    ],
     ids=["whole", "in batches", "DCT"],
 )
 @pytest.mark.parametrize("shape", SHAPES)

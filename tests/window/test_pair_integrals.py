@@ -208,5 +208,7 @@ def test_both_matrices_of_a_correlation_function():
     assert_close(matrix.matrix @ np.concatenate(list(values.values())), expected.ravel(), 3e-3)
 
     matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
-    expected = expected_correlation(*linear_pairs(truth.Pairs(CONE, reach=edges[-1], bits=21)), edges)
+    expected = expected_correlation(
+        *linear_pairs(truth.Pairs(CONE, reach=edges[-1], bits=21)), edges
+    )
     assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), expected.ravel(), 3e-3)

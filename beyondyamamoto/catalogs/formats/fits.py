@@ -128,6 +128,8 @@ def _from_binary(column: Any, stored: NDArray) -> NDArray:
     code = str(column.format).lstrip("0123456789")[:1]
     if code == "L":
         return np.where(stored == 0, np.nan, stored == ord("T"))
+    if code == "A":
+        return stored.copy()
     if code not in "BIJKED":
         raise ValueError(f"column {column.name!r} has the format {column.format}, not numbers")
     return decoded(column, stored) if needs_decoding(column) else stored.astype(float)

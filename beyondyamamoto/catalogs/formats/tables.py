@@ -43,6 +43,11 @@ class FileTable(ABC):
         Every rank of ``comm`` calls this, and gets any rank's error.
         """
 
+    def read_labels(self, name: str, comm: Comm) -> NDArray:
+        """The same for one column, which may hold text."""
+        column = self.read([name], comm)[name]
+        return column.astype(str) if column.dtype.kind == "O" else column
+
 
 @contextmanager
 def inflated(path: Path) -> Iterator[Any]:

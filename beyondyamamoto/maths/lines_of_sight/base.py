@@ -86,6 +86,12 @@ class LineOfSight(ABC):
         mu = self.mu(r1, r2, separation)
         return legendre_rows(max(poles), mu, mu * mu)[list(poles)]
 
+    def series_factors(
+        self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
+    ) -> NDArray:
+        """The series over L_l itself if that is the same about every axis, or 1: (poles, n)."""
+        return np.ones((len(poles), len(separation)))
+
     @abstractmethod
     def legendre_terms(
         self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray

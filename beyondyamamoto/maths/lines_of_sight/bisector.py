@@ -21,6 +21,25 @@ def _bisector_mu(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
     return mu
 
 
+def _term_factors(
+    poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
+) -> NDArray:
+    """Each term of the series over L_l itself: (terms, poles, n).
+
+    With u the squared sine of half the opening angle, eq. F4 reads
+    L_l = L_l (1 - u)^(l/2) sum_beta C(-l/2, beta) (-u)^beta.
+    """
+    u = (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2)
+    cosine = np.sqrt(np.maximum(1 - u, 0))
+    leading = np.array([(1 - u) ** (ell // 2) * cosine ** (ell % 2) for ell in poles])
+    terms = []
+    for beta in range(order + 1):
+        coefficients = np.array([binomial(-ell / 2, beta) for ell in poles])
+        terms.append(coefficients[:, None] * leading)
+        leading = leading * -u
+    return np.array(terms)
+
+
 class Bisector(LineOfSight):
     """The direction of the sum of the two unit vectors."""
 
@@ -44,18 +63,14 @@ class Bisector(LineOfSight):
     def legendre_terms(
         self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
     ) -> NDArray:
-        # With u the squared sine of half the opening angle, eq. F4 reads
-        # L_l = L_l (1 - u)^(l/2) sum_beta C(-l/2, beta) (-u)^beta.
         # Summed over pairs, these terms are the estimator of eq. 6.4.
-        u = (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2)
-        cosine = np.sqrt(np.maximum(1 - u, 0))
-        leading = self.legendre(poles, r1, r2, separation)
-        leading *= np.array([(1 - u) ** (ell // 2) * cosine ** (ell % 2) for ell in poles])
-        terms = []
-        for beta in range(order + 1):
-            coefficients = np.array([binomial(-ell / 2, beta) for ell in poles])
-            terms.append(coefficients[:, None] * (-u) ** beta * leading)
-        return np.concatenate(terms)
+        terms = _term_factors(poles, order, r1, r2, separation)
+        return np.concatenate(terms * self.legendre(poles, r1, r2, separation))
+
+    def series_factors(
+        self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
+    ) -> NDArray:
+        return _term_factors(poles, order, r1, r2, separation).sum(axis=0)
 
     def separable_terms(self, poles: tuple[int, ...], order: int) -> list[SeparableTerms]:
         rows = [(ell, bisector_term(ell, beta)) for beta in range(order + 1) for ell in poles]
