@@ -115,14 +115,18 @@ class Traces:
             rows.append((2 * ell + 1) * 1j**ell * sums @ bessel.T)
         return np.stack(rows, axis=1)
 
-    def power_on_modes(self, fields, k, bins, factors=(1, 1, 1)):
+    def power_on_modes(self, fields, k, bins, order):
         """The same for l = 0, 2 and 4, as the mean over the wavevectors ``k`` in each bin.
 
-        ``factors`` multiply each pair's L_l, as the bisector's series does.
+        The line of sight is the bisector, and its series stops at this ``order``.
         """
         half = k @ [1, np.pi, np.e] > 0
         lag, sight = self.lag.astype("f4"), self.sight.astype("f4")
-        weighted = [(np.array(fields) * factor).astype("f4") for factor in factors]
+        weighted = [
+            (np.array(fields) * terms.sum(axis=0)).astype("f4")
+            for ell in (0, 2, 4)
+            for terms in [oracle.series_terms("bisector", ell, order, self.sight, self.r1, self.r2)]
+        ]
         sums = np.zeros((len(fields), 3, bins.max() + 1))
         for vector, number in zip(k[half].astype("f4"), bins[half]):
             wave, square = np.cos(lag @ vector), (sight @ oracle.unit(vector)) ** 2
@@ -130,7 +134,3 @@ class Traces:
             poles = [each @ (wave * values) for each, values in zip(weighted, legendre)]
             sums[..., number] += np.transpose(poles) / np.sum(bins[half] == number)
         return sums
-
-    def bisector_series(self, ell, order):
-        """That series over L_l, for each pair."""
-        return oracle.series_terms("bisector", ell, order, self.sight, self.r1, self.r2).sum(axis=0)

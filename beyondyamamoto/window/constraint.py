@@ -202,7 +202,9 @@ class _Half:
         if not cells:
             return
         pairs = triangles.pairs.swapped() if self.swapped else triangles.pairs
-        legendre = EstimatorWeights(observation.method, observation.poles).of_triangles(pairs)
+        legendre = EstimatorWeights(observation.method, observation.poles).of_triangles(
+            pairs.r1, pairs.r2, pairs.separation
+        )
         by_pole = [triangles.ring_means(row) @ self.kernel[:, i] for i, row in enumerate(legendre)]
         ring_k = np.stack(by_pole, axis=1).reshape(cells, rings, -1)
 

@@ -108,7 +108,7 @@ class LinearTheory:
         if not np.isfinite([f_nl, p]).all():
             raise ValueError(f"{option('f_nl', f_nl)} and {option('p', p)} must be finite numbers")
         cosmo = self._cosmo
-        tilt = (self.k * cosmo.h / cosmo.k_pivot) ** (cosmo.n_s - 1)
+        tilt = (self.k / cosmo.k_pivot) ** (cosmo.n_s - 1)  # nbodykit gives the pivot in h/Mpc
         potential = (3 / 5) ** 2 * 2 * np.pi**2 * cosmo.A_s * tilt / self.k**3
 
         def amplitude(r: NDArray) -> NDArray:

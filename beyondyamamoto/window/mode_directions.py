@@ -16,9 +16,10 @@ from ..grids.paint import Points
 from ..maths.jit import compiled
 from ..maths.lines_of_sight.base import unit_vectors
 from .observation import Observation
+from .pair_means import EstimatorWeights
 from .selection import SHELLS, Selection, even_fractions
 
-_NEIGHBOURS = 4  # from each shell, shared between the regions
+_NEIGHBOURS = 6  # from each shell, shared between the regions
 _BLOCK = 32  # centres that have the same neighbours
 # The noise falls as the root of the pairs times the modes. So each bin takes about this many
 # centres times modes from a stratum, which leaves 1e-3 of P_0.
@@ -68,7 +69,7 @@ class ModeDirections:
         """
         if not self._modes:
             return iter(())
-        each = max(_NEIGHBOURS // self._other.regions, 1)
+        each = max(_NEIGHBOURS // self._other.regions, 2)
         starts = np.random.default_rng(seed).random((len(self._counts), 1))
         fractions = (starts + even_fractions(each * (len(centres) // _BLOCK + 1))) % 1
         blocks: dict[int, list[NDArray]] = {number: [] for number in self._modes}
@@ -99,18 +100,19 @@ class ModeDirections:
         shape = (len(centres), len(neighbours.weight))
         ends = [np.repeat(centres, shape[1], 0), np.tile(neighbours.position, (shape[0], 1))]
         first, second = ends[::-1] if swapped else ends
-        sight = method.line_of_sight.direction(
-            first + observation.shift, second + observation.shift
+        moved = (first + observation.shift, second + observation.shift)
+        sights, factors = method.line_of_sight.series_directions(
+            observation.poles, method.weights(), *moved
         )
-        sight = np.ascontiguousarray(sight.reshape(*shape, 3).swapaxes(1, 2), np.float32)
+        sights = np.ascontiguousarray(sights.reshape(-1, *shape, 3).swapaxes(2, 3), np.float32)
+        factors = factors * (2 * poles[:, None] + 1)
 
         sides = [np.sqrt(np.einsum("ij,ij->i", v, v)) for v in (first, second, second - first)]
         apart = sides[2] > 0  # a centre may be drawn as its own neighbour
         sides[2][~apart] = self._step
         steps = (sides[2] / self._step).astype(int)
-        legendre = method.line_of_sight.legendre(observation.poles, *sides)
-        weights = method.line_of_sight.series_factors(observation.poles, method.last_term, *sides)
-        weights = weights * (apart.reshape(shape) * neighbours.weight).ravel()
+        legendre = EstimatorWeights(method, observation.poles).of_triangles(*sides)
+        weights = (apart.reshape(shape) * neighbours.weight).ravel()
 
         for number in bins:
             k, shares = self._modes[number]
@@ -118,9 +120,10 @@ class ModeDirections:
             phases = [(signed @ end.T).astype(np.float32) for end in (centres, neighbours.position)]
             waves = [np.array([np.cos(phase), np.sin(phase)]) for phase in phases]
             waves[0] *= shares[:, None].astype(np.float32)
-            sums = np.zeros((poles.max() + 1, *shape), np.float32)
-            _add_modes(unit_vectors(k).astype(np.float32), *waves, sight, sums)
-            on_modes = sums[poles].reshape(len(poles), -1) * (2 * poles[:, None] + 1)
+            sums = np.zeros((len(sights), poles.max() + 1, *shape), np.float32)
+            for sight, own_sums in zip(sights, sums):
+                _add_modes(unit_vectors(k).astype(np.float32), *waves, sight, own_sums)
+            on_modes = np.sum(sums[:, poles].reshape(factors.shape) * factors, axis=0)
             excess = (on_modes - self._table[number].take(steps, axis=1) * legendre) * weights
             by_shell = excess.reshape(len(poles), shape[0], self._other.regions, SHELLS, -1)
             yield np.moveaxis(by_shell @ np.ones(by_shell.shape[-1]), 0, -1)

@@ -80,9 +80,8 @@ class EstimatorWeights:
         """Whether swapping a pair's ends changes no row."""
         return self.method.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
 
-    def of_triangles(self, pairs: Pairs) -> NDArray:
-        """L_l(mu), or the sum of its series, for every one of some ``pairs``: (poles, n)."""
-        sides = (pairs.r1, pairs.r2, pairs.separation)
+    def of_triangles(self, *sides: NDArray) -> NDArray:
+        """L_l(mu), or the sum of its series, for triangles with these ``sides``: (poles, n)."""
         rows = self.method.line_of_sight.legendre(self.poles, *sides)
         if not self.method.truncated:
             return rows

@@ -86,11 +86,26 @@ class LineOfSight(ABC):
         mu = self.mu(r1, r2, separation)
         return legendre_rows(max(poles), mu, mu * mu)[list(poles)]
 
-    def series_factors(
-        self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
-    ) -> NDArray:
-        """The series over L_l itself if that is the same about every axis, or 1: (poles, n)."""
-        return np.ones((len(poles), len(separation)))
+    def series_directions(
+        self, poles: tuple[int, ...], weights: NDArray, first: NDArray, second: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """The series for L_l(k.n), about any axis k, as a sum of c L_l(k.e) over a few directions.
+
+        Parameters
+        ----------
+        poles : tuple of int
+            The multipoles.
+        weights : ndarray, (terms,)
+            Of the series' terms.
+        first, second : ndarray, (n, 3)
+            The pairs' ends.
+
+        Returns
+        -------
+        e : ndarray, (directions, n, 3)
+        c : ndarray, (directions, poles, n)
+        """
+        return self.direction(first, second)[None], np.ones((1, len(poles), len(first)))
 
     @abstractmethod
     def legendre_terms(

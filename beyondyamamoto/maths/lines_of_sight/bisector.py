@@ -21,15 +21,12 @@ def _bisector_mu(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
     return mu
 
 
-def _term_factors(
-    poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
-) -> NDArray:
+def _term_factors(poles: tuple[int, ...], order: int, u: NDArray) -> NDArray:
     """Each term of the series over L_l itself: (terms, poles, n).
 
     With u the squared sine of half the opening angle, eq. F4 reads
     L_l = L_l (1 - u)^(l/2) sum_beta C(-l/2, beta) (-u)^beta.
     """
-    u = (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2)
     cosine = np.sqrt(np.maximum(1 - u, 0))
     leading = np.array([(1 - u) ** (ell // 2) * cosine ** (ell % 2) for ell in poles])
     terms = []
@@ -64,13 +61,15 @@ class Bisector(LineOfSight):
         self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
     ) -> NDArray:
         # Summed over pairs, these terms are the estimator of eq. 6.4.
-        terms = _term_factors(poles, order, r1, r2, separation)
+        terms = _term_factors(poles, order, (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2))
         return np.concatenate(terms * self.legendre(poles, r1, r2, separation))
 
-    def series_factors(
-        self, poles: tuple[int, ...], order: int, r1: NDArray, r2: NDArray, separation: NDArray
-    ) -> NDArray:
-        return _term_factors(poles, order, r1, r2, separation).sum(axis=0)
+    def series_directions(
+        self, poles: tuple[int, ...], weights: NDArray, first: NDArray, second: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        one, two = unit_vectors(first), unit_vectors(second)
+        terms = _term_factors(poles, len(weights) - 1, (1 - np.einsum("ij,ij->i", one, two)) / 2)
+        return unit_vectors(one + two)[None], np.tensordot(weights, terms, 1)[None]
 
     def separable_terms(self, poles: tuple[int, ...], order: int) -> list[SeparableTerms]:
         rows = [(ell, bisector_term(ell, beta)) for beta in range(order + 1) for ell in poles]
