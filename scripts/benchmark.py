@@ -75,10 +75,16 @@ def power() -> None:
 def matrices() -> None:
     peers = {"nbodykit": boss_peers()["nbodykit"]}
     for order in (2, "exact"):
-        report(f"window matrix, order {order}", run("matrix", repeats=1, order=order), peers)
-        result = run("matrix", repeats=1, order=order, linear=True)
-        report(f"linear matrix, order {order}", result, peers)
-        print(f"{'  for other b and f':38}{1e3 * result['again']:7.2f} ms", flush=True)
+        for name, options in [
+            ("window matrix", {}),
+            ("window matrix, radial", {"constraint": "radial"}),
+            ("linear matrix", {"linear": True}),
+            ("evolving, f_NL, radial", {"evolving": True, "constraint": "radial"}),
+        ]:
+            result = run("matrix", repeats=1, order=order, **options)
+            report(f"{name}, order {order}", result, peers)
+            if "again" in result:
+                print(f"{'  for other parameters':38}{1e3 * result['again']:7.2f} ms", flush=True)
 
 
 def desi() -> None:

@@ -19,6 +19,7 @@ from inputs import BOSS_BINS, BOSS_MESH, BOSS_VOLUME, COMM, COSMO, as_catalog, b
 from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF
 
 from beyondyamamoto import (
+    LinearTheory,
     PairwiseFFT2PCF,
     PairwiseFFTPower,
     RandomsCache,
@@ -131,15 +132,29 @@ class Job:
         PairwiseFFTPower(mesh, POLES, **options)
         return lambda: PairwiseFFTPower(replace_data(mesh, self.other), POLES, **options)
 
-    def matrix(self, order: Any, linear: bool = False) -> Callable[[], Any]:
-        result = PairwiseFFTPower(self.to_mesh(), POLES, **self.bins, order=order)
+    def matrix(
+        self, order: Any, linear: bool = False, evolving: bool = False, constraint: Any = False
+    ) -> Callable[[], Any]:
+        mesh = self.to_mesh()
+        result = PairwiseFFTPower(mesh, POLES, **self.bins, order=order)
         k_edges = np.arange(0, 0.3001, 0.05 if self.small else 0.001)
+        if evolving:
+            theory = LinearTheory(COSMO, mesh.source["randoms"], k_edges)
+            theory.arguments(bias=2)  # CLASS is run here, and is not timed
+
+        def linear_matrix(b: float, f: float, f_nl: float) -> Any:
+            arguments = {"k_edges": k_edges, "bias": b, "growth_rate": f, "alpha": 2}
+            if evolving:
+                arguments = theory.arguments(lambda r: b * (1 + r / 3000), f_nl, rate_factor=f)
+            return result.linear_matrix(**arguments, integral_constraint=constraint)
 
         def measure() -> None:
-            result.linear_matrix(k_edges, bias=2, growth_rate=0.7)
-            self.facts["again"] = timed(lambda: result.linear_matrix(k_edges, 1.9, 0.8, alpha=2))
+            linear_matrix(2, 0.7, 0)
+            self.facts["again"] = timed(lambda: linear_matrix(1.9, 0.8, 10))
 
-        return measure if linear else lambda: result.window_matrix(k_edges)
+        if linear or evolving:
+            return measure
+        return lambda: result.window_matrix(k_edges, integral_constraint=constraint)
 
     def parent_correlation(self) -> Callable[[], Any]:
         return lambda: SurveyData2PCF("2d", self.data, self.randoms, R_EDGES, COSMO, Nmu=20)

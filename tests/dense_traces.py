@@ -7,6 +7,7 @@ imports the package, or uses its randoms.
 import numpy as np
 import oracle
 from numpy.polynomial.legendre import leggauss
+from scipy.interpolate import BarycentricInterpolator
 from scipy.special import spherical_jn
 
 
@@ -73,6 +74,31 @@ class Nodes:
         members = (sets == np.unique(sets)[:, None]) * 1.0
         means = (members * self.number) @ matrix / (members @ self.number)[:, None]
         return matrix - members.T @ means
+
+    def radial_change(self, xi, first, second):
+        """What the radial constraint adds to a symmetric ``xi``, at any pairs in a single tile."""
+        ((ra, dec, across, up, _),) = self.tiles
+        shells = self.shell.max() + 1
+        members = (self.shell == np.arange(shells)[:, None]) * self.number
+        members /= members.sum(axis=1, keepdims=True)
+        with_shell = xi.reshape(len(self.number), -1) @ members.T
+
+        def polynomials(position):
+            r = np.linalg.norm(position, axis=1)
+            phi = np.arctan2(position[:, 1], position[:, 0]) % (2 * np.pi)
+            axes = [(self.r, shells), (np.radians(ra), across), (np.sin(np.radians(dec)), up)]
+            return [
+                BarycentricInterpolator(gauss(*axis)[0], np.eye(axis[1]))(x)
+                for axis, x in zip(axes, (r, phi, position[:, 2] / r))
+            ]
+
+        one, two = polynomials(first), polynomials(second)
+        total = np.sum(one[0] @ (members @ with_shell) * two[0], axis=1)
+        for own, other in [(one, two), (two, one)]:
+            on_sky = (own[1][:, :, None] * own[2][:, None]).reshape(len(first), -1)
+            for shell, table in enumerate(with_shell.reshape(shells, -1, shells)):
+                total -= own[0][:, shell] * np.sum(on_sky @ table * other[0], axis=1)
+        return total
 
 
 class Traces:

@@ -69,14 +69,14 @@ class Pairs:
     def power_on_modes(self, xi, k, bins, los, poles):
         """(poles, bins) for even poles, averaged over the wavevectors ``k`` in each bin."""
         half = k @ [1, np.pi, np.e] > 0
-        sight = oracle.line_of_sight(los, self.r1, self.r2).astype("f4")
-        lag = (self.r2 - self.r1).astype("f4")
-        weighted = self.weight * xi
+        sight = oracle.line_of_sight(los, self.r1, self.r2).astype("f4", order="F")
+        lag = (self.r2 - self.r1).astype("f4", order="F")
+        weighted = (self.weight * xi).astype("f4")
         sums = []
         for vector in k[half].astype("f4"):
             waves = weighted * np.cos(lag @ vector)
             square = (sight @ oracle.unit(vector)) ** 2
-            moments = [waves.sum(), waves @ square, waves @ square**2]
+            moments = [waves.sum(), np.sum(waves * square), np.sum(waves * square**2)]
             series = (
                 np.polynomial.legendre.leg2poly([0] * ell + [2 * ell + 1])[::2] for ell in poles
             )
@@ -84,6 +84,19 @@ class Pairs:
         return np.array(
             [np.bincount(bins[half], row) / np.bincount(bins[half]) for row in np.transpose(sums)]
         )
+
+
+def expected_correlation(pairs, xi, edges):
+    def sums(values, poles):
+        mu = pairs.mu("midpoint")
+        weighted = {
+            ell: (2 * ell + 1) * pairs.weight * values * eval_legendre(ell, mu) for ell in poles
+        }
+        return {ell: np.histogram(pairs.s, edges, weights=w)[0] for ell, w in weighted.items()}
+
+    return np.array(
+        list(oracle.edge_corrected(sums(xi, [0, 2, 4]), sums(1, range(0, 9, 2))).values())
+    )
 
 
 WIDTHS = {9.0: 0.3, 22.0: 0.8, 55.0: 1.0}  # of some Gaussians in Mpc/h, and their amplitudes

@@ -11,13 +11,13 @@ from surveys import assert_close, cone, fkp, minus, snapped
 
 from beyondyamamoto import PairwiseFFTPower, combine
 from beyondyamamoto.cli.options import parser
+from beyondyamamoto.lab import FKPCatalog
 
 ROOT = Path(__file__).parents[1]
 STEPS = 0.01 * np.eye(2)
 
 
-def run_page(name):
-    names = {}
+def run_page(name, **names):
     text = (ROOT / "docs" / name).read_text()
     for block in re.findall(r"\.\. code:: python\n((?:\n|    .*\n)+)", text):
         exec(textwrap.dedent(block), names)
@@ -61,6 +61,12 @@ def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, mon
     shift = fit @ (np.ravel(mocks.mean) - model(None, *truth))
     assert np.all(abs(shift) < 3 * np.sqrt(np.diag(fit @ mocks.covariance @ fit.T) / 30))
     assert (tmp_path / "power.h5").exists()
+
+    few = names["randoms"][:20000]
+    mesh = FKPCatalog(names["data"], few).to_mesh(Nmesh=20)
+    power = PairwiseFFTPower(mesh, [0], kmin=0.01, kmax=0.051, dk=0.02, norm=1, order="exact")
+    later = run_page("largest_scales.rst", **{**names, "power": power, "randoms": few})
+    assert np.all(later["model"](None, 2, 1, 100) > 1.05 * later["model"](None, 2, 1, 0))
 
 
 @pytest.mark.parametrize(

@@ -286,3 +286,33 @@ def test_a_folder_from_the_first_release_resumes(run, tmp_path):
 def test_check_passes_and_names_the_ranks(mpirun):
     output = mpirun(2, "-m", "beyondyamamoto", "check")
     assert "2 rank(s): 2 on" in output and "MPI library" in output and "passed" in output
+
+
+def test_a_linear_matrix_with_a_constraint_in_regions(run):
+    write("r.fits", 2, 1500, SIDE=np.where(np.arange(1500) % 3, "north", "south"))
+    run(f"{POWER} --data a.fits --randoms r.fits -o out")
+    window = "window --step 0.02 --max 0.2 -o matrix.json"
+    linear = "--bias 1+z --growth auto --alpha auto --f-nl 20 --p 1.6"
+    run(f"{window} out/a.json {linear} --integral-constraint radial --regions side")
+    found = by.load("matrix.json")
+    randoms = lab.read_catalog("r.fits", randoms=True, regions="SIDE")
+    theory = lab.LinearTheory(lab.cosmology.Planck15, randoms, found.theory_edges)
+    expected = by.load("out/a.json").linear_matrix(
+        **theory.arguments(lambda r: 1 + theory.redshift(r), f_nl=20, p=1.6),
+        integral_constraint="radial",
+        regions="SIDE",
+        randoms=randoms,
+    )
+    np.testing.assert_allclose(found.matrix, expected.matrix, rtol=1e-6)
+    np.testing.assert_allclose(found.offset, expected.offset, rtol=1e-6)
+
+    alone = parser().parse_args(f"{window} --integral-constraint out/a.json".split())
+    assert (alone.integral_constraint, alone.result.name) == ("global", "a.json")
+    for flags, message in [
+        ("--f-nl 5", "needs --bias"),
+        ("--bias 1+x", "arithmetic on z"),
+        ("--bias 1/(z-z)", "not finite"),
+        ("--regions SIDE", "needs --integral-constraint"),
+        ("--integral-constraint --regions CHUNK", "no column(s) 'CHUNK'"),
+    ]:
+        assert message in run(f"{window} out/a.json {flags}", 2)

@@ -178,17 +178,6 @@ def test_the_samplers_noise_in_an_endpoint_linear_matrix():
     assert_close(found, expected, 1.5e-3, abs(expected[0]))
 
 
-def expected_correlation(pairs, xi, edges):
-    def sums(values, poles):
-        mu = pairs.mu("midpoint")
-        weighted = {
-            ell: (2 * ell + 1) * pairs.weight * values * eval_legendre(ell, mu) for ell in poles
-        }
-        return {ell: np.histogram(pairs.s, edges, weights=w)[0] for ell, w in weighted.items()}
-
-    return np.array(list(oracle.edge_corrected(sums(xi, POLES), sums(1, range(0, 9, 2))).values()))
-
-
 def test_both_matrices_of_a_correlation_function():
     edges = np.arange(20.0, 121, 20)
     data, randoms = (
@@ -204,11 +193,11 @@ def test_both_matrices_of_a_correlation_function():
         truth.multipole_correlation(min(ell, 4), pairs.s) * eval_legendre(ell, pairs.mu("midpoint"))
         for ell in values
     )
-    expected = expected_correlation(pairs, xi, edges)
+    expected = truth.expected_correlation(pairs, xi, edges)
     assert_close(matrix.matrix @ np.concatenate(list(values.values())), expected.ravel(), 3e-3)
 
     matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
-    expected = expected_correlation(
+    expected = truth.expected_correlation(
         *linear_pairs(truth.Pairs(CONE, reach=edges[-1], bits=21)), edges
     )
     assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), expected.ravel(), 3e-3)

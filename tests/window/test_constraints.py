@@ -1,0 +1,224 @@
+"""Integral constraints and evolution against dense traces, to 0.3% of P_0 in every bin."""
+
+import numpy as np
+import oracle
+import pair_integrals as truth
+import pytest
+from dense_traces import Nodes, Traces
+from surveys import COSMO, assert_close, catalog, sky_columns
+
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
+from beyondyamamoto.lab import FKPCatalog
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller|outside the footp)")
+K_EDGES = np.arange(0, 0.2, 0.001)
+POLES = [0, 2, 4]
+GALAXIES = 3000
+RANDOMS = 300000
+KINDS = ["global", "radial"]
+
+
+def distance(position):
+    return np.linalg.norm(position, axis=1)
+
+
+def north(position):
+    return position[:, 2] / distance(position)
+
+
+CONE = Nodes([((130, 230), (-20, 40), 18, 12, 0)], (200, 400), 11)
+SLICE = Nodes([((150, 210), (0, 1.5), 34, 2, 0)], (400, 900), 28)
+# Two regions with holes, whose n(z) and completeness change over the sky.
+HOLES = Nodes(
+    [
+        ((130 + 30 * i, 160 + 30 * i), (20 * j - 20, 20 * j), 6, 4, int(i == 2))
+        for i in range(3)
+        for j in range(3)
+        if (i, j) not in [(1, 1), (0, 2)]
+    ],
+    (200, 400),
+    11,
+    density=lambda x: np.exp(-(((distance(x) - 300 + 80 * north(x)) / 130) ** 2)),
+    fkp=lambda x: 1 / (1 + 3 * np.exp(-(((distance(x) - 300) / 100) ** 2))),
+    completeness=lambda x: 1.3 + 0.3 * north(x),
+)
+WIDTHS = {32.0: 1.0, 70.0: 0.3}  # of some Gaussians in Mpc/h, and their amplitudes
+
+
+def multipole_power(ell, k):
+    shapes = (a * (k * w) ** ell * np.exp(-((k * w) ** 2) / 2) for w, a in WIDTHS.items())
+    return truth.SHARES[ell] * sum(shapes)
+
+
+def multipole_correlation(ell, s):
+    shapes = (a * (s / w) ** ell * np.exp(-((s / w) ** 2) / 2) / w**3 for w, a in WIDTHS.items())
+    return ((-1j) ** ell * truth.SHARES[ell]).real * sum(shapes) / (2 * np.pi) ** 1.5
+
+
+def correlation(traces, poles=POLES):
+    s = np.linspace(0, traces.s.max(), 10000)
+    return sum(
+        np.interp(traces.s, s, multipole_correlation(ell, s)) * oracle.legendre(ell, traces.mu)
+        for ell in poles
+    )
+
+
+def survey(nodes, seed=0):
+    def objects(seed, count):
+        position, completeness, fkp, region = nodes.draw(seed, count)
+        columns = {"Weight": completeness, "FKPWeight": fkp, "NZ": np.ones(count)}
+        return catalog(Position=position, PHOTSYS=np.array([b"N", b"S"])[region], **columns)
+
+    return FKPCatalog(objects(seed, GALAXIES), objects(seed + 1, RANDOMS))
+
+
+def measure(nodes, poles=POLES, second=None, **options):
+    """A result, and the weight of all its pairs, since its norm is 1."""
+    ends = [survey(nodes), *([survey(second, 2)] if second else [])]
+    bins = {"Nmesh": 20, "kmin": 0.004, "kmax": 0.041, "dk": 0.012, "order": "exact", **options}
+    result = PairwiseFFTPower(ends[0], poles, *ends[1:], norm=1, tolerance=0.1, **bins)
+    totals = []
+    for end in ends:
+        data, randoms = end["data"], end["randoms"]
+        mean_fkp = (randoms["Weight"] * randoms["FKPWeight"]).sum() / randoms["Weight"].sum()
+        totals.append((data["Weight"].sum() * mean_fkp).compute())
+    return result, totals[0] * totals[-1]
+
+
+def fields(traces):
+    """xi with no constraint and with each, and then the shot noise that each removes."""
+    xi = correlation(traces)
+    of_randoms = traces.lost_noise("global", RANDOMS)
+    noise = [traces.lost_noise(kind, GALAXIES) + of_randoms for kind in KINDS]
+    return [traces.constrained(xi, kind) for kind in [None, *KINDS]] + noise
+
+
+def assert_constrained(result, expected, kinds=KINDS, **options):
+    free = expected[0, 0]
+    for kind in kinds:
+        power, offset = expected[1 + KINDS.index(kind) :: 2]
+        matrix = result.window_matrix(K_EDGES, integral_constraint=kind, **options)
+        theory = np.concatenate([multipole_power(ell, matrix.theory_x) for ell in POLES])
+        assert_close((matrix.matrix @ theory).reshape(3, -1), power, 3e-3, free)
+        assert_close(matrix.offset.reshape(3, -1), offset, 3e-3, result.attrs["shotnoise"])
+        assert np.max(abs(power - expected[0]) / free) > 0.05
+
+
+@pytest.mark.parametrize(
+    "nodes, los, regions", [(SLICE, "midpoint", None), (HOLES, "bisector", "PHOTSYS")]
+)
+def test_both_constraints_of_an_exact_spectrum(nodes, los, regions):
+    result, pairs = measure(nodes, los=los)
+    traces = Traces(nodes, nodes, los)
+    expected = pairs * traces.power(fields(traces), result.edges, POLES).real
+    assert_constrained(result, expected, regions=regions)
+
+
+def test_a_series_follows_its_own_modes():
+    result, pairs = measure(CONE, order=1, Nmesh=16, BoxSize=800, kmin=0.006, kmax=0.031)
+    traces = Traces(CONE, CONE, "bisector")
+    modes = oracle.mesh_modes(result.attrs["BoxSize"], [16] * 3, result.edges)
+    each = fields(traces)
+    expected = pairs * traces.power_on_modes(each, *modes, order=1)
+    assert_constrained(result, expected, ["radial"])
+    smooth = pairs * traces.power(each, result.edges, POLES).real
+    assert np.max(abs(expected[2] - expected[0] - smooth[2] + smooth[0]) / expected[0, 0]) > 0.02
+
+
+def linear_correlation(traces, ends):
+    """By differences of Gaussian potentials. Each end has b, f, alpha, D and a further bias.
+
+    The further bias multiplies (30 k)^2.
+    """
+
+    def stencil(position, b, f, alpha, growth, further):
+        r, h = distance(position), 0.5
+        outwards = position / r[:, None]
+        D = growth(r)
+        yield position, D * -2 * f(r) / h**2, D * b(r), D * further(r)
+        for side in (-1, 1):
+            yield (
+                position + side * h * outwards,
+                D * f(r) * (1 + side * alpha * h / r / 2) / h**2,
+                0 * r,
+                0 * r,
+            )
+
+    def laplacian(polynomial, w):
+        """Of that polynomial in s^2 times the Gaussian of width ``w``, in the same form."""
+        x = np.polynomial.Polynomial([0, 1])
+        slope = polynomial.deriv() - polynomial / (2 * w**2)
+        return 6 * slope + 4 * x * (slope.deriv() - slope / (2 * w**2))
+
+    total, w = 0, 45.0
+    derivatives = [np.polynomial.Polynomial([w / (2 * np.pi) ** 1.5])]
+    while len(derivatives) < 5:
+        derivatives.append(laplacian(derivatives[-1], w))
+    scales = [1, 1, -(30**2)]
+    for x1, *c1 in stencil(traces.first.position, *ends[0]):
+        for x2, *c2 in stencil(traces.second.position, *ends[1]):
+            square = ((x1[:, None] - x2) ** 2).sum(axis=2)
+            terms = sum(
+                np.outer(scales[i] * c1[i], scales[j] * c2[j]) * derivatives[i + j](square)
+                for i in range(3)
+                for j in range(3)
+                if c1[i].any() and c2[j].any()
+            )
+            total = total + terms * np.exp(-square / (2 * w**2))
+    return total.ravel()
+
+
+def test_two_evolving_tracers_with_a_scale_dependent_bias():
+    inner = Nodes([((150, 215), (-10, 40), 12, 10, 0)], (230, 380), 9)
+    result, pairs = measure(inner, [0, 1, 2], second=CONE, los="endpoint")
+
+    def line(start, slope=0):
+        return lambda r: start + slope * r / 1000
+
+    ends = [
+        (line(1, 3), line(0.9, -0.5), 2.0, line(1.3, -1), line(0, 1)),
+        (line(1), line(0.7), 1.0, line(1.3, -1), line(0)),
+    ]
+    traces = Traces(inner, CONE, "endpoint")
+    xi = linear_correlation(traces, ends)
+    free, expected = pairs * traces.power(
+        [traces.constrained(xi, kind) for kind in (None, "radial")], result.edges, [0, 1, 2]
+    )
+    k = 0.75 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
+    b, f, alpha, growth, further = zip(*ends)
+    matrix = result.linear_matrix(
+        K_EDGES,
+        b,
+        f,
+        alpha,
+        growth=growth,
+        scale_dependent_bias=(further, (30 * k) ** 2),
+        integral_constraint="radial",
+    )
+    found = matrix.matrix @ ((45 * k) ** 4 * np.exp(-((45 * k) ** 2) / 2))
+    assert_close(found.reshape(3, -1), expected, 3e-3, abs(free[0]))
+    assert not matrix.offset.any() and np.max(abs(expected[1] - free[1]) / abs(free[0])) > 0.01
+
+
+def test_the_radial_constraint_of_a_correlation_function():
+    def sky(seed, count):
+        position, weight, *_ = CONE.draw(seed, count)
+        return catalog(**sky_columns((position, weight)))
+
+    edges = np.array([40.0, 80, 120, 160])
+    result = PairwiseFFT2PCF(
+        "1d", sky(0, GALAXIES), sky(1, RANDOMS), edges, COSMO, cellsize=10, tolerance=0.01
+    )
+    matrix = result.window_matrix(np.arange(0, 800, 2.0), integral_constraint="radial")
+    free = result.window_matrix(matrix.theory_edges)
+    theory = np.concatenate([multipole_correlation(ell, matrix.theory_x) for ell in POLES])
+
+    # The nodes' pairs cannot resolve a bin's edges. But the change in xi is made of smooth means,
+    # which can be interpolated to any pair.
+    pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=edges[-1], bits=18)
+    traces = Traces(CONE, CONE, "midpoint")
+    values = CONE.radial_change(correlation(traces), pairs.r1, pairs.r2)
+    expected = truth.expected_correlation(pairs, values, edges).ravel()
+    scale = abs(free.matrix @ theory).max()
+    assert_close((matrix.matrix - free.matrix) @ theory, expected, 3e-3, scale)
+    assert abs(expected).max() > 0.1 * scale
