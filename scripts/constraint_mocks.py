@@ -25,20 +25,24 @@ import beyondyamamoto
 from beyondyamamoto import plots
 from beyondyamamoto.power.catalog import FKPCatalog
 
-TRUTH = {"b": 1.5, "f": 1.0, "f_NL": 30.0}  # b at z = 0, and f over that of the cosmology
-BIAS_SLOPE = 1.0  # b(z) = b (1 + BIAS_SLOPE z)
-GALAXIES = 200_000
-RANDOMS = 800_000
+TRUTH = {"b": 0.4, "f": 1.0, "f_NL": 60.0}  # b at z = 0, and f over that of the cosmology
+BIAS_SLOPE = 5.0  # b(z) = b (1 + BIAS_SLOPE z)
+GALAXIES = 80_000
+RANDOMS = 320_000
+AMPLITUDE = 3  # times the cosmology's power, so that few galaxies suffice
 RA = (130.0, 230.0)
 DEC = (-10.0, 60.0)
 DISTANCE = (200.0, 2200.0)  # Mpc/h, or z from 0.07 to 0.94
+VOLUME = (
+    np.radians(np.ptp(RA)) * np.ptp(np.sin(np.radians(DEC))) * np.ptp(np.power(DISTANCE, 3)) / 3
+)
 MARGIN = 60.0  # Mpc/h in distance, from which galaxies may move into the survey
-CELLS = 108
-CELL = 80.0  # Mpc/h
-SMOOTHING = 100.0  # Mpc/h, so that the cells resolve the field
+CELLS = 80
+CELL = 100.0  # Mpc/h
+SMOOTHING = 130.0  # Mpc/h, so that the cells resolve the field
 LONGEST_WAVE = 0.0015  # h/Mpc: the power fades below this, so that the periodic box holds it
-MESH: dict[str, Any] = {"Nmesh": 48, "BoxSize": 6000, "BoxCenter": [-1100, 0, 750]}
-BINS: dict[str, Any] = {"edges": [0.001, 0.002, 0.003, 0.004, 0.0055, 0.007, 0.009, 0.011]}
+MESH: dict[str, Any] = {"Nmesh": 32, "BoxSize": 4800, "BoxCenter": [-1100, 0, 750]}
+BINS: dict[str, Any] = {"edges": [0.0005, 0.0015, 0.0025, 0.0035, 0.005, 0.0065, 0.008]}
 K_EDGES = np.append(np.arange(0, 0.005, 0.0001), np.arange(0.005, 0.04, 0.00025))
 
 
@@ -48,17 +52,13 @@ def uniform(rng: Any, count: int, near: float, far: float) -> tuple[NDArray, NDA
     return directions(rng.uniform(*RA, count), dec), np.cbrt(rng.uniform(near**3, far**3, count))
 
 
-def as_catalog(position: NDArray, galaxies: int) -> Any:
-    volume = (
-        np.radians(np.ptp(RA)) * np.ptp(np.sin(np.radians(DEC))) * np.ptp(np.power(DISTANCE, 3))
-    )
-    columns = {"Position": position, "NZ": np.full(len(position), 3 * galaxies / volume)}
-    return ArrayCatalog(columns, comm=MPI.COMM_SELF)
+def as_catalog(position: NDArray) -> Any:
+    return ArrayCatalog({"Position": position, "NZ": np.ones(len(position))}, comm=MPI.COMM_SELF)
 
 
 def band(k: NDArray) -> NDArray:
-    """The share of the cosmology's power that the mocks have."""
-    return np.exp(-((k * SMOOTHING) ** 2) / 2) * -np.expm1(-((k / LONGEST_WAVE) ** 4))
+    """The mocks' power over that of the cosmology."""
+    return AMPLITUDE * np.exp(-((k * SMOOTHING) ** 2) / 2) * -np.expm1(-((k / LONGEST_WAVE) ** 4))
 
 
 class Mocks:
@@ -66,7 +66,7 @@ class Mocks:
 
     def __init__(self) -> None:
         unit, r = uniform(np.random.default_rng(0), RANDOMS, *DISTANCE)
-        self.theory = beyondyamamoto.LinearTheory(COSMO, as_catalog(unit * r[:, None], 1), K_EDGES)
+        self.theory = beyondyamamoto.LinearTheory(COSMO, as_catalog(unit * r[:, None]), K_EDGES)
         axis = 2 * np.pi * fft.fftfreq(CELLS, CELL)
         k = np.array(np.meshgrid(axis, axis, abs(axis[: CELLS // 2 + 1]), indexing="ij"))
         length = np.linalg.norm(k, axis=0).clip(1e-9)
@@ -90,7 +90,7 @@ class Mocks:
         def at(field: NDArray, position: NDArray) -> NDArray:
             return ndimage.map_coordinates(field, position.T / CELL + CELLS / 2, order=1)
 
-        most = 1.5  # over the mean density: more than five standard deviations
+        most = 1.45  # over the mean density: five standard deviations
         unit, r = uniform(rng, int(most * GALAXIES), DISTANCE[0] - MARGIN, DISTANCE[1] + MARGIN)
         position = unit * r[:, None]
         delta = self.bias(TRUTH["b"])(r) * at(density, position)
@@ -106,9 +106,11 @@ class Mocks:
         data = self.galaxies(rng)
         unit, _ = uniform(rng, RANDOMS, *DISTANCE)
         randoms = unit * rng.choice(np.linalg.norm(data, axis=1), RANDOMS)[:, None]
-        survey = FKPCatalog(*(as_catalog(each, len(data)) for each in (data, randoms)))
+        survey = FKPCatalog(as_catalog(data), as_catalog(randoms))
         mesh = survey.to_mesh(**MESH, resampler="tsc", interlaced=True)
-        return beyondyamamoto.PairwiseFFTPower(mesh, [0, 2, 4], **BINS, order=3)
+        return beyondyamamoto.PairwiseFFTPower(
+            mesh, [0, 2, 4], **BINS, order="exact", tolerance=1e-3
+        )
 
 
 def models(mocks: Mocks, result: Any) -> dict[str, Callable[..., NDArray]]:
@@ -180,6 +182,7 @@ def compare(mocks: Mocks, folder: Path) -> None:
 
 
 def main(folder: Path, count: int = 1000) -> None:
+    # Some models leave out the constraint on purpose.
     warnings.filterwarnings("ignore", "The randoms of this result have the data's redshifts")
     (folder / "mocks").mkdir(parents=True, exist_ok=True)
     mocks = Mocks()

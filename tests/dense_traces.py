@@ -9,6 +9,7 @@ import oracle
 from numpy.polynomial.legendre import leggauss
 from scipy.interpolate import BarycentricInterpolator
 from scipy.special import spherical_jn
+from scipy.stats import qmc
 
 
 def gauss(limits, count):
@@ -51,15 +52,16 @@ class Nodes:
         )
 
     def draw(self, seed, count):
-        """Random objects: their positions, completeness weights, FKP weights and regions."""
-        rng = np.random.default_rng(seed)
+        """Quasi-random objects: their positions, completeness weights, FKP weights and regions."""
+        u = qmc.Halton(5, seed=seed).random(count if self.density is one else 4 * count)
         limits = np.array([[np.radians(t[0]), np.sin(np.radians(t[1]))] for t in self.tiles])
         areas = np.diff(limits).prod(axis=(1, 2))
-        tile = rng.choice(len(areas), 6 * count, p=areas / areas.sum())
-        phi, z = rng.uniform(limits[tile, :, 0], limits[tile, :, 1]).T
-        position = self.unit(phi, z) * np.cbrt(rng.uniform(*np.power(self.r, 3.0), (len(z), 1)))
+        tile = np.searchsorted(np.cumsum(areas) / areas.sum(), u[:, 3])
+        phi, z = (limits[tile, :, 0] + u[:, :2] * np.diff(limits)[tile, :, 0]).T
+        low, high = np.power(self.r, 3.0)
+        position = self.unit(phi, z) * np.cbrt(low + u[:, 2:3] * (high - low))
         rate = self.density(position) / self.completeness(position)
-        kept = np.flatnonzero(rng.uniform(0, rate.max(), len(rate)) < rate)[:count]
+        kept = np.flatnonzero(u[:, 4] * rate.max() < rate)[:count]
         assert len(kept) == count
         position, regions = position[kept], np.array([t[4] for t in self.tiles])[tile[kept]]
         return position, self.completeness(position), self.fkp(position), regions

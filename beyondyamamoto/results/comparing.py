@@ -54,6 +54,7 @@ _RULES = (
     _Rule("interlaced", "interlaced", (Use.MOCKS,), tuple(Use)),
     _Rule("redshift cuts (zmin, zmax)", "inputs.cuts", (), tuple(Use)),
     _Rule("P0", "inputs.P0", (), tuple(Use)),
+    _Rule("randoms with the data's redshifts", "inputs.shuffled_randoms", (), tuple(Use)),
     # Mocks seldom have the data's columns of weights.
     _Rule("weights", "inputs.weight_formula", (), (Use.JOIN, *_ONE_SURVEY)),
     _Rule("weight columns", "inputs.weight_columns", (), (Use.JOIN, *_ONE_SURVEY)),

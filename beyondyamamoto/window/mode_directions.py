@@ -23,7 +23,7 @@ _NEIGHBOURS = 6  # from each shell, shared between the regions
 _BLOCK = 32  # centres that have the same neighbours
 # The noise falls as the root of the pairs times the modes. So each bin takes about this many
 # centres times modes from a stratum, which leaves 1e-3 of P_0.
-_CENTRE_MODES = 2e5
+_CENTRE_MODES = 1e5
 _TABLE_RADIANS = 0.05  # the step of k Delta, in the table of the mean over all directions
 
 

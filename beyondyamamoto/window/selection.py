@@ -22,9 +22,8 @@ from .randoms import Randoms
 SHELLS = 48
 SLAB_OF_SHELL = np.arange(SHELLS) // 8
 SLABS = int(SLAB_OF_SHELL[-1]) + 1
-_SHELLS_PER_STRATUM = 2
 _BANDS = 32  # of declination, along which objects are put in order
-_CENTRES = 4096  # from each stratum, shared between the regions: the noise is 1e-3 of the effect
+_CENTRES = 2048  # from each stratum, shared between the regions: the noise is 1e-3 of the effect
 
 # Around a centre, the sky is cut into rings. A constraint removes one of about 1 / share transverse
 # modes, so it no longer matters at angles that hold only this share of the pairs.
@@ -33,7 +32,7 @@ _RING_GROWTH = 0.09  # a ring's width over its radius,
 _LEAST_RINGS = 48  # or the survey's width over this, if that is less
 _NEIGHBOURS = 40  # of each centre, within the outer edge of each octave of angle
 _GROUP = 16  # centres that draw their neighbours from the same objects
-_DRAWN = 2**15  # objects, from which all the groups of a stratum draw theirs
+_DRAWN = 2**14  # objects, from which all the groups of a stratum draw theirs
 
 
 def even_fractions(count: int) -> NDArray:
@@ -42,7 +41,7 @@ def even_fractions(count: int) -> NDArray:
 
 
 class Stratum(NamedTuple):
-    """The objects of one region in a thin range of distance.
+    """The objects of one region in one shell.
 
     Attributes
     ----------
@@ -124,8 +123,8 @@ class Selection:
 
     def strata(self) -> Iterator[Stratum]:
         """Every stratum that holds any weight."""
-        of_object = self.shell[self.sky_order] // _SHELLS_PER_STRATUM
-        of_step = self.shell_of_step // _SHELLS_PER_STRATUM
+        of_object = self.shell[self.sky_order]
+        of_step = self.shell_of_step
         for region in range(self.regions):
             inside = self.objects.region[self.sky_order] == region
             for number in np.unique(of_step):

@@ -1,6 +1,6 @@
 """A quadrature over the triangles that a stratum's pairs make with the observer.
 
-A triangle is given by the nearer stratum's distance r, the difference d of the two distances, and
+A triangle is given by the stratum's distance r, the difference d of the two distances, and
 the opening angle. The estimator and the theory oscillate in d and in the separation, but change
 only slowly with r. So d is cut into fine cells, the angle into rings, and r not at all.
 """

@@ -5,16 +5,18 @@ import oracle
 import pair_integrals as truth
 import pytest
 from dense_traces import Nodes, Traces
+from scipy.spatial.distance import cdist
 from surveys import COSMO, assert_close, catalog, sky_columns
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
 from beyondyamamoto.lab import FKPCatalog
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller|outside the footp)")
-K_EDGES = np.arange(0, 0.2, 0.001)
+# Quasi-random points lack close pairs, which looks like sparseness.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller|sparse)")
+K_EDGES = np.append(np.arange(0, 0.2, 0.001), 1)
 POLES = [0, 2, 4]
 GALAXIES = 3000
-RANDOMS = 300000
+RANDOMS = 250000
 KINDS = ["global", "radial"]
 
 
@@ -42,6 +44,7 @@ HOLES = Nodes(
     fkp=lambda x: 1 / (1 + 3 * np.exp(-(((distance(x) - 300) / 100) ** 2))),
     completeness=lambda x: 1.3 + 0.3 * north(x),
 )
+POTENTIALS = {45.0: 1.0, 110.0: 1.0}  # as WIDTHS below, for linear theory
 WIDTHS = {32.0: 1.0, 70.0: 0.3}  # of some Gaussians in Mpc/h, and their amplitudes
 
 
@@ -115,7 +118,7 @@ def test_both_constraints_of_an_exact_spectrum(nodes, los, regions):
 
 
 def test_a_series_follows_its_own_modes():
-    result, pairs = measure(CONE, order=1, Nmesh=16, BoxSize=800, kmin=0.006, kmax=0.031)
+    result, pairs = measure(CONE, order=1, Nmesh=16, kmin=0.012, kmax=0.037)
     traces = Traces(CONE, CONE, "bisector")
     modes = oracle.mesh_modes(result.attrs["BoxSize"], [16] * 3, result.edges)
     each = fields(traces)
@@ -150,21 +153,22 @@ def linear_correlation(traces, ends):
         slope = polynomial.deriv() - polynomial / (2 * w**2)
         return 6 * slope + 4 * x * (slope.deriv() - slope / (2 * w**2))
 
-    total, w = 0, 45.0
-    derivatives = [np.polynomial.Polynomial([w / (2 * np.pi) ** 1.5])]
-    while len(derivatives) < 5:
-        derivatives.append(laplacian(derivatives[-1], w))
+    total = 0
     scales = [1, 1, -(30**2)]
-    for x1, *c1 in stencil(traces.first.position, *ends[0]):
-        for x2, *c2 in stencil(traces.second.position, *ends[1]):
-            square = ((x1[:, None] - x2) ** 2).sum(axis=2)
-            terms = sum(
-                np.outer(scales[i] * c1[i], scales[j] * c2[j]) * derivatives[i + j](square)
-                for i in range(3)
-                for j in range(3)
-                if c1[i].any() and c2[j].any()
-            )
-            total = total + terms * np.exp(-square / (2 * w**2))
+    for w, amplitude in POTENTIALS.items():
+        derivatives = [np.polynomial.Polynomial([amplitude * w / (2 * np.pi) ** 1.5])]
+        while len(derivatives) < 5:
+            derivatives.append(laplacian(derivatives[-1], w))
+        for x1, *c1 in stencil(traces.first.position, *ends[0]):
+            for x2, *c2 in stencil(traces.second.position, *ends[1]):
+                square = cdist(x1, x2, "sqeuclidean")
+                terms = sum(
+                    np.outer(scales[i] * c1[i], scales[j] * c2[j]) * derivatives[i + j](square)
+                    for i in range(3)
+                    for j in range(3)
+                    if c1[i].any() and c2[j].any()
+                )
+                total = total + terms * np.exp(-square / (2 * w**2))
     return total.ravel()
 
 
@@ -195,7 +199,8 @@ def test_two_evolving_tracers_with_a_scale_dependent_bias():
         scale_dependent_bias=(further, (30 * k) ** 2),
         integral_constraint="radial",
     )
-    found = matrix.matrix @ ((45 * k) ** 4 * np.exp(-((45 * k) ** 2) / 2))
+    power = sum(a * (w * k) ** 4 * np.exp(-((w * k) ** 2) / 2) for w, a in POTENTIALS.items())
+    found = matrix.matrix @ power
     assert_close(found.reshape(3, -1), expected, 3e-3, abs(free[0]))
     assert not matrix.offset.any() and np.max(abs(expected[1] - free[1]) / abs(free[0])) > 0.01
 

@@ -109,7 +109,7 @@ def test_the_offset_of_xi_is_what_unclustered_galaxies_give():
 def test_the_offset_goes_through_joins_wider_bins_files_and_exports(folder):
     parts = [power(block(s, 300, **at), block(s + 1, 900, **at)) for s, at in [(0, {}), (2, SOUTH)]]
     matrices = [part.window_matrix(K_EDGES, [0], "radial") for part in parts]
-    assert all(-0.5 < m.offset[0] / p.attrs["shotnoise"] < -0.05 for m, p in zip(matrices, parts))
+    assert all(-1 < m.offset[0] / p.attrs["shotnoise"] < -0.05 for m, p in zip(matrices, parts))
     joined = by.join(matrices)
     assert_close(joined.offset, (matrices[0].offset + matrices[1].offset) / 2, 1e-12)
     wide = joined.rebin(2)

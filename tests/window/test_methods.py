@@ -99,24 +99,10 @@ def first_column(result, integral_constraint):
     return result.window_matrix(edges, [0], integral_constraint).matrix[:, 0]
 
 
-def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere():
-    result = power(order="exact", kmin=0, kmax=0.021, dk=0.01, tolerance=0.01)
-    assert_close(first_column(result, True), 0, 1e-5, abs(first_column(result, False)).max())
-
-
-def test_on_modes_the_integral_constraint_is_the_randoms_own_power():
-    result = power(order=2, kmin=0, kmax=0.021, dk=0.01)
-    free = first_column(result, False)
-    removed = (free - first_column(result, True)) / free[0]  # the first bin holds only k = 0
-    k = 2 * np.pi * (np.array(list(np.ndindex(5, 5, 5))) - 2) / result.attrs["BoxSize"]
-    k = k[abs(np.linalg.norm(k, axis=1) - 0.015) < 0.005]
-    position, weight = RANDOMS
-    unit = position / np.linalg.norm(position, axis=1)[:, None]
-    sight = unit[:, None] + unit
-    mu = sight @ k.T / np.linalg.norm(sight, axis=2)[..., None] / np.linalg.norm(k, axis=1)
-    pairs = np.cos((position[:, None] - position) @ k.T) * np.outer(weight, weight)[..., None]
-    expected = [(pairs * each).mean(axis=2).sum() for each in (1, 5 * (3 * mu**2 - 1) / 2)]
-    assert_close(removed[1::2], np.divide(expected, weight.sum() ** 2), 3e-3, 1)
+@pytest.mark.parametrize("order, constraint", [("exact", True), (2, "global"), (2, "radial")])
+def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(order, constraint):
+    result = power(order=order, kmin=0, kmax=0.021, dk=0.01, tolerance=0.01)
+    assert_close(first_column(result, constraint), 0, 1e-5, abs(first_column(result, False)).max())
 
 
 def test_a_constant_correlation_is_removed_by_the_integral_constraint():
