@@ -108,9 +108,8 @@ class Mocks:
         randoms = unit * rng.choice(np.linalg.norm(data, axis=1), RANDOMS)[:, None]
         survey = FKPCatalog(as_catalog(data), as_catalog(randoms))
         mesh = survey.to_mesh(**MESH, resampler="tsc", interlaced=True)
-        return beyondyamamoto.PairwiseFFTPower(
-            mesh, [0, 2, 4], **BINS, order="exact", tolerance=1e-3
-        )
+        options = {"order": "exact", "tolerance": 1e-3, "norm": len(data) ** 2 / VOLUME}
+        return beyondyamamoto.PairwiseFFTPower(mesh, [0, 2, 4], **BINS, **options)
 
 
 def models(mocks: Mocks, result: Any) -> dict[str, Callable[..., NDArray]]:

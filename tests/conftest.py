@@ -27,7 +27,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "mpirun" in item.fixturenames:
             item.add_marker(pytest.mark.starts_ranks)
-    slowest = ("test_pair_integrals.py", "test_docs.py")
+    slowest = ("test_pair_integrals.py", "test_constraints.py", "test_docs.py")
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 
 

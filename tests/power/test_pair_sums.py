@@ -151,7 +151,6 @@ def test_exact_with_interlaced_tsc_has_only_the_meshs_error(los):
     result = PairwiseFFTPower(mesh, [0, 2, 4], los=los, order="exact", norm=1, **bins)
     points = minus(*sets)
     expected = [oracle.exact_power(points, points, result.edges, los, ell) for ell in (0, 2, 4)]
-    print("ERR", abs((table(result.poles, [0, 2, 4]) - expected) / expected[0]).max())
     assert_close(table(result.poles, [0, 2, 4]), expected, 5e-3, scale=expected[0].real)
 
 

@@ -28,7 +28,7 @@ def north(position):
     return position[:, 2] / distance(position)
 
 
-CONE = Nodes([((130, 230), (-20, 40), 18, 12, 0)], (200, 400), 11)
+CONE = Nodes([((130, 230), (-20, 40), 22, 13, 0)], (200, 400), 9)
 SLICE = Nodes([((150, 210), (0, 1.5), 34, 2, 0)], (400, 900), 28)
 # Two regions with holes, whose n(z) and completeness change over the sky.
 HOLES = Nodes(

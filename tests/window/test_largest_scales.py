@@ -65,7 +65,6 @@ def test_shuffled_randoms_are_recognised_and_rounded_ones_are_not(decimals):
         assert result.attrs["inputs"]["shuffled_randoms"] is expected
 
 
-@pytest.mark.ranks
 def test_a_matrix_that_leaves_out_the_catalogues_constraint_says_so(folder):
     data = block(0, 300)
     randoms = sky(shuffled(data, block(1, 600)))
@@ -105,7 +104,6 @@ def test_the_offset_of_xi_is_what_unclustered_galaxies_give():
     assert_close(found, (1 - level / apart) / 60, 0.04)
 
 
-@pytest.mark.ranks
 def test_the_offset_goes_through_joins_wider_bins_files_and_exports(folder):
     parts = [power(block(s, 300, **at), block(s + 1, 900, **at)) for s, at in [(0, {}), (2, SOUTH)]]
     matrices = [part.window_matrix(K_EDGES, [0], "radial") for part in parts]

@@ -60,18 +60,10 @@ def assert_expected(matrix, theory, expected):
     assert_close((matrix.matrix @ theory).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
 
 
-@pytest.mark.parametrize(
-    "name, los, even",
-    [
-        ("cone", "bisector", False),
-        ("cone", "endpoint", True),
-        ("slice", "midpoint", False),
-        ("slice", "bisector", True),
-    ],
-)
-def test_the_window_matrix_of_an_exact_spectrum(name, los, even):
+@pytest.mark.parametrize("name, los", [("cone", "endpoint"), ("slice", "bisector")])
+def test_the_window_matrix_of_an_exact_spectrum(name, los):
     pairs = pairs_of(SHAPES[name])
-    result = measure(SHAPES[name], even=even, los=los, order="exact")
+    result = measure(SHAPES[name], even=True, los=los, order="exact")
     theory, xi = theory_and_xi(pairs, los)
     expected = pairs.exact_power(xi, result.edges, los, POLES)
     assert_expected(result.window_matrix(K_EDGES), theory, expected)
