@@ -29,7 +29,7 @@ _CUBIC = 3
 class LinearTheory:
     """What ``linear_matrix`` needs for a fit of the bias, the growth rate and local f_NL.
 
-    Every rank takes part in making it. Its methods do not communicate, and take distances in Mpc/h.
+    Every rank takes part in making it. Its methods do not communicate.
 
     Parameters
     ----------
@@ -74,19 +74,43 @@ class LinearTheory:
         return cosmology.LinearPower(self._cosmo, 0, transfer="CLASS")(self.k)
 
     def redshift(self, r: NDArray) -> NDArray:
-        """The redshift at the distances ``r``."""
+        """The redshift.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
         return self._redshift(r)
 
     def growth(self, r: NDArray) -> NDArray:
-        """The growth factor D at the distances ``r``. It is 1 today."""
+        """The growth factor D, which is 1 today.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
         return self._growth(r)
 
     def growth_rate(self, r: NDArray) -> NDArray:
-        """The growth rate f = d ln D / d ln a at the distances ``r``."""
+        """The growth rate f = d ln D / d ln a.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
         return self._rate(r)
 
     def alpha(self, r: NDArray) -> NDArray:
-        """d ln(r² n̄) / d ln r at the distances ``r``, from a smooth fit to the randoms."""
+        """d ln(r² n̄) / d ln r, from a smooth fit to the randoms.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
         inside = np.clip(r, *self._log_density.t[[0, -1]])
         return 2 + inside * self._log_density(inside, 1)
 
