@@ -180,7 +180,7 @@ def compare(mocks: Mocks, folder: Path) -> None:
     plots.plot_model(ensemble, shown, covariance).savefig(folder / "largest_scales.png", dpi=90)
 
 
-def main(folder: Path, count: int = 1000) -> None:
+def main(folder: Path, count: int = 600) -> None:
     # Some models leave out the constraint on purpose.
     warnings.filterwarnings("ignore", "The randoms of this result have the data's redshifts")
     (folder / "mocks").mkdir(parents=True, exist_ok=True)
