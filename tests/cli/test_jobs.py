@@ -289,6 +289,7 @@ def test_check_passes_and_names_the_ranks(mpirun):
 
 
 def test_a_linear_matrix_with_a_constraint_in_regions(run):
+    os.remove("r.fits")
     write("r.fits", 2, 1500, SIDE=np.where(np.arange(1500) % 3, "north", "south"))
     run(f"{POWER} --data a.fits --randoms r.fits -o out")
     window = "window --step 0.02 --max 0.2 -o matrix.json"

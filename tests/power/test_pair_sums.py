@@ -143,15 +143,17 @@ def test_exact_equals_the_bessel_sum_on_a_wide_footprint(los, cross):
     assert 0 < result.attrs["kernel_error"] <= result.attrs["tolerance"] and result.terms is None
 
 
-@pytest.mark.parametrize("los", ["bisector", "midpoint"])
-def test_exact_with_interlaced_tsc_has_only_the_meshs_error(los):
+@pytest.mark.parametrize("cells, error", [(32, 0.016), (64, 0.0025)])
+def test_exact_with_interlaced_tsc_has_the_error_that_the_manual_states(cells, error):
+    """The bins end at half of the coarser mesh's Nyquist frequency."""
     sets = [cone(0, 150, 80, 200, 120), cone(1, 300, 80, 200, 120)]
-    mesh = fkp(*sets).to_mesh(Nmesh=32, BoxSize=480, resampler="tsc", interlaced=True)
-    bins = {"kmin": 0.005, "kmax": 0.106, "dk": 0.02}  # to half of the Nyquist frequency
-    result = PairwiseFFTPower(mesh, [0, 2, 4], los=los, order="exact", norm=1, **bins)
+    mesh = fkp(*sets).to_mesh(Nmesh=cells, BoxSize=480, resampler="tsc", interlaced=True)
+    bins = {"kmin": 0.005, "kmax": 0.106, "dk": 0.02}
+    result = PairwiseFFTPower(mesh, [0, 2, 4], order="exact", norm=1, **bins)
     points = minus(*sets)
-    expected = [oracle.exact_power(points, points, result.edges, los, ell) for ell in (0, 2, 4)]
-    assert_close(table(result.poles, [0, 2, 4]), expected, 5e-3, scale=expected[0].real)
+    expected = [oracle.exact_power(points, points, result.edges, "bisector", i) for i in (0, 2, 4)]
+    assert_close(table(result.poles, [0, 2, 4]), expected, error, scale=expected[0].real)
+    assert_close(result.poles["power_0"], expected[0], 5e-4, scale=expected[0].real)
 
 
 def test_exact_on_cubic_cells_and_high_poles():

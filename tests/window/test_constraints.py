@@ -221,8 +221,9 @@ def test_the_radial_constraint_of_a_correlation_function():
     # The nodes' pairs cannot resolve a bin's edges. But the change in xi is made of smooth means,
     # which can be interpolated to any pair.
     pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=edges[-1], bits=18)
-    traces = Traces(CONE, CONE, "midpoint")
-    values = CONE.radial_change(correlation(traces), pairs.r1, pairs.r2)
+    deep = Nodes([(*CONE.tiles[0][:2], 18, 12, 0)], CONE.r, 12)  # interpolation takes more shells
+    traces = Traces(deep, deep, "midpoint")
+    values = deep.radial_change(correlation(traces), pairs.r1, pairs.r2)
     expected = truth.expected_correlation(pairs, values, edges).ravel()
     scale = abs(free.matrix @ theory).max()
     assert_close((matrix.matrix - free.matrix) @ theory, expected, 3e-3, scale)

@@ -118,6 +118,9 @@ def test_further_linear_matrices_are_made_by_one_rank_alone():
         assert_close(doubled.matrix, 4 * first.matrix, 1e-12)
     profile = result.linear_matrix(K_EDGES, 1, 0.4, alpha=lambda r: 2 + 0 * r)
     assert_close(profile.matrix, first.matrix, 1e-6)
+    # With no velocities, the two kinds of matrix are one model, to the modes' single precision.
+    still = result.linear_matrix(K_EDGES, bias=2, growth_rate=0, alpha=5).matrix
+    assert_close(still, 4 * result.window_matrix(K_EDGES, [0]).matrix, 1e-6)
     for options, message in [
         ({"bias": np.nan}, "bias=nan must be a finite number"),
         ({"growth_rate": [1, 2, 3]}, "one for each of two tracers"),

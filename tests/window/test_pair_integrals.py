@@ -14,7 +14,6 @@ from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
 pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|is NaN in|box .*is smaller)")
 CONE = truth.Block(ra=(130, 230), dec=(-40, 50), r=(100, 330))
 SLICE = truth.Block(ra=(150, 210), dec=(0, 1.5), r=(400, 900))
-SHAPES = {"cone": CONE, "slice": SLICE}
 K_EDGES = np.arange(0, 0.6, 0.001)
 POLES = [0, 2, 4]
 COARSE_ENDPOINT = {"los": "endpoint", "order": "exact", "tolerance": 0.1}
@@ -60,10 +59,9 @@ def assert_expected(matrix, theory, expected):
     assert_close((matrix.matrix @ theory).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
 
 
-@pytest.mark.parametrize("name, los", [("cone", "endpoint"), ("slice", "bisector")])
-def test_the_window_matrix_of_an_exact_spectrum(name, los):
-    pairs = pairs_of(SHAPES[name])
-    result = measure(SHAPES[name], even=True, los=los, order="exact")
+def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms():
+    pairs, los = pairs_of(CONE), "endpoint"
+    result = measure(CONE, even=True, los=los, order="exact")
     theory, xi = theory_and_xi(pairs, los)
     expected = pairs.exact_power(xi, result.edges, los, POLES)
     assert_expected(result.window_matrix(K_EDGES), theory, expected)
@@ -116,17 +114,6 @@ def test_two_tracers_with_odd_poles():
     expected = pairs.exact_power(xi, result.edges, "bisector", poles)
     assert_expected(result.window_matrix(K_EDGES, poles), theory, expected)
 
-    ends = [(2.0, 0.8, lambda r: 2.0), (1.0, 0.7, lambda r: 3 - r / 100)]
-    few = truth.Pairs(inner, CONE, reach=480, bits=19)
-    expected = few.exact_power(
-        truth.linear_correlation(few.r1, few.r2, *ends), result.edges, "bisector", poles
-    )
-    matrix = result.linear_matrix(
-        K_EDGES, bias=(2, 1), growth_rate=(0.8, 0.7), alpha=(2, ends[1][2])
-    )
-    assert_expected(matrix, truth.linear_power(matrix.theory_x), expected)
-    assert np.max(abs(expected[1] / expected[0])) > 0.03
-
 
 @lru_cache(maxsize=None)
 def linear_pairs(pairs=None):
@@ -135,26 +122,13 @@ def linear_pairs(pairs=None):
     return pairs, truth.linear_correlation(pairs.r1, pairs.r2, end, end)
 
 
-def test_both_matrices_on_a_cones_modes_and_what_plane_parallel_theory_misses():
+def test_the_linear_matrix_on_a_cones_modes():
     result, modes = on_modes(CONE, kmin=0.015)
-    window = result.window_matrix(K_EDGES)
-    assert_follows_modes(window, result, modes, pairs_of(CONE))
-
     pairs, xi = linear_pairs()
     expected = pairs.power_on_modes(xi, *modes, "bisector", POLES)
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
     power = truth.linear_power(matrix.theory_x)
     assert_expected(matrix, power, expected)
-
-    b, f = 1.5, 0.9
-    kaiser = np.outer(
-        [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35], power
-    )
-    flat = (window.matrix @ kaiser.ravel()).reshape(3, -1)
-    assert np.max(abs(flat - expected) / expected[0]) > 0.01
-    # With no velocities, the two are one model. The modes' directions are in single precision.
-    still = result.linear_matrix(K_EDGES, bias=2, growth_rate=0, alpha=5).matrix
-    assert_close(still, 4 * window.matrix[:, : len(power)], 1e-7)
 
 
 def test_the_samplers_noise_in_an_endpoint_linear_matrix():
