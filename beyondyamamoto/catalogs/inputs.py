@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import Any, Sequence
 
+import numpy as np
+
+from ..options.checks import ROUNDING
 from ..results.record import Fingerprint, Inputs, versions
 from .shuffling import repeats_distances
 from .summary import CatalogSummary
@@ -35,6 +38,8 @@ def input_attrs(
     """
     formulas = [known[name] for name in ("weight", "fkp_weight") if name in known]
     P0 = known.get("P0")
+    sums = [data[0].weight, data[0].weight_squared]
+    unweighted = np.allclose(sums, data[0].count, rtol=ROUNDING, atol=0)
     inputs = Inputs(
         data=[_fingerprint(summary) for summary in data],
         norm=norm if isinstance(norm, str) else "given",
@@ -43,7 +48,7 @@ def input_attrs(
         distances=[randoms[0].r_min, randoms[0].r_max],
         cuts=known.get("cuts"),
         weight_formula=" times ".join(formulas) if "weight" in known else None,
-        weight_columns="none" if data[0].unweighted else " times ".join(weight_columns),
+        weight_columns="none" if unweighted else " times ".join(weight_columns),
         P0=None if P0 is None else float(f"{P0:.3g}"),  # it may have been fitted to the weights
         shuffled_randoms=any(map(repeats_distances, data, randoms)),
     )

@@ -124,7 +124,8 @@ def constrained_sums(
     # pairs, which each column has too, in proportion to its own xi at those separations.
     pairs[np.cumsum(pairs[:, 0]) < 1 / 2] = 0
     when_wide = over_theory(pairs / pairs[:, 0].sum(), correlations)[:, :-1]
-    return sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], when_wide), offset
+    sums = sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], when_wide)
+    return observation.comm.bcast((sums, offset))  # so that the ranks agree to the last digit
 
 
 def _limits(ends: Any) -> list[float]:
