@@ -65,7 +65,7 @@ def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, mon
 
     warnings.filterwarnings("ignore", ".*(sparse|outside the footprint)")
     few = names["randoms"][:4000]
-    mesh = FKPCatalog(names["data"], few).to_mesh(Nmesh=20)
+    mesh = FKPCatalog(names["data"], few, BoxPad=0.2).to_mesh(Nmesh=20)
     power = PairwiseFFTPower(mesh, [0], kmin=0.01, kmax=0.051, dk=0.02, norm=1, order="exact")
     later = run_page("largest_scales.rst", **{**names, "power": power, "randoms": few})
     gain = later["model"](None, 2, 1, 100) / later["model"](None, 2, 1, 0)
