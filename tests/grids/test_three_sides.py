@@ -84,7 +84,7 @@ def test_the_truncation_estimate_is_fair_for_a_survey_around_the_observer(los):
 @pytest.mark.parametrize(
     "los, interlaced", [("midpoint", True), ("midpoint", False), ("bisector", True)]
 )
-def test_ringing_outside_the_survey_do_no_harm(los, interlaced):
+def test_ringing_outside_the_survey_does_no_harm(los, interlaced):
     field = mr19_field(MassAssignment("tsc", interlaced), (19.0, 21.0, 20.0))
     (power,), sums = bessel_multipoles(
         field, field, LegendreKernel(LINES_OF_SIGHT[los], (2, 4)), EDGES, 1e-3
