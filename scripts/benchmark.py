@@ -74,13 +74,14 @@ def power() -> None:
 
 def matrices() -> None:
     peers = {"nbodykit": boss_peers()["nbodykit"]}
+    jobs: dict[str, dict[str, Any]] = {
+        "window matrix": {},
+        "window matrix, radial": {"constraint": "radial"},
+        "linear matrix": {"linear": True},
+        "evolving, f_NL, radial": {"evolving": True, "constraint": "radial"},
+    }
     for order in (2, "exact"):
-        for name, options in [
-            ("window matrix", {}),
-            ("window matrix, radial", {"constraint": "radial"}),
-            ("linear matrix", {"linear": True}),
-            ("evolving, f_NL, radial", {"evolving": True, "constraint": "radial"}),
-        ]:
+        for name, options in jobs.items():
             result = run("matrix", repeats=1, order=order, **options)
             report(f"{name}, order {order}", result, peers)
             if "again" in result:

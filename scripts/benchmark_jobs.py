@@ -143,7 +143,7 @@ class Job:
             theory.arguments(bias=2)  # CLASS is run here, and is not timed
 
         def linear_matrix(b: float, f: float, f_nl: float) -> Any:
-            arguments = {"k_edges": k_edges, "bias": b, "growth_rate": f, "alpha": 2}
+            arguments: dict[str, Any] = dict(k_edges=k_edges, bias=b, growth_rate=f, alpha=2)
             if evolving:
                 arguments = theory.arguments(lambda r: b * (1 + r / 3000), f_nl, rate_factor=f)
             return result.linear_matrix(**arguments, integral_constraint=constraint)
