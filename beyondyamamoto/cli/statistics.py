@@ -21,7 +21,7 @@ from ..correlation.options import CorrelationOptions
 from ..correlation.plan import plan_from_randoms
 from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
-from ..grids.cost import GB, Cost, require_memory
+from ..grids.cost import GB, THRIFTS, Cost, require_memory
 from ..grids.lattice import Lattice
 from ..options.checks import checked_poles, non_negative, positive
 from ..options.exceptions import OptionError
@@ -229,7 +229,8 @@ class Power(Statistic):
 
     def _plan_for(self, randoms: list[Any]) -> list[Any]:
         plan, centre = self._plan(randoms)
-        require_memory(self.comm, power_cost(plan, self.comm.size).memory, "use a coarser mesh")
+        least = power_cost(plan, self.comm.size, thrift=THRIFTS[-1])
+        require_memory(self.comm, least.memory, "use a coarser mesh")
         meshes = [
             FKPCatalog(each, each).to_mesh(
                 Nmesh=plan.lattice.shape,
@@ -295,7 +296,7 @@ class Correlation(Statistic):
         ]
 
     def _plan_for(self, randoms: list[Any]) -> list[Any]:
-        cost = self._plan(randoms).cost(self.comm.size)
+        cost = self._plan(randoms).cost(self.comm.size, THRIFTS[-1])
         require_memory(self.comm, cost.memory, "use a coarser mesh")
         return randoms
 

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..grids.assignment import MassAssignment
-from ..grids.cost import LIBRARY_BYTES, Cost, slab_bytes
-from ..grids.lags import padding
+from ..grids.cost import LIBRARY_BYTES, Cost, shortcuts_apply, slab_bytes
+from ..grids.lags import LagShells
 from ..grids.lattice import Lattice
 from ..grids.paint import painting_bytes
-from ..grids.replicas import with_replicas
-from ..grids.three_sides import shell_sums_cost
+from ..grids.three_sides import SumsSize
 from ..options.method import DEFAULT_TOLERANCE
 
 _EXTRA_FUNCTIONS = 4  # on a survey like BOSS, a kernel up to l takes about l + 4 radial functions
 _SLABS_PER_TRACER = 2  # the randoms, and D - alpha R
-_SHORTCUT_NODES = 4e6  # of the padded mesh
 
 # Work is counted in nodes of one transform. These only choose between plans that are all accurate,
 # so on a machine where they are wrong a measurement is slower, and no less right.
@@ -42,15 +38,6 @@ def predicted_work(nodes: float, pairs: float, rows: int, shortcuts: bool) -> fl
     return (mesh if nodes else 0) + pairs * (_WORK_PER_PAIR + rows / 3)
 
 
-def shortcuts_apply(padded_shape: tuple[int, ...], tolerance: float) -> bool:
-    """Whether a mesh of this ``padded_shape`` is large enough, and the ``tolerance`` loose enough.
-
-    If so, the window's highest multipoles come from a sample of pairs, and those between the
-    overdensity and the randoms from a coarser mesh.
-    """
-    return np.prod(padded_shape, dtype=float) >= _SHORTCUT_NODES and tolerance >= DEFAULT_TOLERANCE
-
-
 def correlation_cost(
     lattice: Lattice,
     reach: float,
@@ -58,6 +45,7 @@ def correlation_cost(
     ranks: int,
     cross: bool,
     tolerance: float = DEFAULT_TOLERANCE,
+    thrift: int = 1,
 ) -> Cost:
     """The cost of the mesh part of `PairwiseFFT2PCF`.
 
@@ -75,15 +63,15 @@ def correlation_cost(
         Whether there are two tracers.
     tolerance : float, optional
         The method's.
+    thrift : int, default 1
+        By what factor the memory of the transforms is cut, by more passes.
     """
-    lattice = with_replicas(lattice, ranks)
-    shortcuts = shortcuts_apply(padding(lattice, reach).shape, tolerance)
+    shells = LagShells(lattice, reach)
+    shortcuts = shortcuts_apply(shells.padding.shape, tolerance)
     tracers = 2 if cross else 1
 
     def stage(size: int, weighted: int, plain: int, pairings: int) -> Cost:
-        return shell_sums_cost(
-            lattice, reach, ranks, size, weighted, plain, pairings, cross, tracers * size
-        )
+        return SumsSize(size, weighted, plain, pairings, tracers * size).cost(shells, ranks, thrift)
 
     size = ell_max + _EXTRA_FUNCTIONS if ell_max else 0
     if shortcuts:
@@ -94,7 +82,7 @@ def correlation_cost(
             stage(window_size, tracers, tracers, 1),
             stage(size, 2 * tracers, 2 * tracers, 1 + tracers),
         ]
-    slab = slab_bytes(lattice.shape, ranks // lattice.replicas)
+    slab = slab_bytes(lattice.shape, ranks)
     peak = max(
         painting_bytes(lattice, MassAssignment("tsc"), ranks), *(each.memory for each in stages)
     )

@@ -15,7 +15,7 @@ from ..catalogs.matching import check_match
 from ..catalogs.mesh_norm import MESH_NORM, Objects, Pairing, mesh_norm
 from ..catalogs.overlap import ACCURACY, Overlap, overlap
 from ..catalogs.sky import SkyCatalog
-from ..grids.cost import require_memory
+from ..grids.cost import THRIFTS, require_memory
 from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..options.convergence import check_kernel_error
@@ -69,7 +69,9 @@ def measure_correlation(
     check_catalogs(subtracted)
     plan = plan_correlation(options, catalogs, comm, subtracted)
     require_memory(
-        comm, plan.cost(comm.size).memory, f"raise {named('cellsize')} from {plan.cell:g}"
+        comm,
+        plan.cost(comm.size, THRIFTS[-1]).memory,
+        f"raise {named('cellsize')} from {plan.cell:g}",
     )
     if comm.rank == 0:
         _logger.info(
@@ -82,7 +84,7 @@ def measure_correlation(
             return paint_catalog(catalog, lattice, plan.assignment, weighted)
         # Randoms have a lattice of their own, which no data can change.
         summary = catalog.summary if weighted else catalog.unit_summary
-        own = survey_lattice([summary], lattice.cell[0], plan.assignment, lattice.replicas)
+        own = survey_lattice([summary], lattice.cell[0], plan.assignment)
         paint = partial(paint_catalog, catalog, own, plan.assignment, weighted)
         return entries[catalog].get(("field", own, weighted), paint).moved_to(lattice)
 

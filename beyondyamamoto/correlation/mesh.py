@@ -15,7 +15,7 @@ from ..grids.transform import with_quick_sizes
 
 
 def survey_lattice(
-    summaries: Iterable[CatalogSummary], cell: float, assignment: MassAssignment, replicas: int = 1
+    summaries: Iterable[CatalogSummary], cell: float, assignment: MassAssignment
 ) -> Lattice:
     """Cubic cells around some catalogues. Nodes lie half a cell off each axis, and the observer.
 
@@ -27,11 +27,9 @@ def survey_lattice(
         The side of a cell in Mpc/h.
     assignment : MassAssignment
         Which decides the margin.
-    replicas : int, default 1
-        Of ranks.
     """
     objects = reduce(CatalogSummary.merged, summaries)
-    nodes = Lattice(shape=(0, 0, 0), cell=(cell,) * 3, anchor=(cell / 2,) * 3, replicas=replicas)
+    nodes = Lattice(shape=(0, 0, 0), cell=(cell,) * 3, anchor=(cell / 2,) * 3)
     return with_quick_sizes(nodes.around(objects.low, objects.high, assignment.margin))
 
 

@@ -64,7 +64,7 @@ def mesh_sums(
     kernel = bins.method.kernel(poles)
     factors = tuple(1 if ell in bins.poles else HIGH_WINDOW_TOLERANCE for ell in kernel.ells)
     target = FitTarget(kernel, bins.method.tolerance / gain, tolerance_factors=factors)
-    shells = LagShells(fields[0].comm, lattice, edges[-1] + EDGE_CELLS * cell)
+    shells = LagShells(lattice, edges[-1] + EDGE_CELLS * cell)
     shortest = edges[0] - EDGE_CELLS * cell
     sums = shell_sums(
         shells,

@@ -14,15 +14,14 @@ from ..catalogs.sky import SkyCatalog
 from ..catalogs.summary import CatalogSummary
 from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
-from ..grids.cost import Cost, fits_in_memory
+from ..grids.cost import THRIFTS, Cost, fits_in_memory, shortcuts_apply
 from ..grids.lags import padding
 from ..grids.lattice import Lattice
-from ..grids.replicas import with_replicas
 from ..maths.bin_edges import BIN_EDGES, EDGE_CELLS
 from ..options.exceptions import warn
 from ..options.spelling import named, option
 from ..results.pair_counts import PairBins
-from .cost import correlation_cost, predicted_work, shortcuts_apply
+from .cost import correlation_cost, predicted_work
 from .mesh import survey_lattice
 from .options import CorrelationOptions, solved_poles
 from .resolution import accurate_meshes, counted_bins, resolution_problems
@@ -82,23 +81,22 @@ class CorrelationPlan:
 
     @property
     def takes_shortcuts(self) -> bool:
-        """Whether smooth sums are spared the fine mesh. See `shortcuts_apply`."""
+        """Whether the window's highest multipoles are sampled, and NR's taken on coarser cells."""
         smooth_painting = self.assignment.has_compensation
         return smooth_painting and shortcuts_apply(self.padded_shape, self.bins.method.tolerance)
 
     def lattice_around(self, summaries: list[CatalogSummary], coarsening: float = 1) -> Lattice:
         """The nodes around some ``summaries``, with cells ``coarsening`` times as wide."""
-        replicas = self.lattice.replicas
-        return survey_lattice(summaries, coarsening * self.cell, self.assignment, replicas)
+        return survey_lattice(summaries, coarsening * self.cell, self.assignment)
 
-    def cost(self, ranks: int) -> Cost:
-        """What the mesh costs on so many ``ranks``."""
+    def cost(self, ranks: int, thrift: int = 1) -> Cost:
+        """What the mesh costs on so many ``ranks``, with a ``thrift`` as in `correlation_cost`."""
         bins = self.bins
         if not bins.on_mesh.any():
             return Cost(transforms=0, memory=0.0)
         tolerance = bins.method.tolerance
         return correlation_cost(
-            self.lattice, self.reach, max(bins.poles), ranks, bins.cross, tolerance
+            self.lattice, self.reach, max(bins.poles), ranks, bins.cross, tolerance, thrift
         )
 
     def work(self, pairs: float) -> float:
@@ -177,8 +175,7 @@ def plan_correlation(
         for problem in resolution_problems(options, plan.cell, plan.bins.counted):
             warn(problem)
     summaries = [catalog.summary for catalog in (*catalogs, *subtracted)]
-    replicas = with_replicas(plan.lattice, catalogs.randoms1.comm.size).replicas
-    return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment, replicas))
+    return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment))
 
 
 def _pairs_within(first: CatalogSummary, second: CatalogSummary, radii: NDArray) -> NDArray:
@@ -188,7 +185,9 @@ def _pairs_within(first: CatalogSummary, second: CatalogSummary, radii: NDArray)
 
 def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> CorrelationPlan:
     quickest = plans[0]
-    fitting = (plan for plan in plans if fits_in_memory(comm, plan.cost(comm.size).memory))
+    fitting = (
+        plan for plan in plans if fits_in_memory(comm, plan.cost(comm.size, THRIFTS[-1]).memory)
+    )
     plan = next(fitting, quickest)
     if plan is not quickest:
         warn(

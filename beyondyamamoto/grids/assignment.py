@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Callable
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from pmesh.window import methods
 
@@ -79,19 +78,28 @@ class MassAssignment:
         """The ``field`` with the correction applied."""
         if not self.has_compensation:
             return field
-        values = _filtered(field, self.compensation)
+        values = np.empty_like(field.values)
+        thread_map(lambda i: np.copyto(values[i], field.values[i]), range(len(values)))
+        compensated = replace(field, values=values)
+        _filter(compensated, self.compensation)
         # Where the ringing is negligible, zeros let the transforms skip whole rows.
-        largest = max(values.max(initial=0), -values.min(initial=0))
-        least = ROUNDING * field.comm.allreduce(largest, MPI.MAX)
+        least = ROUNDING * compensated.largest
         thread_map(lambda i: _drop_below(values[i], least), range(len(values)))
-        return replace(field, values=values)
+        return compensated
 
     def interlace(self, field: Field, shifted: Field) -> Field:
-        """The mean of ``field`` and of ``shifted``, which is painted half a cell on, moved back."""
-        values = _filtered(shifted, lambda phase: np.exp(0.5j * phase), self.complex_mesh)
-        values += field.values
-        values /= 2
-        return replace(field, values=values)
+        """The mean of ``field`` and of ``shifted``, which is painted half a cell on, moved back.
+
+        It takes the place of ``shifted``.
+        """
+        _filter(shifted, lambda phase: np.exp(0.5j * phase), self.complex_mesh)
+
+        def average(i: int) -> None:
+            shifted.values[i] += field.values[i]
+            shifted.values[i] /= 2
+
+        thread_map(average, range(len(field.values)))
+        return replace(field, values=shifted.values)
 
 
 @compiled
@@ -101,26 +109,19 @@ def _drop_below(plane: NDArray, least: float) -> None:
             plane[j, k] = plane[j, k] if abs(plane[j, k]) > least else 0.0
 
 
-def _filtered(
-    field: Field, factor: Callable[[NDArray], NDArray], real_part: bool = False
-) -> NDArray:
-    """The field's values, after each mode is multiplied by factor(k cell) for each axis.
+def _filter(field: Field, factor: Callable[[NDArray], NDArray], real_part: bool = False) -> None:
+    """Multiply each of the field's modes by factor(k cell) for each axis, in place.
 
     On the Nyquist planes a complex factor is ambiguous. It is applied as on pmesh's real
     meshes, or with ``real_part`` so as to give the real part of a complex mesh.
     """
     shape = field.lattice.shape
-    transform = Transform(field.comm, shape[0], shape)
     x, y, z = (factor(2 * np.pi * frequencies(count) / count) for count in shape)
-    spectrum = transform.forward(field)
-    across = y[transform.ky, None] * z[: len(transform.kz)]
-    mirrored = (y[-transform.ky, None] * z[-np.array(transform.kz)]).conj()
+    kx, kz = np.arange(shape[0]), np.arange(shape[2] // 2 + 1)
+    across = np.outer(x, z[kz])
+    mirrored = np.outer(x[-kx], z[-kz]).conj()
 
-    def multiply(i: int) -> None:
-        if real_part:
-            spectrum[i] *= (x[i] * across + x[-i].conj() * mirrored) / 2
-        else:
-            spectrum[i] *= x[i] * across
+    def at(ky: int) -> NDArray:
+        return (y[ky] * across + y[-ky].conj() * mirrored) / 2 if real_part else y[ky] * across
 
-    thread_map(multiply, range(len(spectrum)))
-    return transform.inverse(spectrum)
+    Transform(field.comm, shape).filter(field.values, at)

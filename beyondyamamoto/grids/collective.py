@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from contextlib import contextmanager
-from typing import Any, Callable, Iterable, Iterator, Sequence, Tuple
+from typing import Any, Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 from .threads import thread_map
 
 Comm = MPI.Comm
-Runs = Tuple[NDArray, NDArray]
 
 _MESSAGE_BYTES = 2**24  # planes are sent about this much at a time, so that buffers stay small
 
@@ -133,21 +132,55 @@ def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None =
     return out
 
 
-def exchange_into(comm: Comm, rows: NDArray, leaving: Runs, out: NDArray, arriving: Runs) -> None:
-    """Send a run of rows to each rank, and put those received in their places.
+class PlaneExchange:
+    """Between slabs, where a plane is whole on one rank, and a share of its rows on every rank.
+
+    In each of the ``rounds``, every rank that has so many planes sends or receives one of them.
 
     Parameters
     ----------
     comm : MPI.Comm
         The ranks.
-    rows, out : ndarray, (n, ...)
-        What holds the rows that are sent, and what takes those received.
-    leaving, arriving : tuple of ndarray
-        In each of those, the number of rows for each rank, and the first of them.
+    edges : ndarray, (ranks + 1,)
+        Of their slabs.
+    counts, starts : ndarray, (ranks,)
+        The number of rows in each rank's share, and the first of them.
     """
-    row_type = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
-    comm.Alltoallv([rows, leaving, row_type], [out, arriving, row_type])
-    row_type.Free()
+
+    def __init__(self, comm: Comm, edges: NDArray, counts: NDArray, starts: NDArray) -> None:
+        self._comm = comm
+        self._edges = edges
+        self._counts = counts
+        self._starts = starts
+        self.own_planes = int(np.diff(edges)[comm.rank])
+        self.rounds = range(np.diff(edges).max())
+
+    def share(self, number: int, plane: NDArray, shares: NDArray) -> None:
+        """Send this rank's ``plane`` of this ``number`` to the ``shares`` (planes, rows, ...)."""
+        if self._comm.size == 1:
+            shares[number] = plane
+            return
+        with self._messages(number, plane, shares) as (whole, shared):
+            self._comm.Alltoallv(whole, shared)
+
+    def collect(self, number: int, shares: NDArray, plane: NDArray) -> None:
+        """The reverse of `share`, with the same ``number``, ``shares`` and ``plane``."""
+        if self._comm.size == 1:
+            plane[:] = shares[number]
+            return
+        with self._messages(number, plane, shares) as (whole, shared):
+            self._comm.Alltoallv(shared, whole)
+
+    @contextmanager
+    def _messages(self, number: int, plane: NDArray, shares: NDArray) -> Iterator[tuple]:
+        has_one = number < np.diff(self._edges)
+        sizes = self._counts[self._comm.rank] * has_one
+        row = MPI.BYTE.Create_contiguous(plane.itemsize * int(np.prod(plane.shape[1:]))).Commit()
+        yield (
+            [plane, (self._counts * has_one[self._comm.rank], self._starts), row],
+            [shares, (sizes, sizes * (self._edges[:-1] + number)), row],
+        )
+        row.Free()
 
 
 def send_to(comm: Comm, rows: NDArray, ranks: NDArray) -> NDArray:

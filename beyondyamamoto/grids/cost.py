@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Callable
 
 import numpy as np
+import psutil
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ..options.method import DEFAULT_TOLERANCE
 from .collective import Comm, shared_errors
 from .machine import machine_memory, ranks_on_machine
 
 GB = 1e9
 FLOAT_BYTES = 8
-COMPLEX_BYTES = 16
 LIBRARY_BYTES = 4e7  # the work space of the libraries that we call
+# A job that is short of memory holds this many times less of its transforms, in more passes.
+THRIFTS = (1, 2, 4, 8)
+_SHORTCUT_NODES = 4e6
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,25 @@ def slab_bytes(shape: ArrayLike, ranks: int) -> float:
     """The size of the thickest slab, when ``ranks`` share a float64 mesh of this ``shape``."""
     nx, ny, nz = np.asarray(shape, dtype=float)
     return float(FLOAT_BYTES * np.ceil(nx / ranks) * ny * nz)
+
+
+def shortcuts_apply(shape: ArrayLike, tolerance: float) -> bool:
+    """Whether transforms of this ``shape`` are large enough, and the ``tolerance`` loose enough.
+
+    If so, each statistic takes some shortcuts whose errors are well within that tolerance.
+    """
+    return bool(np.prod(np.asarray(shape, float)) >= _SHORTCUT_NODES and tolerance >= DEFAULT_TOLERANCE)
+
+
+def chosen_thrift(comm: Comm, needed: Callable[[int], float]) -> int:
+    """The least of `THRIFTS` for which the bytes ``needed`` on a rank are still free. Collective.
+
+    If the machines of ``comm`` are too small even for the last, the job is refused.
+    """
+    require_memory(comm, needed(THRIFTS[-1]), "use larger cells, fewer poles or a larger tolerance")
+    free = machine_memory() / ranks_on_machine(comm) - psutil.Process().memory_info().rss
+    enough = [thrift for thrift in THRIFTS if needed(thrift) <= free]
+    return comm.allreduce(min(enough, default=THRIFTS[-1]), MPI.MAX)
 
 
 def fits_in_memory(comm: Comm, per_rank: float) -> bool:

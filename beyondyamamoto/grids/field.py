@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Iterator
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
@@ -52,17 +53,16 @@ def _periods(first: int, length: int, period: int) -> Iterator[tuple[slice, slic
 
 
 @compiled
-def _find_spans(values: NDArray, spans: NDArray) -> None:
-    for i in range(values.shape[0]):
-        for j in range(values.shape[1]):
-            start = 0
-            stop = values.shape[2]
-            while stop and values[i, j, stop - 1] == 0:
-                stop -= 1
-            while start < stop and values[i, j, start] == 0:
-                start += 1
-            spans[i, j, 0] = start
-            spans[i, j, 1] = stop
+def _find_spans(plane: NDArray, spans: NDArray) -> None:
+    for j in range(len(plane)):
+        start = 0
+        stop = plane.shape[1]
+        while stop and plane[j, stop - 1] == 0:
+            stop -= 1
+        while start < stop and plane[j, start] == 0:
+            start += 1
+        spans[j, 0] = start
+        spans[j, 1] = stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +74,12 @@ class Field:
     lattice : Lattice
         The nodes.
     comm : MPI.Comm
-        The ranks that share them: one replica, if the lattice has several.
+        The ranks that share them.
     values : ndarray, (planes of this rank, ny, nz)
         The weights.
     r_min, r_max : float, optional
         The distances from the observer, in Mpc/h, between which the painted objects lie.
         Interlacing and compensation leave faint ringing beyond them.
-    replicas : MPI.Comm, optional
-        The ranks of all the replicas.
     """
 
     lattice: Lattice
@@ -89,7 +87,6 @@ class Field:
     values: NDArray
     r_min: float = 0.0
     r_max: float = np.inf
-    replicas: Comm | None = None
 
     @cached_property
     def x(self) -> NDArray:
@@ -100,7 +97,7 @@ class Field:
     def spans(self) -> NDArray:
         """The start and stop of the nodes that are not 0 in each row along z: (planes, ny, 2)."""
         spans = np.empty((*self.values.shape[:2], 2), int)
-        _find_spans(self.values, spans)
+        thread_map(lambda i: _find_spans(self.values[i], spans[i]), range(len(spans)))
         return spans
 
     @cached_property
@@ -111,10 +108,11 @@ class Field:
             slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, 0) for rows in filled
         ]
 
-    @property
-    def all_ranks(self) -> Comm:
-        """Those of every replica."""
-        return self.comm if self.replicas is None else self.replicas
+    @cached_property
+    def largest(self) -> float:
+        """The greatest absolute value on any rank. Collective."""
+        own = thread_map(lambda plane: max(plane.max(), -plane.min()), list(self.values))
+        return self.comm.allreduce(float(max(own, default=0.0)), MPI.MAX)
 
     def distances(self) -> Iterator[NDArray]:
         """The distance of each node from the observer, a plane at a time."""
@@ -144,7 +142,7 @@ class Field:
         """The field wrapped onto a smaller periodic ``lattice``, first node on first node."""
         start = int(slab_edges(self.lattice.shape[0], self.comm.size)[self.comm.rank])
         values = wrap_block(self.comm, self.values, (start, 0, 0), lattice.shape)
-        return Field(lattice, self.comm, values, replicas=self.replicas)
+        return Field(lattice, self.comm, values)
 
     def moved_to(self, lattice: Lattice) -> Field:
         """The field on ``lattice``, another block of the same nodes: cut off, or padded with 0."""
@@ -191,8 +189,9 @@ class Field:
             from_face = np.minimum(np.arange(count), np.arange(count)[::-1])
             factors.append(np.interp(from_face, range(len(_FACE_TAPER)), _FACE_TAPER))
         x, y, z = factors
-        values = self.values * (y[:, None] * z)
-        values *= x[self.lattice.slab(self.comm), None, None]
+        across, x = y[:, None] * z, x[self.lattice.slab(self.comm)]
+        values = np.empty_like(self.values)
+        thread_map(lambda i: np.multiply(self.values[i], x[i] * across, values[i]), range(len(x)))
         return replace(self, values=values)
 
     def radial_histogram(self, edges: NDArray) -> NDArray:

@@ -7,20 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..maths.jit import compiled
 from ..options.checks import ROUNDING, SINGLE_ROUNDING
-from .collective import Comm, slab_edges, sum_over_ranks
 from .lattice import Lattice
 from .transform import fast_size
 
 # With unequal cells, shells are exact out to this many cells, and this many to a cell beyond.
 _EXACT_CELLS = 12
 _SHELLS_PER_CELL = 256
+# Coarse rings damp what the lags beyond those cells add to a power spectrum, by 5e-4 at Nyquist.
+_RINGS_PER_CELL = 32
 # Allowances for rounding, in the length of a lag.
 _SAME_LENGTH = 1e-13
 _SAME_REACH = 1e-12
-_TOO_LONG = 2**32 - 1  # in place of a shell
 
 
 class Padding(NamedTuple):
@@ -40,26 +41,21 @@ def padding(lattice: Lattice, reach: float) -> Padding:
     return Padding(lags, shape)
 
 
-def most_shells(lattice: Lattice, reach: float) -> float:
-    """About how many shells the lags of a ``lattice`` have, up to ``reach`` Mpc/h."""
-    diagonal = float(np.linalg.norm(np.multiply(lattice.shape, lattice.cell)))
-    return _SHELLS_PER_CELL * min(reach, diagonal) / min(lattice.cell)
-
-
 class LagShells:
     """Lags grouped by length. A shell holds every change of sign of a lag's components.
 
     With cubic cells a shell is exact. With others, a long lag is shared between the two
-    nearest of many close shells, which interpolates any function of the separation.
+    nearest of many close shells, which interpolates any function of the separation. On the way,
+    lags are grouped into rings, by their length across z.
 
     Parameters
     ----------
-    comm : MPI.Comm
-        The ranks of one replica, which share the lags in slabs along x.
     lattice : Lattice
         The nodes.
     reach : float
         The longest lag in Mpc/h. It may be infinite.
+    coarse : bool, default False
+        Whether a long lag is likewise shared between two rings, which makes them far fewer.
 
     Attributes
     ----------
@@ -69,111 +65,123 @@ class LagShells:
         How far a lag's length may be from its shell's.
     """
 
-    def __init__(self, comm: Comm, lattice: Lattice, reach: float) -> None:
-        self.comm = comm
+    def __init__(self, lattice: Lattice, reach: float, coarse: bool = False) -> None:
         self.lattice = lattice
         self.reach = reach
         self.padding = padding(lattice, reach)
-        self.slab_edges = slab_edges(self.padding.lags[0], comm.size)
-
+        self.coarse = coarse
         x, y, z = (np.arange(count) * cell for count, cell in zip(self.padding.lags, lattice.cell))
         diagonal = float(np.sqrt(x[-1] ** 2 + y[-1] ** 2 + z[-1] ** 2))
         longest = min(reach, diagonal) * (1 + _SAME_REACH)
         cell = min(lattice.cell)
-        cubic = max(lattice.cell) - cell < _SAME_LENGTH * cell
-        if cubic and longest < 2 * _SHELLS_PER_CELL * cell:  # beyond, exact shells are closer
+        self._cubic = max(lattice.cell) - cell < _SAME_LENGTH * cell
+        if self._cubic and not coarse and longest < 2 * _SHELLS_PER_CELL * cell:
             self.separations = cell * np.sqrt(np.arange((longest / cell) ** 2 + 2))
             self.slack = 0.0
+            self._near_shells = 0
         else:
             near = _lengths(x[:_EXACT_CELLS], y[:_EXACT_CELLS], z[:_EXACT_CELLS])
             near = np.unique(near[near < (_EXACT_CELLS - SINGLE_ROUNDING) * cell])
             step = 1 / _SHELLS_PER_CELL
             far = cell * np.arange(_EXACT_CELLS, max(longest / cell, _EXACT_CELLS) + 2 * step, step)
-            self.separations = np.append(near, far)
-            self.slack = cell * step
-
+            every = np.append(near, far)
+            self.separations = every[: np.searchsorted(every, longest, "right") + 2]
+            self.slack = cell * (step + coarse / _RINGS_PER_CELL)
+            self._near_shells = len(near)
         self._axes = (x, y, z)
         self._longest = longest
-        # A lag's shell follows from its length, except among the uneven first ones.
-        self._rule = (cell, len(near) if self.slack else 0)
+        self._cell = cell
 
     @property
-    def own_planes(self) -> range:
-        """The lags along x that this rank holds."""
-        return range(*self.slab_edges[self.comm.rank : self.comm.rank + 2])
+    def most_rings(self) -> float:
+        """About how many rings there are, known without making them."""
+        x, y, _ = self._axes
+        widest = min(np.hypot(x[-1], y[-1]), self._longest) / self._cell
+        of_cubes = widest**2 / np.sqrt(2 * np.log(widest + 2)) + 1  # the sums of two squares
+        coarse = _EXACT_CELLS**2 + _RINGS_PER_CELL * widest
+        return min(len(x) * len(y), coarse if self.coarse else of_cubes if self._cubic else np.inf)
 
     @cached_property
-    def _places(self) -> tuple[NDArray, NDArray]:
-        """For each of this rank's lags, its shell and its share in the next one."""
-        x, y, z = self._axes
-        shape = (len(self.own_planes), len(y), len(z))
-        below = np.empty(shape, np.uint32)
-        share = np.zeros(shape if self.slack else (shape[0], 0, 0))
-        own_x = x[self.own_planes.start : self.own_planes.stop]
-        _place_lags(own_x, y, z, self.separations, self._longest, *self._rule, below, share)
-        return below, share
+    def _rings(self) -> tuple[NDArray, sparse.csr_matrix]:
+        """The square of each ring's radius, and `to_rings`."""
+        x, y, _ = self._axes
+        cell = self._cell
+        squares = (x**2 + y[:, None] ** 2).ravel()
+        signs = np.outer(np.where(y, 2, 1), np.where(x, 2, 1)).ravel()
+        lags = np.flatnonzero(squares <= self._longest**2)
+        squares, shares = squares[lags], 1.0 * signs[lags]
+        if self._cubic:
+            squares = cell**2 * np.rint(squares / cell**2)
+        if self.coarse:
+            far = squares > (_EXACT_CELLS * cell) ** 2
+            step = cell / _RINGS_PER_CELL
+            below, above = np.divmod(np.sqrt(squares[far]) / step, 1)
+            lags = np.concatenate([lags[~far], lags[far], lags[far]])
+            squares = np.concatenate(
+                [squares[~far], (below * step) ** 2, ((below + 1) * step) ** 2]
+            )
+            shares = np.concatenate([shares[~far], shares[far] * (1 - above), shares[far] * above])
+        distinct, rings = np.unique(squares, return_inverse=True)
+        return distinct, sparse.csr_matrix((shares, (rings, lags)), (len(distinct), len(signs)))
 
-    def add_plane(self, x_lag: int, values: NDArray, sums: NDArray) -> None:
-        """Add the ``values`` (y lags, z lags) of one ``x_lag`` to the ``sums`` on each shell."""
-        below, share = (each[x_lag - self.own_planes.start] for each in self._places)
-        _add_plane(values, 2.0 if x_lag else 1.0, below, share, sums)
+    @property
+    def to_rings(self) -> sparse.csr_matrix:
+        """The matrix (rings, y lags × x lags) that adds up lags, once for each change of sign."""
+        return self._rings[1]
+
+    def add_rings(self, first: int, values: NDArray, sums: NDArray) -> None:
+        """Add ``values`` (z lags, rings from the ``first``, n) to the ``sums`` (shells, n)."""
+        rule = (self._longest, self._cell, self._near_shells)
+        across = self._rings[0][first:]
+        _add_rings(
+            np.ascontiguousarray(values), across, self._axes[2], self.separations, *rule, sums
+        )
 
     @cached_property
     def counts(self) -> NDArray:
-        """The number of lags on each shell, of those that fit in the lattice. Collective."""
-        counts = np.zeros(len(self.separations))
-        ones = np.ones(self.padding.lags[1:])
-        for x_lag in self.own_planes:
-            self.add_plane(x_lag, ones, counts)
-        return sum_over_ranks(self.comm, counts)
+        """The number of lags on each shell, of those that fit in the lattice."""
+        counts = np.zeros((len(self.separations), 1))
+        in_rings = self.to_rings @ np.ones((self.to_rings.shape[1], 1))
+        self.add_rings(
+            0, np.broadcast_to(in_rings, (self.padding.lags[2], *in_rings.shape)), counts
+        )
+        return counts[:, 0]
 
 
 @compiled
-def _place_lags(
-    x: NDArray,
-    y: NDArray,
+def _add_rings(
+    values: NDArray,
+    across: NDArray,
     z: NDArray,
     separations: NDArray,
     longest: float,
     cell: float,
     near_shells: int,
-    below: NDArray,
-    share: NDArray,
+    sums: NDArray,
 ) -> None:
-    for i, j, k in np.ndindex(below.shape):
-        square = x[i] * x[i] + y[j] * y[j] + z[k] * z[k]
-        if square > longest * longest:
-            below[i, j, k] = _TOO_LONG
-        elif not near_shells:
-            below[i, j, k] = int(square / (cell * cell) + 1 / 2)
-        else:
-            length = np.sqrt(square)
-            steps = (length / cell - _EXACT_CELLS) * _SHELLS_PER_CELL
-            shell = near_shells + int(steps)
-            if steps < 0:
-                shell = np.searchsorted(separations, length * (1 + _SAME_LENGTH), side="right") - 1
-            above = (length - separations[shell]) / (separations[shell + 1] - separations[shell])
-            below[i, j, k] = shell
-            share[i, j, k] = above if above >= SINGLE_ROUNDING else 0.0
-
-
-@compiled
-def _add_plane(
-    values: NDArray, signs: float, below: NDArray, share: NDArray, sums: NDArray
-) -> None:
-    """Each lag counts once for each change of its components' signs."""
-    for j in range(below.shape[0]):
-        row_signs = 2 * signs if j else signs
-        for k in range(below.shape[1]):
-            shell = below[j, k]
-            if shell == _TOO_LONG:
+    """A lag's shell follows from its length, except among the uneven ``near_shells``."""
+    for k in range(len(z)):
+        signs = 2.0 if k else 1.0
+        for ring in range(values.shape[1]):
+            square = across[ring] + z[k] * z[k]
+            if square > longest * longest:
                 break
-            value = values[j, k] * (2 * row_signs if k else row_signs)
-            if share.size:
-                above = value * share[j, k]
-                sums[shell + np.uint32(1)] += above
-                value -= above
-            sums[shell] += value
+            shell = int(square / (cell * cell) + 1 / 2)
+            above = 0.0
+            if near_shells:
+                length = np.sqrt(square)
+                steps = (length / cell - _EXACT_CELLS) * _SHELLS_PER_CELL
+                shell = near_shells + int(steps)
+                if steps < 0:
+                    shell = np.searchsorted(separations, length * (1 + _SAME_LENGTH), "right") - 1
+                low, high = separations[shell], separations[shell + 1]
+                above = (length - low) / (high - low)
+                above = above if above >= SINGLE_ROUNDING else 0.0
+            for n in range(values.shape[2]):
+                sums[shell, n] += signs * (1 - above) * values[k, ring, n]
+            if above:
+                for n in range(values.shape[2]):
+                    sums[shell + 1, n] += signs * above * values[k, ring, n]
 
 
 def _lengths(x: NDArray, y: NDArray, z: NDArray) -> NDArray:

@@ -24,15 +24,12 @@ class Lattice:
         The position of any one node of the unbounded lattice, in Mpc/h.
     first : tuple of int, default (0, 0, 0)
         The number of cells from the anchor to the lowest node.
-    replicas : int, default 1
-        Into how many replicas the ranks are split, each of which holds every node.
     """
 
     shape: tuple[int, ...]
     cell: tuple[float, ...]
     anchor: tuple[float, ...] = (0.0, 0.0, 0.0)
     first: tuple[int, ...] = (0, 0, 0)
-    replicas: int = 1
 
     @classmethod
     def of_box(cls, Nmesh: ArrayLike, BoxSize: ArrayLike) -> Lattice:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Callable, NamedTuple, Sequence
+from functools import cached_property
+from typing import Any, Callable, Iterator, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,27 +12,18 @@ from numpy.typing import NDArray
 from ..maths.couplings import CouplingTable
 from ..maths.harmonics import fill_harmonics
 from ..maths.jit import compiled
-from .collective import sum_over_ranks
-from .field import Field
-from .replicas import own_share
-from .threads import in_threads, thread_map, thread_slices
-from .transform import Transform, frequencies
-from .weights import Weighting, unweighted
+from .collective import Comm, sum_over_ranks
+from .cost import chosen_thrift
+from .passes import TILE
+from .stream import KzPlane, Stream
+from .threads import thread_map
+from .transform import frequencies
+from .weights import WeightedField
 
 BLOCK = 64  # modes contracted at a time: all their transforms and sums then fit in cache
 _REAL = 0
 _IMAGINARY = 1
-
-_MODE = np.dtype(
-    [
-        ("k", float, 3),
-        ("length", float),  # as nbodykit rounds it
-        ("bin", np.int32),
-        ("copies", float),  # the number of modes that this one stands for
-        ("compensation", float),
-        ("index", np.uint32),  # in its flattened ky slice
-    ]
-)
+_NO_MODE = -1  # the ky of the columns that fill up the last tile
 
 
 @dataclass(frozen=True)
@@ -56,195 +48,163 @@ class Binning:
     keep_zero_mode: bool = False
 
 
-class _ModeBlocks(NamedTuple):
-    """A rank's modes, padded to whole blocks."""
+class _Mesh(NamedTuple):
+    """A `Binning`, as the compiled loops need it. A tuple holds an array for each axis."""
 
-    unit: NDArray  # (blocks, 3, BLOCK)
-    bins: NDArray  # (blocks, BLOCK)
-    weight: NDArray  # (blocks, BLOCK): copies times compensation
-    origin: int  # the place of k = 0, or -1
-    keep_zero_mode: bool
+    k: tuple[NDArray, ...]
+    squares: tuple[NDArray, ...]  # in the mesh's own precision
+    compensation: tuple[NDArray, ...]
+    squared_edges: NDArray
+    complex_mesh: bool
 
 
-class _KySlice(NamedTuple):
-    """Where the modes of one ky are."""
+class _Modes(NamedTuple):
+    """Some modes that have one kz."""
 
-    kz_count: int
-    places: NDArray
-    start: int  # among this rank's modes
+    place: NDArray  # in their flattened tile
+    bin: NDArray
+    k: NDArray  # (n, 3)
+    length: NDArray  # as nbodykit rounds it
+    copies: NDArray  # the number of modes that each stands for
+    compensation: NDArray
 
 
 class BinnedModes:
-    """This rank's share of the binned modes, with kz >= 0. Every method is collective.
+    """The binned modes, of which those with kz >= 0 stand for all. Every method is collective.
 
     Parameters
     ----------
-    field : Field
-        Any of those to be transformed, whose ranks share the modes.
+    comm : MPI.Comm
+        The ranks.
     binning : Binning
         The mesh and the bins.
     compensation : callable
         The factor for a product of two transforms along one axis, at k times the cell size.
-    dtype : dtype
-        The real type of the transforms.
-
-    Attributes
-    ----------
-    count, k : ndarray, (bins,)
-        The number of modes in each bin, and their mean k in h/Mpc.
     """
 
     def __init__(
-        self, field: Field, binning: Binning, compensation: Callable[[NDArray], NDArray], dtype: Any
+        self, comm: Comm, binning: Binning, compensation: Callable[[NDArray], NDArray]
     ) -> None:
-        self.comm = comm = field.all_ranks
-        self.dtype = dtype
+        self.comm = comm
         self.edges = binning.edges
-        shape = tuple(len(axis) for axis in binning.axes)
-        _, ky_max, kz_max = (
-            int(abs(frequencies(len(k)))[(k**2).astype(float) < binning.edges[-1] ** 2].max())
-            for k in binning.axes
+        self._keep_zero_mode = binning.keep_zero_mode
+        self._shape = tuple(len(axis) for axis in binning.axes)
+        self._mesh = _Mesh(
+            tuple(axis.astype(float) for axis in binning.axes),
+            tuple(axis**2 for axis in binning.axes),
+            tuple(compensation(2 * np.pi * frequencies(count) / count) for count in self._shape),
+            binning.edges**2,
+            bool(binning.complex_mesh),
         )
-        kz = own_share(kz_max + 1, field.comm, comm)
-        self.transform = Transform(field.comm, shape[0], shape, ky_max, kz or range(1), dtype)
-        self._work: NDArray | None = None
+        inside = self._mesh.squares[2].astype(float) < self.edges[-1] ** 2
+        self._kz_count = int(abs(frequencies(self._shape[2]))[inside].max()) + 1
 
-        factors = [compensation(2 * np.pi * frequencies(count) / count) for count in shape]
-        by_slice = thread_map(
-            lambda iy: _modes_of_slice(binning, factors, iy, kz), self.transform.ky
-        )
-        starts = np.cumsum([0, *map(len, by_slice)])
-        self._slices = [_locate(modes["index"], len(kz), at) for modes, at in zip(by_slice, starts)]
-        modes = np.concatenate([np.empty(0, _MODE), *by_slice])
-        del by_slice
+    def _ky_tiles(self, kz: int) -> NDArray:
+        """The indices along y that may have modes in the bins at this ``kz``: (tiles, TILE)."""
+        _, ky, kz_squares = self._mesh.squares
+        inside = np.flatnonzero((ky + kz_squares[kz]).astype(float) < self.edges[-1] ** 2)
+        return np.pad(inside, (0, -len(inside) % TILE), constant_values=_NO_MODE).reshape(-1, TILE)
 
-        bins = len(binning.edges) - 1
-        copies = modes["copies"]
-        self.count = sum_over_ranks(comm, np.bincount(modes["bin"], copies, bins).astype(float))
-        self.k = self._mean(np.bincount(modes["bin"], copies * modes["length"], bins).astype(float))
-        length = np.sqrt((modes["k"] ** 2).sum(axis=1))
-        unit = modes["k"] / np.where(length > 0, length, 1)[:, None]
-        self._blocks = _ModeBlocks(
-            unit=_in_blocks(unit).transpose(0, 2, 1).copy(),
-            bins=_in_blocks(modes["bin"]),
-            weight=_in_blocks(copies * modes["compensation"]),
-            origin=int(np.flatnonzero(length == 0).max(initial=-1)),
-            keep_zero_mode=binning.keep_zero_mode,
-        )
+    @cached_property
+    def _totals(self) -> NDArray:
+        """The number of modes in each bin, and the sum of their lengths."""
+
+        def of_plane(kz: int) -> NDArray:
+            modes = _binned(self._mesh, self._ky_tiles(kz).ravel(), kz)
+            weights = (modes.copies, modes.copies * modes.length)
+            return np.array([np.bincount(modes.bin, w, len(self.edges) - 1) for w in weights])
+
+        planes = thread_map(of_plane, range(self.comm.rank, self._kz_count, self.comm.size))
+        return sum_over_ranks(self.comm, sum(planes, np.zeros((2, len(self.edges) - 1))))
+
+    @property
+    def count(self) -> NDArray:
+        """The number of modes in each bin."""
+        return self._totals[0]
+
+    @property
+    def k(self) -> NDArray:
+        """Their mean k in h/Mpc."""
+        return self._mean(self._totals[1])
 
     def _mean(self, sums: NDArray) -> NDArray:
         with np.errstate(invalid="ignore"):
-            return sum_over_ranks(self.comm, sums) / self.count
+            return sums / self.count
 
-    def allocate(self, count: int) -> NDArray:
-        """Space for ``count`` transforms: (blocks, count, real and imaginary, BLOCK)."""
-        return np.zeros((len(self._blocks.bins), count, 2, BLOCK), self.dtype)
-
-    def store(
-        self, spectra: NDArray, slot: int, field: Field, weighting: Weighting = unweighted
-    ) -> None:
-        """Transform a field, and keep its binned modes.
-
-        Parameters
-        ----------
-        spectra : ndarray
-            From `allocate`.
-        slot : int
-            Which of its transforms to fill.
-        field : Field
-            What to transform.
-        weighting : Weighting, optional
-            A weight to apply on the way.
-        """
-        transform = self.transform
-        self._work = work = transform.along_z_and_y(field, weighting, self._work)
-
-        def some_slices(numbers: Sequence[int]) -> None:
-            space = np.empty((len(work), len(transform.kz)), work.dtype)
-            for number in numbers:
-                kz_count, places, start = self._slices[number]
-                if kz_count:
-                    transform.along_x(work[:, number, :kz_count], space)
-                    _gather(space.ravel(), places, start, slot, spectra)
-
-        in_threads(some_slices, range(len(self._slices)))
-
-    def contract(self, spectra: NDArray, table: CouplingTable) -> NDArray:
+    def contract(
+        self, fields: Sequence[WeightedField], table: CouplingTable, dtype: Any = np.float64
+    ) -> NDArray:
         """The compensated mean over each bin of sum_m Y_lm(k) sum_ab C_mab F_a conj(F_b).
 
         Parameters
         ----------
-        spectra : ndarray
-            The transforms F, from `store`.
+        fields : sequence of WeightedField
+            Whose transforms are F, weight by weight.
         table : CouplingTable
             The coefficients C.
+        dtype : dtype, default float64
+            The real type of the transforms and their products.
 
         Returns
         -------
         ndarray, (rows of the table, bins)
             Real parts for even l, and imaginary parts for odd l.
         """
-        in_precision = table._replace(values=table.values.astype(self.dtype))
+        stream = Stream(fields, self._shape, self._kz_count, dtype)
+        in_precision = table._replace(values=table.values.astype(dtype))
 
-        def some_blocks(blocks: slice) -> NDArray:
-            sums = np.zeros((len(table.ells), len(self.count)))
-            _contract(spectra, blocks.start, blocks.stop, self._blocks, in_precision, sums)
+        def some_planes(planes: Iterator[KzPlane]) -> NDArray:
+            sums = np.zeros((len(table.ells), len(self.edges) - 1))
+            for plane in planes:
+                ky = self._ky_tiles(plane.kz)
+                for number, tile in plane.tiles(ky % self._shape[1]):
+                    modes = _binned(self._mesh, ky[number], plane.kz)
+                    transforms = tile.reshape(len(tile), -1)
+                    _contract(transforms, modes, in_precision, self._keep_zero_mode, sums)
             return sums
 
-        return self._mean(np.sum(thread_map(some_blocks, thread_slices(len(spectra), BLOCK)), 0))
-
-
-def _modes_of_slice(binning: Binning, factors: list[NDArray], iy: int, own: range) -> NDArray:
-    """The binned modes with one ky and the replica's ``own`` kz, as an array of ``_MODE``."""
-    kx, ky, kz = binning.axes
-    # The squares are summed and compared as nbodykit does, so that a mode on a bin edge falls
-    # the same way.
-    square = kx[:, None] ** 2 + ky[iy] ** 2 + kz[own.start : own.stop] ** 2
-    precision = square.dtype
-    square = square.astype(float)  # numpy 1 would round the edges to single precision
-    ix, iz = np.nonzero((square >= binning.edges[0] ** 2) & (square < binning.edges[-1] ** 2))
-    square = square[ix, iz]
-    iz = iz + own.start
-
-    modes = np.empty(len(ix), _MODE)
-    modes["k"] = np.column_stack([kx[ix], np.full(len(ix), ky[iy]), kz[iz]])
-    modes["length"] = np.sqrt(square.astype(precision))
-    modes["bin"] = np.searchsorted(binning.edges**2, square, side="right") - 1
-    modes["copies"] = np.where((iz == 0) | (2 * iz == len(kz)), 1.0, 2.0)
-    modes["compensation"] = factors[0][ix] * factors[1][iy] * factors[2][iz]
-    modes["index"] = ix * len(own) + iz - own.start
-    if not binning.complex_mesh:
-        return modes
-
-    # The partner of a mode at -Nyquist is also at -Nyquist, not at minus the mode.
-    at_nyquist = np.column_stack([2 * ix == len(kx), np.full(len(ix), 2 * iy == len(ky))])
-    unpaired = at_nyquist.any(axis=1) & (modes["copies"] == 2)
-    modes["copies"][unpaired] = 1
-    partners = modes[unpaired]
-    partners["k"][:, :2] *= np.where(at_nyquist[unpaired], -1, 1)
-    return np.concatenate([modes, partners])
-
-
-def _locate(index: NDArray, row_length: int, start: int) -> _KySlice:
-    kz_count = int((index % row_length).max()) + 1 if len(index) else 0
-    return _KySlice(kz_count, index.copy(), int(start))
-
-
-def _in_blocks(values: NDArray) -> NDArray:
-    """(n, ...) as (blocks, BLOCK, ...), padded with zeros."""
-    blocks = int(np.ceil(len(values) / BLOCK))
-    padded = np.zeros((blocks * BLOCK, *values.shape[1:]), values.dtype)
-    padded[: len(values)] = values
-    return padded.reshape(blocks, BLOCK, *values.shape[1:])
+        thrift = chosen_thrift(self.comm, lambda each: stream.size.bytes(self.comm.size, each))
+        sums = sum_over_ranks(self.comm, np.sum(stream.map(some_planes, thrift), axis=0))
+        return self._mean(sums) * stream.scale**2
 
 
 @compiled
-def _gather(ky_slice: NDArray, index: NDArray, start: int, slot: int, spectra: NDArray) -> None:
-    for i in range(len(index)):
-        block, place = divmod(np.uint64(start + i), np.uint64(BLOCK))
-        value = ky_slice[index[i]]
-        spectra[block, slot, _REAL, place] = value.real
-        spectra[block, slot, _IMAGINARY, place] = value.imag
+def _binned(mesh: _Mesh, columns: NDArray, iz: int) -> _Modes:
+    """The modes in the bins, among those with any kx, the ky of some ``columns`` and one kz."""
+    kx, ky, kz = mesh.k
+    edges = mesh.squared_edges
+    most = 2 * len(kx) * len(columns) if mesh.complex_mesh else len(kx) * len(columns)
+    index, bins, k = np.empty(most, np.uint32), np.empty(most, np.int32), np.empty((most, 3))
+    length, copies, compensation = np.empty(most), np.empty(most), np.empty(most)
+    has_partner = iz > 0 and 2 * iz != len(kz)
+    x_squares, y_squares, z_squares = mesh.squares
+    x_factors, y_factors, z_factors = mesh.compensation
+    n = found = 0
+    for ix in range(len(kx)):
+        for column, iy in enumerate(columns):
+            # The squares are summed and compared as nbodykit does, so that a mode on a bin edge
+            # falls the same way.
+            square = x_squares[ix] + y_squares[iy] + z_squares[iz]
+            if iy == _NO_MODE or not edges[0] <= square < edges[-1]:
+                continue
+            while square < edges[found]:
+                found -= 1
+            while square >= edges[found + 1]:
+                found += 1
+            # On a complex mesh, the partner of a mode at -Nyquist is also at -Nyquist.
+            x_nyquist, y_nyquist = 2 * ix == len(kx), 2 * iy == len(ky)
+            unpaired = mesh.complex_mesh and has_partner and (x_nyquist or y_nyquist)
+            for is_partner in range(2 if unpaired else 1):
+                index[n] = ix * len(columns) + column
+                bins[n] = found
+                k[n, 0] = -kx[ix] if is_partner and x_nyquist else kx[ix]
+                k[n, 1] = -ky[iy] if is_partner and y_nyquist else ky[iy]
+                k[n, 2] = kz[iz]
+                length[n] = np.sqrt(square)
+                copies[n] = 2 if has_partner and not unpaired else 1
+                compensation[n] = x_factors[ix] * y_factors[iy] * z_factors[iz]
+                n += 1
+    return _Modes(index[:n], bins[:n], k[:n], length[:n], copies[:n], compensation[:n])
 
 
 @compiled
@@ -275,22 +235,39 @@ def _couple(f: NDArray, table: CouplingTable, product: NDArray, sums: NDArray) -
 
 @compiled
 def _contract(
-    spectra: NDArray, start: int, stop: int, modes: _ModeBlocks, table: CouplingTable, out: NDArray
+    transforms: NDArray, modes: _Modes, table: CouplingTable, keep_zero_mode: bool, out: NDArray
 ) -> None:
-    unit, bins, weight, origin, keep_zero_mode = modes
     ell_max = table.ells.max()
-    product = np.empty(BLOCK, spectra.dtype)
-    sums = np.empty((table.first_slots[-1], BLOCK), spectra.dtype)
+    real = table.values.dtype
+    block = np.zeros((len(transforms), 2, BLOCK), real)
+    product = np.empty(BLOCK, real)
+    sums = np.empty((table.first_slots[-1], BLOCK), real)
+    unit = np.zeros((3, BLOCK))
     harmonics = np.empty((ell_max + 1, 2 * ell_max + 1, BLOCK))
     scratch = np.empty((4, BLOCK))
     total = np.empty(BLOCK)
     distinct_ells = np.unique(table.ells)
-    for block in range(start, stop):
-        _couple(spectra[block], table, product, sums)
+    for start in range(0, len(modes.place), BLOCK):
+        index = modes.place[start : start + BLOCK]
+        bins = modes.bin[start : start + BLOCK]
+        weight = modes.copies[start : start + BLOCK] * modes.compensation[start : start + BLOCK]
+        for field in range(len(transforms)):
+            for i in range(len(index)):
+                value = transforms[field, index[i]]
+                block[field, _REAL, i] = value.real
+                block[field, _IMAGINARY, i] = value.imag
+        origin = -1
+        for i in range(len(index)):
+            kx, ky, kz = modes.k[start + i]
+            length = np.sqrt(kx * kx + ky * ky + kz * kz)
+            if length == 0:
+                origin, length = i, 1.0
+            unit[0, i], unit[1, i], unit[2, i] = kx / length, ky / length, kz / length
+        _couple(block, table, product, sums)
         for ell in distinct_ells:
-            fill_harmonics(ell, unit[block], harmonics[ell], scratch)
-            if block == origin // BLOCK and ell > 0 and not (keep_zero_mode and ell > 2):
-                harmonics[ell, :, origin % BLOCK] = 0
+            fill_harmonics(ell, unit, harmonics[ell], scratch)
+            if origin >= 0 and ell > 0 and not (keep_zero_mode and ell > 2):
+                harmonics[ell, :, origin] = 0
         for row in range(len(table.ells)):
             ell = table.ells[row]
             total[:] = 0
@@ -299,5 +276,5 @@ def _contract(
                 coupled = sums[table.first_slots[row] + m_index]
                 for i in range(BLOCK):
                     total[i] += harmonic[i] * coupled[i]
-            for i in range(BLOCK):
-                out[row, bins[block, i]] += total[i] * weight[block, i]
+            for i in range(len(index)):
+                out[row, bins[i]] += total[i] * weight[i]

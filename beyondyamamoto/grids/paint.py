@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 from pmesh.window import Affine, methods
 
 from .assignment import MassAssignment
-from .collective import Comm, exchange, slab_edges, sum_over_ranks
+from .collective import Comm, exchange, slab_edges
 from .cost import slab_bytes
 from .field import Field, wrap_block
 from .lattice import Lattice
-from .replicas import split_into_replicas
 from .splines import WEIGHT, depositor, sorted_rows
 from .threads import thread_count, thread_map, thread_slices
 
@@ -73,12 +72,11 @@ def paint(
 
 def painting_bytes(lattice: Lattice, assignment: MassAssignment, ranks: int) -> float:
     """What `paint` takes on each of so many ``ranks``, for a ``lattice`` and an ``assignment``."""
-    ranks //= lattice.replicas
     ghosts = 2 * assignment.ghost_cells + 1
     sharing = 1 if np.prod(lattice.shape, dtype=float) <= WHOLE_MESH_CELLS else ranks
     block = slab_bytes(np.add(lattice.shape, [ghosts * sharing, ghosts, ghosts]), sharing)
-    blocks, slabs = (3, 3) if assignment.interlaced else (2, 1)
-    return blocks * block + slabs * slab_bytes(lattice.shape, ranks) + _BYTES_PER_OBJECT * CHUNK
+    blocks = 2 if assignment.interlaced else 1
+    return blocks * block + slab_bytes(lattice.shape, ranks) + _BYTES_PER_OBJECT * CHUNK
 
 
 def with_distances(field: Field, r_min: float, r_max: float, assignment: MassAssignment) -> Field:
@@ -111,14 +109,10 @@ class Painter:
         self, lattice: Lattice, comm: Comm, assignment: MassAssignment, objects: int
     ) -> None:
         self.lattice = lattice
-        self.all_ranks = comm
-        comm, self.across = split_into_replicas(comm, lattice.replicas)
         self.comm = comm
         self.assignment = assignment
         self.edges = slab_edges(lattice.shape[0], comm.size)
-        self.whole_mesh = np.prod(lattice.shape) <= min(
-            WHOLE_MESH_CELLS, objects / self.all_ranks.size
-        )
+        self.whole_mesh = np.prod(lattice.shape) <= min(WHOLE_MESH_CELLS, objects / comm.size)
         self.start = 0 if self.whole_mesh else int(self.edges[comm.rank])
         stop = lattice.shape[0] if self.whole_mesh else self.edges[comm.rank + 1]
         shape = np.array([stop - self.start, *lattice.shape[1:]]) + 2 * assignment.ghost_cells + 1
@@ -184,6 +178,4 @@ class Painter:
         ghosts = self.assignment.ghost_cells
         first = (self.start - ghosts, -ghosts, -ghosts)
         values = wrap_block(self.comm, self.blocks.pop(0), first, self.lattice.shape)
-        if self.across.size > 1:  # each replica has painted its own objects
-            values = sum_over_ranks(self.across, values)
-        return Field(self.lattice, self.comm, values, replicas=self.all_ranks)
+        return Field(self.lattice, self.comm, values)

@@ -7,7 +7,7 @@ such function as products of radial functions, and each product is one correlati
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Sequence
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -23,9 +23,8 @@ from .cost import Cost
 from .field import Field
 from .fitting import field_geometry, fitted_kernel, footprint_geometry
 from .lags import LagShells
-from .lattice import Lattice
 from .paint import Points
-from .weights import WeightedField
+from .weights import RadialFields, WeightedField
 
 _TAPER_CELLS = 3  # over which the ringing outside the fitted distances is brought to 0
 # Nodes nearest the observer are left out: always within this share of the greatest distance,
@@ -66,6 +65,17 @@ class ShellSums:
     error: NDArray
     radial_functions: int
 
+    def followed_by(self, other: ShellSums, split: float) -> ShellSums:
+        """These sums below the separation ``split``, and from there on those of an ``other``."""
+        count = np.searchsorted(self.separations, split)
+        joined = {
+            name: np.concatenate([mine[..., :count], getattr(other, name)[..., count:]], axis=-1)
+            for name, mine in vars(self).items()
+            if name != "radial_functions"
+        }
+        size = max(self.radial_functions, other.radial_functions)
+        return ShellSums(**joined, radial_functions=size)
+
 
 class _FittedRange(NamedTuple):
     r_min: float
@@ -95,7 +105,7 @@ def shell_sums(
     pairs : sequence of FieldPair
         Between which of them to sum.
     target : FitTarget
-        The kernel and its tolerance.
+        The kernel and its tolerance. If it asks for single precision, that is used if it will do.
     ordered : bool
         If false, the sums are averaged over the two orders of each pair.
     shortest : float, default 0
@@ -134,9 +144,12 @@ def shell_sums(
         geometry = footprint_geometry(footprint, shells.lattice, r_min, r_max + taper, power)
     target = replace(target, tolerance=max(target.tolerance - left_out, left_out))
     fitter = PanelFitter(target, geometry, parities, shells.slack)
-    fit = fitted_kernel(fields[0].all_ranks, fitter, span, shells.padding.shape)
+    fit = fitted_kernel(fields[0].comm, fitter, span, shells.padding.shape)
+    if target.single and max(panel.error for panel in fit.panels) > target.tolerance:
+        fitter = replace(fitter, target=replace(target, single=False))
+        fit = fitted_kernel(fields[0].comm, fitter, span, shells.padding.shape)
     first_inputs = {number: len(inputs) + fit.size * i for i, number in enumerate(ends)}
-    inputs += [WeightedField(field, fit.basis, fit.size, taper) for field in ends.values()]
+    inputs += [RadialFields(field, fit.basis, fit.size, taper) for field in ends.values()]
     blocks = [np.eye(monopoles)]
     places = {}
     for pair in pairs:
@@ -147,7 +160,8 @@ def shell_sums(
             blocks.append(np.eye(len(more)) if fit.mixing is None else fit.mixing[parity])
             places[pair, parity] = slice(start, start + len(blocks[-1]))
     mixing = None if fit.mixing is None else scipy.linalg.block_diag(*blocks)
-    sums = correlate(shells, inputs, products, mixing)
+    dtype = np.float32 if fitter.target.single else np.float64
+    sums = correlate(shells, inputs, products, mixing, dtype)
     for pair, pair_rows in zip(pairs, rows):
         for parity in parities:
             pair_rows += _recombined(fit, parity, sums[places[pair, parity]], separations)
@@ -158,40 +172,33 @@ def shell_sums(
     return ShellSums(separations, sums[:monopoles], rows, error, fit.size)
 
 
-def shell_sums_cost(
-    lattice: Lattice,
-    reach: float,
-    ranks: int,
-    size: int,
-    weighted: int,
-    plain: int,
-    pairings: int,
-    cross: bool,
-    combinations: int,
-) -> Cost:
-    """The cost of `shell_sums`, for either statistic.
+class SumsSize(NamedTuple):
+    """The size of a call of `shell_sums`, for either statistic.
 
-    Parameters
+    Attributes
     ----------
-    lattice, reach, ranks
-        The nodes, the longest lag in Mpc/h, and the number of ranks.
-    size : int
+    functions : int
         The number of radial functions.
     weighted, plain : int
         How many fields are transformed with each of those, and how many as they are.
     pairings : int
         Between how many pairs of fields the sums are taken.
-    cross : bool
-        Whether the two ends of a pair differ.
     combinations : int
         How many combinations of the products are transformed back for each pairing.
     """
-    fields = weighted * size + plain
-    products = pairings * (1 + (size**2 if cross else size * (size + 1) // 2))
-    results = min(products, pairings * (1 + combinations))
-    return Cost(
-        fields + results, correlation_bytes(lattice, reach, ranks, fields, products, results)
-    )
+
+    functions: int
+    weighted: int
+    plain: int
+    pairings: int
+    combinations: int
+
+    def cost(self, shells: LagShells, ranks: int, thrift: int, dtype: Any = np.float64) -> Cost:
+        """On some ``shells`` and ``ranks``, with a ``thrift``, in the real type ``dtype``."""
+        fields = self.weighted * self.functions + self.plain
+        results = self.pairings * (1 + self.combinations)
+        memory = correlation_bytes(shells, ranks, fields, results, dtype, thrift)
+        return Cost(fields + results, memory)
 
 
 def _fitted_range(fields: Sequence[Field], tolerance: float) -> _FittedRange:

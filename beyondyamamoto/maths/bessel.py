@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.special import spherical_jn
@@ -16,6 +17,9 @@ _LOGARITHMIC_POINTS = 700
 _LINEAR_STEP = 0.025
 _TABLE_END = 1000.0  # beyond, a series in 1 / x takes over
 _FURTHER_TERMS = 4  # of that series, after the l + 1 that j_l itself has
+# A polynomial through so many nodes follows a wave over so many radians to 1e-10.
+_PANEL_NODES = 16
+_PANEL_RADIANS = 6
 
 
 def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray) -> NDArray:
@@ -38,9 +42,24 @@ def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray
     filled = (separations > 0) & (values != 0)
     separations = separations[filled]
     values = values[filled]
-
+    separations, values = _on_fewer_nodes(separations, values, _PANEL_RADIANS / k_edges[-1])
     below_edge = [_integral(ell, 2, k * separations) @ (values / separations**3) for k in k_edges]
     return 3 * np.diff(below_edge) / np.diff(k_edges**3) + at_zero
+
+
+def _on_fewer_nodes(separations: NDArray, values: NDArray, width: float) -> tuple[NDArray, NDArray]:
+    """Others that give the same sum of any function that is a polynomial in panels of a ``width``.
+
+    Those in the first panel, where j_l is a steep power, are left as they are.
+    """
+    far = separations > width
+    panel, place = np.divmod(separations[far] / width, 1)
+    polynomials = chebvander(2 * place - 1, _PANEL_NODES - 1).T
+    moments = np.array([np.bincount(panel.astype(int), values[far] * row) for row in polynomials])
+    x = chebpts1(_PANEL_NODES)
+    at_nodes = np.linalg.solve(chebvander(x, _PANEL_NODES - 1).T, moments[:, 1:])
+    nodes = width * (np.arange(1, moments.shape[1]) + (1 + x[:, None]) / 2)
+    return np.append(separations[~far], nodes), np.append(values[~far], at_nodes)
 
 
 def bessel_integrals(ell: int, power: int, k: NDArray, separations: NDArray) -> NDArray:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import groupby
 from typing import Iterator, NamedTuple
 
 import numpy as np
@@ -28,11 +29,11 @@ class Harmonic(NamedTuple):
     m: int
 
 
-class HarmonicField(NamedTuple):
-    """One of the two fields of a power spectrum, times a weight."""
+class FieldWeights(NamedTuple):
+    """One of the two fields of a power spectrum, and some weights for it that have one power."""
 
     is_second: bool
-    weight: Harmonic
+    harmonics: list[Harmonic]
 
 
 class Coupling(NamedTuple):
@@ -119,15 +120,15 @@ class TransformGroup:
 
     Attributes
     ----------
-    transforms : list of HarmonicField
-        What to transform.
+    fields : list of FieldWeights
+        What to transform, weight by weight.
     table : CouplingTable
         How to pair the transforms.
     mixing : ndarray, (terms, poles, rows)
         The share of each row of the table in each term of each multipole.
     """
 
-    transforms: list[HarmonicField]
+    fields: list[FieldWeights]
     table: CouplingTable
     mixing: NDArray
 
@@ -142,8 +143,7 @@ def in_real_harmonics(ell: int, bipolar_sum: BipolarSum) -> Iterator[RealTerm]:
 
 
 def _transform_group(terms: SeparableTerms, symmetric: bool, cross: bool) -> TransformGroup:
-    numbers: dict[HarmonicField, int] = {}
-    coefficients: dict[Coupling, float] = defaultdict(float)
+    products = []  # the two transforms, the row and l + m, and the coefficient
     for row, (ell, bipolar_sum) in enumerate(terms.rows):
         if ell % 2 and symmetric and not cross:
             continue  # a symmetric line of sight gives one field no odd multipoles
@@ -151,14 +151,23 @@ def _transform_group(terms: SeparableTerms, symmetric: bool, cross: bool) -> Tra
             near = Harmonic(-terms.power, term.j2, term.m2)
             far = Harmonic(terms.power, term.j1, term.m1)
             orders = [(near, far), (far, near)] if symmetric else [(near, far)]
-            for first_weight, second_weight in orders:
-                a = numbers.setdefault(HarmonicField(False, first_weight), len(numbers))
-                b = numbers.setdefault(HarmonicField(cross, second_weight), len(numbers))
-                sign = (-1) ** ell if a > b else 1  # swapping two transforms conjugates them
-                where = Coupling(min(a, b), max(a, b), row, term.m_index)
-                coefficients[where] += sign * term.value / len(orders)
-    table = coupling_table([ell for ell, _ in terms.rows], coefficients)
-    return TransformGroup(list(numbers), table, terms.mixing)
+            for first, second in orders:
+                ends = [(False, first), (cross, second)]
+                products.append((ends, row, term.m_index, term.value / len(orders)))
+
+    transforms = sorted({end for ends, *_ in products for end in ends})
+    numbers = {transform: number for number, transform in enumerate(transforms)}
+    coefficients: dict[Coupling, float] = defaultdict(float)
+    ells = [ell for ell, _ in terms.rows]
+    for ends, row, m_index, value in products:
+        a, b = (numbers[end] for end in ends)
+        sign = (-1) ** ells[row] if a > b else 1  # swapping two transforms conjugates them
+        coefficients[Coupling(min(a, b), max(a, b), row, m_index)] += sign * value
+    fields = [
+        FieldWeights(is_second, [harmonic for _, harmonic in run])
+        for (is_second, _), run in groupby(transforms, lambda end: (end[0], end[1].power))
+    ]
+    return TransformGroup(fields, coupling_table(ells, coefficients), terms.mixing)
 
 
 @lru_cache(maxsize=None)
@@ -178,7 +187,8 @@ def transform_groups(
     cross : bool
         Whether the two fields differ.
     """
-    return [
+    groups = [
         _transform_group(terms, line_of_sight.symmetric, cross)
         for terms in line_of_sight.separable_terms(poles, order)
     ]
+    return [group for group in groups if group.fields]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .jit import compiled
 
-_ROUNDING = 1e-14  # a Gaunt integral below this is 0 by a selection rule
+_ROUNDING = 1e-14  # an integral below this is 0 by a selection rule
 
 
 class Quadrature(NamedTuple):
@@ -124,6 +124,20 @@ def on_meridian(ell: int, count: int) -> NDArray:
     rows = real_harmonics(ell, np.array([np.sqrt(1 - z**2), np.zeros_like(z), z]))[ell:]
     rows[1:] /= np.sqrt(2)
     return rows
+
+
+@lru_cache(maxsize=None)
+def polar_series(ell: int, m: int, highest: int) -> NDArray:
+    """Y_lm at longitude 0, for ``ell`` and ``m`` >= 0, as a Fourier series in the polar angle.
+
+    These are the coefficients of cos(n theta) from n = 0, and then of sin(n theta) from n = 1,
+    both up to the ``highest``.
+    """
+    theta = np.linspace(0, 2 * np.pi, 2 * highest + 2, endpoint=False)
+    values = real_harmonics(ell, np.array([np.sin(theta), 0 * theta, np.cos(theta)]))[ell + m]
+    waves = np.fft.rfft(values)[: highest + 1] / len(theta)
+    series = np.concatenate([waves[:1].real, 2 * waves[1:].real, -2 * waves[1:].imag])
+    return np.where(abs(series) > _ROUNDING, series, 0)
 
 
 @lru_cache(maxsize=None)

@@ -6,8 +6,8 @@
 
 The u are Chebyshev polynomials. Within a panel of separations c_ab is a polynomial, found by
 least squares on the triangles that the survey can hold. Only abs(r2 - r1) <= Delta has to be
-fitted, and the fit is damped at the level of float64 rounding, so it finds forms that cancel
-far less than powers of (r2 - r1) / Delta do. The error is then measured on other triangles,
+fitted, and the fit is damped at the level of the transforms' rounding, so it finds forms that
+cancel far less than powers of (r2 - r1) / Delta do. The error is then measured on other triangles,
 and the rounding error is added to it.
 """
 
@@ -30,8 +30,10 @@ ByParity = Dict[int, NDArray]
 _NODES = chebpts1(7)  # where c_ab is fitted within a panel, from -1 to 1
 _NODES_TO_SERIES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
 _CHECKS = (-0.97, -0.6, 0.22, 1.0)  # where the error is measured within a panel
-_DAMPING = 3e-15
-_ROUNDING = 4e-16  # of one correlation, relative to the norms of its two fields
+# The rounding of one correlation, relative to the norms of its two fields.
+_DOUBLE_ROUNDING = 4e-16
+SINGLE_ERROR = 3e-8
+_DAMPING = 7.5  # times that
 _RARE = 0.01  # errors are relative to at least this share of the pairs of an unbounded survey
 _NORM_POINTS = 200  # distances at which the norm of each u is sampled
 _NOISE_POINTS = 100  # separations at which the noise of a power spectrum is sampled
@@ -144,20 +146,20 @@ class Check(NamedTuple):
     truth: ByParity  # (triangles, rows)
 
 
-def damped_solution(design: NDArray, norms: NDArray, values: NDArray) -> NDArray:
+def damped_solution(design: NDArray, rounding: NDArray, values: NDArray) -> NDArray:
     """Least squares that shuns coefficients so large that rounding would undo their gain.
 
     Parameters
     ----------
     design : ndarray, (functions, points)
         The weighted functions.
-    norms : ndarray, (functions,)
-        The size of each over the whole survey.
+    rounding : ndarray, (functions,)
+        The error of each one's sum over the whole survey.
     values : ndarray, (points, n)
         The weighted targets.
     """
-    damped = np.hstack([design, np.diag(_DAMPING * norms)]).T
-    right = np.vstack([values, np.zeros((len(norms), values.shape[1]))])
+    damped = np.hstack([design, np.diag(_DAMPING * rounding)]).T
+    right = np.vstack([values, np.zeros((len(rounding), values.shape[1]))])
     projected, upper = scipy.linalg.qr_multiply(damped, right.T, overwrite_a=True)
     return scipy.linalg.solve_triangular(upper, projected.T, check_finite=False)
 
@@ -176,12 +178,15 @@ class FitTarget:
         The bins in h/Mpc, if the sums are for a power spectrum.
     tolerance_factors : tuple of float, optional
         For each row, the factor by which its error may pass the tolerance.
+    single : bool, default False
+        Whether the sums are taken in single precision.
     """
 
     kernel: Kernel
     tolerance: float
     k_edges: tuple[float, ...] = ()
     tolerance_factors: tuple[float, ...] = (1,)
+    single: bool = False
 
 
 @dataclass(frozen=True)
@@ -208,15 +213,15 @@ class PanelFitter:
     def fit(self, basis: RadialBasis, span: Span, size: int) -> Panel:
         """The least-squares fit over ``span`` with the first ``size`` functions of ``basis``."""
         triangles, root_weight = self.fitted_triangles(span, size)
-        norms = self.product_norms(basis, size)
+        rounding = self.product_rounding(basis, size)
         coefficients = {}
         for parity in self.parities:
             values = self._kernel_series(parity, span, triangles)
             design = root_weight * basis.products(triangles, size, parity)
             weighted = root_weight[:, None] * values.reshape(len(root_weight), -1)
-            solution = damped_solution(design, norms[parity], weighted)
+            solution = damped_solution(design, rounding[parity], weighted)
             coefficients[parity] = solution.reshape(-1, *values.shape[1:])
-        error = self.error(self.checks(basis, span, size), coefficients, coefficients, norms)
+        error = self.error(self.checks(basis, span, size), coefficients, coefficients, rounding)
         return Panel(span, size, coefficients, error)
 
     def fitted_triangles(self, span: Span, size: int) -> tuple[Triangles, NDArray]:
@@ -244,7 +249,7 @@ class PanelFitter:
         return checks
 
     def error(
-        self, checks: list[Check], coefficients: ByParity, summed: ByParity, norms: ByParity
+        self, checks: list[Check], coefficients: ByParity, summed: ByParity, errors: ByParity
     ) -> float:
         """The error of a fit's worst row, rounding included.
 
@@ -254,19 +259,19 @@ class PanelFitter:
             Where to measure it.
         coefficients : dict
             As in `Panel`.
-        summed, norms : dict
+        summed, errors : dict
             The coefficients of the correlations that are actually computed, which may be
-            combinations of the products, and the size of each.
+            combinations of the products, and the rounding error of each.
         """
-        errors = []
+        found = []
         for check in checks:
             c = {parity: check.polynomials @ series for parity, series in coefficients.items()}
             rounding = {
-                parity: _ROUNDING * norms[parity] @ abs(check.polynomials @ series)
+                parity: errors[parity] @ abs(check.polynomials @ series)
                 for parity, series in summed.items()
             }
-            errors.append(self._error(check, c, rounding))
-        return float((np.mean(errors, axis=0) / self.target.tolerance_factors).max())
+            found.append(self._error(check, c, rounding))
+        return float((np.mean(found, axis=0) / self.target.tolerance_factors).max())
 
     def _triangles(
         self, shortest: float, longest: float, size: int, spare: dict[str, int]
@@ -274,12 +279,13 @@ class PanelFitter:
         across = size + spare["across"]
         return self.geometry.triangles(shortest, longest, across, 2 * size + spare["deep"])
 
-    def product_norms(self, basis: RadialBasis, size: int) -> ByParity:
-        """For each parity, the norm over the survey of each product of ``size`` of ``basis``."""
+    def product_rounding(self, basis: RadialBasis, size: int) -> ByParity:
+        """For each parity, the rounding error of each product of ``size`` of ``basis``."""
         r = np.linspace(self.geometry.r_min, self.geometry.r_max, _NORM_POINTS)
         weight = self.geometry.radial_weight(r)
         rms = np.sqrt(np.average(basis(r, size) ** 2, axis=0, weights=weight))
-        return {parity: 2 * rms[index_pairs(size, parity)].prod(axis=1) for parity in self.parities}
+        error = 2 * (SINGLE_ERROR if self.target.single else _DOUBLE_ROUNDING)
+        return {each: error * rms[index_pairs(size, each)].prod(axis=1) for each in self.parities}
 
     def _kernel_series(self, parity: int, span: Span, triangles: Triangles) -> NDArray:
         """The kernel as a Chebyshev series across the span: (points, degree, rows)."""

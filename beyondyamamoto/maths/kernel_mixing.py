@@ -23,13 +23,13 @@ _LOSS = 1.3  # a panel that missed the aim may get this much worse, within the t
 
 def with_mixing(fitter: PanelFitter, fit: SeparatedKernel) -> SeparatedKernel:
     """The ``fit`` that ``fitter`` made, in terms of few combinations if there are such."""
-    norms = fitter.product_norms(fit.basis, fit.size)
-    mixing = {parity: np.empty((0, len(norms[parity]))) for parity in fitter.parities}
-    most = _WORTHWHILE * sum(map(len, norms.values()))
+    rounding = fitter.product_rounding(fit.basis, fit.size)
+    mixing = {parity: np.empty((0, len(rounding[parity]))) for parity in fitter.parities}
+    most = _WORTHWHILE * sum(map(len, rounding.values()))
     tolerance = fitter.target.tolerance
     panels = []
     for panel in reversed(fit.panels):
-        refit = _Refit(fitter, fit, panel, norms)
+        refit = _Refit(fitter, fit, panel, rounding)
         goal = max(aim_of(fitter.target), _LOSS * refit.unmixed_error)
         if panel.error <= tolerance:
             goal = min(goal, tolerance)
@@ -49,11 +49,11 @@ class _Refit:
     """Fits one panel again. Call it with the combinations."""
 
     def __init__(
-        self, fitter: PanelFitter, fit: SeparatedKernel, panel: Panel, norms: ByParity
+        self, fitter: PanelFitter, fit: SeparatedKernel, panel: Panel, rounding: ByParity
     ) -> None:
         self.fitter = fitter
         self.panel = panel
-        self.norms = norms
+        self.rounding = rounding
         self.checks = fitter.checks(fit.basis, panel.span, fit.size)
         triangles, root_weight = fitter.fitted_triangles(panel.span, fit.size)
         self.design = {}
@@ -64,22 +64,22 @@ class _Refit:
             self.wanted[parity][: len(series)] = series.reshape(len(series), -1)
         self.shape = series.shape[1:]
         whole = {parity: each.reshape(-1, *self.shape) for parity, each in self.wanted.items()}
-        self.unmixed_error = fitter.error(self.checks, whole, whole, norms)
+        self.unmixed_error = fitter.error(self.checks, whole, whole, rounding)
 
     def __call__(self, mixing: ByParity) -> tuple[Panel, tuple[int, NDArray]]:
         """The panel in terms of ``mixing``, and the parity and combination that it lacks most."""
         shape = self.shape
         mixed = {}
         plain = {}
-        norms = {}
+        rounding = {}
         lacks = {}
         for parity, design in self.design.items():
-            norms[parity] = abs(mixing[parity]) @ self.norms[parity]
+            rounding[parity] = abs(mixing[parity]) @ self.rounding[parity]
             wanted = self.wanted[parity]
             solution = np.empty((0, wanted.shape[1]))
             if len(mixing[parity]):
                 solution = damped_solution(
-                    mixing[parity] @ design, norms[parity], design.T @ wanted
+                    mixing[parity] @ design, rounding[parity], design.T @ wanted
                 )
             mixed[parity] = solution.reshape(len(solution), *shape)
             found = mixing[parity].T @ solution
@@ -90,9 +90,9 @@ class _Refit:
             residual = design.T @ missing
             sizes, directions = np.linalg.eigh(residual.T @ residual)
             lacks[parity] = (sizes[-1], wanted @ directions[:, -1])
-        error = self.fitter.error(self.checks, plain, mixed, norms)
+        error = self.fitter.error(self.checks, plain, mixed, rounding)
         parity = max(lacks, key=lambda parity: lacks[parity][0])
         combination = lacks[parity][1]
         with np.errstate(invalid="ignore"):
-            combination = combination / (abs(combination) @ self.norms[parity])
+            combination = combination / abs(combination).sum()
         return replace(self.panel, coefficients=mixed, error=error), (parity, combination)

@@ -43,7 +43,10 @@ class SeparatedKernel(NamedTuple):
 
 def aim_of(target: FitTarget) -> float:
     """The error that a fit of ``target`` tries for, which may be below its tolerance."""
-    return target.tolerance / _POWER_MARGIN if target.k_edges else target.tolerance
+    # Single precision is for wide pairs, which are nearly uncorrelated, so that their errors
+    # cancel.
+    margin = _POWER_MARGIN if target.k_edges and not target.single else 1
+    return target.tolerance / margin
 
 
 def separate_kernel(fitter: PanelFitter, whole: Span, parallel_map: ParallelMap) -> SeparatedKernel:

@@ -17,7 +17,7 @@ from ..catalogs.inputs import input_attrs
 from ..catalogs.mesh_norm import MESH_NORM, checked_norm
 from ..estimator.matrices import MatrixMethods
 from ..estimator.saving import comm_of_copy, load_state, restore, save_state
-from ..grids.cost import require_memory
+from ..grids.cost import THRIFTS, require_memory
 from ..grids.lattice import Lattice
 from ..grids.machine import warn_of_lone_tasks
 from ..grids.modes import BinnedModes, Binning
@@ -37,7 +37,6 @@ from .cost import power_cost
 from .exact import measure_exact
 from .expectation import PowerObservation
 from .field import Tracer
-from .mesh import paints_itself
 from .normalisation import (
     Norms,
     check_density,
@@ -203,9 +202,7 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
             cross=self.second is not self.first,
             last_edge=bins.edges[-1],
         )
-        if not any(map(paints_itself, (self.first, self.second))):
-            plan = plan.on_ranks(self.comm.size)
-        cost = power_cost(plan, self.comm.size)
+        cost = power_cost(plan, self.comm.size, thrift=THRIFTS[-1])
         require_memory(
             self.comm, cost.memory, f"lower {named('Nmesh')}, {named('kmax')} or {named('order')}"
         )
@@ -220,19 +217,14 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
             if self.comm.rank == 0:
                 self.logger.info("painted; about %d transforms to do", cost.transforms)
 
+            modes = self._binned_modes(plan, one, two)
+            columns = {"k": modes.k, "modes": modes.count.astype(int)}
             if options.method.exact:
-                kept = (one.randoms or one.data).kept
-                key = ("modes", bins.edges.tobytes())
-                columns = {
-                    **kept.get(key, lambda: _mode_columns(self._binned_modes(plan, one, two)))
-                }
                 terms = None
                 power, errors = measure_exact(one, two, options, bins.edges, norm)
                 columns["k_shell"] = bin_means(bins.edges)
             else:
-                modes = self._binned_modes(plan, one, two)
-                columns = _mode_columns(modes)
-                terms, errors = measure_series(modes, one, two, options, norm)
+                terms, errors = measure_series(modes, one, two, plan, norm)
                 power = np.tensordot(options.method.weights(), terms, 1)
         self.attrs.update(errors)
         self._set_tables(options, bins, columns, power, terms)
@@ -255,7 +247,7 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
             plan.assignment.complex_mesh,
             keep_zero_mode=plan.options.mimics_nbodykit,
         )
-        return BinnedModes(one.field, binning, compensation, plan.real_dtype)
+        return BinnedModes(self.comm, binning, compensation)
 
     def _record_totals(self, one: Tracer, two: Tracer) -> float:
         """Put the totals, the normalisation and the shot noise in ``attrs``. Returns the norm."""
@@ -403,10 +395,6 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         """
         setter = cls.__setstate_pre000305__ if format == "pre000305" else cls.__setstate__
         return restore(cls, setter, load_state(comm, output), output, comm)
-
-
-def _mode_columns(modes: BinnedModes) -> dict[str, NDArray]:
-    return {"k": modes.k, "modes": modes.count.astype(int)}
 
 
 def _complex_columns(poles: tuple[int, ...], values: NDArray) -> dict[str, NDArray]:

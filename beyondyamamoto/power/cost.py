@@ -6,21 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..grids.cost import FLOAT_BYTES, LIBRARY_BYTES, Cost, slab_bytes
+from ..grids.cost import LIBRARY_BYTES, Cost, slab_bytes
 from ..grids.lattice import Lattice
 from ..grids.paint import painting_bytes
-from ..grids.three_sides import shell_sums_cost
+from ..grids.passes import StreamSize
+from ..grids.three_sides import SumsSize
+from ..grids.transform import with_quick_sizes
 from ..maths.couplings import transform_groups
 from .doubled_box import lag_couplings
+from .exact import lag_ranges
 from .plan import PowerPlan
 
-# Counted from the code, and checked by the benchmark's memory jobs.
-_BYTES_PER_MODE = 100  # its direction, bin and weight, while they are being made
-_EXACT_SLABS_PER_FIELD = 3  # the randoms, the painted field and the compensated one
 _DOUBLED_SLABS = 8  # of the doubled box, and two more for a second field
+_DEPTH = 0.6  # of the box's shortest side, for a survey like BOSS
 
 
-def power_cost(plan: PowerPlan, ranks: int, radial_functions: int | None = None) -> Cost:
+def power_cost(
+    plan: PowerPlan, ranks: int, radial_functions: int | None = None, thrift: int = 1
+) -> Cost:
     """The cost of `PairwiseFFTPower`.
 
     Parameters
@@ -31,63 +34,68 @@ def power_cost(plan: PowerPlan, ranks: int, radial_functions: int | None = None)
         How many share the work.
     radial_functions : int, optional
         For order='exact'. By default, as many as a survey like BOSS takes.
+    thrift : int, default 1
+        By what factor the memory of the transforms is cut, by more passes.
     """
-    plan = plan.on_ranks(ranks)
     lattice = plan.lattice
+    fields = 2 if plan.cross else 1
     if plan.options.method.exact:
         padded = tuple(count + 2 * plan.assignment.margin + 1 for count in lattice.shape)
-        lattice = replace(lattice, shape=padded)
-        measuring = _exact_cost(plan, lattice, ranks, radial_functions)
+        lattice = with_quick_sizes(replace(lattice, shape=padded))
+        stages = _exact_stages(
+            plan, replace(lattice, shape=padded), ranks, radial_functions, thrift
+        )
+        held = 2 * fields  # as painted, and compensated
     else:
-        measuring = _series_cost(plan, ranks)
-    painted_already = (3 if plan.cross else 1) * slab_bytes(
-        lattice.shape, ranks // lattice.replicas
-    )
-    painting = painted_already + painting_bytes(lattice, plan.assignment, ranks)
-    return Cost(measuring.transforms, LIBRARY_BYTES + float(max(measuring.memory, painting)))
+        stages = _series_stages(plan, ranks, thrift)
+        held = fields
+    slab = slab_bytes(lattice.shape, ranks)
+    measuring = held * slab + max(stage.memory for stage in stages)
+    painting = fields * slab + painting_bytes(lattice, plan.assignment, ranks)
+    return Cost(sum(stage.transforms for stage in stages), LIBRARY_BYTES + max(measuring, painting))
 
 
-def _exact_cost(plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None) -> Cost:
+def _exact_stages(
+    plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None, thrift: int
+) -> list[Cost]:
     poles = plan.options.higher_poles
+    method = plan.options.method
     fields = 2 if plan.cross else 1
     if not poles:
         size = 0
     elif not size:
-        size = max(poles) + plan.options.method.line_of_sight.extra_radial_functions
-    combinations = plan.options.method.line_of_sight.combinations(size)
-    sums = shell_sums_cost(
-        lattice, np.inf, ranks, size, fields, fields, 1, plan.cross, combinations
-    )
-    slabs = _EXACT_SLABS_PER_FIELD * fields * slab_bytes(lattice.shape, ranks // lattice.replicas)
-    return Cost(sums.transforms, slabs + sums.memory)
+        size = max(poles) + method.line_of_sight.extra_radial_functions
+    sums = SumsSize(size, fields, fields, 1, method.line_of_sight.combinations(size))
+    depth = _DEPTH * np.multiply(lattice.shape, lattice.cell).min()
+    shells, near = lag_ranges(lattice, depth, poles, method.tolerance)
+    if near is None:
+        return [sums.cost(shells, ranks, thrift)]
+    return [sums.cost(near, ranks, thrift), sums.cost(shells, ranks, thrift, np.float32)]
 
 
-def _series_cost(plan: PowerPlan, ranks: int) -> Cost:
+def _series_stages(plan: PowerPlan, ranks: int, thrift: int) -> list[Cost]:
     options = plan.options
     method = options.method
-    fields = 2 if plan.cross else 1
-    replicas = plan.lattice.replicas
-    slab = slab_bytes(plan.lattice.shape, ranks // replicas)
-    group_sizes = []  # of the transforms that are held together
-    lag_space = 0.0
-    if options.uses_doubled_box:
-        for alpha in range(method.last_term + 1):
-            by_end = lag_couplings(alpha, options.higher_poles)
-            group_sizes += [len(by_lag) + 1 + fields for by_lag in by_end.values()]
-        lag_space = 2**3 * slab * (_DOUBLED_SLABS + 2 * (fields - 1))
-    elif options.higher_poles:
-        groups = transform_groups(
-            method.line_of_sight, method.last_term, options.higher_poles, plan.cross
-        )
-        group_sizes = [len(group.transforms) for group in groups]
+    shape = plan.lattice.shape
+    kz_count = int(min(plan.kmax * plan.lattice.cell[2] / np.pi, 1) * shape[2] / 2) + 1
 
-    over_nyquist = plan.kmax * np.array(plan.lattice.cell) / np.pi
-    kept = np.minimum(over_nyquist, 1)  # of the modes along each axis
-    in_sphere = min(np.pi / 6 * over_nyquist.prod(), kept.prod())
-    modes = in_sphere * np.prod(plan.lattice.shape, dtype=float) / 2 / ranks
-    width = plan.real_dtype.itemsize
-    per_mode = 2 * width * max([2, *group_sizes]) + _BYTES_PER_MODE
-    buffers = (2 if ranks > 1 else 1) * slab * kept[1] * kept[2] / replicas * width / FLOAT_BYTES
-    copies = 2 if width < FLOAT_BYTES else 1  # single precision takes a rescaled one
-    memory = fields * copies * slab + lag_space + buffers + modes * per_mode
-    return Cost(fields + sum(group_sizes), memory)
+    def stage(z_functions: int, fields: int, dtype: type, besides: float = 0.0) -> Cost:
+        size = StreamSize(shape, shape, kz_count, z_functions, fields, dtype)
+        return Cost(fields, besides + size.bytes(ranks, thrift))
+
+    tracers = 2 if plan.cross else 1
+    stages = [stage(tracers, tracers, np.float64)]
+    if options.uses_doubled_box:
+        slab = slab_bytes(shape, ranks)
+        lag_space = 2**3 * slab * (_DOUBLED_SLABS + 2 * (tracers - 1))
+        for alpha in range(method.last_term + 1):
+            for by_lag in lag_couplings(alpha, options.higher_poles).values():
+                count = len(by_lag) + 1
+                stages.append(stage(count, count, np.float64, lag_space + count * slab))
+    elif options.higher_poles:
+        poles = options.higher_poles
+        for group in transform_groups(method.line_of_sight, method.last_term, poles, plan.cross):
+            degrees = [[harmonic.degree for harmonic in each.harmonics] for each in group.fields]
+            z_functions = sum(2 * max(each) + 1 for each in degrees)
+            stages.append(stage(z_functions, sum(map(len, degrees)), plan.series_dtype))
+    return stages

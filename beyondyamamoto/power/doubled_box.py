@@ -9,6 +9,7 @@ every second mode of the doubled box.
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Dict, Tuple
 
 import numpy as np
@@ -18,10 +19,10 @@ from ..grids.field import Field
 from ..grids.lattice import Lattice
 from ..grids.modes import BinnedModes
 from ..grids.transform import Transform
-from ..grids.weights import harmonic_weighting, weighted
+from ..grids.weights import HarmonicFields, WeightedField
 from ..maths.bipolar import shift_term
 from ..maths.couplings import Coupling, Harmonic, coupling_table, in_real_harmonics
-from .options import PowerOptions
+from .plan import PowerPlan
 
 ByLagWeight = Dict[Harmonic, Dict[Tuple[int, int], float]]
 
@@ -46,29 +47,29 @@ def lag_couplings(alpha: int, poles: tuple[int, ...]) -> dict[Harmonic, ByLagWei
     return table
 
 
-def doubled_box_terms(
-    modes: BinnedModes, first: Field, second: Field, options: PowerOptions
-) -> NDArray:
+def doubled_box_terms(modes: BinnedModes, first: Field, second: Field, plan: PowerPlan) -> NDArray:
     """The same as ``series.separable_terms``, with the same parameters, for the midpoint."""
-    poles = options.higher_poles
+    poles = plan.options.higher_poles
     box = _DoubledBox(first, second)
-    terms = np.zeros((options.method.last_term + 1, len(poles), len(modes.count)))
+    # The contraction takes products, so each transform is paired with that of a single node.
+    node = np.zeros_like(first.values)
+    node[first.lattice.slab(first.comm) == 0, 0, 0] = 1
+    terms = np.zeros((plan.options.method.last_term + 1, len(poles), len(modes.count)))
     for alpha, term in enumerate(terms):
         plain = box.transforms(_MONOPOLE, alpha)
         for of_end, by_lag in lag_couplings(alpha, poles).items():
             correlation = box.correlation(plain, of_end, alpha)
-            # The contraction takes products, so each transform is paired with a constant.
-            spectra = modes.allocate(len(by_lag) + 1)
-            spectra[:, 0, 0] = 1 if alpha else _Y00
+            fields = [replace(first, values=node * (1 if alpha else _Y00))]
             couplings = {}
             for slot, (of_lag, coefficients) in enumerate(by_lag.items(), start=1):
                 field = correlation
                 if alpha:  # at order 0 the weight is Y_00, at lag 0 too
-                    field = weighted(field, harmonic_weighting(field, of_lag, box.unit))
-                modes.store(spectra, slot, field.folded(first.lattice))
+                    field = HarmonicFields(field, [of_lag], box.unit).in_space()
+                fields.append(field.folded(first.lattice))
                 for (row, m_index), value in coefficients.items():
                     couplings[Coupling(0, slot, row, m_index)] = value
-            term += modes.contract(spectra, coupling_table(list(poles), couplings))
+            table = coupling_table(list(poles), couplings)
+            term += modes.contract([WeightedField(field) for field in fields], table)
     return terms
 
 
@@ -82,15 +83,16 @@ class _DoubledBox:
         shape = first.lattice.shape
         doubled = tuple(2 * count for count in shape)
         self.lags = Lattice(doubled, first.lattice.cell, first=tuple(-count for count in shape))
-        self.forward = Transform(first.comm, shape[0], doubled)
-        self.backward = Transform(first.comm, doubled[0], doubled)
+        self.transform = Transform(first.comm, doubled)
 
     def transforms(self, weight: Harmonic, alpha: int) -> tuple[NDArray, NDArray]:
         """Those of the first and the second field, with a weight."""
         r_min = min(self.first.r_min, self.second.r_min) if alpha else 0.0
 
         def of(field: Field) -> NDArray:
-            return self.forward.forward(field, harmonic_weighting(field, weight, self.unit, r_min))
+            weighted = HarmonicFields(field, [weight], self.unit, r_min).in_space()
+            doubled = replace(field.lattice, shape=self.lags.shape)
+            return self.transform.forward(weighted.moved_to(doubled).values)
 
         first = of(self.first)
         return first, first if self.second is self.first else of(self.second)
@@ -102,10 +104,8 @@ class _DoubledBox:
         product = u1.conj() * f2 + (-1) ** alpha * f1.conj() * u2
         del u1, u2
         # Alternating signs move lag 0 to the middle of the box.
-        indices = (range(self.lags.shape[0]), self.forward.ky, self.forward.kz)
+        indices = (range(self.lags.shape[0]), self.transform.ky, range(product.shape[2]))
         x, y, z = (1.0 - 2 * (np.array(index) % 2) for index in indices)
         product *= (x[:, None] * y / (2 * _Y00))[..., None]  # the plain transforms hold Y_00
         product *= z
-        return Field(
-            self.lags, self.first.comm, self.backward.inverse(product), replicas=self.first.replicas
-        )
+        return Field(self.lags, self.first.comm, self.transform.inverse(product))

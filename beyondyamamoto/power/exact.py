@@ -5,6 +5,8 @@ This is eq. 2.5, with the integral over the directions of k done by eq. A12.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,10 @@ from numpy.typing import NDArray
 
 from ..catalogs.summary import footprint_of
 from ..grids.collective import parallel_map
+from ..grids.cost import shortcuts_apply
 from ..grids.field import Field
-from ..grids.lags import LagShells
+from ..grids.lags import LagShells, padding
+from ..grids.lattice import Lattice
 from ..grids.paint import Points
 from ..grids.three_sides import FieldPair, ShellSums, shell_sums
 from ..maths.bessel import bessel_sum
@@ -22,6 +26,9 @@ from ..maths.kernel_fit import FitTarget
 from ..options.convergence import check_kernel_error
 from .field import Tracer
 from .options import PowerOptions
+
+_SINGLE_CANCELLATION = 200  # the greatest (depth / Delta)^l that is left to single precision
+_NEAR_SHARE = 0.4  # of the whole padded mesh: short lags that need more are not worth their own sum
 
 
 def measure_exact(
@@ -77,6 +84,35 @@ def measure_exact(
     return power[-len(options.poles) :] / norm, attrs
 
 
+def lag_ranges(
+    lattice: Lattice, depth: float, poles: tuple[int, ...], tolerance: float
+) -> tuple[LagShells, LagShells | None]:
+    """The shells of all lags, and those of the short ones if these are summed apart.
+
+    The terms of a kernel cancel by about (depth / Delta)^l. So only short lags need double
+    precision, and they need little padding. Long lags need the whole padding, but few digits.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The nodes.
+    depth : float
+        The range of the survey's distances, in Mpc/h.
+    poles : tuple of int
+        The multipoles above 0.
+    tolerance : float
+        The mean error allowed in the kernel for one pair.
+    """
+    whole = padding(lattice, np.inf).shape
+    coarse = shortcuts_apply(whole, tolerance)
+    shells = LagShells(lattice, np.inf, coarse)
+    if not (coarse and poles):
+        return shells, None
+    reach = depth * _SINGLE_CANCELLATION ** (-1 / max(poles)) + max(lattice.cell)
+    near = LagShells(lattice, reach, coarse)
+    return shells, near if np.prod(np.divide(near.padding.shape, whole)) < _NEAR_SHARE else None
+
+
 def bessel_multipoles(
     first: Field,
     second: Field,
@@ -108,11 +144,18 @@ def bessel_multipoles(
         The pair sums behind them.
     """
     fields = [first] if second is first else [first, second]
-    shells = LagShells(first.comm, first.lattice, np.inf)
+    pairs = [FieldPair(0, len(fields) - 1)]
     target = FitTarget(kernel, tolerance, tuple(k_edges))
-    sums = shell_sums(
-        shells, fields, [FieldPair(0, len(fields) - 1)], target, ordered=True, footprint=footprint
-    )
+    depth = max(field.r_max for field in fields) - min(field.r_min for field in fields)
+    shells, near_shells = lag_ranges(first.lattice, depth, kernel.poles, tolerance)
+    summed = partial(shell_sums, fields=fields, pairs=pairs, ordered=True, footprint=footprint)
+    if near_shells is None:
+        sums = summed(shells, target=target)
+    else:
+        near = summed(near_shells, target=target)
+        split = near_shells.reach - 2 * shells.slack  # below which the near shells are whole
+        far = summed(shells, target=replace(target, single=True), shortest=split)
+        sums = near.followed_by(far, split)
     by_shell = kernel.with_monopole(sums.monopole[0], sums.rows[0])
     poles = (0, *kernel.poles)
 
@@ -122,7 +165,5 @@ def bessel_multipoles(
         in_bins = bessel_sum(ell, k_edges, shells.separations, by_shell[index])
         return (2 * ell + 1) * (-1) ** (ell // 2) * in_bins
 
-    multipoles = parallel_map(
-        first.all_ranks, multipole, list(np.ndindex(kernel.terms, len(poles)))
-    )
+    multipoles = parallel_map(first.comm, multipole, list(np.ndindex(kernel.terms, len(poles))))
     return np.reshape(multipoles, (kernel.terms, len(poles), -1)), sums

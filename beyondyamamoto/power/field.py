@@ -103,7 +103,7 @@ class Tracer:
 def paint_tracer(
     mesh: Any,
     lattice: Lattice,
-    cache: RandomsCache,
+    cache: RandomsCache | None,
     *,
     suffix: str = "",
     other_fkp_weight: str | None = None,
@@ -119,7 +119,7 @@ def paint_tracer(
         The objects and how to paint them.
     lattice : Lattice
         The nodes.
-    cache : RandomsCache
+    cache : RandomsCache or None
         Where painted randoms are kept.
     suffix : str, optional
         What follows 'the data' and 'the randoms' in messages.
@@ -154,7 +154,7 @@ def paint_tracer(
     else:
         field = data.paint(lattice, assignment)
         if randoms is not None:
-            entry = _cache_entry(randoms, cache, None if shifted else lattice)
+            entry = _cache_entry(randoms, cache or RandomsCache(), None if shifted else lattice)
             randoms.kept = entry
         if shifted is not None:
             subtracted = shifted.paint(lattice, assignment)
@@ -162,6 +162,8 @@ def paint_tracer(
         elif randoms is not None:
             subtracted = entry.get(lattice, partial(randoms.paint, lattice, assignment))
             field = field.plus(-_alpha(data, randoms), subtracted)
+            if cache is None:
+                del entry.kept[lattice]
     tracer = Tracer(field, data, randoms, shifted, self_painted)
     _check_box(Box.of_mesh(mesh), tracer.summary, suffix)
     return tracer

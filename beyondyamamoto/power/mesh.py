@@ -10,7 +10,6 @@ import numpy as np
 from nbodykit.algorithms.convpower import catalogmesh
 from numpy.typing import NDArray
 
-from ..catalogs.cache import RandomsCache
 from ..grids.pmesh_fields import to_real_field
 from .box import Box, lattice_of
 from .field import paint_tracer
@@ -34,7 +33,7 @@ class FKPCatalogMesh(catalogmesh.FKPCatalogMesh):
     def to_real_field(self) -> Any:
         """The density of data minus α times randoms, as a distributed pmesh ``RealField``."""
         lattice = replace(lattice_of(self, cell_offset=0), first=(0, 0, 0))
-        tracer = paint_tracer(self, lattice, RandomsCache(), needs_nbar=False)
+        tracer = paint_tracer(self, lattice, None, needs_nbar=False)
         real = to_real_field(tracer.field, self.pm)
         real.attrs = {**tracer.attrs(), "alpha": tracer.alpha}
         # nbodykit also leaves the data's totals under their bare names.

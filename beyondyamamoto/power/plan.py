@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..grids.assignment import MassAssignment
+from ..grids.cost import shortcuts_apply
 from ..grids.lattice import Lattice
-from ..grids.replicas import with_replicas
 from .options import PowerOptions
 
 
@@ -40,16 +40,12 @@ class PowerPlan:
     cross: bool = False
     last_edge: float | None = None
 
-    def on_ranks(self, ranks: int) -> PowerPlan:
-        """The plan with the replicas that suit so many ``ranks``."""
-        of_nyquist = min(self.kmax * self.lattice.cell[1] / np.pi, 1)
-        mode_ratio = 2 if self.options.method.exact else of_nyquist
-        return replace(self, lattice=with_replicas(self.lattice, ranks, mode_ratio))
-
     @property
-    def real_dtype(self) -> np.dtype:
-        """The type in which a series is transformed."""
-        return np.finfo(self.dtype).dtype
+    def series_dtype(self) -> Any:
+        """The real type in which a series takes the multipoles above 0."""
+        if shortcuts_apply(self.lattice.shape, self.options.method.tolerance):
+            return np.float32
+        return np.finfo(self.dtype).dtype.type
 
     @property
     def kmax(self) -> float:

@@ -6,16 +6,14 @@ as in eq. 5.8.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.collective import sum_over_ranks
 from ..grids.field import Field
 from ..grids.modes import BinnedModes
-from ..grids.weights import harmonic_weighting
+from ..grids.weights import HarmonicFields, WeightedField
 from ..maths.couplings import Coupling, coupling_table, transform_groups
 from ..options.convergence import (
     NOISE_SIGMAS,
@@ -25,7 +23,7 @@ from ..options.convergence import (
 )
 from .doubled_box import doubled_box_terms
 from .field import Tracer
-from .options import PowerOptions
+from .plan import PowerPlan
 from .wide_pairs import wide_pair_variance
 
 
@@ -43,7 +41,7 @@ class Monopoles(NamedTuple):
 
 
 def measure_series(
-    modes: BinnedModes, one: Tracer, two: Tracer, options: PowerOptions, norm: float
+    modes: BinnedModes, one: Tracer, two: Tracer, plan: PowerPlan, norm: float
 ) -> tuple[NDArray, dict[str, Any]]:
     """Measure each Taylor term of each multipole. Collective.
 
@@ -53,8 +51,8 @@ def measure_series(
         The modes in the bins.
     one, two : Tracer
         The fields at the two ends of a pair.
-    options : PowerOptions
-        The multipoles and the method.
+    plan : PowerPlan
+        The multipoles, the method and the mesh.
     norm : float
         The normalisation A.
 
@@ -65,9 +63,17 @@ def measure_series(
     attrs : dict
         The estimate of the truncation error.
     """
+    options = plan.options
     first = one.field.shifted(options.cell_offset)
     second = first if two is one else two.field.shifted(options.cell_offset)
-    terms, monopoles = series_terms(modes, first, second, options, norm)
+    monopoles = Monopoles(*(_monopoles(modes, first, second) / norm))
+    terms = np.zeros((options.method.last_term + 1, len(options.poles), len(modes.count)))
+    terms[..., modes.count == 0] = np.nan
+    if 0 in options.poles:
+        terms[0, 0] = monopoles.cross
+    if options.higher_poles:
+        estimator = doubled_box_terms if options.uses_doubled_box else separable_terms
+        terms[:, -len(options.higher_poles) :] = estimator(modes, first, second, plan) / norm
 
     box_size = np.multiply(first.lattice.shape, first.lattice.cell)
     volume = min(one.effective_volume, two.effective_volume, float(box_size.prod()))
@@ -80,31 +86,7 @@ def measure_series(
     return terms, attrs
 
 
-def series_terms(
-    modes: BinnedModes, first: Field, second: Field, options: PowerOptions, norm: float = 1.0
-) -> tuple[NDArray, Monopoles]:
-    """The terms of `measure_series` for the fields ``first`` and ``second``, and their
-    monopoles.
-    """
-    cross = second is not first
-    first, first_scale = _at_unit_scale(first, modes.dtype)
-    second, second_scale = _at_unit_scale(second, modes.dtype) if cross else (first, first_scale)
-    scale = first_scale * second_scale / norm
-
-    monopoles = Monopoles(*(scale * _monopoles(modes, first, second)))
-    terms = np.zeros((options.method.last_term + 1, len(options.poles), len(modes.count)))
-    terms[..., modes.count == 0] = np.nan
-    if 0 in options.poles:
-        terms[0, 0] = monopoles.cross
-    if options.higher_poles:
-        estimator = doubled_box_terms if options.uses_doubled_box else separable_terms
-        terms[:, -len(options.higher_poles) :] = scale * estimator(modes, first, second, options)
-    return terms, monopoles
-
-
-def separable_terms(
-    modes: BinnedModes, first: Field, second: Field, options: PowerOptions
-) -> NDArray:
+def separable_terms(modes: BinnedModes, first: Field, second: Field, plan: PowerPlan) -> NDArray:
     """(2l+1) times the mean over each bin's modes of sum w1 w2 exp(i k.(r2 - r1)) T(k, r1, r2).
 
     Parameters
@@ -113,42 +95,42 @@ def separable_terms(
         The modes in the bins.
     first, second : Field
         The fields, not compensated.
-    options : PowerOptions
+    plan : PowerPlan
         T is each term of the series for L_l(k.n), for each multipole above 0.
 
     Returns
     -------
     ndarray, (terms, poles above 0, bins)
     """
+    options = plan.options
     method = options.method
     groups = transform_groups(
         method.line_of_sight, method.last_term, options.higher_poles, second is not first
     )
-    spectra = modes.allocate(max(len(group.transforms) for group in groups))
     unit = max(first.r_max, second.r_max)
     r_min = min(first.r_min, second.r_min)
     terms = np.zeros((method.last_term + 1, len(options.higher_poles), len(modes.count)))
     for group in groups:
-        for slot, (is_second, weight) in enumerate(group.transforms):
-            field = second if is_second else first
+        fields = [
             # Inverse powers of r would blow up the ringing that interlacing leaves near r = 0.
-            cut = r_min if weight.power else 0.0
-            modes.store(spectra, slot, field, harmonic_weighting(field, weight, unit, cut))
-        terms += group.mixing @ modes.contract(spectra, group.table)
+            HarmonicFields(
+                second if is_second else first, harmonics, unit, r_min * bool(harmonics[0].power)
+            )
+            for is_second, harmonics in group.fields
+        ]
+        terms += group.mixing @ modes.contract(fields, group.table, plan.series_dtype)
     return terms
 
 
 def _monopoles(modes: BinnedModes, first: Field, second: Field) -> NDArray:
     """The fields of `Monopoles`, as rows."""
     fields = [first] if second is first else [first, second]
-    spectra = modes.allocate(len(fields))
-    for slot, field in enumerate(fields):
-        modes.store(spectra, slot, field)
     last = len(fields) - 1
     products = [(0, last), (0, 0), (last, last)]
     over_y00 = np.sqrt(4 * np.pi)
     couplings = {Coupling(a, b, row, 0): over_y00 for row, (a, b) in enumerate(products)}
-    return modes.contract(spectra, coupling_table([0] * len(products), couplings))
+    table = coupling_table([0] * len(products), couplings)
+    return modes.contract([WeightedField(field) for field in fields], table)
 
 
 def _gaussian_error(
@@ -159,11 +141,3 @@ def _gaussian_error(
     independent = volume * modes.k**2 * width / (2 * np.pi**2)
     variance = monopoles.squared / np.maximum(independent, 1)
     return np.sqrt([(2 * ell + 1 if ell else np.nan) * variance for ell in poles])
-
-
-def _at_unit_scale(field: Field, dtype: Any) -> tuple[Field, float]:
-    """A field that single precision can square whatever its weights, and the factor taken out."""
-    if dtype == np.float64:
-        return field, 1.0
-    scale = float(np.sqrt(sum_over_ranks(field.comm, np.vdot(field.values, field.values)))) or 1.0
-    return replace(field, values=field.values / scale), scale

@@ -51,7 +51,7 @@ def paint_tracers(
         tracer = paint_tracer(
             mesh,
             lattice,
-            cache or RandomsCache(),
+            cache,
             suffix=suffix,
             other_fkp_weight=other.fkp_weight if same_objects else None,
             self_painted=paints_itself(mesh),

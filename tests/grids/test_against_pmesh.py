@@ -7,6 +7,7 @@ from pmesh.pm import ParticleMesh
 from surveys import WORLD, assert_close
 
 from beyondyamamoto.grids import correlate as correlating
+from beyondyamamoto.grids import passes
 from beyondyamamoto.grids.assignment import MassAssignment
 from beyondyamamoto.grids.correlate import Product, correlate
 from beyondyamamoto.grids.field import Field
@@ -14,10 +15,12 @@ from beyondyamamoto.grids.lags import LagShells
 from beyondyamamoto.grids.lattice import Lattice
 from beyondyamamoto.grids.paint import Points, paint
 from beyondyamamoto.grids.transform import Transform
-from beyondyamamoto.grids.weights import WeightedField
+from beyondyamamoto.grids.weights import RadialFields, WeightedField
+from beyondyamamoto.maths.kernel_fit import RadialBasis
 
 pytestmark = pytest.mark.ranks
-SHAPES = [(8, 10, 6), (7, 5, 9), (2, 3, 4)]  # the last leaves some ranks no slab
+# The last leaves some ranks no slab, and has too few kz for each to have its own.
+SHAPES = [(8, 10, 6), (7, 5, 9), (2, 40, 1)]
 
 
 def lattice_of(shape):
@@ -59,9 +62,9 @@ def test_painting_equals_pmeshs(shape, resampler, objects):
 def test_transforms_equal_pmeshs(shape):
     values = np.random.default_rng(0).normal(size=shape)
     field = field_of(values)
-    transform = Transform(WORLD, shape[0], shape)
+    transform = Transform(WORLD, shape)
     expected = serial_mesh(field.lattice).create("real", value=values).r2c().value * values.size
-    spectrum = transform.forward(field)
+    spectrum = transform.forward(field.values)
     assert_close(spectrum, expected[:, transform.ky], 1e-13, abs(expected).max())
     assert_close(transform.inverse(spectrum), field.values, 1e-13, 1)
 
@@ -70,17 +73,17 @@ def test_transforms_equal_pmeshs(shape):
     "limits",
     [
         {},
-        {"_RANGE_BYTES": 1, "_LEAST_SPACE": 0, "_TILE": 2},
-        {"_MATRIX_LAGS": 0, "_RANGE_BYTES": 1},
+        {(passes, "_SMALL_BYTES"): 1, (passes, "_MESHES_HELD"): 0, (passes, "_MOST_RANGES"): 50},
+        {(correlating, "_MATRIX_LAGS"): 0, (correlating, "_VALUES_AT_ONCE"): 20},
     ],
     ids=["whole", "in batches", "DCT"],
 )
 @pytest.mark.parametrize("shape", SHAPES)
 def test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too(shape, limits, monkeypatch):
-    for name, value in limits.items():
-        monkeypatch.setattr(correlating, name, value)
+    for target, value in limits.items():
+        monkeypatch.setattr(*target, value)
     a, b = np.random.default_rng(0).normal(size=(2, *shape))
-    shells = LagShells(WORLD, lattice_of(shape), 9.0)
+    shells = LagShells(lattice_of(shape), 9.0)
     products = [Product(0, 1), Product(0, 0, 1, 1, sign=-1)]
     sums = correlate(shells, [WeightedField(field_of(v)) for v in (a, b)], products)
     nodes = np.indices(shape).reshape(3, -1).T * lattice_of(shape).cell
@@ -97,7 +100,7 @@ def test_more_transforms_than_the_machine_holds_are_refused():
     field = field_of(np.ones((100, 100, 100)))
     with pytest.raises(MemoryError, match="GB on each of .* larger cells"):
         correlate(
-            LagShells(WORLD, field.lattice, 9.0),
-            [WeightedField(field, count=10**7)],
+            LagShells(field.lattice, 9.0),
+            [RadialFields(field, RadialBasis(1, 2, 0), 10**7, 1)],
             [Product(0, 0)],
         )

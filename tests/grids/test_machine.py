@@ -1,13 +1,13 @@
-"""Memory limits, threads and replicas."""
+"""Memory limits, threads, and more ranks than planes."""
 
 import numpy as np
 import pytest
 from surveys import COSMO, WORLD, assert_close, cone, fkp, sky
 
 import beyondyamamoto as by
-from beyondyamamoto.grids import machine, threads
-from beyondyamamoto.grids.lattice import Lattice
-from beyondyamamoto.grids.replicas import with_replicas
+from beyondyamamoto.grids import cost, machine, passes, threads
+from beyondyamamoto.grids.passes import KzShares
+from beyondyamamoto.grids.stream import Stream
 
 
 @pytest.mark.parametrize(
@@ -53,9 +53,33 @@ def test_a_shell_from_srun_is_not_taken_for_a_lone_task(monkeypatch):
     assert "started 2 tasks" in machine.lone_task_message()
 
 
-def test_sixteen_ranks_share_eight_planes_evenly():
-    assert with_replicas(Lattice.of_box([8, 64, 64], 100), 16).replicas == 2
-    assert with_replicas(Lattice.of_box([8, 64, 64], 100), 8).replicas == 1
+@pytest.mark.parametrize("count, ranks, idle", [(33, 16, 0), (4, 16, 0), (5, 16, 1), (9, 16, 7)])
+def test_every_kz_is_shared_out_once_among_its_ranks(count, ranks, idle):
+    shares = KzShares(count, ranks)
+    by_rank = [shares.of(rank) for rank in range(ranks)]
+    assert np.bincount(np.concatenate(by_rank)).tolist() == [shares.sharing] * count
+    assert [len(kz) for kz in by_rank].count(0) == idle and max(map(len, by_rank)) == shares.most
+
+
+@pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
+@pytest.mark.parametrize("order", [2, "exact"])
+def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
+    mesh = fkp(cone(0, 300, 200, 300, 60), cone(1, 3000, 200, 300, 60)).to_mesh(Nmesh=16)
+    monkeypatch.setattr(passes, "_SMALL_BYTES", 1)
+    calls = []
+    along_z = Stream._along_z
+    monkeypatch.setattr(Stream, "_along_z", lambda *args: calls.append(1) or along_z(*args))
+
+    def measure():
+        calls.clear()
+        result = by.PairwiseFFTPower(mesh, [2], dk=0.05, order=order, norm=1)
+        return result.poles["power_2"], len(calls)
+
+    expected, usual = measure()
+    monkeypatch.setattr(cost, "machine_memory", lambda: 2e8)  # which Python alone fills
+    found, more = measure()
+    assert more > 2 * usual
+    assert_close(found, expected, 1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")

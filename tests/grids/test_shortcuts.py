@@ -1,17 +1,14 @@
-"""What large meshes and many ranks do differently, forced onto small ones."""
-
-from dataclasses import replace
+"""What large meshes do differently, forced onto small ones."""
 
 import numpy as np
 import oracle
 import pytest
-from surveys import COSMO, WORLD, assert_close, catalog, cone, fkp, minus, mr19, sky, snapped
+from surveys import COSMO, assert_close, catalog, cone, fkp, minus, mr19, snapped
 
 import beyondyamamoto as by
-from beyondyamamoto.correlation import cost, counts
-from beyondyamamoto.correlation import plan as correlation_plan
-from beyondyamamoto.grids import fitting
-from beyondyamamoto.power import plan as power_plan
+from beyondyamamoto.correlation import counts
+from beyondyamamoto.grids import cost, fitting
+from beyondyamamoto.grids.stream import Stream
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(converged|sparse|footprint|wedges|box is smaller)"
@@ -54,23 +51,39 @@ def test_mocks_share_one_fit():
 
 
 @pytest.mark.ranks
-def test_replicas_of_one_rank_give_the_same_numbers(monkeypatch):
-    data, randoms = cone(0, 300, 200, 290, 60), cone(1, 3000, 200, 290, 60)
-
-    def measure():
-        source = fkp(data, randoms).to_mesh(Nmesh=12, resampler="tsc", interlaced=True)
-        methods = [{}, {"order": "exact"}, {"los": "midpoint", "order": 1, "doubled_box": True}]
-        tables = [by.PairwiseFFTPower(source, [0, 2], dk=0.03, **m).poles for m in methods]
-        xi = by.PairwiseFFT2PCF("1d", sky(data), sky(randoms), [60, 80], COSMO, cellsize=15)
-        return [table[name] for table in (*tables, xi.poles) for name in table.variables]
-
-    expected = measure()
-    for module in (power_plan, correlation_plan):
-        monkeypatch.setattr(
-            module, "with_replicas", lambda lattice, *_: replace(lattice, replicas=WORLD.size)
+@pytest.mark.parametrize(
+    "los, order, cross",
+    [
+        ("bisector", 2, False),
+        ("midpoint", 2, True),
+        ("bisector", "exact", False),
+        ("midpoint", "exact", True),
+    ],
+)
+def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(los, order, cross, monkeypatch):
+    monkeypatch.setattr(cost, "_SHORTCUT_NODES", 0)
+    types = []
+    start = Stream.__init__
+    monkeypatch.setattr(Stream, "__init__", lambda *args: types.append(args[-1]) or start(*args))
+    sets = [snapped(cone(seed, n, 130, 210, 90), 15, 0) for seed, n in enumerate([20, 30] * 2)]
+    sets[2:] = [(position, 1e-25 * weight) for position, weight in sets[2:]]
+    second = mesh(*sets[2:]) if cross else None
+    result = by.PairwiseFFTPower(
+        mesh(*sets[:2]), [0, 2, 4], second, **BINS, los=los, order=order, norm=1
+    )
+    assert np.float32 in types and np.float64 in types
+    ends = minus(*sets[:2]), minus(*sets[2:] if cross else sets[:2])
+    scale = np.sqrt(np.prod([weight @ weight for _, weight in ends]))
+    for ell in (0, 2, 4):
+        if order == "exact":
+            expected = oracle.exact_power(*ends, result.edges, los, ell)
+        else:
+            modes = oracle.mesh_modes([450] * 3, [30] * 3, result.edges)
+            terms = oracle.power_terms(*ends, *modes, los, ell, order)
+            expected = oracle.weights(los, "hermite", order) @ terms
+        assert_close(
+            result.poles[f"power_{ell}"], expected, 1e-4 if order == "exact" else 1e-5, scale
         )
-    for found, values in zip(measure(), expected):
-        assert_close(found, values, 1e-7)
 
 
 def test_the_smooth_sums_shortcuts_leave_a_clustered_survey_as_it_is(monkeypatch):
