@@ -2,8 +2,8 @@
 
     .venv/bin/python scripts/benchmark.py [--repeats N] [GROUP ...]
 
-The groups are power, matrices, paper, threads, memory, desi and correlation. By default it runs
-all but the last two. In the last, nbodykit's pair counts take 10 minutes.
+The groups are power, cut, matrices, paper, threads, memory, cube, fitted and correlation. By
+default it runs all but the last three. In the last, nbodykit's pair counts take 10 minutes.
 """
 
 from __future__ import annotations
@@ -20,9 +20,15 @@ from typing import Any, Dict
 
 HERE = Path(__file__).parent
 FEW_RANDOMS = 2_400_000
-# Cubic cells of 7.5 Mpc/h around a survey that is 1.35 times as deep as BOSS.
-DESI = {"mesh": [432] * 3, "box": 3240, "scale": 1.35, "interlaced": True, "repeats": 1}
-DESI_BINS = {"kmin": 0, "kmax": 0.4001, "dk": 0.001}
+# Two jobs like DESI's: fine, interlaced meshes, with narrow bins almost to the Nyquist frequency.
+DESI: dict[str, Any] = {
+    "interlaced": True,
+    "bins": {"kmin": 0, "kmax": 0.4001, "dk": 0.001},
+    "repeats": 1,
+}
+CUBE: dict[str, Any] = {**DESI, "mesh": [420] * 3, "box": 3200, "scale": 1.2}
+FITTED: dict[str, Any] = {**DESI, "mesh": [280, 560, 256], "scale": 1.6}
+THETA_CUT = 0.05
 Run = Dict[str, Any]
 settings = {"repeats": 3}
 
@@ -88,11 +94,32 @@ def matrices() -> None:
                 print(f"{'  for other parameters':38}{1e3 * result['again']:7.2f} ms", flush=True)
 
 
-def desi() -> None:
-    options: dict[str, Any] = {**DESI, "bins": DESI_BINS}
-    peers = power_peers(**options)
-    for los, order in [("bisector", 2), ("bisector", "exact")]:
-        report(f"{los}, order {order}", run("power", los=los, order=order, **options), peers)
+def cube() -> None:
+    peers = power_peers(**CUBE)
+    for order in (2, "exact"):
+        report(f"bisector, order {order}", run("power", order=order, **CUBE), peers)
+
+
+def fitted() -> None:
+    peers = power_peers(**FITTED)
+    for los in ("bisector", "midpoint"):
+        for order in (2, "exact"):
+            report(f"{los}, order {order}", run("power", los=los, order=order, **FITTED), peers)
+    report(
+        "each further mock, bisector, exact", run("further_mock", order="exact", **FITTED), peers
+    )
+
+
+def cut() -> None:
+    peers = {"nbodykit": boss_peers()["nbodykit"]}
+    jobs = {"bisector, order 2": "power", "each further mock": "further_mock"}
+    if find_spec("pypower"):
+        jobs["pypower"] = "pypower"
+    for label, job in jobs.items():
+        repeats = 1 if job == "pypower" else None
+        whole, left = (run(job, repeats=repeats, theta_cut=each) for each in (None, THETA_CUT))
+        added = {name: left[name] - whole[name] for name in ("seconds", "peak")}
+        report(f"the cut adds to {label}", {**added, "floor": 0}, peers)
 
 
 def correlation() -> None:
@@ -142,7 +169,8 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    groups = {g.__name__: g for g in (power, matrices, paper, threads, memory, desi, correlation)}
+    every = (power, cut, matrices, paper, threads, memory, cube, fitted, correlation)
+    groups = {group.__name__: group for group in every}
     parser = ArgumentParser(usage=__doc__)
     parser.add_argument("--repeats", type=int, default=settings["repeats"])
     parser.add_argument("groups", nargs="*")
@@ -150,6 +178,6 @@ if __name__ == "__main__":
     if not set(args.groups) <= set(groups):
         sys.exit(__doc__)
     settings["repeats"] = args.repeats
-    for name in args.groups or list(groups)[:-2]:
+    for name in args.groups or list(groups)[:-3]:
         print(f"--- {name}", flush=True)
         groups[name]()

@@ -19,6 +19,7 @@ from inputs import BOSS_BINS, BOSS_MESH, BOSS_VOLUME, COMM, COSMO, as_catalog, b
 from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF
 
 from beyondyamamoto import (
+    AccuracyWarning,
     LinearTheory,
     PairwiseFFT2PCF,
     PairwiseFFTPower,
@@ -92,13 +93,18 @@ class Job:
     def parent_power(self) -> Callable[[], Any]:
         return lambda: ConvolvedFFTPower(self.to_mesh(catalog=FKPCatalog), POLES, **self.bins)
 
-    def pypower(self) -> Callable[[], Any]:
+    def pypower(self, theta_cut: float | None = None) -> Callable[[], Any]:
         """With the same mesh, and nbodykit's normalisation, which spares it a mesh of its own."""
         from pypower import CatalogFFTPower
 
         attrs = self.to_mesh().attrs
         data, randoms, _ = self.positions
         weight = 1 / (1 + P0 * self.nbar)
+        cut = {
+            "direct_selection_attrs": {"theta": (0, theta_cut)},
+            "direct_edges": {"min": 0, "step": 0.1},
+            "direct_engine": "corrfunc",  # which must be cosmodesi's
+        }
         return lambda: CatalogFFTPower(
             data_positions1=data,
             randoms_positions1=randoms,
@@ -114,15 +120,21 @@ class Job:
             wrap=True,
             interlacing=2 if self.interlaced else 0,
             wnorm=GALAXIES * self.nbar * weight**2,
+            **(cut if theta_cut else {}),
         )
 
     def power(self, **options: Any) -> Callable[[], Any]:
+        method = {name: options[name] for name in ("los", "order") if name in options}
+
         def measure() -> None:
             mesh = self.to_mesh()
             self.mark()
             box = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs["BoxSize"]
             shape = {"kmax": self.bins["kmax"], "interlaced": self.interlaced}
-            self.facts["predicted"] = predict_memory(self.mesh, box, COMM.size, **shape, **options)
+            if not options.get("theta_cut"):  # which the prediction leaves out
+                self.facts["predicted"] = predict_memory(
+                    self.mesh, box, COMM.size, **shape, **method
+                )
 
         return measure
 
@@ -204,14 +216,18 @@ class Job:
 
 
 def main(name: str, options: dict[str, Any]) -> None:
-    warnings.simplefilter("ignore")
     randoms = options.pop("randoms", 24_000_000)
     keys = ("mesh", "box", "scale", "interlaced", "bins")
     shape = {key: options.pop(key) for key in keys if key in options}
     sky = "correlation" in name or name == "paper"
     # A tiny run first loads compiled code and fills each library's caches, for the peers as for us.
     tiny = {"mesh": [12, 20, 12], "bins": {"kmax": 0.021}}
-    getattr(Job(2400, 1200, sky, tiny), name)(**options)()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        getattr(Job(2400, 1200, sky, tiny), name)(**options)()
+    warnings.simplefilter(
+        "error", AccuracyWarning
+    )  # a job that warns is not one that a user would run
     job = Job(randoms, GALAXIES, sky, shape)
     action = getattr(job, name)(**options)
     for transform in ("c2c", "r2c", "c2r", "dct"):

@@ -25,13 +25,13 @@ import beyondyamamoto
 from beyondyamamoto import plots
 from beyondyamamoto.power.catalog import FKPCatalog
 
-TRUTH = {"b": 0.4, "f": 1.0, "f_NL": 60.0}  # b at z = 0, and f over that of the cosmology
+TRUTH = {"b": 0.4, "f": 2.5, "f_NL": 60.0}  # b at z = 0, and f over that of the cosmology
 BIAS_SLOPE = 5.0  # b(z) = b (1 + BIAS_SLOPE z)
 GALAXIES = 80_000
 RANDOMS = 320_000
 AMPLITUDE = 3  # times the cosmology's power, so that few galaxies suffice
-RA = (130.0, 230.0)
-DEC = (-10.0, 60.0)
+RA = (90.0, 270.0)
+DEC = (-10.0, 70.0)
 DISTANCE = (200.0, 2200.0)  # Mpc/h, or z from 0.07 to 0.94
 VOLUME = (
     np.radians(np.ptp(RA)) * np.ptp(np.sin(np.radians(DEC))) * np.ptp(np.power(DISTANCE, 3)) / 3
@@ -41,7 +41,7 @@ CELLS = 80
 CELL = 100.0  # Mpc/h
 SMOOTHING = 130.0  # Mpc/h, so that the cells resolve the field
 LONGEST_WAVE = 0.0015  # h/Mpc: the power fades below this, so that the periodic box holds it
-MESH: dict[str, Any] = {"Nmesh": 32, "BoxSize": 4800, "BoxCenter": [-1100, 0, 750]}
+MESH: dict[str, Any] = {"Nmesh": 32, "BoxSize": 4800, "BoxCenter": [-1100, 0, 850]}
 BINS: dict[str, Any] = {"edges": [0.0005, 0.0015, 0.0025, 0.0035, 0.005, 0.0065, 0.008]}
 ACCURACY = 0.003  # of the matrices, as a share of the monopole with its shot noise
 K_EDGES = np.append(np.arange(0, 0.005, 0.0001), np.arange(0.005, 0.04, 0.00025))
@@ -99,7 +99,8 @@ class Mocks:
         kept = rng.uniform(0, most, len(r)) < 1 + self.theory.growth(r) * delta
         unit, r, position = unit[kept], r[kept], position[kept]
         shift = np.column_stack([at(field, position) for field in displacement])
-        r += self.theory.growth(r) * self.theory.growth_rate(r) * (shift * unit).sum(axis=1)
+        rate = TRUTH["f"] * self.theory.growth_rate(r)
+        r += self.theory.growth(r) * rate * (shift * unit).sum(axis=1)
         return (unit * r[:, None])[(r > DISTANCE[0]) & (r < DISTANCE[1])]
 
     def __call__(self, seed: int) -> Any:
@@ -181,6 +182,8 @@ def compare(mocks: Mocks, folder: Path) -> None:
             f"{name:28} {found}, chi2 = {2 * fit.cost:.1f}; at the truth, {at_truth:.1f}",
             flush=True,
         )
+    wide_angles = whiten @ (curves["without evolution"] - curves["nor wide angles"])
+    print(f"The wide-angle terms alone make chi2 = {wide_angles @ wide_angles:.1f}")
     shown = {name: curves[name] for name in ("everything", "with the global constraint")}
     plots.plot_model(ensemble, shown, covariance).savefig(folder / "largest_scales.png", dpi=90)
 

@@ -162,3 +162,24 @@ class Traces:
             poles = [each @ (wave * values) for each, values in zip(weighted, legendre)]
             sums[..., number] += np.transpose(poles) / np.sum(bins[half] == number)
         return sums
+
+    def midpoint_power_on_modes(self, fields, k, bins):
+        """The same for l = 0 and 2 about the midpoint, by Hermite's series to first order.
+
+        That is the mean over the two ends of L_2 and half of its first Taylor term.
+        """
+        half = k @ [1, np.pi, np.e] > 0
+        tensor = 0  # whose product with two directions of k gives the series for (k.n)^2
+        for r, step in [(self.r1, self.lag / 2), (self.r2, -self.lag / 2)]:
+            n = oracle.unit(r)
+            turn = step - n * (n * step).sum(axis=1, keepdims=True)
+            turn /= np.linalg.norm(r, axis=1, keepdims=True)
+            tensor = tensor + (n[:, :, None] * (n + turn)[:, None]).astype("f4").reshape(-1, 9) / 2
+        lag, fields = self.lag.astype("f4"), np.array(fields, "f4")
+        sums = np.zeros((len(fields), 2, bins.max() + 1))
+        for vector, number in zip(k[half].astype("f4"), bins[half]):
+            wave = np.cos(lag @ vector)
+            square = tensor @ np.outer(vector, vector).ravel() / (vector @ vector)
+            poles = [fields @ wave, fields @ (wave * 5 * (3 * square - 1) / 2)]
+            sums[..., number] += np.transpose(poles) / np.sum(bins[half] == number)
+        return sums

@@ -113,7 +113,11 @@ def exact_power(first, second, edges, los, ell):
     """(2l+1) i^l times the sum of w1 w2 j_l(k Delta) L_l(mu), averaged over each bin with
     weight k^2.
     """
-    r1, r2, weight = all_pairs(first, second)
+    return bessel_sum(*all_pairs(first, second), edges, los, ell)
+
+
+def bessel_sum(r1, r2, weight, edges, los, ell):
+    """The same over any pairs."""
     values = weight * eval_legendre(ell, (unit(r2 - r1) * line_of_sight(los, r1, r2)).sum(-1))
     d, shell = np.unique(np.linalg.norm(r2 - r1, axis=1).round(9), return_inverse=True)
     x, w = np.polynomial.legendre.leggauss(24)

@@ -48,6 +48,10 @@ class Pairs:
         self.weight = (4 * np.pi * s**2 * 2 * reach * u[:, 0] / len(u))[inside]
         self.cosines = {}
 
+    def apart(self, degrees):
+        """Whether each pair is wider on the sky than a cut."""
+        return (oracle.unit(self.r1) * oracle.unit(self.r2)).sum(1) < np.cos(np.radians(degrees))
+
     def mu(self, los):
         if los not in self.cosines:
             sight = oracle.line_of_sight(los, self.r1, self.r2)
@@ -86,11 +90,12 @@ class Pairs:
         )
 
 
-def expected_correlation(pairs, xi, edges):
+def expected_correlation(pairs, xi, edges, kept=1):
     def sums(values, poles):
         mu = pairs.mu("midpoint")
         weighted = {
-            ell: (2 * ell + 1) * pairs.weight * values * eval_legendre(ell, mu) for ell in poles
+            ell: (2 * ell + 1) * pairs.weight * kept * values * eval_legendre(ell, mu)
+            for ell in poles
         }
         return {ell: np.histogram(pairs.s, edges, weights=w)[0] for ell, w in weighted.items()}
 

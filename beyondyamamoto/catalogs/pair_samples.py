@@ -31,9 +31,12 @@ class PairForecast:
     ----------
     first, second : named tuple
         The objects at each end, in a pseudo-random order.
+    dimensions : int, default 3
+        Of the space that they fill: 2 for unit vectors.
     """
 
-    def __init__(self, first: Any, second: Any) -> None:
+    def __init__(self, first: Any, second: Any, *, dimensions: int = 3) -> None:
+        self.dimensions = dimensions
         self.first = first
         self.second = second
 
@@ -54,7 +57,8 @@ class PairForecast:
             return np.ones(np.shape(radii))
         # The trial has too few pairs at small separations, so there its count is scaled by volume.
         measured = np.maximum(radii, trial[:_LEAST_TRIAL_PAIRS][-1])
-        return np.searchsorted(trial, measured, side="right") / len(trial) * (radii / measured) ** 3
+        share = np.searchsorted(trial, measured, side="right") / len(trial)
+        return share * (radii / measured) ** self.dimensions
 
     def all_pairs(self) -> float:
         """The number of pairs at any separation. Those of one catalogue count once."""

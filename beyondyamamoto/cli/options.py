@@ -93,7 +93,8 @@ def _add_window(commands: Any) -> None:
     add(
         "--max",
         type=float,
-        help="its last edge, in h/Mpc or Mpc/h (default: the result's, and the window's reach)",
+        help="its last edge, in h/Mpc or Mpc/h (default: the result's and the window's reach, or "
+        "10 h/Mpc in widening bins for a cut on angles)",
     )
     add("--edges", nargs="+", type=float, metavar="X", help="in place of those two (default: none)")
     add(
@@ -135,6 +136,11 @@ def _add_reports(commands: Any) -> None:
     _add_output(add, "a file, or for a folder a folder", "OUT")
     add("--min", type=float, help="first drop the bins below this k or r (default: none)")
     add("--max", type=float, help="and those above this (default: none)")
+    add(
+        "--uncut",
+        action="store_true",
+        help="put back the pairs of a result's --theta-cut (default: off)",
+    )
     add("--factor", type=int, help="then make one bin of so many (default: 1)")
     add("--edges", nargs="+", type=float, metavar="X", help="or keep these edges (default: all)")
 
@@ -263,6 +269,12 @@ def _add_estimator(command: ArgumentParser, los: str, default_order: int | str) 
     add("--order", type=order, default=default_order, help=f"the last term, or 'exact' {_DEFAULT}")
     add("--series", choices=SERIES, default="hermite", help=f"for the midpoint's terms {_DEFAULT}")
     add("--tolerance", type=float, default=1e-4, help=f"in L_l(mu), for one pair {_DEFAULT}")
+    add(
+        "--theta-cut",
+        type=float,
+        metavar="DEGREES",
+        help="leave out pairs closer on the sky than this; DESI takes 0.05 (default: none)",
+    )
     resamplers = ["nnb", "cic", "tsc", "pcs"]
     add("--resampler", choices=resamplers, default="tsc", help=f"for painting {_DEFAULT}")
     add(

@@ -145,6 +145,9 @@ def _rebin(args: Namespace) -> None:
 
     def rebinned(path: Path) -> Any:
         thing = _open(path)
+        if args.uncut and isinstance(thing, results.WindowMatrix):
+            raise ValueError("--uncut is for results; make the window again from the uncut one")
+        thing = thing.uncut() if args.uncut else thing
         old = (
             thing.edges if isinstance(thing, results.WindowMatrix) else measurement_of(thing).edges
         )

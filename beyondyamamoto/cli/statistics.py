@@ -15,7 +15,9 @@ from ..catalogs.cache import RandomsCache
 from ..catalogs.files import FileColumns
 from ..catalogs.mesh_norm import checked_norm
 from ..catalogs.sky import SkyCatalog, SkyColumns
+from ..catalogs.summary import CatalogSummary
 from ..catalogs.survey_files import SurveyFiles
+from ..catalogs.theta_cut import check_width
 from ..correlation.algorithm import PairwiseFFT2PCF
 from ..correlation.options import CorrelationOptions
 from ..correlation.plan import plan_from_randoms
@@ -23,7 +25,7 @@ from ..grids.assignment import MassAssignment
 from ..grids.collective import Comm
 from ..grids.cost import GB, THRIFTS, Cost, require_memory
 from ..grids.lattice import Lattice
-from ..options.checks import checked_poles, non_negative, positive
+from ..options.checks import checked_poles, checked_theta_cut, non_negative, positive
 from ..options.exceptions import OptionError
 from ..options.method import Method
 from ..power.algorithm import PairwiseFFTPower
@@ -33,6 +35,7 @@ from ..power.catalog import FKPCatalog, replace_data
 from ..power.cost import power_cost
 from ..power.options import PowerOptions, given_edges
 from ..power.plan import PowerPlan
+from ..power.species import Species
 from ..results.bins import same_edges
 from .jobs import Files
 from .survey import survey_files
@@ -66,6 +69,7 @@ class Statistic(ABC):
         self.method = Method.from_attrs(vars(args))
         self.poles = checked_poles(args.poles)
         checked_norm(args.norm)
+        self.theta_cut = checked_theta_cut(args.theta_cut)
         if args.cellsize is not None:
             positive("cellsize", args.cellsize)
         self.check_options()
@@ -179,7 +183,13 @@ class Statistic(ABC):
 
     def _shared_options(self) -> dict[str, Any]:
         options = {"poles": list(self.poles), "cache": self.cache, "norm": self.args.norm}
-        return {**options, **self.method.attrs()}
+        return {**options, **self.method.attrs(), "theta_cut": self.theta_cut}
+
+    def _check_cut(self, randoms: Iterable[CatalogSummary]) -> None:
+        """Refuse a cut on angles that would take hours. Only then are the ``randoms`` read."""
+        if self.theta_cut:
+            summaries = list(randoms)
+            check_width(self.theta_cut, summaries[0], summaries[-1], self.comm.size)
 
 
 class Power(Statistic):
@@ -242,6 +252,10 @@ class Power(Statistic):
             )
             for each in randoms
         ]
+        self._check_cut(
+            Species(mesh, each, "the randoms", mesh.fkp_weight, with_nbar=False).summarise()
+            for mesh, each in zip(meshes, randoms)
+        )
         own_edges = k_bins(meshes[0], self.options).edges
         self.edges = own_edges if self.edges is None else self.edges
         self.mock_bins = self.bins if same_edges(own_edges, self.edges) else {"edges": self.edges}
@@ -279,15 +293,17 @@ class Correlation(Statistic):
             "count_below": args.count_below,
             "resampler": args.resampler,
         }
-        self.options = CorrelationOptions(self.method, self.poles, **self.mesh_options)
+        self.options = CorrelationOptions(
+            self.method, self.poles, theta_cut=self.theta_cut, **self.mesh_options
+        )
 
-    def _plan(self, randoms: list[Any]) -> Any:
+    def _on_sky(self, randoms: list[Any]) -> list[SkyCatalog]:
         distance = self.tracers[0].distance
-        ends = [SkyCatalog(each, "the randoms", SkyColumns(), distance) for each in randoms]
-        return plan_from_randoms(self.options, *ends)
+        return [SkyCatalog(each, "the randoms", SkyColumns(), distance) for each in randoms]
 
     def describe(self, ranks: int) -> list[str]:
-        plan = self._plan(self.randoms_catalogs(self.first_weights([])))
+        randoms = self._on_sky(self.randoms_catalogs(self.first_weights([])))
+        plan = plan_from_randoms(self.options, *randoms)
         return [
             *_mesh_lines(plan.lattice),
             f"padded mesh: {_times(plan.padded_shape)}",
@@ -296,7 +312,9 @@ class Correlation(Statistic):
         ]
 
     def _plan_for(self, randoms: list[Any]) -> list[Any]:
-        cost = self._plan(randoms).cost(self.comm.size, THRIFTS[-1])
+        ends = self._on_sky(randoms)
+        self._check_cut(each.summary for each in ends)
+        cost = plan_from_randoms(self.options, *ends).cost(self.comm.size, THRIFTS[-1])
         require_memory(self.comm, cost.memory, "use a coarser mesh")
         return randoms
 

@@ -15,6 +15,7 @@ from ..either.loading import load
 from ..grids.collective import on_root
 from ..options.checks import SINGLE_ROUNDING, checked_edges, checked_poles, positive
 from ..options.exceptions import OptionError
+from ..power.expectation import CUT_K_MAX
 from ..results import SETTINGS_FILE, WindowMatrix, export, is_power, join, multipoles
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of, parts_of
@@ -87,8 +88,11 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
         margin = (
             _K_FUNDAMENTALS * 2 * np.pi / np.min([a["BoxSize"] for a in leaf_attrs(result.attrs)])
         )
-        top = top or max(_K_FACTOR * own[-1], own[-1] + margin)
-        return step * np.arange(np.ceil(top / step - SINGLE_ROUNDING) + 1)
+        reach = max(_K_FACTOR * own[-1], own[-1] + margin)
+        if result.attrs.get("theta_cut") and (top or CUT_K_MAX) > reach + step:
+            even = step * np.arange(np.ceil(reach / step))
+            return np.append(even, np.geomspace(even[-1] + step, top or CUT_K_MAX, 2 * _FAR_BINS))
+        return step * np.arange(np.ceil((top or reach) / step - SINGLE_ROUNDING) + 1)
     # Each of the result's own edges is kept, so that no theory bin straddles one.
     step = step or _R_STEP
     top = top or own[-1] + _R_CELLS * max(result.attrs.get("resolution", 0), step)

@@ -17,7 +17,7 @@ from ..catalogs.mesh_norm import checked_norm
 from ..estimator.matrices import MatrixMethods
 from ..estimator.saving import comm_of_copy, load_state, restore, save_state
 from ..grids.machine import warn_of_lone_tasks
-from ..options.checks import checked_poles
+from ..options.checks import checked_poles, checked_theta_cut
 from ..options.spelling import named, option
 from ..results.correlation import Correlation
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
@@ -94,6 +94,9 @@ class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
         For a reconstructed survey, the displaced randoms S at each end. The estimate is then
         (DD − DS − SD + SS) / RR. ``shifted2`` is ``shifted1`` unless a second tracer is given
         with ``randoms2``.
+    theta_cut : float, optional
+        Leave out of every count the pairs that are closer on the sky than this, in degrees. DESI
+        takes 0.05. A wedge that this empties is NaN, and `uncut` gives the whole measurement.
     **config
         Options that tune nbodykit's pair counter, such as ``domain_factor``.
 
@@ -153,6 +156,7 @@ class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
         cache: RandomsCache | None = None,
         shifted1: Any = None,
         shifted2: Any = None,
+        theta_cut: float | None = None,
         **config: Any,
     ) -> None:
         if not hasattr(randoms1, "comm") or not (data1 is None or hasattr(data1, "comm")):
@@ -193,6 +197,7 @@ class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
             count_below=count_below,
             resampler=resampler,
             tolerance=tolerance,
+            theta_cut=checked_theta_cut(theta_cut),
         )
         self._norm = checked_norm(norm)
         self.shifted1 = shifted1
@@ -224,6 +229,10 @@ class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
         for_parent = parent_attrs(attrs)
         if self.shifted1 is not None or self.shifted2 is not None:
             raise ValueError(f"mode={attrs['mode']!r} is nbodykit's, and takes no shifted randoms")
+        if attrs.get("theta_cut"):
+            raise ValueError(
+                f"mode={attrs['mode']!r} is nbodykit's, and takes no {option('theta_cut')}"
+            )
         catalogs, _ = sky_catalogs(self)
         check_catalogs(catalogs)
         if self.comm.rank == 0:

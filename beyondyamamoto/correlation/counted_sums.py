@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Sequence
+from typing import Any, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..catalogs.sky import SkyCatalog
 from ..grids.close_pairs import distributed_search
-from ..grids.collective import sum_over_ranks
+from ..grids.collective import Comm, sum_over_ranks
 from ..grids.threads import in_threads
 from ..maths.jit import compiled
 from ..results.pair_counts import PairBins, PairSums
@@ -35,25 +35,44 @@ def counted_sums(
     poles : tuple of int
         The multipoles, from 0.
     """
-    comm = first.comm
-    edges = bins.counted_edges
+    points = first.points()
+    other = points if second is first else second.points()
+    search = distributed_search(first.comm, points, other, bins.counted_edges[-1])
+    del points, other
+    return binned_sums(first.comm, bins, bins.counted_edges, poles, second is first, search)
+
+
+def binned_sums(
+    comm: Comm, bins: PairBins, edges: NDArray, poles: tuple[int, ...], auto: bool, search: Any
+) -> PairSums:
+    """The sums over the pairs that some ranks find. Collective.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    bins, edges, poles
+        The method and the wedges; the edges of those bins that are wanted; the multipoles, from 0.
+    auto : bool
+        Whether the pairs are those of one catalogue, which each come once.
+    search : PairSearch or SkySearch
+        This rank's.
+    """
     kernel = bins.method.kernel(poles)
     line_of_sight = kernel.line_of_sight
-    auto = second is first
     # Unless the ends are told apart, each pair stands for the mean of its two orders.
     averaged = auto or not bins.cross
     both_orders = averaged and not line_of_sight.symmetric
 
     table = np.searchsorted(edges, np.linspace(0, edges[-1], _TABLE_STEPS + 1)[:-1])
-    points = first.points()
-    search = distributed_search(comm, points, points if auto else second.points(), edges[-1])
-    del points
 
     def some(parts: Sequence[int]) -> tuple[NDArray, NDArray]:
         # The first and the last row take the pairs outside the bins.
         by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
         by_wedge = np.zeros((len(edges) + 1, bins.wedges, _NPAIRS + 1))
-        for _, _, r1, r2, separation, weight in search.batches(parts):
+        for pairs in search.batches(parts):
+            inside = (pairs.separation > 0) & (pairs.separation < edges[-1])
+            _, _, r1, r2, separation, weight = pairs if inside.all() else pairs.select(inside)
             for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
                 mu = line_of_sight.mu(*ends, separation)
                 rows = kernel(*ends, separation)

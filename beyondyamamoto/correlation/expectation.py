@@ -46,6 +46,7 @@ class CorrelationObservation(Observation):
     def __init__(self, correlation: Correlation, comm: Comm) -> None:
         attrs = correlation.attrs
         self.comm = comm
+        self.theta_cut = correlation.records[0].theta_cut
         self.bins = correlation.bins
         self.edges = correlation.edges
         self.method = self.bins.method
@@ -95,13 +96,12 @@ class CorrelationObservation(Observation):
                 f"waves add to xi. Start {named('k_edges')} from 0, or from {start:.1g} or less."
             )
 
-    def _shares(self, separations: NDArray) -> NDArray:
+    def _shares(self, separations: NDArray, all_counted: bool = False) -> NDArray:
         """The share of a pair at each separation in each bin: (separations, bins)."""
-        counted = np.minimum(self.bins.edges, self.mesh_from)
+        mesh_from = self.edges[-1] if all_counted else self.mesh_from
+        counted = np.minimum(self.edges, mesh_from)
         sharp = (separations[:, None] >= counted[:-1]) & (separations[:, None] < counted[1:])
-        return sharp + lag_shares(
-            separations, np.maximum(self.bins.edges, self.mesh_from), self.cell
-        )
+        return sharp + lag_shares(separations, np.maximum(self.edges, mesh_from), self.cell)
 
     def kernel(self, separations: NDArray) -> NDArray:
         return self._shares(separations)[:, None] * (2 * np.array(self.poles)[:, None] + 1)
@@ -126,7 +126,10 @@ class CorrelationObservation(Observation):
         breaks = breaks[breaks <= means.knots[-1]].clip(*self.kernel_breaks[[0, -1]])
         return SeparationRule(np.unique(breaks), wavenumber=0)
 
-    def sums(self, means: PairMeans, theory: TheoryBins) -> NDArray:
+    def removed_sums(self, removed: PairMeans, theory: TheoryBins) -> NDArray:
+        return self.sums(removed, theory, all_counted=True)
+
+    def sums(self, means: PairMeans, theory: TheoryBins, all_counted: bool = False) -> NDArray:
         rule = self._rule(means, theory.steps)
         # The mesh takes in pairs a little beyond the last edges, where the end bins stand in.
         if isinstance(theory, SeparationBins):
@@ -134,21 +137,37 @@ class CorrelationObservation(Observation):
             reach = [min(theory.edges[0], low), *theory.edges[1:-1], max(theory.edges[-1], high)]
             theory = replace(theory, edges=np.array(reach))
         pairs = means.density(rule.separations) * rule.volumes[:, None, None]
-        kernel = self.kernel(rule.separations)
+        shares = self._shares(rule.separations, all_counted)
         correlations = theory.correlations(rule)
         return np.array(
             [
-                over_theory(kernel[:, pole, :, None] * pairs[:, pole, None], correlations)
-                for pole in range(len(self.poles))
+                (2 * ell + 1) * over_theory(shares[..., None] * pairs[:, row, None], correlations)
+                for row, ell in enumerate(self.poles)
             ]
         )
 
-    def response(
-        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
-    ) -> Response:
+    def _window(self, means: PairMeans, all_counted: bool = False) -> NDArray:
+        """(2L + 1) times the randoms' sums of L_L(mu): (bins, multipoles of the window)."""
         rule = self._rule(means, np.empty(0))
         pairs = means.density(rule.separations)[:, :, 0] * rule.volumes[:, None]
-        window = self._shares(rule.separations).T @ pairs * (2 * np.array(self.pair_poles) + 1)
+        return (
+            self._shares(rule.separations, all_counted).T
+            @ pairs
+            * (2 * np.array(self.pair_poles) + 1)
+        )
+
+    def response(
+        self,
+        ends: tuple[Randoms, Randoms],
+        means: PairMeans,
+        theory: TheoryBins,
+        sums: NDArray,
+        offset: NDArray,
+    ) -> Response:
+        window = self._window(means)
+        if means.removed is not None:
+            window -= self._window(means.removed, all_counted=True)
+            window[~self._correlation.pair_sums().filled] = 0
         coupling = product_coefficients(self.poles, self.poles, self.pair_poles)
         edge_matrix = np.einsum("abc,nc->nab", coupling, window)
         inverse = np.linalg.pinv(edge_matrix)

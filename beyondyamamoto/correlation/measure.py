@@ -15,6 +15,7 @@ from ..catalogs.matching import check_match
 from ..catalogs.mesh_norm import MESH_NORM, Objects, Pairing, mesh_norm
 from ..catalogs.overlap import ACCURACY, Overlap, overlap
 from ..catalogs.sky import SkyCatalog
+from ..catalogs.theta_cut import check_width
 from ..grids.cost import THRIFTS, require_memory
 from ..grids.field import Field
 from ..grids.lattice import Lattice
@@ -29,6 +30,7 @@ from .counts import PairCounter, pair_count
 from .mesh import paint_catalog, survey_lattice
 from .options import CorrelationOptions
 from .plan import Catalogs, plan_correlation
+from .theta_cut import with_theta_cut
 from .wide_pairs import least_truncation_error
 from .window import given_pairs
 
@@ -67,6 +69,10 @@ def measure_correlation(
     both_randoms = (catalogs.randoms1, catalogs.randoms2)
     entries = {r: _cache_entry(r, options, cache) for r in dict.fromkeys(both_randoms)}
     check_catalogs(subtracted)
+    if options.theta_cut:
+        check_width(
+            options.theta_cut, catalogs.randoms1.summary, catalogs.randoms2.summary, comm.size
+        )
     plan = plan_correlation(options, catalogs, comm, subtracted)
     require_memory(
         comm,
@@ -117,6 +123,8 @@ def measure_correlation(
         norm = _mesh_norm(counter, entries)
     norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, closest)
     estimate = LandySzalay(plan.bins, counts, randoms_count, float(norm))
+    if options.theta_cut:
+        estimate = with_theta_cut(estimate, options.theta_cut, catalogs, subtracted, entries)
     found = {
         "cellsize": plan.cell,
         "resolution": plan.cell if plan.bins.on_mesh.any() else 0.0,

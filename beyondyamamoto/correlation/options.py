@@ -32,6 +32,7 @@ class CorrelationOptions:
     cellsize: float | None = None
     count_below: float | None = None
     resampler: str = "tsc"
+    theta_cut: float | None = None
 
     def __post_init__(self) -> None:
         checked_edges("edges", self.edges)
@@ -60,6 +61,7 @@ class CorrelationOptions:
             cellsize=attrs["cellsize"],
             count_below=attrs["count_below"],
             resampler=attrs["resampler"],
+            theta_cut=attrs.get("theta_cut"),
         )
 
     @property

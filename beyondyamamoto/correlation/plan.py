@@ -24,7 +24,7 @@ from ..results.pair_counts import PairBins
 from .cost import correlation_cost, predicted_work
 from .mesh import survey_lattice
 from .options import CorrelationOptions, solved_poles
-from .resolution import accurate_meshes, counted_bins, resolution_problems
+from .resolution import accurate_meshes, bins_within_cut, counted_bins, resolution_problems
 
 
 class Catalogs(NamedTuple):
@@ -152,7 +152,10 @@ def plan_correlation(
     randoms = [catalogs.randoms1.summary, catalogs.randoms2.summary]
     Nmu = None if options.Nmu is None else int(options.Nmu)
 
+    least_counted = bins_within_cut(options, max(each.r_max for each in randoms))
+
     def plan_for(cell: float, counted: int) -> CorrelationPlan:
+        counted = max(counted, least_counted)
         bins = PairBins(options.method, options.edges, Nmu, poles, window_poles, cross, counted)
         return CorrelationPlan(
             bins, survey_lattice(randoms, cell, options.assignment), options.assignment

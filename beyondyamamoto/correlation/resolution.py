@@ -19,6 +19,7 @@ _WIDE_BIN_CELL = 6.0
 _LEAST_CELLS = 40  # across the survey, in a default mesh
 _ROUND_NUMBERS = (1, 1.25, 1.6, 2, 2.5, 3, 4, 5, 6, 8)
 _CELL_SIZES = [step * 10.0**power for power in range(-4, 4) for step in _ROUND_NUMBERS]
+_CUT_WIDTHS = 3  # beyond which a cut on angles removes under 6% of the pairs
 _LEEWAY = 1.001  # a bin this little narrower than a cell was meant to equal it
 
 
@@ -26,6 +27,17 @@ def counted_bins(options: CorrelationOptions, cell: float) -> int:
     """How many of the bins in ``options`` are counted directly, beside a mesh of this ``cell``."""
     below = _RESOLVED_CELLS * cell / _LEEWAY if options.count_below is None else options.count_below
     return int(np.sum(options.edges[:-1] < below))
+
+
+def bins_within_cut(options: CorrelationOptions, r_max: float) -> int:
+    """How many bins lose so many pairs to a cut on angles that they are counted, by default.
+
+    The mesh's sums are smoothed, and those of the removed pairs are not, so the two do not cancel
+    well. ``options`` has the bins and the cut, and ``r_max`` is the greatest distance in Mpc/h.
+    """
+    if options.count_below is not None or not options.theta_cut:
+        return 0
+    return int(np.sum(options.edges[:-1] < _CUT_WIDTHS * r_max * np.radians(options.theta_cut)))
 
 
 def _accurate_cell(edges: NDArray) -> float:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
+from ..grids.sky_pairs import chord_of
 from ..options.checks import checked_edges, checked_poles
 from ..options.exceptions import warn
 from ..options.spelling import named, option
@@ -25,9 +28,10 @@ from ..window.theory import (
     LegendreShapes,
     SeparationBins,
 )
+from ..window.theta_cut import removed_means
 
 _KEPT = 8  # sets of pair sums, and of responses, that a result remembers
-_RECORDED_ATTRS = ("los", "order", "series", "cell_offset", "norm")
+_RECORDED_ATTRS = ("los", "order", "series", "cell_offset", "norm", "theta_cut")
 
 
 class MatrixMethods(View):
@@ -104,8 +108,11 @@ class MatrixMethods(View):
             ends = part._ends(regions, *given)
             shapes = LegendreShapes(observation.method.line_of_sight, from_zero)
             response = part._response(observation, ends, shapes, theory, constraint, regions)
-            rows = response.rows[:, :, -len(poles) :] * np.array(phases)[:, None]
-            return part._as_matrix(measurement, response, rows, edges, poles, attrs)
+
+            def columns(rows: NDArray) -> NDArray:
+                return rows[:, :, -len(poles) :] * np.array(phases)[:, None]
+
+            return part._as_matrix(measurement, response, columns, edges, poles, attrs)
 
         return self._matrix(of_part, randoms, randoms2)
 
@@ -176,8 +183,11 @@ class MatrixMethods(View):
             shapes, amplitudes = field.expanded(ends, part._kept().setdefault("shapes", []))
             theory = FourierBins(edges, shapes.orders)
             response = part._response(observation, ends, shapes, theory, constraint, regions)
-            rows = np.einsum("lbtk,tk->lbk", response.rows, amplitudes)[:, :, None]
-            return part._as_matrix(measurement, response, rows, edges, (0,), attrs)
+
+            def columns(rows: NDArray) -> NDArray:
+                return np.einsum("lbtk,tk->lbk", rows, amplitudes)
+
+            return part._as_matrix(measurement, response, columns, edges, (0,), attrs)
 
         return self._matrix(of_part, randoms, randoms2)
 
@@ -255,45 +265,59 @@ class MatrixMethods(View):
         constraint: str | None,
         regions: str | None,
     ) -> Response:
-        def measure() -> Any:
-            weights = EstimatorWeights(
-                observation.method, observation.pair_poles, tuple(observation.shift)
-            )
-            return measure_pair_means(self.comm, ends, weights, shapes, observation.on_modes)
+        weights = EstimatorWeights(
+            observation.method, observation.pair_poles, tuple(observation.shift)
+        )
+        cut = observation.theta_cut
 
         def respond() -> Response:
-            means = self._remembered("pair means", shapes, measure)
+            pairs = (self.comm, ends, weights, shapes)
+            means = self._remembered(
+                "pair means", shapes, partial(measure_pair_means, *pairs, observation.on_modes)
+            )
+            if cut:
+                removed = partial(removed_means, *pairs, chord_of(cut))
+                means = replace(means, removed=self._remembered("removed", (shapes, cut), removed))
             if constraint is None:
-                sums = observation.sums(means, theory)
+                sums = observation.kept_sums(means, theory)
                 offset = np.zeros(sums.shape[:2])
             else:
                 sums, offset = constrained_sums(
                     constraint, observation, ends, means, shapes, theory
                 )
-            return observation.response(ends, means, sums, offset)
+            return observation.response(ends, means, theory, sums, offset)
 
-        key = (shapes, observation.edges.tobytes(), theory.edges.tobytes(), constraint, regions)
+        key = (
+            shapes,
+            observation.edges.tobytes(),
+            theory.edges.tobytes(),
+            constraint,
+            regions,
+            cut,
+        )
         return self._remembered("responses", key, respond)
 
     def _as_matrix(
         self,
         measurement: Measurement,
         response: Response,
-        rows: NDArray,
+        columns: Callable[[NDArray], NDArray],
         theory_edges: NDArray,
         theory_poles: tuple[int, ...],
         attrs: dict[str, Any],
     ) -> WindowMatrix:
         observable = measurement.observable
         is_odd = np.array(response.poles) % 2 == 1
-        rows = np.dstack([rows.reshape(*rows.shape[:2], -1), response.offset])
-        if observable.is_power and (is_odd.any() or any(ell % 2 for ell in theory_poles)):
-            rows = rows * np.where(is_odd, 1j, 1)[:, None, None]
-        else:
-            rows = rows.real
+
+        def whole(rows: NDArray, offset: NDArray) -> NDArray:
+            rows = np.dstack([columns(rows).reshape(*offset.shape, -1), offset])
+            if observable.is_power and (is_odd.any() or any(ell % 2 for ell in theory_poles)):
+                return rows * np.where(is_odd, 1j, 1)[:, None, None]
+            return rows.real
+
         recorded = {name: self.attrs[name] for name in _RECORDED_ATTRS if name in self.attrs}
         matrix = WindowMatrix.from_rows(
-            dict(zip(response.poles, rows)),
+            dict(zip(response.poles, whole(response.rows, response.offset))),
             response.weights,
             observable,
             theory_edges,
@@ -301,6 +325,8 @@ class MatrixMethods(View):
             {**recorded, **attrs},
             measurement.compact(),
         )
+        if response.removed is not None:
+            matrix._removed = whole(response.removed, np.zeros_like(response.offset))
         matrix.comm = self.comm
         return matrix
 

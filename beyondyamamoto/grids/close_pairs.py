@@ -1,7 +1,8 @@
 """Finding the pairs of objects within some range of separation. This is the package's one search.
 
 Objects are any named tuple of columns that starts with ``position`` and ``weight``. Further
-columns, such as labels, travel with them, and each pair tells which two rows it is made of.
+columns, such as labels, travel with them, and each pair tells which two rows it is made of. For a
+search on the sky, the positions are unit vectors, and the column ``distance`` gives r.
 """
 
 from __future__ import annotations
@@ -17,6 +18,8 @@ from ..options.checks import ROUNDING
 from .collective import Comm, send_to, sum_over_ranks
 
 _BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
+_LEAST_IN_COLUMN = 4  # objects, on average
+_FEW = 24  # objects, which are sorted by insertion
 _SLAB_STEPS = 64  # for each rank, in the histogram along x from which slabs are cut
 
 
@@ -79,11 +82,14 @@ class PairSearch:
     first, second : named tuple
         The objects at each end. If they are one, each pair comes once, in a pseudo-random order.
     low, high : float
-        Separations lie above the first and below the second, in Mpc/h.
+        Separations lie above the first and below the second, in Mpc/h. With ``low`` below 0,
+        distinct objects at one position make a pair too.
     groups : int, default 1
         The objects are cut into this many equal runs, and only pairs within a run are found.
     each_once : bool, default False
         Whether ``first`` is among ``second``, and each pair is to come once all the same.
+    own : int, optional
+        For one catalogue, only pairs whose end with the lower x is among so many rows are found.
 
     Attributes
     ----------
@@ -99,21 +105,23 @@ class PairSearch:
         high: float,
         groups: int = 1,
         each_once: bool = False,
+        own: int | None = None,
     ) -> None:
         self.first = first
         self.second = second
         self.parts = range(0)
-        self._limits = (float(low), float(high), each_once or second is first, second is first)
+        own = len(first.weight) if own is None else own
+        once = each_once or second is first
+        self._limits = (float(low * abs(low)), float(high), once, second is first, own)
         if not len(first.weight) or not len(second.weight):
             return
-        across = np.ascontiguousarray(second.position[:, :2].T)
-        extent = np.ptp(across, axis=1)
-        # Columns are half the reach wide, but no more numerous than the objects of a group.
-        side = float(max(high / 2, extent.max() / np.sqrt(len(second.weight) / groups)))
+        corner, extent = _bounds(second.position)
+        # Columns are half the reach wide, unless they would then be nearly empty.
+        columns = len(second.weight) / groups / _LEAST_IN_COLUMN
+        side = float(max(high / 2, np.sqrt(extent.prod() / columns), extent.max() / columns))
         nx, ny = (extent / side).astype(int) + 1
-        self._grid = _Grid(*across.min(axis=1), side, nx, ny)  # type: ignore[call-arg, arg-type]
-        self._neighbours, columns = _sorted(second, self._grid, groups, high)
-        self._starts = np.append(0, np.cumsum(np.bincount(columns, minlength=groups * nx * ny)))
+        self._grid = _Grid(corner[0], corner[1], side, nx, ny)
+        self._neighbours, self._starts = _sorted(second, self._grid, groups, high)
         self._centres = self._neighbours
         if second is not first:
             self._centres, _ = _sorted(first, self._grid, groups, high)
@@ -172,17 +180,59 @@ def groups_of(count: int, groups: int) -> NDArray:
     return np.arange(count) * groups // count
 
 
+@compiled
+def _bounds(position: NDArray) -> tuple[NDArray, NDArray]:
+    """The least x and y, and their ranges."""
+    x, y = position[:, 0], position[:, 1]
+    corner = np.array([x.min(), y.min()])
+    return corner, np.array([x.max(), y.max()]) - corner
+
+
 def _sorted(objects: Any, grid: _Grid, groups: int, reach: float) -> tuple[_Sorted, NDArray]:
-    """The objects in order, and the number of each one's column, counted through the groups."""
-    x, y, z = objects.position.T
-    group = groups_of(len(x), groups)
-    i = ((x - grid.x0) / grid.side).astype(int).clip(0, grid.nx - 1)
-    j = ((y - grid.y0) / grid.side).astype(int).clip(0, grid.ny - 1)
-    columns = (group * grid.nx + i) * grid.ny + j
-    order = np.argsort(columns + (z - z.min()) / (2 * np.ptp(z) + reach))
-    x, y, z = np.ascontiguousarray(objects.position.take(order, axis=0).T)
-    r = np.maximum(np.sqrt(x**2 + y**2 + z**2), ROUNDING * reach)  # none is on the observer
-    return _Sorted(x, y, z, objects.weight[order], r, order, group), columns
+    """The objects in order, and the first of each column, counted through the groups."""
+    position = np.ascontiguousarray(objects.position, float)
+    group = groups_of(len(position), groups)
+    order, starts, (x, y, z) = _in_columns(position, group, grid)
+    if hasattr(objects, "distance"):
+        r = objects.distance[order]
+    else:  # none is on the observer
+        r = np.maximum(np.sqrt(x**2 + y**2 + z**2), ROUNDING * reach)
+    starts = np.pad(starts, (0, groups * grid.nx * grid.ny + 1 - len(starts)), mode="edge")
+    return _Sorted(x, y, z, objects.weight[order], r, order, group), starts
+
+
+@compiled
+def _in_columns(position: NDArray, group: NDArray, grid: _Grid) -> tuple[NDArray, NDArray, NDArray]:
+    """The rows in order, the first of each column, and their coordinates (3, n)."""
+    x0, y0, side, nx, ny = grid
+    count = len(position)
+    columns = np.empty(count, np.int64)
+    starts = np.zeros((group[-1] + 1) * nx * ny + 1, np.int64)
+    for n in range(count):
+        i = min(max(int((position[n, 0] - x0) / side), 0), nx - 1)
+        j = min(max(int((position[n, 1] - y0) / side), 0), ny - 1)
+        columns[n] = (group[n] * nx + i) * ny + j
+        starts[columns[n] + 1] += 1
+    starts = np.cumsum(starts)
+    filled = starts.copy()
+    order, ordered = np.empty(count, np.int64), np.empty((3, count))
+    z = ordered[2]
+    for n in range(count):
+        column = columns[n]
+        place = filled[column]
+        filled[column] += 1
+        if starts[column + 1] - starts[column] <= _FEW:
+            while place > starts[column] and z[place - 1] > position[n, 2]:
+                order[place], z[place] = order[place - 1], z[place - 1]
+                place -= 1
+        order[place], z[place] = n, position[n, 2]
+    for first, last in zip(starts[:-1], starts[1:]):
+        if last - first > _FEW:
+            order[first:last] = order[first:last][np.argsort(z[first:last])]
+    for place, row in enumerate(order):
+        for axis in range(3):
+            ordered[axis, place] = position[row, axis]
+    return order, starts, ordered
 
 
 @compiled
@@ -193,10 +243,11 @@ def _search(
     neighbours: _Sorted,
     starts: NDArray,
     grid: _Grid,
-    low: float,
+    low_squared: float,
     high: float,
     each_once: bool,
     shuffled: bool,
+    own: int,
     out: Pairs,
 ) -> tuple[int, int]:
     """Write the pairs of the centres from ``start``, up to ``stop`` or until the batch is full.
@@ -209,6 +260,9 @@ def _search(
     half_side = side * (1 / 2 + ROUNDING)
     n = np.uint64(0)
     while start < stop and n < _BATCH:
+        if centres.row[start] >= own:
+            start += 1
+            continue
         x, y, z = centres.x[start], centres.y[start], centres.z[start]
         first_column = centres.group[start] * nx * ny
         before = n
@@ -217,22 +271,25 @@ def _search(
         j_stop = min(int((y + high - y0) / side) + 1, ny)
         for i in range(max(int((x - behind - x0) / side), 0), i_stop):
             for j in range(max(int((y - high - y0) / side), 0), j_stop):
-                gap_x = max(abs(x - x0 - (i + 0.5) * side) - half_side, 0.0)
-                gap_y = max(abs(y - y0 - (j + 0.5) * side) - half_side, 0.0)
-                depth = np.sqrt(max(high**2 - gap_x**2 - gap_y**2, 0.0))
                 first = starts[first_column + i * ny + j]
                 last = starts[first_column + i * ny + j + 1]
-                first += np.searchsorted(zs[first:last], z - depth)
+                depth = high
+                if last - first > _FEW:
+                    gap_x = max(abs(x - x0 - (i + 0.5) * side) - half_side, 0.0)
+                    gap_y = max(abs(y - y0 - (j + 0.5) * side) - half_side, 0.0)
+                    depth = np.sqrt(max(high**2 - gap_x**2 - gap_y**2, 0.0))
+                    first += np.searchsorted(zs[first:last], z - depth)
                 for k in range(np.uint64(first), np.uint64(last)):
                     dx, dy, dz = xs[k] - x, ys[k] - y, zs[k] - z
                     if dz > depth:
                         break
                     square = dx * dx + dy * dy + dz * dz
-                    ahead = (dx if dx != 0 else dy if dy != 0 else dz) > 0
+                    step = dx if dx != 0 else dy if dy != 0 else dz
+                    ahead = (step > 0) | ((step == 0) & (np.int64(k) > start))
                     # Every candidate is written, and kept by counting it: a branch is slower.
                     row2[n] = k
                     separation[n] = square
-                    in_range = (square > low * low) & (square < high * high)
+                    in_range = (square > low_squared) & (square < high * high)
                     n += np.uint64(in_range & (ahead | (not each_once)))
         own_row, own_r, own_weight = centres.row[start], centres.r[start], centres.weight[start]
         for m in range(before, n):

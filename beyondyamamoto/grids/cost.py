@@ -49,7 +49,9 @@ def shortcuts_apply(shape: ArrayLike, tolerance: float) -> bool:
 
     If so, each statistic takes some shortcuts whose errors are well within that tolerance.
     """
-    return bool(np.prod(np.asarray(shape, float)) >= _SHORTCUT_NODES and tolerance >= DEFAULT_TOLERANCE)
+    return bool(
+        np.prod(np.asarray(shape, float)) >= _SHORTCUT_NODES and tolerance >= DEFAULT_TOLERANCE
+    )
 
 
 def chosen_thrift(comm: Comm, needed: Callable[[int], float]) -> int:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..maths.geometry import NEAR_OBSERVER
 from ..maths.kernel import EVEN, ODD
 from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
-from ..maths.kernel_search import SeparatedKernel
+from ..maths.kernel_search import SeparatedKernel, aim_of
 from ..options.checks import ROUNDING
 from .correlate import Product, correlate, correlation_bytes
 from .cost import Cost
@@ -32,6 +32,7 @@ _TAPER_CELLS = 3  # over which the ringing outside the fitted distances is broug
 _CORE = 1 / 100
 _CORE_STEPS = 24
 _CORE_ALLOWANCE = 1 / 4
+_SINGLE_LOSS = 2  # by which single precision may multiply a fit's error
 
 
 class FieldPair(NamedTuple):
@@ -145,9 +146,12 @@ def shell_sums(
     target = replace(target, tolerance=max(target.tolerance - left_out, left_out))
     fitter = PanelFitter(target, geometry, parities, shells.slack)
     fit = fitted_kernel(fields[0].comm, fitter, span, shells.padding.shape)
-    if target.single and max(panel.error for panel in fit.panels) > target.tolerance:
-        fitter = replace(fitter, target=replace(target, single=False))
-        fit = fitted_kernel(fields[0].comm, fitter, span, shells.padding.shape)
+    single = target.single
+    if single and fit.error > _SINGLE_LOSS * aim_of(target):
+        double = replace(fitter, target=replace(target, single=False))
+        better = fitted_kernel(fields[0].comm, double, span, shells.padding.shape)
+        if fit.error > _SINGLE_LOSS * better.error:
+            fit, single = better, False
     first_inputs = {number: len(inputs) + fit.size * i for i, number in enumerate(ends)}
     inputs += [RadialFields(field, fit.basis, fit.size, taper) for field in ends.values()]
     blocks = [np.eye(monopoles)]
@@ -160,7 +164,7 @@ def shell_sums(
             blocks.append(np.eye(len(more)) if fit.mixing is None else fit.mixing[parity])
             places[pair, parity] = slice(start, start + len(blocks[-1]))
     mixing = None if fit.mixing is None else scipy.linalg.block_diag(*blocks)
-    dtype = np.float32 if fitter.target.single else np.float64
+    dtype = np.float32 if single else np.float64
     sums = correlate(shells, inputs, products, mixing, dtype)
     for pair, pair_rows in zip(pairs, rows):
         for parity in parities:

@@ -32,7 +32,7 @@ _NODES_TO_SERIES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
 _CHECKS = (-0.97, -0.6, 0.22, 1.0)  # where the error is measured within a panel
 # The rounding of one correlation, relative to the norms of its two fields.
 _DOUBLE_ROUNDING = 4e-16
-SINGLE_ERROR = 3e-8
+_SINGLE_ROUNDING = 5e-9  # which counts for less, as it is noise and follows no clustering
 _DAMPING = 7.5  # times that
 _RARE = 0.01  # errors are relative to at least this share of the pairs of an unbounded survey
 _NORM_POINTS = 200  # distances at which the norm of each u is sampled
@@ -284,7 +284,7 @@ class PanelFitter:
         r = np.linspace(self.geometry.r_min, self.geometry.r_max, _NORM_POINTS)
         weight = self.geometry.radial_weight(r)
         rms = np.sqrt(np.average(basis(r, size) ** 2, axis=0, weights=weight))
-        error = 2 * (SINGLE_ERROR if self.target.single else _DOUBLE_ROUNDING)
+        error = 2 * (_SINGLE_ROUNDING if self.target.single else _DOUBLE_ROUNDING)
         return {each: error * rms[index_pairs(size, each)].prod(axis=1) for each in self.parities}
 
     def _kernel_series(self, parity: int, span: Span, triangles: Triangles) -> NDArray:

@@ -40,13 +40,15 @@ class SeparatedKernel(NamedTuple):
         """The number of radial functions that the fits use."""
         return max(panel.size for panel in self.panels)
 
+    @property
+    def error(self) -> float:
+        """That of the worst panel."""
+        return max(panel.error for panel in self.panels)
+
 
 def aim_of(target: FitTarget) -> float:
     """The error that a fit of ``target`` tries for, which may be below its tolerance."""
-    # Single precision is for wide pairs, which are nearly uncorrelated, so that their errors
-    # cancel.
-    margin = _POWER_MARGIN if target.k_edges and not target.single else 1
-    return target.tolerance / margin
+    return target.tolerance / _POWER_MARGIN if target.k_edges else target.tolerance
 
 
 def separate_kernel(fitter: PanelFitter, whole: Span, parallel_map: ParallelMap) -> SeparatedKernel:

@@ -12,6 +12,7 @@ from .spelling import option
 
 ROUNDING = 1e-9  # a share by which numbers that were meant to be equal may differ
 SINGLE_ROUNDING = 1e-6  # the same, for numbers that may have been kept in single precision
+_HALF_TURN = 180
 MAX_POLE = 40  # the highest that is verified against pair sums
 
 
@@ -74,3 +75,15 @@ def checked_edges(name: str, edges: Any) -> NDArray:
             f"{option(name, edges)} must be two or more finite numbers, at least 0 and increasing"
         )
     return values
+
+
+def checked_theta_cut(value: Any) -> float | None:
+    """The ``value`` of the option theta_cut in degrees, or None if it cuts nothing."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not _is_real(value) or not 0 <= float(value) < _HALF_TURN:
+        raise ValueError(
+            f"{option('theta_cut', value)} must be an angle in degrees, from 0 to below 180; "
+            "DESI's is 0.05"
+        )
+    return float(value) or None

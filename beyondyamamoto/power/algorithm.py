@@ -22,10 +22,11 @@ from ..grids.lattice import Lattice
 from ..grids.machine import warn_of_lone_tasks
 from ..grids.modes import BinnedModes, Binning
 from ..grids.transform import with_quick_sizes
+from ..options.checks import checked_theta_cut
 from ..options.spelling import named, option
 from ..results.binned import BinnedTable, structured
 from ..results.bins import bin_means
-from ..results.spectrum import Spectrum, edge_attrs
+from ..results.spectrum import REMOVED, Spectrum, edge_attrs
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..results.views import measurement_of
 from ..window.observation import Observation
@@ -37,6 +38,7 @@ from .cost import power_cost
 from .exact import measure_exact
 from .expectation import PowerObservation
 from .field import Tracer
+from .mesh import paints_itself
 from .normalisation import (
     Norms,
     check_density,
@@ -50,6 +52,7 @@ from .options import PowerOptions, given_edges
 from .plan import PowerPlan
 from .randoms import randoms_record, read_randoms
 from .series import measure_series
+from .theta_cut import removed_power
 from .tracers import paint_tracers, shifted_catalogs
 
 
@@ -104,12 +107,16 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         normalisation and the window are still those of the unshifted randoms.
     edges : array_like, optional
         Any increasing bin edges in h/Mpc, in place of ``kmin``, ``kmax`` and ``dk``.
+    theta_cut : float, optional
+        Leave out the pairs that are closer on the sky than this, in degrees. DESI takes 0.05. The
+        normalisation and the shot noise are unchanged, and `uncut` gives the whole measurement.
 
     Attributes
     ----------
     poles : BinnedStatistic
         ``k`` in h/Mpc, ``power_ℓ`` in (Mpc/h)³ and ``modes``, as in the parent. The shot noise is
         not subtracted. ``order='exact'`` adds ``k_shell``, the bin's mean k with weight k².
+        ``theta_cut`` adds ``removed_ℓ``, which has been taken from ``power_ℓ`` and from term 0.
     terms : BinnedStatistic or None
         ``power_ℓ`` over ``k`` and ``order``: each term before any Hermite weight, but with the
         even series' Euler numbers. None for ``order='exact'``.
@@ -148,6 +155,7 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         shifted: Any = None,
         shifted2: Any = None,
         edges: Any = None,
+        theta_cut: float | None = None,
     ) -> None:
         if use_fkp_weights is not None or P0_FKP is not None:
             raise ValueError(
@@ -169,6 +177,7 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
             "doubled_box": bool(doubled_box),
             "cell_offset": cell_offset,
             "tolerance": tolerance,
+            "theta_cut": checked_theta_cut(theta_cut),
         }
         if edges is not None:
             self.attrs.update(edge_attrs(given_edges(edges, kmin, kmax, dk)))
@@ -179,6 +188,11 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         self.first, self.second = as_meshes(first, second, Nmesh)
         self.comm = self.first.comm
         self._shifted = shifted_catalogs(self.first, self.second, shifted, shifted2)
+        if self.attrs["theta_cut"] and any(map(paints_itself, (self.first, self.second))):
+            raise ValueError(
+                f"{option('theta_cut')} sums over the catalogues' own objects, so it cannot serve "
+                "a mesh that paints itself"
+            )
         self.attrs["shifted"] = shifted is not None or shifted2 is not None
         for name in ("Nmesh", "BoxSize", "BoxPad", "BoxCenter"):
             self.attrs[name] = np.copy(self.first.attrs[name])
@@ -217,6 +231,12 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
             if self.comm.rank == 0:
                 self.logger.info("painted; about %d transforms to do", cost.transforms)
 
+            removed = None
+            if options.theta_cut:
+                removed = removed_power(one, two, options, bins.edges) / norm
+                if self._cache is None:  # which would keep the randoms, sorted on the sky
+                    for tracer in (one, two):
+                        (tracer.randoms or tracer.data).kept.kept.clear()
             modes = self._binned_modes(plan, one, two)
             columns = {"k": modes.k, "modes": modes.count.astype(int)}
             if options.method.exact:
@@ -226,6 +246,11 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
             else:
                 terms, errors = measure_series(modes, one, two, plan, norm)
                 power = np.tensordot(options.method.weights(), terms, 1)
+        if removed is not None:
+            power = power - removed
+            columns.update(_complex_columns(options.poles, removed, REMOVED))
+            if terms is not None:
+                terms[0] -= removed
         self.attrs.update(errors)
         self._set_tables(options, bins, columns, power, terms)
         self._stored = self._tables_state()
@@ -397,9 +422,11 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         return restore(cls, setter, load_state(comm, output), output, comm)
 
 
-def _complex_columns(poles: tuple[int, ...], values: NDArray) -> dict[str, NDArray]:
-    """Real numbers (..., poles, bins) as ``power_l``, the odd ones imaginary."""
+def _complex_columns(
+    poles: tuple[int, ...], values: NDArray, name: str = "power"
+) -> dict[str, NDArray]:
+    """Real numbers (..., poles, bins) as columns like ``power_l``, the odd ones imaginary."""
     return {
-        f"power_{ell}": values[..., row, :] * (1j if ell % 2 else 1 + 0j)
+        f"{name}_{ell}": values[..., row, :] * (1j if ell % 2 else 1 + 0j)
         for row, ell in enumerate(poles)
     }

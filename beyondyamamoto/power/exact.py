@@ -152,6 +152,7 @@ def bessel_multipoles(
     if near_shells is None:
         sums = summed(shells, target=target)
     else:
+        target = replace(target, tolerance=tolerance / 2)  # for each of the two ranges
         near = summed(near_shells, target=target)
         split = near_shells.reach - 2 * shells.slack  # below which the near shells are whole
         far = summed(shells, target=replace(target, single=True), shortest=split)

@@ -27,6 +27,8 @@ _WIDEST_CELL = 4.0  # Mpc/h, which resolves the theory's acoustic peak
 # With more modes in a bin, their directions change a constraint's terms by under 1e-3 of P_0.
 _ISOTROPIC_MODES = 3000
 _SMALL_SHIFT = 0.003  # of a survey's diameter: a shift of it changes those terms by as little
+_CUT_RADIANS = 4  # k times a cut's width, where its transform first falls to 0
+CUT_K_MAX = 10.0  # h/Mpc, to which DESI takes the theory for its cut
 _LEAKED = 0.1  # of a bin's monopole: if more comes from beyond the theory's bins, warn
 
 
@@ -47,6 +49,7 @@ class PowerObservation(Observation):
         self.norm = spectrum.norm
         (self.record,) = spectrum.records
         self.comm = comm
+        self.theta_cut = self.record.theta_cut
         self.method = spectrum.method
         self.poles = self.pair_poles = tuple(sorted({0, *spectrum.observable.poles}))
         self.wavenumber = self.edges[-1]
@@ -91,6 +94,16 @@ class PowerObservation(Observation):
                 f"result's bins, from {self.edges[0]:g} to {self.edges[-1]:g}. The window also "
                 f"reaches beyond them, so give edges from 0 to {1.2 * self.edges[-1]:.3g} or more"
             )
+        if self.theta_cut:
+            width = np.radians(self.theta_cut) * np.mean(self.record.inputs.distances or np.inf)
+            needed = min(_CUT_RADIANS / width, CUT_K_MAX)
+            if high < needed * (1 - ROUNDING):
+                warn(
+                    f"The cut on angles is about {width:.2g} Mpc/h wide, so every bin depends on "
+                    f"the theory up to k = {needed:.2g} h/Mpc and beyond. The theory stops at "
+                    f"{high:g}, and is taken as 0 from there. Extend {named('k_edges')} to "
+                    f"{CUT_K_MAX:g}, in bins that widen."
+                )
 
     @cached_property
     def _axes(self) -> tuple[NDArray, ...]:
@@ -133,12 +146,23 @@ class PowerObservation(Observation):
         self._check_leakage(white, means.density(0.0)[0, 0])
         return rows
 
+    def removed_sums(self, removed: PairMeans, theory: TheoryBins) -> NDArray:
+        return PowerIntegrals(removed, theory, self.poles, self.edges).over_all_directions()
+
     def response(
-        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
+        self,
+        ends: tuple[Randoms, Randoms],
+        means: PairMeans,
+        theory: TheoryBins,
+        sums: NDArray,
+        offset: NDArray,
     ) -> Response:
         scale = self._all_pairs(ends) / self.norm
         weights = np.tile(self.norm * np.eye(len(self.poles)), (len(self.edges) - 1, 1, 1))
-        return Response(sums * scale, self.poles, weights, offset * scale)
+        removed = None
+        if self.on_modes and means.removed is not None:
+            removed = scale * self.removed_sums(means.removed, theory)
+        return Response(sums * scale, self.poles, weights, offset * scale, removed)
 
     def check_mean(self, theory: TheoryBins, covered: float, diameter: float) -> None:
         if not self.on_modes and np.linalg.norm(self.shift) > _SMALL_SHIFT * diameter:

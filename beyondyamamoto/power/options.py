@@ -26,6 +26,7 @@ class PowerOptions:
     doubled_box: bool = False
     cell_offset: float = 0.0
     edges: NDArray | None = None
+    theta_cut: float | None = None
 
     def __post_init__(self) -> None:
         if self.edges is not None:
@@ -52,6 +53,7 @@ class PowerOptions:
             doubled_box=attrs["doubled_box"],
             cell_offset=attrs["cell_offset"],
             edges=attrs.get("k_edges"),
+            theta_cut=attrs.get("theta_cut"),
         )
 
     @property

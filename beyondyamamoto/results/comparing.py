@@ -46,6 +46,7 @@ _RULES = (
     _Rule("order", "order"),
     _Rule("series", "series"),
     _Rule("cell_offset", "cell_offset"),
+    _Rule("theta_cut", "theta_cut"),
     _Rule("reconstruction", "reconstructed"),
     _Rule("tracers", "tracers"),
     _Rule("only a window", "window_only", (Use.JOIN, Use.MOCKS, Use.COVARIANCE)),

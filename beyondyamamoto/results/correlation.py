@@ -22,7 +22,7 @@ from .correlation_tables import (
     saved_estimate,
 )
 from .landy_szalay import LandySzalay
-from .measurement import Measurement, joined_attrs, part_states
+from .measurement import Measurement, joined_attrs, part_states, uncut_attrs
 from .observable import Observable
 from .pair_counts import FourCounts, PairBins, PairCount
 from .storage import FORMAT_VERSION, State
@@ -159,6 +159,13 @@ class Correlation(Measurement):
         least = regrouping.mean(errors, np.isfinite(errors))
         parts = [part._regrouped(regrouping) for part in self.parts]
         return self.from_estimate(estimate, {**self.attrs, "edges": edges}, least, parts)
+
+    def uncut(self) -> Correlation:
+        self._warn_of_edits()
+        estimate = self.pair_sums().with_counts(self.bins, PairCount.uncut)
+        parts = [part.uncut() for part in self.parts]
+        least = np.nan_to_num(self.attrs[_ERRORS])
+        return self.from_estimate(estimate, uncut_attrs(self.attrs), least, parts)
 
     @classmethod
     def joined(cls, parts: Sequence[Correlation]) -> Correlation:

@@ -24,6 +24,7 @@ SHIFTED_COUNT = "S1S2"  # which only a reconstructed survey has
 # to one of them, and is also this many Poisson errors from 0.
 _LARGE_SHARE = 0.02
 _SIGNIFICANT = 3
+_MESH_WEDGE_ERROR = 0.05  # of the randoms' pairs in a wedge, which the mesh builds from multipoles
 
 
 def count_tables(estimate: LandySzalay) -> State:
@@ -52,6 +53,7 @@ def _count_attrs(count: PairCount) -> dict[str, Any]:
         "effective": count.effective,
         "multipoles": count.sums.multipoles,
         "error": count.sums.error,
+        **({"removed": count.removed.arrays()} if count.removed else {}),
     }
 
 
@@ -84,7 +86,9 @@ def saved_estimate(state: State, bins: PairBins) -> LandySzalay | None:
         )
         attrs = state["count_attrs"][table]
         sums = PairSums(attrs["multipoles"], weight, r * weight, 1.0 * npairs, attrs["error"])
-        return PairCount(sums, 2 * attrs["total_wnpairs"], attrs["product"], attrs["effective"])
+        removed = PairSums(**attrs["removed"]) if "removed" in attrs else None
+        totals = (2 * attrs["total_wnpairs"], attrs["product"], attrs["effective"])
+        return PairCount(sums, *totals, removed)
 
     randoms = count("R1R2")
     counts = FourCounts(randoms, randoms, randoms, randoms)
@@ -174,8 +178,19 @@ def _wedge_data(estimate: LandySzalay) -> NDArray:
     if bins.wedges > 1:
         means = wedge_means(bins.poles, bins.mu_edges)
         corr[:, bins.on_mesh] = means.T @ estimate.corr[:, bins.on_mesh]
+    corr[_emptied_wedges(estimate)] = np.nan
     r = _mean_separation(bins, estimate.counts.DD, by_wedge=True)
     return _in_parents_shape(bins, {"corr": corr, "r": r})
+
+
+def _emptied_wedges(estimate: LandySzalay) -> NDArray:
+    """Whether a cut on small angles has taken all the randoms' pairs from each: (wedges, bins)."""
+    left, removed = estimate.randoms.sums.wedges, estimate.randoms.removed
+    if removed is None:
+        return np.zeros(left.shape, bool)
+    return (removed.npairs > 0) & (
+        left <= _MESH_WEDGE_ERROR * estimate.bins.on_mesh * removed.wedges
+    )
 
 
 def check_wedges(estimate: LandySzalay) -> None:
@@ -183,7 +198,8 @@ def check_wedges(estimate: LandySzalay) -> None:
     bins = estimate.bins
     if bins.wedges == 1:
         return
-    if np.any(estimate.randoms.sums.wedges[:, estimate.filled & ~bins.on_mesh] == 0):
+    empty = (estimate.randoms.sums.wedges == 0) & ~_emptied_wedges(estimate)
+    if empty[:, estimate.filled & ~bins.on_mesh].any():
         warn(
             "Some wedges hold no pairs of randoms, so corr is NaN there. "
             "Use more randoms or fewer wedges."

@@ -32,7 +32,7 @@ def is_power(result: Result) -> bool:
 
 
 def describe(result: Result) -> str:
-    """The line of sight and the order, in a few words.
+    """The line of sight, the order and any cut on angles, in a few words.
 
     Parameters
     ----------
@@ -41,14 +41,15 @@ def describe(result: Result) -> str:
     """
     attrs = result.attrs
     line_of_sight = line_of_sight_named(attrs.get("los", "endpoint"))  # nbodykit's has none
+    cut = f", cut at {attrs['theta_cut']:g} degrees" if attrs.get("theta_cut") else ""
     if attrs.get("order") == "exact":
-        return f"{line_of_sight.name}, exact"
-    return line_of_sight.describe_series(attrs.get("order", 0), attrs.get("series", ""))
+        return f"{line_of_sight.name}, exact{cut}"
+    return line_of_sight.describe_series(attrs.get("order", 0), attrs.get("series", "")) + cut
 
 
 def real_part(name: str, values: NDArray) -> NDArray:
     """The part of the column ``name`` that is not 0: the imaginary ``values`` of an odd P_l."""
-    odd_power = re.fullmatch(r"power_\d*[13579]", name)
+    odd_power = re.fullmatch(r"(power|removed)_\d*[13579]", name)
     return values.imag if odd_power else values.real
 
 

@@ -128,6 +128,7 @@ class LandySzalay:
                 f"{describe_bins('r', self.bins.edges, ~self.filled)}, hold no pairs of randoms, "
                 "so the correlation function is NaN there. Use more randoms, wider bins, or "
                 "separations that fit in the survey."
+                + (" The cut on angles empties the smallest." if self.randoms.removed else "")
             )
         if not self.filled.any():
             return

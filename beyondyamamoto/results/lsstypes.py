@@ -35,8 +35,8 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
 
     As lsstypes expects, the shot noise is subtracted from P₀ and recorded beside it, and an odd
     P_ℓ is its imaginary part. The HDF5 attributes hold ``zeff``, ``los``, ``order``,
-    ``cosmology`` and ``versions``, and for a covariance ``nobs``, the number of mocks. In a file
-    with a matrix, its ``offset`` is subtracted from the data, as shot noise.
+    ``theta_cut``, ``cosmology`` and ``versions``, and for a covariance ``nobs``, the number of
+    mocks. In a file with a matrix, its ``offset`` is subtracted from the data, as shot noise.
 
     Parameters
     ----------
@@ -234,6 +234,7 @@ def _attrs(observable: Observable) -> dict[str, Any]:
     for record in observable.records[:1]:
         relation = record.inputs.relation
         attrs.update(los=record.los, order=str(record.order), cosmology=record.inputs.cosmology)
+        attrs["theta_cut"] = record.theta_cut or None
         if relation is not None and record.inputs.cosmology is None:
             attrs["cosmology"] = f"{relation.r[-1]:.7g} Mpc/h at z = {relation.z[-1]:.7g}"
     return {name: value for name, value in attrs.items() if value is not None}

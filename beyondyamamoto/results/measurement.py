@@ -100,6 +100,10 @@ class Measurement(ABC):
         """The measurement of a whole survey from those of its ``parts``, which must be alike."""
 
     @abstractmethod
+    def uncut(self) -> Measurement:
+        """What a measurement without the cut on angles would have given."""
+
+    @abstractmethod
     def check(self) -> None:
         """Warn of anything that makes the values less trustworthy than they look."""
 
@@ -116,6 +120,12 @@ class Measurement(ABC):
 def without_attrs(state: State) -> State:
     """A result's ``state``, less its attrs and the copy of them that nbodykit's tables hold."""
     return {**state, "attrs": {}, "poles": {**state["poles"], "attrs": {}}}
+
+
+def uncut_attrs(attrs: dict[str, Any]) -> dict[str, Any]:
+    """A result's ``attrs``, with no cut on angles in them or in those of its parts."""
+    parts = {"parts": list(map(uncut_attrs, attrs["parts"]))} if "parts" in attrs else {}
+    return {**attrs, "theta_cut": None, **parts}
 
 
 def part_states(state: State) -> list[State]:

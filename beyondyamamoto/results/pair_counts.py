@@ -143,31 +143,61 @@ class PairCount:
         The same, with each object paired with itself too.
     effective : float
         How many pairs of equal weight would have the same Poisson noise.
+    removed : PairSums, optional
+        Those that a cut on small angles has taken from ``sums``. The totals still hold them.
     """
 
     sums: PairSums
     total: float
     product: float
     effective: float
+    removed: PairSums | None = None
+
+    def _with_sums(self, change: Callable[[PairSums], PairSums]) -> PairCount:
+        return replace(self, sums=change(self.sums), removed=self.removed and change(self.removed))
+
+    def less(self, removed: PairSums) -> PairCount:
+        """These pairs without those that a cut on small angles has ``removed``."""
+        left = self.sums.plus(-1, removed)
+        # Where whole numbers of pairs cancel, the weights would leave their rounding.
+        emptied = (left.npairs == 0) & (removed.npairs > 0)
+        for values in (left.wedges, left.separation):
+            values[emptied] = 0
+        left.multipoles[..., emptied.any(axis=0) & ~left.npairs.any(axis=0)] = 0
+        return replace(self, sums=left, removed=removed)
+
+    def uncut(self) -> PairCount:
+        """The reverse of `less`."""
+        sums = self.sums if self.removed is None else self.sums.plus(1, self.removed)
+        return replace(self, sums=sums, removed=None)
 
     def scaled_to(self, total: float) -> PairCount:
         """The same pairs, with weights that add up to ``total``."""
         factor = total / self.total
-        weighted = ("multipoles", "wedges", "separation")
-        sums = replace(self.sums, **{name: factor * getattr(self.sums, name) for name in weighted})
-        return PairCount(sums, total, factor * self.product, self.effective)
+
+        def scaled(sums: PairSums) -> PairSums:
+            weighted = ("multipoles", "wedges", "separation")
+            return replace(sums, **{name: factor * getattr(sums, name) for name in weighted})
+
+        return replace(self._with_sums(scaled), total=total, product=factor * self.product)
 
     def regrouped(self, regrouping: Regrouping) -> PairCount:
         """The same pairs in the bins of a ``regrouping``."""
-        sums = {name: regrouping.sum(values) for name, values in self.sums.arrays().items()}
-        sums["error"] = regrouping.max(self.sums.error)
-        return replace(self, sums=PairSums(**sums))
+
+        def merged(sums: PairSums) -> PairSums:
+            added = {name: regrouping.sum(values) for name, values in sums.arrays().items()}
+            return PairSums(**{**added, "error": regrouping.max(sums.error)})
+
+        return self._with_sums(merged)
 
     def without_wedges(self) -> PairCount:
         """The same pairs in one wedge."""
-        names = ("wedges", "separation", "npairs")
-        merged = {name: getattr(self.sums, name).sum(axis=0, keepdims=True) for name in names}
-        return replace(self, sums=replace(self.sums, **merged))
+
+        def merged(sums: PairSums) -> PairSums:
+            names = ("wedges", "separation", "npairs")
+            return replace(sums, **{name: getattr(sums, name).sum(axis=0)[None] for name in names})
+
+        return self._with_sums(merged)
 
     def plus(self, other: PairCount) -> PairCount:
         """These pairs and those of an ``other`` part of the survey."""
@@ -175,7 +205,8 @@ class PairCount:
         total = self.total + other.total
         variance = sum((part.total / total) ** 2 / part.effective for part in (self, other))
         sums = replace(self.sums.plus(1, other.sums), error=error)
-        return PairCount(sums, total, self.product + other.product, 1 / variance)
+        removed = self.removed and other.removed and self.removed.plus(1, other.removed)
+        return PairCount(sums, total, self.product + other.product, 1 / variance, removed)
 
 
 @dataclass(frozen=True)

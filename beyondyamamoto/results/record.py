@@ -176,6 +176,8 @@ class Record:
     ----------
     los, order, series, cell_offset
         The options. ``order`` is 0 and ``series`` is None where they have no effect.
+    theta_cut : float
+        The cut on small angles in degrees, or 0.
     tracers : int
         1, or 2 for a cross-correlation.
     reconstructed : bool
@@ -207,6 +209,7 @@ class Record:
     randoms: list[str] | None = None
     flags: dict[str, Any] | None = None
     inputs: Inputs = Inputs()
+    theta_cut: float = 0.0
 
     def state(self) -> dict[str, Any]:
         """As a matrix stores it."""
@@ -226,6 +229,7 @@ class Record:
             order="exact" if method.exact else method.last_term,
             series=method.line_of_sight.series_used(method.series) if method.truncated else None,
             cell_offset=attrs.get("cell_offset", None if "los" in attrs else NBODYKIT_CELL_OFFSET),
+            theta_cut=attrs.get("theta_cut") or 0.0,
             **others,
         )
 

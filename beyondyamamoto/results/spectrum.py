@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from .binned import BinnedTable, structured
 from .bins import Regrouping, same_edges, shell_volumes
-from .measurement import Measurement, joined_attrs, part_states
+from .measurement import Measurement, joined_attrs, part_states, uncut_attrs
 from .observable import Observable
 from .record import Record
 from .storage import FORMAT_VERSION, State
 
 _LISTED = ("Nmesh", "BoxSize", "BoxCenter", "mesh.resampler", "mesh.interlaced")  # for each part
 _SUMMED = ("data.N", "data.W", "data.norm", "randoms.N", "randoms.norm")
+REMOVED = "removed"  # starts the names of the columns that a cut on angles has taken away
 _ERRORS = "truncation_error_by_bin"
 
 
@@ -96,6 +97,11 @@ class Spectrum(Measurement):
         }
         columns["k"] = regrouping.mean(self.table["k"], self.table["modes"])
         columns["modes"] = regrouping.sum(self.table["modes"])
+        # What a cut on angles removes is a mean over all directions of k, even in a series.
+        gains = {}
+        for power, removed in self._cut_columns().items():
+            by_volume = regrouping.mean(self.table[removed], shell_volumes(self.edges))
+            gains[power], columns[removed] = columns[removed] - by_volume, by_volume
         coords = None if regrouping.merges else [self.table.coords["k"][regrouping.places[:-1]]]
         table = BinnedTable(["k"], [edges], structured(columns), coords)
         terms = None
@@ -105,7 +111,37 @@ class Spectrum(Measurement):
         attrs = {**self.attrs, **edge_attrs(edges)}
         if _ERRORS in attrs:
             attrs[_ERRORS] = regrouping.mean(attrs[_ERRORS], weights)
-        return Spectrum(table, attrs, (), terms)
+        return Spectrum(table, attrs, (), terms)._plus(gains)
+
+    def _cut_columns(self) -> dict[str, str]:
+        """The name of each multipole, and that of what a cut on angles has removed from it."""
+        names = [name for name in self.table.variables if name.startswith(f"{REMOVED}_")]
+        return {name.replace(REMOVED, "power"): name for name in names}
+
+    def _plus(self, gains: dict[str, NDArray]) -> Spectrum:
+        """This spectrum with some ``gains`` added to its multipoles, and to their first terms."""
+        table = replace_columns(
+            self.table, {name: self.table[name] for name in self.table.variables}
+        )
+        terms = self.terms and replace_columns(
+            self.terms, {n: self.terms[n] for n in self.terms.variables}
+        )
+        for name, gain in gains.items():
+            table[name][:] += gain
+            if terms is not None:
+                terms[name][:, 0] += gain
+        return replace(self, table=table, terms=terms)
+
+    def uncut(self) -> Spectrum:
+        names = self._cut_columns()
+        whole = self._plus({power: self.table[removed] for power, removed in names.items()})
+        kept = {
+            name: whole.table[name] for name in self.table.variables if name not in names.values()
+        }
+        parts = tuple(part.uncut() for part in self.parts)
+        return Spectrum(
+            replace_columns(whole.table, kept), uncut_attrs(self.attrs), parts, whole.terms
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Spectrum]) -> Spectrum:

@@ -94,6 +94,10 @@ class View(Binned):
     def _regrouped(self, regrouping: Regrouping) -> Any:
         return regrouped(self, regrouping)
 
+    def uncut(self) -> Any:
+        """The result that ``theta_cut=None`` would have given. The original is left as it is."""
+        return result_like(self, measurement_of(self).uncut(), keep_catalogs=True)
+
     def _whole_state(self, tables: State) -> State:
         """The state to save, given that of the ``tables`` as they now are.
 

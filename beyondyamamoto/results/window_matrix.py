@@ -8,7 +8,7 @@ from typing import Any, Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .bins import Binned, Regrouping, bin_means, describe_edges, same_edges
+from .bins import Binned, Regrouping, bin_means, describe_edges, same_edges, shell_volumes
 from .measurement import Measurement, without_attrs
 from .observable import Observable
 from .record import Record, leaf_attrs
@@ -47,6 +47,8 @@ class WindowMatrix(Binned):
     """
 
     comm: Any = None  # if set, its rank 0 alone saves
+    # What a cut on small angles takes from the rows of a series: (solved, bins, columns + 1).
+    _removed: NDArray | None = None
 
     def __init__(self, state: State) -> None:
         self.__setstate__(state)
@@ -100,6 +102,7 @@ class WindowMatrix(Binned):
         others = state["unreported_rows"]
         offsets = state.get("unreported_offsets", [np.zeros(len(rows)) for rows in others])
         self._unreported_rows = [np.column_stack(each) for each in zip(others, offsets)]
+        self._removed = state.get("removed")
         self.weights: NDArray = state["weights"]
         self.theory_edges: NDArray = state["theory_edges"]
         self.theory_poles = tuple(state["theory_poles"])
@@ -128,6 +131,7 @@ class WindowMatrix(Binned):
             "offset": self.offset,
             "unreported_rows": [rows[:, :-1] for rows in self._unreported_rows],
             "unreported_offsets": [rows[:, -1] for rows in self._unreported_rows],
+            "removed": self._removed,
             "weights": self.weights,
             "observable": self.observable.state(),
             "theory_edges": self.theory_edges,
@@ -232,7 +236,16 @@ class WindowMatrix(Binned):
             rows, weights = _weighted_rows([self], [self.weights], total)
             return self._with_rows(rows, weights, observable, measurement)
         rows, _ = _weighted_rows([self], [self.weights * old.counts[:, None, None]], total)
-        return self._with_rows(rows, self.weights[regrouping.places[:-1]], observable, measurement)
+        removed = self._removed
+        if removed is not None:  # which is a mean over all directions of k, and not over the modes
+            by_modes, removed = (
+                regrouping.mean(removed.swapaxes(1, 2), weights).swapaxes(1, 2)
+                for weights in (old.counts, shell_volumes(old.edges))
+            )
+            rows += by_modes - removed
+        wide = self._with_rows(rows, self.weights[regrouping.places[:-1]], observable, measurement)
+        wide._removed = removed
+        return wide
 
     @classmethod
     def joined(

@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..grids.collective import shared_errors, sum_over_ranks
+from ..grids.sky_pairs import chord_of
 from ..options.checks import SINGLE_ROUNDING
 from ..options.spelling import option
 from .mode_directions import ModeDirections
@@ -64,7 +65,7 @@ def constrained_sums(
     shapes: Any,
     theory: TheoryBins,
 ) -> tuple[NDArray, NDArray]:
-    """What `Observation.sums` gives, under a constraint, and the shot noise's share. Collective.
+    """`Observation.kept_sums` under a constraint, and the shot noise's share. Collective.
 
     Parameters
     ----------
@@ -85,7 +86,7 @@ def constrained_sums(
     offset : ndarray, (poles, bins)
     """
     theory = replace(theory, with_constant=True)
-    sums = observation.sums(means, theory)
+    sums = observation.kept_sums(means, theory)
     depths = [max(np.ptp(_limits([end])), SINGLE_ROUNDING * end.summary.r_max) for end in ends]
     step = min(_STEP, max(depths) / SHELLS / _STEPS_PER_SHELL)
     first = Selection(ends[0], step)
@@ -170,7 +171,7 @@ class _Half:
         self.swapped = swapped
         self.separations = separations
         self.kernel = kernel
-        self.rings = Rings(own, other)
+        self.rings = Rings(own, other, chord_of(observation.theta_cut))
         self.modes = ModeDirections(observation, other, separations.nodes[-1])
         self._row_shape = kernel.shape[1:]
 
@@ -208,6 +209,7 @@ class _Half:
         )
         by_pole = [triangles.ring_means(row) @ self.kernel[:, i] for i, row in enumerate(legendre)]
         ring_k = np.stack(by_pole, axis=1).reshape(cells, rings, -1)
+        ring_k[:, : self.rings.cut] = 0
 
         centres = Centres(number, stratum, own, other, self.rings)
         excess = self.modes.excess(own.objects.position[stratum.centres], self.swapped, number)

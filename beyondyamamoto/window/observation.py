@@ -30,12 +30,15 @@ class Response(NamedTuple):
         With which the parts of a survey are averaged when they are joined.
     offset : ndarray, (poles, bins)
         What is expected with no theory at all.
+    removed : ndarray or None
+        What a cut on small angles has taken from the rows, if wider bins weight that otherwise.
     """
 
     rows: NDArray
     poles: tuple[int, ...]
     weights: NDArray
     offset: NDArray
+    removed: NDArray | None = None
 
 
 class Observation(ABC):
@@ -51,6 +54,8 @@ class Observation(ABC):
         The estimator.
     poles, pair_poles : tuple of int
         The multipoles, from 0, that it solves for, and in which the randoms' pairs must be summed.
+    theta_cut : float
+        The cut on small angles in degrees, or 0.
     on_modes : bool
         Whether the result is a mean over a mesh's modes.
     shift : ndarray, (3,)
@@ -70,6 +75,7 @@ class Observation(ABC):
     method: Method
     poles: tuple[int, ...]
     pair_poles: tuple[int, ...]
+    theta_cut: float
     on_modes = False
     shift = np.zeros(3)
     kernel_breaks = np.empty(0)
@@ -119,8 +125,22 @@ class Observation(ABC):
         """
 
     @abstractmethod
+    def removed_sums(self, removed: PairMeans, theory: TheoryBins) -> NDArray:
+        """What a cut on small angles takes from those: the pairs ``removed``, for a ``theory``."""
+
+    def kept_sums(self, means: PairMeans, theory: TheoryBins) -> NDArray:
+        """`sums`, less the pairs that a cut on small angles removes."""
+        sums = self.sums(means, theory)
+        return sums if means.removed is None else sums - self.removed_sums(means.removed, theory)
+
+    @abstractmethod
     def response(
-        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
+        self,
+        ends: tuple[Randoms, Randoms],
+        means: PairMeans,
+        theory: TheoryBins,
+        sums: NDArray,
+        offset: NDArray,
     ) -> Response:
         """Normalise as the estimator does.
 
@@ -130,8 +150,10 @@ class Observation(ABC):
             The first and the second.
         means : PairMeans
             Of their pairs.
+        theory : FourierBins or SeparationBins
+            The columns.
         sums, offset : ndarray
-            What `sums` gives, and any part (poles, bins) that does not depend on the theory.
+            What `kept_sums` gives, and any part (poles, bins) that does not depend on the theory.
         """
 
 

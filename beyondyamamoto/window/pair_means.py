@@ -38,10 +38,13 @@ class PairMeans:
         their mean of L_l(mu) shape_t: (poles, shapes).
     directions : DirectionMeans or None
         How that mean depends on the directions of the separation and the line of sight.
+    removed : PairMeans or None
+        The part of these pairs that a cut on small angles removes.
     """
 
     density: BSpline
     directions: DirectionMeans | None
+    removed: PairMeans | None = None
 
     @property
     def knots(self) -> NDArray:

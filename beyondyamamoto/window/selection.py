@@ -142,14 +142,18 @@ class Rings:
     ----------
     own, other : Selection
         That of the rings' centres, and that of their neighbours.
+    cut : float
+        The chord of a cut on small angles, which is made one of the edges; or 0.
 
     Attributes
     ----------
     chords : ndarray, (rings + 1,)
         The rings' edges, as 2 sin(angle / 2).
+    cut : int
+        How many of the rings lie within the cut.
     """
 
-    def __init__(self, own: Selection, other: Selection) -> None:
+    def __init__(self, own: Selection, other: Selection, cut: float) -> None:
         self._other = other
         ends = [
             Points(each.direction[:TRIAL_OBJECTS], each.objects.weight) for each in (own, other)
@@ -162,7 +166,8 @@ class Rings:
         chords = [0.0, max(forecast.radius(_INNERMOST_SHARE), ROUNDING)]
         while chords[-1] < widest:
             chords.append(chords[-1] + min(_RING_GROWTH * chords[-1], widest / _LEAST_RINGS))
-        self.chords = np.minimum(chords, widest)
+        self.chords = np.unique(np.minimum([*chords, cut], widest))
+        self.cut = int(np.searchsorted(self.chords, cut))
         octaves = chords[1] * 2 ** np.arange(np.log2(widest / chords[1]))
         self._octaves = np.array([0, *octaves, widest])
         self._shares = forecast.share(self._octaves[1:]).clip(_INNERMOST_SHARE)

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
-from surveys import COSMO
+from surveys import COSMO, assert_close
 
 from beyondyamamoto import load
 from beyondyamamoto.cli.main import main
@@ -80,4 +80,11 @@ def test_from_published_files_to_a_likelihoods(survey, title, tmp_path, monkeypa
         )
     if survey is desi:
         assert Path("desi_covariance.h5").exists()
+        with h5py.File("desi_window.h5") as window:
+            assert window.attrs["theta_cut"] == 0.05
+            assert np.isclose(window["theory/0/k_edges"][-1, -1], 10)
+        assert main(["rebin", str(joined), "--uncut", "--output", "uncut.json"]) == 0
+        cut, whole = load(joined).poles, load("uncut.json").poles
+        assert cut["removed_2"].any()
+        assert_close(whole["power_2"], cut["power_2"] + cut["removed_2"], 1e-6)
         exec(textwrap.dedent(PAGE.split(".. code:: python")[1]), {})

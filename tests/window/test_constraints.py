@@ -1,5 +1,7 @@
 """Integral constraints and evolution against dense traces, to 0.3% of P_0 in every bin."""
 
+from functools import lru_cache
+
 import numpy as np
 import oracle
 import pair_integrals as truth
@@ -29,6 +31,7 @@ def north(position):
 
 
 CONE = Nodes([((130, 230), (-20, 40), 22, 13, 0)], (200, 400), 9)
+DEEP = Nodes([(*CONE.tiles[0][:2], 18, 12, 0)], CONE.r, 12)  # interpolation takes more shells
 SLICE = Nodes([((150, 210), (0, 1.5), 34, 2, 0)], (400, 900), 28)
 # Two regions with holes, whose n(z) and completeness change over the sky.
 HOLES = Nodes(
@@ -64,6 +67,11 @@ def correlation(traces, poles=POLES):
         np.interp(traces.s, s, multipole_correlation(ell, s)) * oracle.legendre(ell, traces.mu)
         for ell in poles
     )
+
+
+@lru_cache(maxsize=None)
+def deep_correlation():
+    return correlation(Traces(DEEP, DEEP, "midpoint"))
 
 
 def survey(nodes, seed=0):
@@ -102,8 +110,8 @@ def assert_constrained(result, expected, kinds=KINDS, **options):
         power, offset = expected[1 + KINDS.index(kind) :: 2]
         matrix = result.window_matrix(K_EDGES, integral_constraint=kind, **options)
         theory = np.concatenate([multipole_power(ell, matrix.theory_x) for ell in POLES])
-        assert_close((matrix.matrix @ theory).reshape(3, -1), power, 3e-3, free)
-        assert_close(matrix.offset.reshape(3, -1), offset, 3e-3, result.attrs["shotnoise"])
+        assert_close((matrix.matrix @ theory).reshape(power.shape), power, 3e-3, free)
+        assert_close(matrix.offset.reshape(power.shape), offset, 3e-3, result.attrs["shotnoise"])
         assert np.max(abs(power - expected[0]) / free) > 0.05
 
 
@@ -117,14 +125,18 @@ def test_both_constraints_of_an_exact_spectrum(nodes, los, regions):
     assert_constrained(result, expected, regions=regions)
 
 
-def test_a_series_follows_its_own_modes():
-    result, pairs = measure(CONE, order=1, Nmesh=16, kmin=0.012, kmax=0.037)
-    traces = Traces(CONE, CONE, "bisector")
+@pytest.mark.parametrize("los, poles", [("bisector", POLES), ("midpoint", [0, 2])])
+def test_a_series_follows_its_own_modes(los, poles):
+    result, pairs = measure(CONE, poles, los=los, order=1, Nmesh=16, kmin=0.012, kmax=0.037)
+    traces = Traces(CONE, CONE, los)
     modes = oracle.mesh_modes(result.attrs["BoxSize"], [16] * 3, result.edges)
     each = fields(traces)
-    expected = pairs * traces.power_on_modes(each, *modes, order=1)
+    if los == "bisector":
+        expected = pairs * traces.power_on_modes(each, *modes, order=1)
+    else:
+        expected = pairs * traces.midpoint_power_on_modes(each, *modes)
     assert_constrained(result, expected, ["radial"])
-    smooth = pairs * traces.power(each, result.edges, POLES).real
+    smooth = pairs * traces.power(each, result.edges, poles).real
     assert np.max(abs(expected[2] - expected[0] - smooth[2] + smooth[0]) / expected[0, 0]) > 0.02
 
 
@@ -221,10 +233,34 @@ def test_the_radial_constraint_of_a_correlation_function():
     # The nodes' pairs cannot resolve a bin's edges. But the change in xi is made of smooth means,
     # which can be interpolated to any pair.
     pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=edges[-1], bits=18)
-    deep = Nodes([(*CONE.tiles[0][:2], 18, 12, 0)], CONE.r, 12)  # interpolation takes more shells
-    traces = Traces(deep, deep, "midpoint")
-    values = deep.radial_change(correlation(traces), pairs.r1, pairs.r2)
+    values = DEEP.radial_change(deep_correlation(), pairs.r1, pairs.r2)
     expected = truth.expected_correlation(pairs, values, edges).ravel()
     scale = abs(free.matrix @ theory).max()
     assert_close((matrix.matrix - free.matrix) @ theory, expected, 3e-3, scale)
     assert abs(expected).max() > 0.1 * scale
+
+
+def test_a_cut_on_angles_takes_the_constrained_pairs():
+    cut, weight = measure(CONE, los="midpoint", theta_cut=3)
+    whole, left = (
+        each.window_matrix(K_EDGES, integral_constraint="radial") for each in (cut.uncut(), cut)
+    )
+    theory = np.concatenate([multipole_power(ell, whole.theory_x) for ell in POLES])
+
+    pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=205, bits=21)
+    close = ~pairs.apart(3)
+    pairs.r1, pairs.r2, pairs.s, pairs.weight = (
+        each[close] for each in (pairs.r1, pairs.r2, pairs.s, pairs.weight)
+    )
+    xi = sum(
+        multipole_correlation(ell, pairs.s) * oracle.legendre(ell, pairs.mu("midpoint"))
+        for ell in POLES
+    )
+    change = DEEP.radial_change(deep_correlation(), pairs.r1, pairs.r2)
+    expected, of_change = (
+        weight / CONE.number.sum() * pairs.exact_power(values, cut.edges, "midpoint", POLES).real
+        for values in (xi + change, change)
+    )
+    scale = (cut.uncut().window_matrix(K_EDGES).matrix @ theory)[:3]
+    assert_close(((whole.matrix - left.matrix) @ theory).reshape(3, -1), expected, 3e-3, scale)
+    assert np.max(abs(of_change) / scale) > 0.01

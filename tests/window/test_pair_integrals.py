@@ -9,7 +9,7 @@ import pytest
 from scipy.special import eval_legendre
 from surveys import COSMO, assert_close, block, fkp, sky
 
-from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|is NaN in|box .*is smaller)")
 CONE = truth.Block(ra=(130, 230), dec=(-40, 50), r=(100, 330))
@@ -59,12 +59,18 @@ def assert_expected(matrix, theory, expected):
     assert_close((matrix.matrix @ theory).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
 
 
-def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms():
+def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut():
     pairs, los = pairs_of(CONE), "endpoint"
-    result = measure(CONE, even=True, los=los, order="exact")
+    result = measure(CONE, even=True, los=los, order="exact", theta_cut=1.5)
     theory, xi = theory_and_xi(pairs, los)
     expected = pairs.exact_power(xi, result.edges, los, POLES)
-    assert_expected(result.window_matrix(K_EDGES), theory, expected)
+    assert_expected(result.uncut().window_matrix(K_EDGES), theory, expected)
+
+    with pytest.warns(match="cut on angles is about 5.6 Mpc/h wide.* k = 0.71"):
+        matrix = result.window_matrix(K_EDGES)
+    with_cut = pairs.exact_power(xi * pairs.apart(1.5), result.edges, los, POLES)
+    assert_expected(matrix, theory, with_cut)
+    assert np.max(abs(with_cut - expected) / expected[0]) > 0.05
 
 
 def test_a_cell_offset_and_a_second_field_of_the_same_randoms():
@@ -82,10 +88,10 @@ def test_a_cell_offset_and_a_second_field_of_the_same_randoms():
     assert np.max(abs(unmoved - expected) / expected[0]) > 0.01
 
 
-def on_modes(shape, kmin):
+def on_modes(shape, kmin, **options):
     """A series in three bins, and the modes that fall in them."""
     result = PairwiseFFTPower(
-        survey(shape), POLES, Nmesh=20, kmin=kmin, kmax=kmin + 0.046, dk=0.015, order=6
+        survey(shape), POLES, Nmesh=20, kmin=kmin, kmax=kmin + 0.046, dk=0.015, order=6, **options
     )
     return result, oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
 
@@ -98,9 +104,24 @@ def assert_follows_modes(matrix, result, modes, pairs):
     assert np.max(abs(all_directions - expected) / expected[0]) > 0.05
 
 
-def test_the_window_matrix_follows_the_modes_of_a_slices_mesh():
-    result, modes = on_modes(SLICE, kmin=0.01)
-    assert_follows_modes(result.window_matrix(K_EDGES), result, modes, pairs_of(SLICE))
+def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder):
+    pairs = pairs_of(SLICE)
+    result, modes = on_modes(SLICE, kmin=0.01, theta_cut=0.3)
+    whole = result.uncut().window_matrix(K_EDGES)
+    assert_follows_modes(whole, result, modes, pairs)
+
+    theory, xi = theory_and_xi(pairs, "bisector")
+    k_edges = np.append(K_EDGES, 10)
+    theory = np.pad(theory.reshape(3, -1), [(0, 0), (0, 1)]).ravel()
+    matrix = result.window_matrix(k_edges)
+    uncut = result.uncut().window_matrix(k_edges).matrix @ theory
+    removed = pairs.exact_power(xi * ~pairs.apart(0.3), result.edges, "bisector", POLES)
+    assert_expected(matrix, theory, uncut.reshape(3, -1) - removed)
+    assert np.max(abs(removed) / uncut[:3]) > 0.01
+
+    matrix.save(folder / "matrix.json")
+    wide = load(folder / "matrix.json").rebin(3)
+    assert_close(wide.matrix @ theory, result.rebin(3).window_matrix(k_edges).matrix @ theory, 1e-4)
 
 
 def test_two_tracers_with_odd_poles():
@@ -149,7 +170,10 @@ def test_both_matrices_of_a_correlation_function():
     data, randoms = (
         sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 250000])
     )
-    result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01)
+    cut = PairwiseFFT2PCF(
+        "1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01, theta_cut=1.5
+    )
+    result = cut.uncut()
     pairs = truth.Pairs(CONE, reach=edges[-1], bits=23)
     matrix = result.window_matrix(np.arange(10, 130.1, 0.5), poles=[0, 2, 4, 6])
     values = {
@@ -160,7 +184,12 @@ def test_both_matrices_of_a_correlation_function():
         for ell in values
     )
     expected = truth.expected_correlation(pairs, xi, edges)
-    assert_close(matrix.matrix @ np.concatenate(list(values.values())), expected.ravel(), 3e-3)
+    theory = np.concatenate(list(values.values()))
+    assert_close(matrix.matrix @ theory, expected.ravel(), 3e-3)
+    with_cut = truth.expected_correlation(pairs, xi, edges, kept=pairs.apart(1.5))
+    matrix = cut.window_matrix(matrix.theory_edges, poles=[0, 2, 4, 6])
+    assert_close(matrix.matrix @ theory, with_cut.ravel(), 3e-3)
+    assert abs(with_cut - expected).max() > 0.01 * abs(expected).max()
 
     matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
     expected = truth.expected_correlation(
