@@ -21,9 +21,10 @@ from typing import Any, Dict
 HERE = Path(__file__).parent
 FEW_RANDOMS = 2_400_000
 # Two jobs like DESI's: fine, interlaced meshes, with narrow bins almost to the Nyquist frequency.
+# Lower bins would be empty of modes.
 DESI: dict[str, Any] = {
     "interlaced": True,
-    "bins": {"kmin": 0, "kmax": 0.4001, "dk": 0.001},
+    "bins": {"kmin": 0.004, "kmax": 0.4001, "dk": 0.001},
     "repeats": 1,
 }
 CUBE: dict[str, Any] = {**DESI, "mesh": [420] * 3, "box": 3200, "scale": 1.2}
@@ -51,6 +52,8 @@ def report(label: str, result: Run, peers: dict[str, Run] | None = None) -> Run:
     for name, peer in (peers or {}).items():
         line += f"  {name}: time x{result['seconds'] / peer['seconds']:.4f}"
         line += f", memory x{result['peak'] / peer['peak']:.2f}"
+    if result.get("truncation"):
+        line += f"  truncation error {result['truncation']:.2f} sigma"
     if "predicted" in result:
         line += (
             f"  per rank {result['extra'] / 1e9:.2f} GB, predicted {result['predicted'] / 1e9:.2f}"

@@ -20,6 +20,7 @@ from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF
 
 from beyondyamamoto import (
     AccuracyWarning,
+    ConvergenceWarning,
     LinearTheory,
     PairwiseFFT2PCF,
     PairwiseFFTPower,
@@ -124,13 +125,17 @@ class Job:
         )
 
     def power(self, **options: Any) -> Callable[[], Any]:
+        extent = np.ptp(np.concatenate(COMM.allgather(self.positions[0])), axis=0)
         method = {name: options[name] for name in ("los", "order") if name in options}
 
         def measure() -> None:
             mesh = self.to_mesh()
             self.mark()
-            box = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs["BoxSize"]
-            shape = {"kmax": self.bins["kmax"], "interlaced": self.interlaced}
+            attrs = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs
+            box = attrs["BoxSize"]
+            self.facts["truncation"] = attrs["truncation_error"]
+            shape = {"kmax": self.bins["kmax"], "interlaced": self.interlaced, "extent": extent}
+            shape["radial_functions"] = attrs.get("radial_functions")
             if not options.get("theta_cut"):  # which the prediction leaves out
                 self.facts["predicted"] = predict_memory(
                     self.mesh, box, COMM.size, **shape, **method
@@ -225,9 +230,10 @@ def main(name: str, options: dict[str, Any]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         getattr(Job(2400, 1200, sky, tiny), name)(**options)()
-    warnings.simplefilter(
-        "error", AccuracyWarning
-    )  # a job that warns is not one that a user would run
+    # A job that warns is not one that a user would run. But a series may say that it has not
+    # converged, since that is what it is timed against order='exact' for. The report shows it.
+    warnings.simplefilter("error", AccuracyWarning)
+    warnings.filterwarnings("ignore", "The .* series at order", ConvergenceWarning)
     job = Job(randoms, GALAXIES, sky, shape)
     action = getattr(job, name)(**options)
     for transform in ("c2c", "r2c", "c2r", "dct"):

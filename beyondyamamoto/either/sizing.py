@@ -35,6 +35,7 @@ def predict_memory(
     interlaced: bool = False,
     cross: bool = False,
     radial_functions: int | None = None,
+    extent: ArrayLike = np.inf,
 ) -> float:
     """The peak memory of a measurement. Nothing is allocated, so any size can be tried.
 
@@ -69,15 +70,20 @@ def predict_memory(
     radial_functions : int, optional
         For an exact power spectrum, the number in the ``attrs`` of a coarser result. The
         default suits a survey like BOSS; a wider or nearer one needs more.
+    extent : float or three floats, optional
+        The survey's own sides in Mpc/h. An exact power spectrum needs less if they are well
+        within the box.
 
     Returns
     -------
     float
-        Bytes on each rank, beyond Python and the catalogues themselves.
+        Bytes on each rank, beyond Python, the catalogues themselves and any `RandomsCache`.
     """
     for side, count in zip(np.broadcast_to(BoxSize, 3), np.broadcast_to(Nmesh, 3).astype(int)):
         positive("BoxSize", side)
         positive("Nmesh", count)
+    if not np.all(np.broadcast_to(extent, 3) > 0):
+        raise ValueError(f"extent={extent!r} must be above 0")
     lattice = Lattice.of_box(Nmesh, BoxSize)
     ranks = int(positive("ranks", ranks))
     method = Method(line_of_sight_named(los), order)
@@ -87,4 +93,4 @@ def predict_memory(
         return correlation_cost(lattice, positive("rmax", rmax), ell_max, ranks, cross).memory
     options = PowerOptions(method, poles, kmax=kmax, doubled_box=doubled_box)
     plan = PowerPlan(options, lattice, MassAssignment(resampler, interlaced), dtype, cross, kmax)
-    return power_cost(plan, ranks, radial_functions).memory
+    return power_cost(plan, ranks, radial_functions, extent=extent).memory

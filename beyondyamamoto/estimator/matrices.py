@@ -276,7 +276,7 @@ class MatrixMethods(View):
                 "pair means", shapes, partial(measure_pair_means, *pairs, observation.on_modes)
             )
             if cut:
-                removed = partial(removed_means, *pairs, chord_of(cut))
+                removed = partial(removed_means, *pairs, chord_of(cut), means.even)
                 means = replace(means, removed=self._remembered("removed", (shapes, cut), removed))
             if constraint is None:
                 sums = observation.kept_sums(means, theory)

@@ -18,8 +18,9 @@ from ..options.checks import ROUNDING
 from .collective import Comm, send_to, sum_over_ranks
 
 _BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
+_COLUMN_WIDTH = 0.7  # of the reach, unless a column would then hold fewer than so many
 _LEAST_IN_COLUMN = 4  # objects, on average
-_FEW = 24  # objects, which are sorted by insertion
+_FEW = 24  # objects in a column, which are quicker to try than to sort by z
 _SLAB_STEPS = 64  # for each rank, in the histogram along x from which slabs are cut
 
 
@@ -53,7 +54,7 @@ class Pairs(NamedTuple):
 
 
 class _Sorted(NamedTuple):
-    """Objects sorted by their group, then by their column of the grid, and then by z."""
+    """Objects sorted by their group, then by their column of the grid, and then by z if many."""
 
     x: NDArray
     y: NDArray
@@ -86,10 +87,8 @@ class PairSearch:
         distinct objects at one position make a pair too.
     groups : int, default 1
         The objects are cut into this many equal runs, and only pairs within a run are found.
-    each_once : bool, default False
-        Whether ``first`` is among ``second``, and each pair is to come once all the same.
     own : int, optional
-        For one catalogue, only pairs whose end with the lower x is among so many rows are found.
+        For one catalogue, only pairs with an end among so many first rows are found.
 
     Attributes
     ----------
@@ -104,21 +103,20 @@ class PairSearch:
         low: float,
         high: float,
         groups: int = 1,
-        each_once: bool = False,
         own: int | None = None,
     ) -> None:
         self.first = first
         self.second = second
         self.parts = range(0)
         own = len(first.weight) if own is None else own
-        once = each_once or second is first
-        self._limits = (float(low * abs(low)), float(high), once, second is first, own)
+        self._limits = (float(low * abs(low)), float(high), second is first, own)
         if not len(first.weight) or not len(second.weight):
             return
         corner, extent = _bounds(second.position)
-        # Columns are half the reach wide, unless they would then be nearly empty.
         columns = len(second.weight) / groups / _LEAST_IN_COLUMN
-        side = float(max(high / 2, np.sqrt(extent.prod() / columns), extent.max() / columns))
+        side = float(
+            max(_COLUMN_WIDTH * high, np.sqrt(extent.prod() / columns), extent.max() / columns)
+        )
         nx, ny = (extent / side).astype(int) + 1
         self._grid = _Grid(corner[0], corner[1], side, nx, ny)
         self._neighbours, self._starts = _sorted(second, self._grid, groups, high)
@@ -126,7 +124,8 @@ class PairSearch:
         if second is not first:
             self._centres, _ = _sorted(first, self._grid, groups, high)
         self._space = _BATCH + len(second.weight) // groups + 2
-        self.parts = range(0, len(first.weight), _BATCH // 4)
+        last_centre = np.flatnonzero(self._centres.row < own).max(initial=-1)
+        self.parts = range(0, last_centre + 1, _BATCH // 4)
 
     def batches(self, parts: Sequence[int]) -> Iterator[Pairs]:
         """The pairs of some of the ``parts``, in batches that the next one overwrites."""
@@ -166,13 +165,18 @@ def distributed_search(comm: Comm, first: Any, second: Any, reach: float) -> Pai
     cuts = edges[1:][np.searchsorted(total, total[-1] * np.arange(1, comm.size) / comm.size)]
     owners = np.searchsorted(cuts, x, side="right")
 
+    # Within one catalogue, a pair between two slabs belongs to the lower.
     lowest = np.searchsorted(cuts, second.position[:, 0] - reach, side="right")
     highest = np.searchsorted(cuts, second.position[:, 0] + reach, side="right")
+    highest = owners - 1 if second is first else highest
     copies = np.repeat(np.arange(len(lowest)), highest - lowest + 1)
     ranks = lowest[copies] + np.arange(len(copies)) - np.searchsorted(copies, copies)
     slab = type(first)(*(send_to(comm, column, owners) for column in first))
     nearby = type(second)(*(send_to(comm, column[copies], ranks) for column in second))
-    return PairSearch(slab, nearby, 0, reach, each_once=second is first)
+    if second is not first:
+        return PairSearch(slab, nearby, 0, reach)
+    both = type(first)(*map(np.concatenate, zip(slab, nearby)))
+    return PairSearch(both, both, 0, reach, own=len(slab.weight))
 
 
 def groups_of(count: int, groups: int) -> NDArray:
@@ -216,23 +220,22 @@ def _in_columns(position: NDArray, group: NDArray, grid: _Grid) -> tuple[NDArray
     starts = np.cumsum(starts)
     filled = starts.copy()
     order, ordered = np.empty(count, np.int64), np.empty((3, count))
-    z = ordered[2]
-    for n in range(count):
-        column = columns[n]
-        place = filled[column]
+    for n, column in enumerate(columns):
+        order[filled[column]] = n
         filled[column] += 1
-        if starts[column + 1] - starts[column] <= _FEW:
-            while place > starts[column] and z[place - 1] > position[n, 2]:
-                order[place], z[place] = order[place - 1], z[place - 1]
-                place -= 1
-        order[place], z[place] = n, position[n, 2]
     for first, last in zip(starts[:-1], starts[1:]):
         if last - first > _FEW:
-            order[first:last] = order[first:last][np.argsort(z[first:last])]
+            order[first:last] = order[first:last][np.argsort(position[order[first:last], 2])]
     for place, row in enumerate(order):
         for axis in range(3):
             ordered[axis, place] = position[row, axis]
     return order, starts, ordered
+
+
+@compiled
+def _sign_bits(value: float) -> int:
+    """All bits set for a negative ``value``, and none otherwise."""
+    return int(np.float64(value).view(np.int64) >> 63)
 
 
 @compiled
@@ -245,8 +248,7 @@ def _search(
     grid: _Grid,
     low_squared: float,
     high: float,
-    each_once: bool,
-    shuffled: bool,
+    auto: bool,
     own: int,
     out: Pairs,
 ) -> tuple[int, int]:
@@ -256,50 +258,58 @@ def _search(
     """
     x0, y0, side, nx, ny = grid
     xs, ys, zs, weights, distances, rows, _ = neighbours
+    own_xs, own_ys, own_zs, own_weights, own_distances, own_rows, groups = centres
     row1, row2, r1, r2, separation, weight = out
     half_side = side * (1 / 2 + ROUNDING)
     n = np.uint64(0)
     while start < stop and n < _BATCH:
-        if centres.row[start] >= own:
-            start += 1
-            continue
-        x, y, z = centres.x[start], centres.y[start], centres.z[start]
-        first_column = centres.group[start] * nx * ny
+        x, y, z = own_xs[start], own_ys[start], own_zs[start]
+        first_column = groups[start] * nx * ny
         before = n
-        behind = 0.0 if each_once else high
+        # One catalogue's pairs are found from their earlier end.
+        behind = ROUNDING * side if auto else high
+        earliest = start + 1 if auto else 0
         i_stop = min(int((x + high - x0) / side) + 1, nx)
         j_stop = min(int((y + high - y0) / side) + 1, ny)
         for i in range(max(int((x - behind - x0) / side), 0), i_stop):
-            for j in range(max(int((y - high - y0) / side), 0), j_stop):
-                first = starts[first_column + i * ny + j]
-                last = starts[first_column + i * ny + j + 1]
-                depth = high
-                if last - first > _FEW:
+            columns = first_column + i * ny
+            j = max(int((y - high - y0) / side), 0)
+            while j < j_stop:
+                first, last = starts[columns + j], starts[columns + j + 1]
+                if starts[columns + j_stop] - first <= _FEW:  # neighbouring columns make one run
+                    last, j = starts[columns + j_stop], j_stop
+                elif last - first > _FEW and last > earliest:
                     gap_x = max(abs(x - x0 - (i + 0.5) * side) - half_side, 0.0)
                     gap_y = max(abs(y - y0 - (j + 0.5) * side) - half_side, 0.0)
                     depth = np.sqrt(max(high**2 - gap_x**2 - gap_y**2, 0.0))
-                    first += np.searchsorted(zs[first:last], z - depth)
-                for k in range(np.uint64(first), np.uint64(last)):
+                    top, count = first, last - first
+                    while count > 1:  # two binary searches, with no branch to mispredict
+                        half = count >> 1
+                        first += half & _sign_bits(zs[np.uint64(first + half - 1)] - (z - depth))
+                        top += half & _sign_bits(zs[np.uint64(top + half - 1)] - (z + depth))
+                        count -= half
+                    last = top + 1
+                j += 1
+                for k in range(np.uint64(max(first, earliest)), np.uint64(last)):
                     dx, dy, dz = xs[k] - x, ys[k] - y, zs[k] - z
-                    if dz > depth:
-                        break
                     square = dx * dx + dy * dy + dz * dz
-                    step = dx if dx != 0 else dy if dy != 0 else dz
-                    ahead = (step > 0) | ((step == 0) & (np.int64(k) > start))
                     # Every candidate is written, and kept by counting it: a branch is slower.
                     row2[n] = k
                     separation[n] = square
-                    in_range = (square > low_squared) & (square < high * high)
-                    n += np.uint64(in_range & (ahead | (not each_once)))
-        own_row, own_r, own_weight = centres.row[start], centres.r[start], centres.weight[start]
+                    n += np.uint64((square > low_squared) & (square < high * high))
+        own_row, own_weight = own_rows[start], own_weights[start]
+        if own_row >= own:
+            found, n = n, before
+            for m in range(before, found):
+                row2[n], separation[n] = row2[m], separation[m]
+                n += np.uint64(rows[row2[m]] < own)
         for m in range(before, n):
-            other = np.uint64(row2[m])
-            swap = shuffled & ((own_row ^ rows[other]) & 1 == 1)
-            row1[m] = rows[other] if swap else own_row
-            row2[m] = own_row if swap else rows[other]
-            r1[m] = distances[other] if swap else own_r
-            r2[m] = own_r if swap else distances[other]
-            weight[m] = own_weight * weights[other]
+            other = row2[m]
+            step = (other - start) * (auto & (own_row ^ rows[np.uint64(other)]))  # which swaps
+            one, two = np.uint64(start + step), np.uint64(other - step)
+            row1[m], row2[m] = own_rows[one], rows[two]
+            r1[m], r2[m] = own_distances[one], distances[two]
+            weight[m] = own_weight * weights[np.uint64(other)]
         start += 1
     for m in range(n):
         separation[m] = np.sqrt(separation[m])

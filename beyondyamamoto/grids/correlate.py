@@ -68,9 +68,9 @@ def correlation_bytes(
     size = StreamSize(shells.lattice.shape, shape, nz // 2 + 1, fields, fields, dtype)
     width = np.dtype(dtype).itemsize * _results_at_once(shells, size, results, thrift)
     rings = width * KzShares(size.kz_count, ranks).most * shells.most_rings
-    of_thread = width * (ny // 2 + 1) * (nx // 2 + 1 + 2 * shells.padding.lags[0])
+    of_thread = width * (ny // 2 + 1) * shells.padding.lags[0]
     sums = FLOAT_BYTES * (
-        2 * results * len(shells.separations) + 4 * np.prod(shells.padding.lags[:2])
+        2 * results * shells.most_shells + 4 * np.prod(shells.padding.lags[:2], dtype=float)
     )
     return float(sums + rings + size.bytes(ranks, thrift, of_thread))
 
@@ -140,16 +140,20 @@ def _in_rings(
 
     def some_planes(planes: Iterator[KzPlane]) -> None:
         multiplied = np.empty((len(products), _KY_SIZES * kx_sizes), dtype)
-        mixed = np.zeros((len(ky), _KY_SIZES * kx_sizes, results), dtype)
-        by_ky = mixed.reshape(-1, kx_sizes, results)[: ny // 2 + 1]
+        mixed = np.empty((_KY_SIZES, kx_sizes, results), dtype)
+        after_x = np.zeros((len(ky), _KY_SIZES, x_lags, results), dtype)
+        by_ky = after_x.reshape(-1, x_lags, results)[: ny // 2 + 1]
         for plane in planes:
+            if stream.shares.sharing > 1:
+                after_x[:] = 0  # in the tiles of other ranks
             for number, tile in plane.tiles(ky):
                 _multiply(tile, products, multiplied)
                 if combinations is None:
-                    mixed[number] = multiplied.T
+                    mixed.reshape(-1, results)[:] = multiplied.T
                 else:
-                    np.matmul(multiplied.T, combinations, out=mixed[number])
-            lags = _cosine_transform(_cosine_transform(by_ky, 0, ny, y_lags), 1, nx, x_lags)
+                    np.matmul(multiplied.T, combinations, out=mixed.reshape(-1, results))
+                after_x[number] = _cosine_transform(mixed, 1, nx, x_lags)
+            lags = _cosine_transform(by_ky, 0, ny, y_lags)
             out[own.index(plane.kz)] = to_rings @ lags.reshape(-1, results)
 
     stream.map(some_planes, thrift)
@@ -196,9 +200,12 @@ def _cosine_matrix(period: int, lags: int, dtype: Any) -> NDArray:
 
 
 def _cosine_transform(values: NDArray, axis: int, period: int, lags: int) -> NDArray:
-    """The first lags of an even function's inverse transform, along axis 0 or 1 of three."""
+    """The first lags of an even function's inverse transform, along axis 0 or 1 of three.
+
+    The ``values`` may be overwritten.
+    """
     if lags > _MATRIX_LAGS:
-        result = fft.dct(values, type=1, axes=(axis,))
+        result = fft.dct(values, type=1, axes=(axis,), out=values)
         return result[:, :lags] if axis else result[:lags]
     matrix = _cosine_matrix(period, lags, values.dtype)
     return matrix @ values if axis else np.tensordot(matrix, values, 1)

@@ -59,8 +59,6 @@ class LagShells:
 
     Attributes
     ----------
-    separations : ndarray, (shells,)
-        The separation of each shell in Mpc/h.
     slack : float
         How far a lag's length may be from its shell's.
     """
@@ -70,41 +68,58 @@ class LagShells:
         self.reach = reach
         self.padding = padding(lattice, reach)
         self.coarse = coarse
-        x, y, z = (np.arange(count) * cell for count, cell in zip(self.padding.lags, lattice.cell))
-        diagonal = float(np.sqrt(x[-1] ** 2 + y[-1] ** 2 + z[-1] ** 2))
-        longest = min(reach, diagonal) * (1 + _SAME_REACH)
+        self._sides = np.subtract(self.padding.lags, 1) * lattice.cell
+        longest = min(reach, float(np.linalg.norm(self._sides))) * (1 + _SAME_REACH)
         cell = min(lattice.cell)
         self._cubic = max(lattice.cell) - cell < _SAME_LENGTH * cell
-        if self._cubic and not coarse and longest < 2 * _SHELLS_PER_CELL * cell:
-            self.separations = cell * np.sqrt(np.arange((longest / cell) ** 2 + 2))
-            self.slack = 0.0
-            self._near_shells = 0
-        else:
-            near = _lengths(x[:_EXACT_CELLS], y[:_EXACT_CELLS], z[:_EXACT_CELLS])
-            near = np.unique(near[near < (_EXACT_CELLS - SINGLE_ROUNDING) * cell])
-            step = 1 / _SHELLS_PER_CELL
-            far = cell * np.arange(_EXACT_CELLS, max(longest / cell, _EXACT_CELLS) + 2 * step, step)
-            every = np.append(near, far)
-            self.separations = every[: np.searchsorted(every, longest, "right") + 2]
-            self.slack = cell * (step + coarse / _RINGS_PER_CELL)
-            self._near_shells = len(near)
-        self._axes = (x, y, z)
+        self._exact = self._cubic and not coarse and longest < 2 * _SHELLS_PER_CELL * cell
+        self.slack = (
+            0.0 if self._exact else cell / _SHELLS_PER_CELL + coarse * cell / _RINGS_PER_CELL
+        )
         self._longest = longest
         self._cell = cell
+
+    def _axes(self, most: float = np.inf) -> list[NDArray]:
+        """The lags along x, y and z in Mpc/h, up to the ``most`` of each."""
+        counts = np.minimum(self.padding.lags, most)
+        return [np.arange(count) * cell for count, cell in zip(counts, self.lattice.cell)]
+
+    @cached_property
+    def _near(self) -> NDArray:
+        """The separations of the uneven shells, which lie below the evenly spaced ones."""
+        lengths = _lengths(*self._axes(0 if self._exact else _EXACT_CELLS))
+        return np.unique(lengths[lengths < (_EXACT_CELLS - SINGLE_ROUNDING) * self._cell])
+
+    @cached_property
+    def separations(self) -> NDArray:
+        """The separation of each shell in Mpc/h."""
+        cells = self._longest / self._cell
+        if self._exact:
+            return self._cell * np.sqrt(np.arange(cells**2 + 2))
+        step = 1 / _SHELLS_PER_CELL
+        far = self._cell * np.arange(_EXACT_CELLS, max(cells, _EXACT_CELLS) + 2 * step, step)
+        every = np.append(self._near, far)
+        return every[: np.searchsorted(every, self._longest, "right") + 2]
+
+    @property
+    def most_shells(self) -> float:
+        """About how many shells there are. A plan that is only costed may have too many to list."""
+        cells = self._longest / self._cell
+        return cells * (cells if self._exact else _SHELLS_PER_CELL)
 
     @property
     def most_rings(self) -> float:
         """About how many rings there are, known without making them."""
-        x, y, _ = self._axes
-        widest = min(np.hypot(x[-1], y[-1]), self._longest) / self._cell
+        widest = min(np.hypot(*self._sides[:2]), self._longest) / self._cell
         of_cubes = widest**2 / np.sqrt(2 * np.log(widest + 2)) + 1  # the sums of two squares
         coarse = _EXACT_CELLS**2 + _RINGS_PER_CELL * widest
-        return min(len(x) * len(y), coarse if self.coarse else of_cubes if self._cubic else np.inf)
+        every = np.prod(self.padding.lags[:2], dtype=float)
+        return min(every, coarse if self.coarse else of_cubes if self._cubic else np.inf)
 
     @cached_property
     def _rings(self) -> tuple[NDArray, sparse.csr_matrix]:
         """The square of each ring's radius, and `to_rings`."""
-        x, y, _ = self._axes
+        x, y, _ = self._axes()
         cell = self._cell
         squares = (x**2 + y[:, None] ** 2).ravel()
         signs = np.outer(np.where(y, 2, 1), np.where(x, 2, 1)).ravel()
@@ -131,10 +146,10 @@ class LagShells:
 
     def add_rings(self, first: int, values: NDArray, sums: NDArray) -> None:
         """Add ``values`` (z lags, rings from the ``first``, n) to the ``sums`` (shells, n)."""
-        rule = (self._longest, self._cell, self._near_shells)
+        rule = (self._longest, self._cell, len(self._near))
         across = self._rings[0][first:]
         _add_rings(
-            np.ascontiguousarray(values), across, self._axes[2], self.separations, *rule, sums
+            np.ascontiguousarray(values), across, self._axes()[2], self.separations, *rule, sums
         )
 
     @cached_property

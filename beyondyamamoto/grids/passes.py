@@ -16,9 +16,9 @@ from .threads import thread_count
 ROWS = 32
 PLANES = 4
 TILE = 16
-# The transforms along z are held for one range of kz at a time, in about as much space as painting
-# took: this many meshes. Each range repeats those transforms, so there are few.
-_MESHES_HELD = 4
+# The transforms along z are held for one range of kz at a time, in the space of this many
+# meshes. Each range repeats those transforms, so there are few.
+_MESHES_HELD = 6
 _MOST_RANGES = 4
 _SMALL_BYTES = 8e8  # on all the ranks together: less is not worth a pass
 

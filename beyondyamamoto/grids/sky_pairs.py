@@ -39,7 +39,7 @@ def chord_of(degrees: float) -> float:
 def directions_of(objects: Any) -> Directions:
     """The directions of some ``objects``. One that is on the observer has none, and is left out."""
     rows = np.column_stack([objects.position, objects.weight])
-    return Directions(*_directions(rows, -np.inf, np.inf))
+    return Directions(*_directions(rows, -np.inf, np.inf, 0.0))
 
 
 class SkyBands:
@@ -63,7 +63,8 @@ class SkyBands:
         per_rank = ceil(count / comm.size / _BAND_OBJECTS)
         self.count = per_rank * comm.size
         self.own = range(comm.rank * per_rank, (comm.rank + 1) * per_rank)
-        heights = directions_of(Points(sample, np.ones(len(sample)))).position[:, 0]
+        heights, y, x = directions_of(Points(sample, np.ones(len(sample)))).position.T
+        self.azimuth = float(np.arctan2(y.sum(), x.sum()))  # of the survey's middle
         steps = np.linspace(heights.min(), heights.max() + chord, _STEPS_PER_BAND * self.count + 1)
         below = np.searchsorted(np.sort(heights), steps[:-1]) / (len(heights) + 1)
         self._rule = (steps[0], steps[1] - steps[0], (below * self.count).astype(np.int64))
@@ -108,7 +109,7 @@ class Banded(NamedTuple):
     ) -> Directions:
         """The objects of some ``bands`` whose sin(declination) is from ``low`` to ``high``."""
         rows = [np.empty((0, _WEIGHT + 1)), *(each for band in bands for each in self.pieces[band])]
-        return Directions(*_directions(np.concatenate(rows), low, high))
+        return Directions(*_directions(np.concatenate(rows), low, high, self.bands.azimuth))
 
 
 class SkySearch:
@@ -168,15 +169,19 @@ def _by_band(
 
 
 @compiled
-def _directions(rows: NDArray, low: float, high: float) -> tuple[NDArray, NDArray, NDArray]:
-    """The fields of `Directions`. z comes first, so that the search's grid lies across a band."""
+def _directions(rows: NDArray, low: float, high: float, azimuth: float) -> tuple[NDArray, ...]:
+    """The fields of `Directions`, with the axes north, east and outwards at some ``azimuth``.
+
+    The search's grid is in the first two, and so lies flat on a survey about that azimuth.
+    """
+    c, s = np.cos(azimuth), np.sin(azimuth)
     unit, weight, distance = np.empty((len(rows), 3)), np.empty(len(rows)), np.empty(len(rows))
     n = 0
     for i in range(len(rows)):
         x, y, z = rows[i, 0], rows[i, 1], rows[i, 2]
         r = np.sqrt(x * x + y * y + z * z)
         if r > 0 and low * r <= z <= high * r:
-            unit[n, 0], unit[n, 1], unit[n, 2] = z / r, x / r, y / r
+            unit[n, 0], unit[n, 1], unit[n, 2] = z / r, (c * y - s * x) / r, (c * x + s * y) / r
             weight[n], distance[n] = rows[i, _WEIGHT], r
             n += 1
     return unit[:n], weight[:n], distance[:n]

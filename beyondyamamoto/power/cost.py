@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..grids.cost import LIBRARY_BYTES, Cost, slab_bytes
 from ..grids.lattice import Lattice
@@ -22,7 +23,11 @@ _DEPTH = 0.6  # of the box's shortest side, for a survey like BOSS
 
 
 def power_cost(
-    plan: PowerPlan, ranks: int, radial_functions: int | None = None, thrift: int = 1
+    plan: PowerPlan,
+    ranks: int,
+    radial_functions: int | None = None,
+    thrift: int = 1,
+    extent: ArrayLike = np.inf,
 ) -> Cost:
     """The cost of `PairwiseFFTPower`.
 
@@ -36,23 +41,29 @@ def power_cost(
         For order='exact'. By default, as many as a survey like BOSS takes.
     thrift : int, default 1
         By what factor the memory of the transforms is cut, by more passes.
+    extent : float or three floats, optional
+        The survey's sides in Mpc/h, if it does not fill the box.
     """
     lattice = plan.lattice
     fields = 2 if plan.cross else 1
     if plan.options.method.exact:
-        padded = tuple(count + 2 * plan.assignment.margin + 1 for count in lattice.shape)
-        lattice = with_quick_sizes(replace(lattice, shape=padded))
-        stages = _exact_stages(
-            plan, replace(lattice, shape=padded), ranks, radial_functions, thrift
+        margins = 2 * plan.assignment.margin + 1
+        filled = np.minimum(lattice.shape, np.ceil(np.divide(extent, lattice.cell))).astype(int)
+        cropped = replace(lattice, shape=tuple((filled + margins).tolist()))
+        lattice = with_quick_sizes(
+            replace(lattice, shape=tuple(n + margins for n in lattice.shape))
         )
-        held = 2 * fields  # as painted, and compensated
+        prepared = fields * slab_bytes(cropped.shape, ranks)
+        stages = _exact_stages(plan, cropped, ranks, radial_functions, thrift)
+        compensating = 2 * slab_bytes(lattice.shape, ranks)  # a copy, and its transform
+        measuring = max(compensating, prepared + max(stage.memory for stage in stages))
     else:
         stages = _series_stages(plan, ranks, thrift)
-        held = fields
+        measuring = max(stage.memory for stage in stages)
     slab = slab_bytes(lattice.shape, ranks)
-    measuring = held * slab + max(stage.memory for stage in stages)
-    painting = fields * slab + painting_bytes(lattice, plan.assignment, ranks)
-    return Cost(sum(stage.transforms for stage in stages), LIBRARY_BYTES + max(measuring, painting))
+    painting = painting_bytes(lattice, plan.assignment, ranks) - slab
+    memory = LIBRARY_BYTES + fields * slab + max(measuring, painting)
+    return Cost(sum(stage.transforms for stage in stages), memory)
 
 
 def _exact_stages(
@@ -61,16 +72,16 @@ def _exact_stages(
     poles = plan.options.higher_poles
     method = plan.options.method
     fields = 2 if plan.cross else 1
-    if not poles:
-        size = 0
-    elif not size:
-        size = max(poles) + method.line_of_sight.extra_radial_functions
+    usual = max(poles) + method.line_of_sight.extra_radial_functions if poles else 0
+    size = size if size and poles else usual
     sums = SumsSize(size, fields, fields, 1, method.line_of_sight.combinations(size))
     depth = _DEPTH * np.multiply(lattice.shape, lattice.cell).min()
     shells, near = lag_ranges(lattice, depth, poles, method.tolerance)
     if near is None:
         return [sums.cost(shells, ranks, thrift)]
-    return [sums.cost(near, ranks, thrift), sums.cost(shells, ranks, thrift, np.float32)]
+    # Close pairs subtend small angles, so their kernel is simple for any line of sight.
+    close = sums._replace(functions=min(size, usual - 1), combinations=usual)
+    return [close.cost(near, ranks, thrift), sums.cost(shells, ranks, thrift, np.float32)]
 
 
 def _series_stages(plan: PowerPlan, ranks: int, thrift: int) -> list[Cost]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ from ..catalogs.summary import CatalogSummary
 from ..grids.assignment import MassAssignment
 from ..grids.field import Field
 from ..grids.lattice import Lattice
+from ..grids.paint import Points, paint, with_distances
+from ..grids.threads import thread_map
 from ..options.checks import ROUNDING
 from ..options.exceptions import warn
 from ..options.spelling import named
@@ -151,22 +153,43 @@ def paint_tracer(
         for species in filter(None, [data, randoms]):
             species.summarise()
         field = own_field(mesh, lattice, _merged(data, randoms))
-    else:
+    elif randoms is not None and cache is not None and shifted is None:
         field = data.paint(lattice, assignment)
-        if randoms is not None:
-            entry = _cache_entry(randoms, cache or RandomsCache(), None if shifted else lattice)
-            randoms.kept = entry
-        if shifted is not None:
-            subtracted = shifted.paint(lattice, assignment)
-            field = field.plus(-_alpha(data, shifted), subtracted)
-        elif randoms is not None:
-            subtracted = entry.get(lattice, partial(randoms.paint, lattice, assignment))
-            field = field.plus(-_alpha(data, randoms), subtracted)
-            if cache is None:
-                del entry.kept[lattice]
+        randoms.kept = _cache_entry(randoms, cache, lattice)
+        painted = randoms.kept.get(lattice, partial(randoms.paint, lattice, assignment))
+        field = field.plus(-_alpha(data, randoms), painted)
+    else:
+        if randoms is not None and shifted is not None:
+            randoms.kept = _cache_entry(randoms, cache or RandomsCache())
+        field = _painted_together(data, shifted or randoms, lattice)
     tracer = Tracer(field, data, randoms, shifted, self_painted)
     _check_box(Box.of_mesh(mesh), tracer.summary, suffix)
     return tracer
+
+
+def _painted_together(data: Species, randoms: Species | None, lattice: Lattice) -> Field:
+    """The data less alpha times any randoms, on one mesh and in one pass over the randoms.
+
+    alpha is known only after that pass. So the data are painted over -alpha, and the sum is scaled.
+    """
+    assignment = assignment_of(data.mesh)
+    if randoms is None:
+        return data.paint(lattice, assignment)
+    data.summarise()
+    if not data.sums.completeness:
+        randoms.summarise()
+        return data.paint(lattice, assignment)
+
+    def chunks() -> Iterator[Points]:
+        yield from randoms.chunks()
+        for position, weight in data.points():
+            yield Points(position, weight / -_alpha(data, randoms))
+
+    field = paint(data.reader.comm, chunks(), randoms.reader.csize, lattice, assignment)
+    factor = -_alpha(data, randoms)
+    thread_map(lambda plane: np.multiply(plane, factor, out=plane), list(field.values))
+    objects = _merged(data, randoms)
+    return with_distances(field, objects.r_min, objects.r_max, assignment)
 
 
 def _alpha(data: Species, randoms: Species) -> float:

@@ -115,8 +115,8 @@ def _add(
 ) -> None:
     for i in range(len(weight)):
         place = separation[i] * per_step
-        below = np.uint64(place)
-        upper = weight[i] * (place - below)
+        below = np.uint64(np.int64(place))
+        upper = weight[i] * (place - np.int64(place))
         lower = weight[i] - upper
         for row in range(len(rows)):
             sums[below, row] += lower * rows[row, i]

@@ -19,7 +19,7 @@ from ..options.method import Method
 from ..results.bins import bin_means, shell_volumes
 from .directions import DirectionMeans
 from .randoms import Randoms
-from .smoothing import PairHistogram, smooth_density
+from .smoothing import PairHistogram, smooth_density, spacing_if_even
 
 _PAIRS_PER_OCTAVE = 1.2e7  # which makes the noise of a matrix about 3e-4 of the monopole
 _STEPS_PER_OCTAVE = 60
@@ -40,11 +40,14 @@ class PairMeans:
         How that mean depends on the directions of the separation and the line of sight.
     removed : PairMeans or None
         The part of these pairs that a cut on small angles removes.
+    even : bool
+        Whether the randoms are spread more evenly than by chance.
     """
 
     density: BSpline
     directions: DirectionMeans | None
     removed: PairMeans | None = None
+    even: bool = False
 
     @property
     def knots(self) -> NDArray:
@@ -161,7 +164,9 @@ def measure_pair_means(
         directions = DirectionMeans(weights.method.line_of_sight, weights.poles, shapes.count, tops)
     octaves = [ROUNDING * diameter, *reversed(tops)]
     histogram = sum_pairs(comm, forecast, octaves, _PAIRS_PER_OCTAVE, weights, shapes, directions)
-    return PairMeans(smooth_density(histogram, ends, closest, tops[-1], diameter), directions)
+    spacing = spacing_if_even(histogram, ends, closest)
+    density = smooth_density(histogram, closest, tops[-1], diameter, spacing)
+    return PairMeans(density, directions, even=spacing > 0)
 
 
 def sum_pairs(

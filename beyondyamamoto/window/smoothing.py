@@ -45,10 +45,10 @@ class PairHistogram(NamedTuple):
 
 def smooth_density(
     histogram: PairHistogram,
-    ends: tuple[Randoms, Randoms],
     closest: Overlap,
     shortest: float,
     diameter: float,
+    spacing: float,
 ) -> BSpline:
     """The least-squares cubic spline through the sums per unit volume.
 
@@ -59,18 +59,17 @@ def smooth_density(
     ----------
     histogram : PairHistogram
         The sums.
-    ends : tuple of Randoms
-        Whose pairs they are.
     closest : Overlap
         Their density at separation 0.
     shortest : float
         A first knot for randoms that do not overlap, in Mpc/h.
     diameter : float
         The last knot, in Mpc/h.
+    spacing : float
+        From `spacing_if_even`.
     """
     weight = histogram.volume * histogram.exposure
     first_knot = closest.radius if closest.uncertainty < 1 else shortest / 2
-    spacing = _spacing_if_even(histogram, ends, closest)
     if spacing:
         beyond_hole = (histogram.separation / (_HOLE_RADIUS * spacing)) ** _HOLE_SHARPNESS
         weight = weight * beyond_hole / (1 + beyond_hole)
@@ -91,10 +90,13 @@ def smooth_density(
     return BSpline(padded, coefficients, _CUBIC)
 
 
-def _spacing_if_even(
+def spacing_if_even(
     histogram: PairHistogram, ends: tuple[Randoms, Randoms], closest: Overlap
 ) -> float:
-    """The mean spacing of randoms that lack close pairs, or 0."""
+    """The mean spacing of the randoms at some ``ends`` if they lack close pairs, or else 0.
+
+    ``histogram`` and ``closest`` are as for `smooth_density`.
+    """
     first, second = (end.summary for end in ends)
     if not closest.uncertainty < 1:
         return 0.0

@@ -27,10 +27,10 @@ from .randoms import Randoms
 # The sample's pairs. If the cut holds fewer than the least, a wider angle is sampled.
 _LEAST_PAIRS = 5e5
 _MOST_PAIRS = 4e6
+# Quasi-random points each lack one close neighbour, which must be lost among this many.
+_EVEN_NEIGHBOURS = 2000
 _ANGLE_TERMS = 3  # of the polynomials that describe the trends
 _DISTANCE_TERMS = 4
-# The fit weights pairs by this power of their angle, since quasi-random points avoid each other.
-_OUTER_WEIGHT = 2
 _RADIAL_STEPS = 200
 _NODES = 6  # of r2 - r1, on each side of 0
 _KNOT_GROWTH = 0.04
@@ -61,7 +61,7 @@ class _Profile:
 
 
 def _sampled_trends(
-    comm: Comm, ends: tuple[Randoms, Randoms], profiles: list[_Profile], chord: float
+    comm: Comm, ends: tuple[Randoms, Randoms], profiles: list[_Profile], chord: float, even: bool
 ) -> tuple[Callable[[NDArray], NDArray], NDArray]:
     """The share of all pairs per unit of chord^2, at any chord; and how close pairs' distances
     depend on each other, as the coefficients of the two profiles' polynomials.
@@ -70,34 +70,40 @@ def _sampled_trends(
     second = first if ends[1] is ends[0] else directions_of(ends[1].objects)
     forecast = PairForecast(first, second, dimensions=2)
     found = forecast.share(chord) * forecast.all_pairs()
-    reach = chord * np.sqrt(
-        np.clip(_LEAST_PAIRS / found, 1, forecast.all_pairs() / found / 100 + 1)
-    )
+    least = max(_LEAST_PAIRS, even * _EVEN_NEIGHBOURS * len(first.weight))
+    reach = chord * np.sqrt(np.clip(least / found, 1, forecast.all_pairs() / found / 100 + 1))
     sample = PairSample(forecast, ROUNDING * reach, reach, _MOST_PAIRS)
     powers = np.arange(_ANGLE_TERMS)
+    fitted = powers + 2 * even  # a weight that hides the hole around each point
 
     def terms(pairs: Pairs) -> tuple[NDArray, NDArray]:
         one, two = (each.polynomials(r).T for each, r in zip(profiles, (pairs.r1, pairs.r2)))
         products = (one[:, None] * two).reshape(-1, len(pairs.weight))
-        moments = (pairs.separation / reach) ** (powers[:, None] + _OUTER_WEIGHT)
+        moments = (pairs.separation / reach) ** fitted[:, None]
         return np.zeros(len(pairs.weight), int), np.concatenate([moments, products])
 
     (sums,) = sample.sums(comm, (1, _ANGLE_TERMS + _DISTANCE_TERMS**2), terms)
     moments, products = np.split(sums, [_ANGLE_TERMS])
-    trend = np.linalg.solve(2 / (powers[:, None] + powers + _OUTER_WEIGHT + 2), moments) / reach**2
+    trend = np.linalg.solve(2 / (fitted[:, None] + powers + 2), moments) / reach**2
     joint = products.reshape(_DISTANCE_TERMS, -1) / (products[0] or 1)
     return lambda x: np.polynomial.polynomial.polyval(x / reach, trend), joint
 
 
 def removed_means(
-    comm: Comm, ends: tuple[Randoms, Randoms], weights: EstimatorWeights, shapes: Any, chord: float
+    comm: Comm,
+    ends: tuple[Randoms, Randoms],
+    weights: EstimatorWeights,
+    shapes: Any,
+    chord: float,
+    even: bool,
 ) -> PairMeans:
     """What `measure_pair_means` gives, for only the pairs within some ``chord``. Collective.
 
-    ``comm``, ``ends``, ``weights`` and ``shapes`` are as for that function.
+    ``comm``, ``ends``, ``weights`` and ``shapes`` are as for that function, and ``even`` is what
+    it found.
     """
     first, second = profiles = [_Profile(end) for end in ends]
-    on_sky, joint = _sampled_trends(comm, ends, profiles, chord)
+    on_sky, joint = _sampled_trends(comm, ends, profiles, chord, even)
     r1 = first.middles[:, None, None]
     width = max(np.diff(each.edges)[0] for each in profiles)
     of_first = first.polynomials(first.middles) @ joint

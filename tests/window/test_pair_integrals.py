@@ -69,7 +69,7 @@ def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut():
     with pytest.warns(match="cut on angles is about 5.6 Mpc/h wide.* k = 0.71"):
         matrix = result.window_matrix(K_EDGES)
     with_cut = pairs.exact_power(xi * pairs.apart(1.5), result.edges, los, POLES)
-    assert_expected(matrix, theory, with_cut)
+    assert_close((matrix.matrix @ theory).reshape(3, -1), with_cut, 3e-3, abs(expected[0]))
     assert np.max(abs(with_cut - expected) / expected[0]) > 0.05
 
 
@@ -171,7 +171,7 @@ def test_both_matrices_of_a_correlation_function():
         sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 250000])
     )
     cut = PairwiseFFT2PCF(
-        "1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01, theta_cut=1.5
+        "1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01, theta_cut=1
     )
     result = cut.uncut()
     pairs = truth.Pairs(CONE, reach=edges[-1], bits=23)
@@ -186,7 +186,7 @@ def test_both_matrices_of_a_correlation_function():
     expected = truth.expected_correlation(pairs, xi, edges)
     theory = np.concatenate(list(values.values()))
     assert_close(matrix.matrix @ theory, expected.ravel(), 3e-3)
-    with_cut = truth.expected_correlation(pairs, xi, edges, kept=pairs.apart(1.5))
+    with_cut = truth.expected_correlation(pairs, xi, edges, kept=pairs.apart(1))
     matrix = cut.window_matrix(matrix.theory_edges, poles=[0, 2, 4, 6])
     assert_close(matrix.matrix @ theory, with_cut.ravel(), 3e-3)
     assert abs(with_cut - expected).max() > 0.01 * abs(expected).max()

@@ -21,6 +21,12 @@ def _bisector_mu(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
     return mu
 
 
+@compiled
+def _bisector_mu_squared(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+    """A polynomial in 1/Delta^2, which is continued as one where no triangle exists."""
+    return (r2 - r1) ** 2 * ((r1 + r2) ** 2 - separation**2) / (4 * r1 * r2 * separation**2)
+
+
 def _term_factors(poles: tuple[int, ...], order: int, u: NDArray) -> NDArray:
     """Each term of the series over L_l itself: (terms, poles, n).
 
@@ -49,10 +55,9 @@ class Bisector(LineOfSight):
     def legendre(
         self, poles: tuple[int, ...], r1: NDArray, r2: NDArray, separation: NDArray
     ) -> NDArray:
-        # mu^2 is a polynomial in 1/Delta^2, so it is continued as one where no triangle exists.
-        numerator = (r2 - r1) ** 2 * ((r1 + r2) ** 2 - separation**2)
-        mu_squared = numerator / (4 * r1 * r2 * separation**2)
-        return legendre_rows(max(poles), self.mu(r1, r2, separation), mu_squared)[list(poles)]
+        mu_squared = _bisector_mu_squared(r1, r2, separation)
+        mu = self.mu(r1, r2, separation) if any(ell % 2 for ell in poles) else mu_squared  # unused
+        return legendre_rows(max(poles), mu, mu_squared)[list(poles)]
 
     def direction(self, first: NDArray, second: NDArray) -> NDArray:
         return unit_vectors(unit_vectors(first) + unit_vectors(second))
