@@ -157,7 +157,7 @@ def memory() -> None:
         "exact bisector": {"job": "power", "mesh": [160, 280, 170], "order": "exact"},
         "exact midpoint": {
             "job": "power",
-            "mesh": [150, 200, 120],
+            "mesh": [150, 210, 120],
             "order": "exact",
             "los": "midpoint",
         },

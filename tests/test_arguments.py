@@ -62,6 +62,8 @@ def test_predicted_memory_falls_with_ranks_and_grows_with_radial_functions():
         predict_memory(128, 3000, order="exact", radial_functions=count) for count in (8, 32)
     )
     assert many > few
+    filled, part = (predict_memory(512, 3000, order="exact", extent=side) for side in (3000, 1500))
+    assert 3 * 8 * 512**3 < part < filled / 1.5  # the whole mesh is still painted
 
 
 def test_a_job_too_large_for_the_machine_is_refused():

@@ -99,6 +99,7 @@ class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
         DESI's, which needs no n(z): α Σ D R / dV over cells of 10 Mpc/h, painted by CIC.
     tolerance : float, default 1e-4
         For ``order='exact'``, the mean error allowed in L_ℓ(μ) for one pair: 1e-8 to 0.1.
+        At any order, a value below the default keeps a large mesh in double precision.
     cache : RandomsCache, optional
         Paints the randoms once for many data catalogues.
     shifted, shifted2 : CatalogSource, optional

@@ -1,5 +1,6 @@
 """The default mesh keeps an acoustic peak, and is used only where it is quicker than counting."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -51,8 +52,12 @@ def default_plan(randoms, edges, Nmu=None):
 
 
 def test_fine_bins_do_not_force_fine_cells():
+    tracemalloc.start()
     plan = default_plan(block(0, 200000), np.arange(0.0, 201), Nmu=200)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
     assert (plan.cell, plan.bins.counted) == (5, 20)
+    assert peak < 3e8  # though the plans that were costed have cells down to 1e-4 Mpc/h
 
 
 @pytest.mark.parametrize("edges", [np.arange(20.0, 200, 4), np.arange(10.0, 200, 10), [1, 9, 80]])

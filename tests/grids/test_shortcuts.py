@@ -3,11 +3,11 @@
 import numpy as np
 import oracle
 import pytest
-from surveys import COSMO, assert_close, catalog, cone, fkp, minus, mr19, snapped
+from surveys import COSMO, WORLD, assert_close, catalog, cone, fkp, minus, mr19, snapped
 
 import beyondyamamoto as by
 from beyondyamamoto.correlation import counts
-from beyondyamamoto.grids import cost, fitting
+from beyondyamamoto.grids import cost, fitting, passes
 from beyondyamamoto.grids.stream import Stream
 
 pytestmark = pytest.mark.filterwarnings(
@@ -84,6 +84,24 @@ def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(los, order, cro
         assert_close(
             result.poles[f"power_{ell}"], expected, 1e-4 if order == "exact" else 1e-5, scale
         )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("order", [2, "exact"])
+def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
+    monkeypatch.setattr(passes, "_SMALL_BYTES", 0)
+    taken = []
+    one_pass = Stream._along_z
+    monkeypatch.setattr(Stream, "_along_z", lambda *args: taken.append(1) or one_pass(*args))
+    options = {"kmin": 0.01, "kmax": 0.2, "dk": 0.04, "order": order, "norm": 1, "tolerance": 0.01}
+    roomy = by.PairwiseFFTPower(mesh(*SETS[:2]), [0, 2, 4], **options)
+    few = len(taken)
+    # The job fits in the machine, but the process has already used all of that.
+    monkeypatch.setattr(cost, "machine_memory", lambda: 1.6e8 * WORLD.size)
+    tight = by.PairwiseFFTPower(mesh(*SETS[:2]), [0, 2, 4], **options)
+    assert len(taken) - few > few
+    for ell in (0, 2, 4):
+        assert_close(tight.poles[f"power_{ell}"], roomy.poles[f"power_{ell}"], 1e-7)
 
 
 def test_the_smooth_sums_shortcuts_leave_a_clustered_survey_as_it_is(monkeypatch):

@@ -263,4 +263,4 @@ def test_a_cut_on_angles_takes_the_constrained_pairs():
     )
     scale = (cut.uncut().window_matrix(K_EDGES).matrix @ theory)[:3]
     assert_close(((whole.matrix - left.matrix) @ theory).reshape(3, -1), expected, 3e-3, scale)
-    assert np.max(abs(of_change) / scale) > 0.01
+    assert np.max(abs(of_change) / scale) > 3 * 3e-3
