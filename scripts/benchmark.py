@@ -151,7 +151,6 @@ def threads() -> None:
 
 def memory() -> None:
     """The model against measurements, on meshes that its constants were not taken from."""
-    small: dict[str, Any] = {"repeats": 1, "randoms": FEW_RANDOMS}
     jobs: dict[str, dict[str, Any]] = {
         "order 2": {"job": "power", "mesh": [240, 400, 250], "bins": {"kmax": 0.45}},
         "exact bisector": {"job": "power", "mesh": [160, 280, 170], "order": "exact"},
@@ -161,14 +160,11 @@ def memory() -> None:
             "order": "exact",
             "los": "midpoint",
         },
-        "correlation function": {"job": "correlation", "cellsize": 4.5},
+        "correlation function": {"job": "correlation", "cellsize": 4.5, "randoms": FEW_RANDOMS},
     }
     for label, options in jobs.items():
         for ranks in (1, 4, 16):
-            report(f"{label}, {ranks} rank(s)", run(**options, **small, ranks=ranks))
-    thin = run("power", 16, mesh=[8, 1024, 1024], bins={"kmax": 1.5}, **small)
-    report("8 planes on 16 ranks", thin)
-    print(f"{'  time in transforms, least over most':38}{thin['balance']:7.2f}", flush=True)
+            report(f"{label}, {ranks} rank(s)", run(**options, ranks=ranks, repeats=1))
 
 
 if __name__ == "__main__":

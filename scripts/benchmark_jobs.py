@@ -242,8 +242,7 @@ def main(name: str, options: dict[str, Any]) -> None:
     job.peak = 0.0  # making the catalogues is not part of the job
     facts = {"seconds": timed(action), "peak": COMM.allreduce(max(job.peak, memory("VmHWM")))}
     facts["extra"] = max(COMM.allgather(memory("VmHWM") - job.before))
-    floors = COMM.allgather(sum(transform_seconds))
-    facts.update(floor=max(floors), balance=min(floors) / (max(floors) or 1))
+    facts["floor"] = max(COMM.allgather(sum(transform_seconds)))
     say(json.dumps({**facts, **job.facts}))
 
 

@@ -42,6 +42,7 @@ BOX = ((1100.0, -380, -380), (1870.0, 380, 380))  # from which galaxies may fall
 RANDOMS_PER_GALAXY = 20
 FIBRE = 0.05  # degrees: the size of a collision, and the cut
 POLES = [0, 2, 4]
+THEORY_POLES = range(0, 25, 2)  # the clumps are long and thin, and so is the cut
 MESH: dict[str, Any] = {"Nmesh": 80, "BoxSize": 720, "BoxCenter": [1480, 0, 0]}
 BINS: dict[str, Any] = {"kmin": 0.01, "kmax": 0.171, "dk": 0.02}
 K_EDGES = np.append(np.arange(0, 0.4, 0.002), np.geomspace(0.4, 10, 120))
@@ -73,14 +74,13 @@ def galaxies(rng: Any) -> NDArray:
 
 def true_power(k: NDArray) -> NDArray:
     """The multipoles in turn, without shot noise."""
-    mu, weights = np.polynomial.legendre.leggauss(64)
+    mu, weights = np.polynomial.legendre.leggauss(200)
     power = 0.0
     for clumps in POPULATIONS:
         variance = clumps.across**2 * (1 - mu**2) + clumps.along**2 * mu**2
         power += clumps.share * clumps.members / DENSITY * np.exp(-np.outer(k**2, variance))
-    poles = range(0, 9, 2)
     return np.concatenate(
-        [power @ ((ell + 0.5) * eval_legendre(ell, mu) * weights) for ell in poles]
+        [power @ ((ell + 0.5) * eval_legendre(ell, mu) * weights) for ell in THEORY_POLES]
     )
 
 
@@ -142,7 +142,7 @@ def compare(result: Any, folder: Path) -> None:
     versions = {"no cut": lambda each: each.uncut(), f"cut at {FIBRE}°": lambda each: each}
     for column, (title, version) in zip(axes.T, versions.items()):
         ensembles = [beyondyamamoto.combine([version(each) for each in saved[k]]) for k in KINDS]
-        window = version(result).window_matrix(K_EDGES, range(0, 9, 2), integral_constraint=True)
+        window = version(result).window_matrix(K_EDGES, THEORY_POLES, integral_constraint=True)
         model = window.matrix @ true_power(window.theory_x) + window.offset
         complete, collided = (each.values.reshape(len(each.values), -1) for each in ensembles)
         print(
@@ -164,7 +164,7 @@ def compare(result: Any, folder: Path) -> None:
     figure.savefig(folder / "theta_cut.png", dpi=90)
 
 
-def main(folder: Path, count: int = 200) -> None:
+def main(folder: Path, count: int = 150) -> None:
     for kind in KINDS:
         (folder / kind).mkdir(parents=True, exist_ok=True)
     mocks = Mocks()

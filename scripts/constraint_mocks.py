@@ -1,6 +1,6 @@
 """Mocks with shuffled randoms, evolution and local f_NL, fitted with and without each.
 
-    scripts/mpi 2 scripts/constraint_mocks.py FOLDER [MOCKS]
+    scripts/mpi 2 scripts/constraint_mocks.py FOLDER [MOCKS [LOS]]
 
 Galaxies sample a Gaussian field that grows along the light cone, with a bias that depends on
 redshift and on scale, and each moves along its own line of sight. Every mock has its own randoms,
@@ -25,13 +25,13 @@ import beyondyamamoto
 from beyondyamamoto import plots
 from beyondyamamoto.power.catalog import FKPCatalog
 
-TRUTH = {"b": 0.4, "f": 2.5, "f_NL": 60.0}  # b at z = 0, and f over that of the cosmology
+TRUTH = {"b": 0.4, "f": 1.0, "f_NL": 60.0}  # b at z = 0, and f over that of the cosmology
 BIAS_SLOPE = 5.0  # b(z) = b (1 + BIAS_SLOPE z)
 GALAXIES = 80_000
 RANDOMS = 320_000
 AMPLITUDE = 3  # times the cosmology's power, so that few galaxies suffice
-RA = (90.0, 270.0)
-DEC = (-10.0, 70.0)
+RA = (130.0, 230.0)
+DEC = (-10.0, 60.0)
 DISTANCE = (200.0, 2200.0)  # Mpc/h, or z from 0.07 to 0.94
 VOLUME = (
     np.radians(np.ptp(RA)) * np.ptp(np.sin(np.radians(DEC))) * np.ptp(np.power(DISTANCE, 3)) / 3
@@ -41,7 +41,7 @@ CELLS = 80
 CELL = 100.0  # Mpc/h
 SMOOTHING = 130.0  # Mpc/h, so that the cells resolve the field
 LONGEST_WAVE = 0.0015  # h/Mpc: the power fades below this, so that the periodic box holds it
-MESH: dict[str, Any] = {"Nmesh": 32, "BoxSize": 4800, "BoxCenter": [-1100, 0, 850]}
+MESH: dict[str, Any] = {"Nmesh": 32, "BoxSize": 4800, "BoxCenter": [-1100, 0, 750]}
 BINS: dict[str, Any] = {"edges": [0.0005, 0.0015, 0.0025, 0.0035, 0.005, 0.0065, 0.008]}
 ACCURACY = 0.003  # of the matrices, as a share of the monopole with its shot noise
 K_EDGES = np.append(np.arange(0, 0.005, 0.0001), np.arange(0.005, 0.04, 0.00025))
@@ -63,9 +63,10 @@ def band(k: NDArray) -> NDArray:
 
 
 class Mocks:
-    """Call it with a seed for the power spectrum of one mock."""
+    """Call it with a seed for the power spectrum of one mock, about a line of sight ``los``."""
 
-    def __init__(self) -> None:
+    def __init__(self, los: str) -> None:
+        self.los = los
         unit, r = uniform(np.random.default_rng(0), RANDOMS, *DISTANCE)
         self.theory = beyondyamamoto.LinearTheory(COSMO, as_catalog(unit * r[:, None]), K_EDGES)
         axis = 2 * np.pi * fft.fftfreq(CELLS, CELL)
@@ -111,7 +112,13 @@ class Mocks:
         survey = FKPCatalog(as_catalog(data), as_catalog(randoms))
         mesh = survey.to_mesh(**MESH, resampler="tsc", interlaced=True)
         options = {"order": "exact", "tolerance": 1e-3, "norm": len(data) ** 2 / VOLUME}
-        return beyondyamamoto.PairwiseFFTPower(mesh, [0, 2, 4], **BINS, **options)
+        poles = [0, 1, 2] if self.los == "endpoint" else [0, 2, 4]
+        return beyondyamamoto.PairwiseFFTPower(mesh, poles, los=self.los, **BINS, **options)
+
+
+def as_reported(power: NDArray) -> NDArray:
+    """Odd multipoles are imaginary, and an ensemble holds their imaginary parts."""
+    return power.real + power.imag
 
 
 def models(mocks: Mocks, result: Any) -> dict[str, Callable[..., NDArray]]:
@@ -134,7 +141,7 @@ def models(mocks: Mocks, result: Any) -> dict[str, Callable[..., NDArray]]:
         def model(b: float, f: float, f_nl: float) -> NDArray:
             given = arguments(b, f, f_nl, evolves)
             matrix = result.linear_matrix(**given, integral_constraint=constraint)
-            return matrix.matrix @ power + offset * matrix.offset
+            return as_reported(matrix.matrix @ power + offset * matrix.offset)
 
         return model
 
@@ -144,7 +151,7 @@ def models(mocks: Mocks, result: Any) -> dict[str, Callable[..., NDArray]]:
         kaiser = [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
         poles = np.concatenate([given["growth"] ** 2 * each * power for each in kaiser])
         window = result.window_matrix(K_EDGES, integral_constraint="radial")
-        return window.matrix @ poles + window.offset
+        return as_reported(window.matrix @ poles + window.offset)
 
     return {
         "everything": linear("radial"),
@@ -188,11 +195,11 @@ def compare(mocks: Mocks, folder: Path) -> None:
     plots.plot_model(ensemble, shown, covariance).savefig(folder / "largest_scales.png", dpi=90)
 
 
-def main(folder: Path, count: int = 600) -> None:
+def main(folder: Path, count: int = 600, los: str = "bisector") -> None:
     # Some models leave out the constraint on purpose.
     warnings.filterwarnings("ignore", "The randoms of this result have the data's redshifts")
     (folder / "mocks").mkdir(parents=True, exist_ok=True)
-    mocks = Mocks()
+    mocks = Mocks(los)
     for number in range(COMM.rank + 1, count + 1, COMM.size):  # each rank takes whole mocks
         path = folder / f"mocks/{number:04}.json"
         if not path.exists():
@@ -205,4 +212,4 @@ def main(folder: Path, count: int = 600) -> None:
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    main(Path(sys.argv[1]), *map(int, sys.argv[2:]))
+    main(Path(sys.argv[1]), *map(int, sys.argv[2:3]), *sys.argv[3:])

@@ -49,6 +49,19 @@ def folder():
         shutil.rmtree(path)
 
 
+@pytest.fixture
+def rough_constraints(monkeypatch):
+    """Smaller samples, for a test that makes a constrained matrix but does not judge its values."""
+    monkeypatch.setattr("beyondyamamoto.window.selection._CENTRES", 64)
+    monkeypatch.setattr("beyondyamamoto.window.mode_directions._CENTRE_MODES", 1)
+
+
+@pytest.fixture
+def rough_pairs(monkeypatch):
+    """Fewer pairs, for a test of the difference of two matrices, in which their noise cancels."""
+    monkeypatch.setattr("beyondyamamoto.window.pair_means._PAIRS_PER_OCTAVE", 1e6)
+
+
 class Launcher:
     """Runs Python under mpirun."""
 

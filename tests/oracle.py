@@ -10,12 +10,14 @@ EULER = [1, 0, -1, 0, 5, 0, -61, 0, 1385]
 
 
 def unit(v):
-    length = np.sqrt((v * v).sum(axis=-1, keepdims=True))
+    length = np.sqrt(np.einsum("...i,...i", v, v))[..., None]
     return v / np.where(length == 0, 1, length)
 
 
 def line_of_sight(los, r1, r2):
-    return unit({"endpoint": r2, "midpoint": r1 + r2, "bisector": unit(r1) + unit(r2)}[los])
+    if los == "bisector":
+        return unit(unit(r1) + unit(r2))
+    return unit({"endpoint": r2, "midpoint": r1 + r2}[los])
 
 
 def legendre(ell, x):

@@ -92,12 +92,13 @@ class Pairs:
 
 def expected_correlation(pairs, xi, edges, kept=1):
     def sums(values, poles):
-        mu = pairs.mu("midpoint")
-        weighted = {
-            ell: (2 * ell + 1) * pairs.weight * kept * values * eval_legendre(ell, mu)
+        mu, weight = pairs.mu("midpoint"), pairs.weight * kept * values
+        return {
+            ell: (2 * ell + 1) * np.bincount(bins, weight * eval_legendre(ell, mu))[1 : len(edges)]
             for ell in poles
         }
-        return {ell: np.histogram(pairs.s, edges, weights=w)[0] for ell, w in weighted.items()}
+
+    bins = np.digitize(pairs.s, edges)
 
     return np.array(
         list(oracle.edge_corrected(sums(xi, [0, 2, 4]), sums(1, range(0, 9, 2))).values())

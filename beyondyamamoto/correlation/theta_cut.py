@@ -52,7 +52,7 @@ def with_theta_cut(
         return LandySzalay(bins, counts.map(lambda _: randoms), randoms, estimate.norm)
     data1, randoms1, data2, randoms2 = subtracted
     DR = less(counts.DR, data1, randoms2)
-    RD = less(counts.RD, randoms1, data2) if bins.cross else counts.RD.less(DR.removed)  # type: ignore[arg-type]
+    RD = less(counts.RD, randoms1, data2) if bins.cross else DR
     RR = less(counts.RR, randoms1, randoms2) if estimate.shifted else randoms
     counts = FourCounts(less(counts.DD, data1, data2), DR, RD, RR)
     return LandySzalay(bins, counts, randoms, estimate.norm)

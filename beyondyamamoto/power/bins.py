@@ -54,7 +54,7 @@ def k_bins(mesh: Any, options: PowerOptions) -> KBins:
 def _check_nyquist(pm: Any, subject: str, k: float) -> None:
     nyquist = (np.pi * pm.Nmesh / pm.BoxSize).min()
     if k > nyquist * (1 + ROUNDING):
-        needed = np.ceil(k * pm.BoxSize / np.pi).astype(int)
+        needed = np.maximum(np.ceil(k * pm.BoxSize / np.pi).astype(int), pm.Nmesh)
         warn(
             f"{subject} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the last "
             f"bins are aliased and lack modes. Leave them out, or raise {named('Nmesh')} from "

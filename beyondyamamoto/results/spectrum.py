@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Sequence
@@ -120,12 +121,7 @@ class Spectrum(Measurement):
 
     def _plus(self, gains: dict[str, NDArray]) -> Spectrum:
         """This spectrum with some ``gains`` added to its multipoles, and to their first terms."""
-        table = replace_columns(
-            self.table, {name: self.table[name] for name in self.table.variables}
-        )
-        terms = self.terms and replace_columns(
-            self.terms, {n: self.terms[n] for n in self.terms.variables}
-        )
+        table, terms = deepcopy((self.table, self.terms))
         for name, gain in gains.items():
             table[name][:] += gain
             if terms is not None:

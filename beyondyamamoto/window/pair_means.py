@@ -98,9 +98,8 @@ class EstimatorWeights:
         """The rows for some ``pairs`` of a ``sample``, times their weights: (rows, n)."""
         sides = [pairs.r1, pairs.r2, pairs.separation]
         if any(self.shift):
-            sides[:2] = (
-                np.linalg.norm(end + self.shift, axis=1) for end in sample.positions(pairs)
-            )
+            moved = (end + self.shift for end in sample.positions(pairs))
+            sides[:2] = (np.sqrt(np.einsum("ij,ij->i", end, end)) for end in moved)
         rows = self.method.line_of_sight.legendre(self.poles, *sides)
         if self.method.truncated:
             # The series is close to L_l, so their difference is taken from only some of the pairs.

@@ -288,7 +288,7 @@ def test_check_passes_and_names_the_ranks(mpirun):
     assert "2 rank(s): 2 on" in output and "MPI library" in output and "passed" in output
 
 
-def test_a_linear_matrix_with_a_constraint_in_regions(run):
+def test_a_linear_matrix_with_a_constraint_in_regions(run, rough_constraints):
     os.remove("r.fits")
     write("r.fits", 2, 1500, SIDE=np.where(np.arange(1500) % 3, "north", "south"))
     run(f"{POWER} --data a.fits --randoms r.fits -o out")

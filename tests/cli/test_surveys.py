@@ -62,7 +62,9 @@ def desi():
 @pytest.mark.parametrize(
     "survey, title", [(boss, "BOSS DR12"), (eboss, "eBOSS DR16"), (desi, "DESI")]
 )
-def test_from_published_files_to_a_likelihoods(survey, title, tmp_path, monkeypatch):
+def test_from_published_files_to_a_likelihoods(
+    survey, title, tmp_path, monkeypatch, rough_constraints
+):
     monkeypatch.chdir(tmp_path)
     survey()
     section = re.search(rf"\n{title}\n-+\n(.*?)\n[^\n]+\n---", PAGE, re.DOTALL)[1]

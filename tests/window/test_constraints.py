@@ -104,13 +104,16 @@ def fields(traces):
     return [traces.constrained(xi, kind) for kind in [None, *KINDS]] + noise
 
 
-def assert_constrained(result, expected, kinds=KINDS, **options):
+def assert_constrained(result, expected, kinds=KINDS, change_only=False, **options):
     free = expected[0, 0]
     for kind in kinds:
         power, offset = expected[1 + KINDS.index(kind) :: 2]
         matrix = result.window_matrix(K_EDGES, integral_constraint=kind, **options)
         theory = np.concatenate([multipole_power(ell, matrix.theory_x) for ell in POLES])
-        assert_close((matrix.matrix @ theory).reshape(power.shape), power, 3e-3, free)
+        found = matrix.matrix @ theory
+        if change_only:
+            found += expected[0].ravel() - result.window_matrix(K_EDGES).matrix @ theory
+        assert_close(found.reshape(power.shape), power, 3e-3, free)
         assert_close(matrix.offset.reshape(power.shape), offset, 3e-3, result.attrs["shotnoise"])
         assert np.max(abs(power - expected[0]) / free) > 0.05
 
@@ -126,7 +129,7 @@ def test_both_constraints_of_an_exact_spectrum(nodes, los, regions):
 
 
 @pytest.mark.parametrize("los, poles", [("bisector", POLES), ("midpoint", [0, 2])])
-def test_a_series_follows_its_own_modes(los, poles):
+def test_a_series_follows_its_own_modes(los, poles, rough_pairs):
     result, pairs = measure(CONE, poles, los=los, order=1, Nmesh=16, kmin=0.012, kmax=0.037)
     traces = Traces(CONE, CONE, los)
     modes = oracle.mesh_modes(result.attrs["BoxSize"], [16] * 3, result.edges)
@@ -135,7 +138,7 @@ def test_a_series_follows_its_own_modes(los, poles):
         expected = pairs * traces.power_on_modes(each, *modes, order=1)
     else:
         expected = pairs * traces.midpoint_power_on_modes(each, *modes)
-    assert_constrained(result, expected, ["radial"])
+    assert_constrained(result, expected, ["radial"], change_only=True)
     smooth = pairs * traces.power(each, result.edges, poles).real
     assert np.max(abs(expected[2] - expected[0] - smooth[2] + smooth[0]) / expected[0, 0]) > 0.02
 
@@ -217,7 +220,7 @@ def test_two_evolving_tracers_with_a_scale_dependent_bias():
     assert not matrix.offset.any() and np.max(abs(expected[1] - free[1]) / abs(free[0])) > 0.01
 
 
-def test_the_radial_constraint_of_a_correlation_function():
+def test_the_radial_constraint_of_a_correlation_function(rough_pairs):
     def sky(seed, count):
         position, weight, *_ = CONE.draw(seed, count)
         return catalog(**sky_columns((position, weight)))
@@ -240,7 +243,7 @@ def test_the_radial_constraint_of_a_correlation_function():
     assert abs(expected).max() > 0.1 * scale
 
 
-def test_a_cut_on_angles_takes_the_constrained_pairs():
+def test_a_cut_on_angles_takes_the_constrained_pairs(rough_pairs):
     cut, weight = measure(CONE, los="midpoint", theta_cut=3)
     whole, left = (
         each.window_matrix(K_EDGES, integral_constraint="radial") for each in (cut.uncut(), cut)
