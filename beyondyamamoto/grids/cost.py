@@ -16,7 +16,7 @@ from .machine import machine_memory, ranks_on_machine
 
 GB = 1e9
 FLOAT_BYTES = 8
-LIBRARY_BYTES = 4e7  # the work space of the libraries that we call
+LIBRARY_BYTES = 8e7  # the work space of the libraries that we call, and what the allocator keeps
 # A job that is short of memory holds this many times less of its transforms, in more passes.
 THRIFTS = (1, 2, 4, 8)
 _SHORTCUT_NODES = 4e6

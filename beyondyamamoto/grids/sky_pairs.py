@@ -18,7 +18,7 @@ from .close_pairs import Pairs, PairSearch
 from .collective import Comm, exchange
 from .paint import Points
 
-_BAND_OBJECTS = 100_000
+_BAND_OBJECTS = 250_000
 _STEPS_PER_BAND = 16  # of the table by which an object's band is found
 _WEIGHT = 3  # the column after x, y and z
 

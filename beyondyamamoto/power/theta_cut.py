@@ -84,7 +84,7 @@ def _summed(
     separations = step * np.arange(int(longest / step) + 3)
 
     def some(parts: Sequence[int]) -> NDArray:
-        sums = np.zeros((len(separations), len(poles)))
+        sums = np.zeros((len(poles), len(separations)))
         for _, _, r1, r2, separation, weight in search.batches(parts):
             apart = np.maximum(separation, ROUNDING * longest)  # where it is 0, so is j_l for l > 0
             swaps = both_orders and not line_of_sight.symmetric
@@ -98,13 +98,11 @@ def _summed(
         sums = np.sum(in_threads(some, search.parts), axis=0)
     sums = sum_over_ranks(comm, sums)
     if both_orders and line_of_sight.symmetric:
-        sums *= [0 if ell % 2 else 2 for ell in poles]
+        sums *= [[0 if ell % 2 else 2] for ell in poles]
 
     def multipole(row: int) -> NDArray:
         ell = poles[row]
-        return (
-            (2 * ell + 1) * (-1) ** (ell // 2) * bessel_sum(ell, k_edges, separations, sums[:, row])
-        )
+        return (2 * ell + 1) * (-1) ** (ell // 2) * bessel_sum(ell, k_edges, separations, sums[row])
 
     return np.array(parallel_map(comm, multipole, range(len(poles))))
 
@@ -113,11 +111,11 @@ def _summed(
 def _add(
     separation: NDArray, per_step: float, weight: NDArray, rows: NDArray, sums: NDArray
 ) -> None:
-    for i in range(len(weight)):
-        place = separation[i] * per_step
-        below = np.uint64(np.int64(place))
-        upper = weight[i] * (place - np.int64(place))
-        lower = weight[i] - upper
-        for row in range(len(rows)):
-            sums[below, row] += lower * rows[row, i]
-            sums[below + np.uint64(1), row] += upper * rows[row, i]
+    place = separation * per_step
+    below = place.astype(np.int32)
+    upper = weight * (place - below)
+    for values, row_sums in zip(rows, sums):
+        for i in range(len(weight)):
+            node = np.uint64(below[i])
+            row_sums[node] += (weight[i] - upper[i]) * values[i]
+            row_sums[node + np.uint64(1)] += upper[i] * values[i]

@@ -97,7 +97,7 @@ def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
     roomy = by.PairwiseFFTPower(mesh(*SETS[:2]), [0, 2, 4], **options)
     few = len(taken)
     # The job fits in the machine, but the process has already used all of that.
-    monkeypatch.setattr(cost, "machine_memory", lambda: 1.6e8 * WORLD.size)
+    monkeypatch.setattr(cost, "machine_memory", lambda: 2.2e8 * WORLD.size)
     tight = by.PairwiseFFTPower(mesh(*SETS[:2]), [0, 2, 4], **options)
     assert len(taken) - few > few
     for ell in (0, 2, 4):
