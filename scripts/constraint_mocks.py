@@ -212,4 +212,6 @@ def main(folder: Path, count: int = 600, los: str = "bisector") -> None:
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    main(Path(sys.argv[1]), *map(int, sys.argv[2:3]), *sys.argv[3:])
+    folder, *others = sys.argv[1:]
+    options: list[Any] = [*map(int, others[:1]), *others[1:]]
+    main(Path(folder), *options)
