@@ -305,7 +305,8 @@ def _search(
                 n += np.uint64(rows[row2[m]] < own)
         for m in range(before, n):
             other = row2[m]
-            step = (other - start) * (auto & (own_row ^ rows[np.uint64(other)]))  # which swaps
+            # In one catalogue, the two ends swap if their rows differ in parity.
+            step = (other - start) * (auto & (own_row ^ rows[np.uint64(other)]))
             one, two = np.uint64(start + step), np.uint64(other - step)
             row1[m], row2[m] = own_rows[one], rows[two]
             r1[m], r2[m] = own_distances[one], distances[two]
