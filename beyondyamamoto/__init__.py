@@ -18,6 +18,7 @@ _HOMES = {
     "AccuracyWarning": ".options.exceptions",
     "ConvergenceWarning": ".options.exceptions",
     "FileOptions": ".catalogs.file_options",
+    "GaussianCovariance": ".results",
     "LinearTheory": ".window.cosmic_theory",
     "PairwiseFFT2PCF": ".correlation.algorithm",
     "PairwiseFFTPower": ".power.algorithm",
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
     from .options.exceptions import AccuracyWarning, ConvergenceWarning  # noqa: F401
     from .power.algorithm import PairwiseFFTPower  # noqa: F401
     from .power.catalog import replace_data  # noqa: F401
-    from .results import WindowMatrix, combine, export, join  # noqa: F401
+    from .results import GaussianCovariance, WindowMatrix, combine, export, join  # noqa: F401
     from .window.cosmic_theory import LinearTheory  # noqa: F401
 
 

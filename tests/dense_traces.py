@@ -183,3 +183,47 @@ class Traces:
             poles = [fields @ wave, fields @ (wave * 5 * (3 * square - 1) / 2)]
             sums[..., number] += np.transpose(poles) / np.sum(bins[half] == number)
         return sums
+
+    def covariance(self, kernels, xi, counts, constraints):
+        """2 tr(K C K' C) under each of some ``constraints``, with the noise of so many objects."""
+        nodes = self.first
+        completeness = nodes.completeness(nodes.position)
+        noise = completeness / nodes.number * np.sum(nodes.number / completeness)
+        field = xi.reshape(self.weight.shape) + np.diag(noise) * np.sum(1 / np.array(counts))
+        kernels = np.asarray(kernels, "f4").reshape(-1, *self.weight.shape)
+        kernels = (kernels + kernels.swapaxes(1, 2)) / 2
+        for constraint in constraints:
+            weighted = self.constrained((field + field.T) / 2, constraint)
+            products = kernels @ weighted.reshape(field.shape).astype("f4")
+            flat = products.reshape(len(kernels), -1)
+            yield 2 * np.array([flat @ each.T.ravel() for each in products], float)
+
+    def power_kernels(self, edges, poles):
+        """The weight of each pair in `power`, pole by pole. Odd ones are imaginary parts."""
+        k, w = np.transpose([gauss(limits, 8) for limits in zip(edges, edges[1:])], (1, 0, 2))
+        steps = np.rint(self.s / 0.02).astype(int)
+        s = 0.02 * np.arange(steps.max() + 1)
+        for ell in poles:
+            bessel = np.einsum("bns,bn->bs", spherical_jn(ell, k[..., None] * s), w * k**2)
+            bessel *= (2 * ell + 1) * (-1) ** (ell // 2) / (w * k**2).sum(axis=1, keepdims=True)
+            yield from bessel.astype("f4")[:, steps] * oracle.legendre(ell, self.mu).astype("f4")
+
+    def kernels_on_modes(self, k, bins, order):
+        """The weight of each pair in `power_on_modes`: (poles, bins, pairs)."""
+        half = k @ [1, np.pi, np.e] > 0
+        sight = self.sight.astype("f4")
+        sums = np.zeros((3, bins.max() + 1, len(sight)), "f4")
+        for vector, number in zip(k[half], bins[half]):
+            phase = self.first.position @ vector
+            both = np.array([np.cos(phase), np.sin(phase)], "f4")
+            wave = (both.T @ both).ravel() / np.float32(np.sum(bins[half] == number))
+            square = (sight @ oracle.unit(vector).astype("f4")) ** 2
+            for total in sums[:, number]:
+                total += wave
+                wave *= square
+        sums = np.tensordot([[1, 0, 0], [-5 / 2, 15 / 2, 0], [27 / 8, -270 / 8, 315 / 8]], sums, 1)
+        for total, ell in zip(sums, (0, 2, 4)):
+            total *= oracle.series_terms("bisector", ell, order, self.sight, self.r1, self.r2).sum(
+                0
+            )
+        return sums

@@ -82,6 +82,8 @@ class PairSample:
         The number of pairs. By default, all of them.
     share : float, optional
         Of all the pairs that lie in the range, if that is known without the forecast.
+    per_object : float, optional
+        In about how many pairs an object is, if there are objects enough.
 
     Attributes
     ----------
@@ -100,6 +102,7 @@ class PairSample:
         high: float,
         wanted: float = np.inf,
         share: float | None = None,
+        per_object: float = _PAIRS_PER_OBJECT,
     ) -> None:
         first, second = forecast.first, forecast.second
         self.auto = second is first
@@ -109,7 +112,7 @@ class PairSample:
         taken = min(wanted / available, 1)  # the share of the pairs
         sizes = np.array([len(first.weight), len(second.weight)])
         # The share of the objects that take part.
-        used = min(max(wanted / _PAIRS_PER_OBJECT / sizes.max(), np.sqrt(taken)), 1)
+        used = min(max(wanted / per_object / sizes.max(), np.sqrt(taken)), 1)
         sizes = np.ceil(used * sizes).astype(int)
         groups = int(np.clip(used**2 / taken, 1, max(sizes.min() // 2, 1)))
         self.first = type(first)(*(column[: sizes[0]] for column in first))

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.mesh_norm import checked_norm
-from ..estimator.matrices import MatrixMethods
+from ..estimator.covariance import CovarianceMethods
 from ..estimator.saving import comm_of_copy, load_state, restore, save_state
 from ..grids.machine import warn_of_lone_tasks
 from ..options.checks import checked_poles, checked_theta_cut
@@ -32,7 +32,7 @@ from .parent_modes import PARENT_MODES, as_pair_count, parent_attrs, sign_npairs
 from .wedges import Measurement, Wedges
 
 
-class PairwiseFFT2PCF(MatrixMethods, SurveyData2PCF):
+class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
     """Correlation function multipoles of a survey, about each pair's midpoint or bisector.
 
     This is eq. 2.10 of Philcox & Slepian (2021), and its Landy-Szalay correction for the survey's

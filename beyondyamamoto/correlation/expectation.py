@@ -49,6 +49,7 @@ class CorrelationObservation(Observation):
         self.theta_cut = correlation.records[0].theta_cut
         self.bins = correlation.bins
         self.edges = correlation.edges
+        self.finest_scale = float(np.diff(self.edges).min())
         self.method = self.bins.method
         if self.bins.poles == self.bins.window_poles:  # the matrix is for data yet to be measured
             poles, window_poles = solved_poles(self.method, self.bins.poles, self.bins.cross)
@@ -156,13 +157,8 @@ class CorrelationObservation(Observation):
             * (2 * np.array(self.pair_poles) + 1)
         )
 
-    def response(
-        self,
-        ends: tuple[Randoms, Randoms],
-        means: PairMeans,
-        theory: TheoryBins,
-        sums: NDArray,
-        offset: NDArray,
+    def normalised(
+        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
     ) -> Response:
         window = self._window(means)
         if means.removed is not None:

@@ -9,13 +9,13 @@ from nbodykit import CurrentMPIComm
 from ..correlation.algorithm import PairwiseFFT2PCF
 from ..estimator.saving import load_state, restore
 from ..power.algorithm import PairwiseFFTPower
-from ..results import WindowMatrix
+from ..results.covariance import matrix_class
 from ..results.storage import PathLike
 
 
 @CurrentMPIComm.enable
 def load(path: PathLike, comm: Any = None) -> Any:
-    """Open a saved power spectrum, correlation function or matrix.
+    """Open a saved power spectrum, correlation function, window matrix or covariance.
 
     `beyondyamamoto.results.read` opens the same files without starting MPI.
 
@@ -28,10 +28,8 @@ def load(path: PathLike, comm: Any = None) -> Any:
 
     Returns
     -------
-    PairwiseFFTPower or PairwiseFFT2PCF or WindowMatrix
+    PairwiseFFTPower or PairwiseFFT2PCF or WindowMatrix or GaussianCovariance
     """
     state = load_state(comm, path)
-    if "matrix" in state:
-        return restore(WindowMatrix, WindowMatrix.__setstate__, state, path, comm)
-    cls: Any = PairwiseFFT2PCF if "corr" in state else PairwiseFFTPower
+    cls = matrix_class(state) or (PairwiseFFT2PCF if "corr" in state else PairwiseFFTPower)
     return restore(cls, cls.__setstate__, state, path, comm)

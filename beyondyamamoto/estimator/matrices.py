@@ -20,7 +20,7 @@ from ..results.views import View, measurement_of, parts_of, result_like
 from ..window.constraint import RADIAL, checked_constraint, constrained_sums
 from ..window.linear_field import LinearField
 from ..window.observation import Observation, Response, TheoryBins
-from ..window.pair_means import EstimatorWeights, measure_pair_means
+from ..window.pair_means import EstimatorWeights, PairMeans, measure_pair_means
 from ..window.randoms import Randoms
 from ..window.theory import (
     BesselOrder,
@@ -89,9 +89,24 @@ class MatrixMethods(View):
         edges = checked_edges("k_edges", k_edges)
         poles = checked_poles(poles)
         constraint = checked_constraint(integral_constraint, regions)
+        in_k = is_power(self)
+        matrix = self._multipole_matrix(edges, poles, in_k, constraint, regions, randoms, randoms2)
+        return matrix.checked()
+
+    def _multipole_matrix(
+        self,
+        edges: NDArray,
+        poles: tuple[int, ...],
+        in_k: bool,
+        constraint: str | None,
+        regions: str | None,
+        randoms: Any,
+        randoms2: Any,
+    ) -> WindowMatrix:
+        """From the theory's P_l if ``in_k``, and otherwise from its xi_l."""
         from_zero = tuple(sorted({0, *poles}))
         theory: TheoryBins
-        if is_power(self):
+        if in_k:
             theory = FourierBins(edges, tuple(BesselOrder(ell) for ell in from_zero))
             phases = [(-1j) ** ell for ell in poles]
         else:
@@ -114,7 +129,7 @@ class MatrixMethods(View):
 
             return part._as_matrix(measurement, response, columns, edges, poles, attrs)
 
-        return self._matrix(of_part, randoms, randoms2)
+        return self._by_part(of_part, WindowMatrix.joined, randoms, randoms2)
 
     def linear_matrix(
         self,
@@ -189,20 +204,20 @@ class MatrixMethods(View):
 
             return part._as_matrix(measurement, response, columns, edges, (0,), attrs)
 
-        return self._matrix(of_part, randoms, randoms2)
+        return self._by_part(of_part, WindowMatrix.joined, randoms, randoms2).checked()
 
-    def _matrix(self, of_part: Callable[..., WindowMatrix], randoms: Any, randoms2: Any) -> Any:
-        """The matrix that ``of_part`` makes, or for a join the join of those of its parts."""
+    def _by_part(self, of_part: Callable, join: Callable, randoms: Any, randoms2: Any) -> Any:
+        """What ``of_part`` makes of this result, or the ``join`` of what it makes of its parts."""
         measurement = measurement_of(self)
         count = len(measurement.records)
         given = zip(
             _for_each_part("randoms", randoms, count), _for_each_part("randoms2", randoms2, count)
         )
-        return self._joined_matrix(of_part, measurement, given).checked()
+        return self._over_parts(of_part, join, measurement, given)
 
-    def _joined_matrix(
-        self, of_part: Callable[..., WindowMatrix], measurement: Measurement, given: Iterator
-    ) -> WindowMatrix:
+    def _over_parts(
+        self, of_part: Callable, join: Callable, measurement: Measurement, given: Iterator
+    ) -> Any:
         if not measurement.is_join:
             return of_part(self, measurement, *next(given))
         if not measurement.parts:
@@ -211,13 +226,14 @@ class MatrixMethods(View):
                 f"part's matrix, and combine those with {named('beyondyamamoto.join')}"
             )
         if "_joined_results" not in vars(self):
-            self._joined_results = parts_of(self)
+            self._joined_results = list(parts_of(self))
         matrices = []
-        for result, part in zip(self._joined_results, measurement.parts):
+        for number, (result, part) in enumerate(zip(self._joined_results, measurement.parts)):
             if not isinstance(result, MatrixMethods):  # a plain result, or nbodykit's own
                 result = result_like(self, part, keep_catalogs=False)
-            matrices.append(result._joined_matrix(of_part, part, given))
-        return WindowMatrix.joined(matrices, measurement.compact())
+                self._joined_results[number] = result  # which is to keep its randoms
+            matrices.append(result._over_parts(of_part, join, part, given))
+        return join(matrices, measurement.compact())
 
     def _checked_observation(
         self, measurement: Measurement, theory: TheoryBins, constraint: str | None
@@ -256,6 +272,22 @@ class MatrixMethods(View):
                 del kept[next(iter(kept))]
         return kept[key]
 
+    def _pair_means(
+        self, observation: Observation, ends: tuple[Randoms, Randoms], shapes: Any
+    ) -> PairMeans:
+        weights = EstimatorWeights(
+            observation.method, observation.pair_poles, tuple(observation.shift)
+        )
+        pairs = (self.comm, ends, weights, shapes)
+        means = self._remembered(
+            "pair means", shapes, partial(measure_pair_means, *pairs, observation.on_modes)
+        )
+        cut = observation.theta_cut
+        if not cut:
+            return means
+        removed = partial(removed_means, *pairs, chord_of(cut), means.spacing > 0)
+        return replace(means, removed=self._remembered("removed", (shapes, cut), removed))
+
     def _response(
         self,
         observation: Observation,
@@ -265,19 +297,8 @@ class MatrixMethods(View):
         constraint: str | None,
         regions: str | None,
     ) -> Response:
-        weights = EstimatorWeights(
-            observation.method, observation.pair_poles, tuple(observation.shift)
-        )
-        cut = observation.theta_cut
-
         def respond() -> Response:
-            pairs = (self.comm, ends, weights, shapes)
-            means = self._remembered(
-                "pair means", shapes, partial(measure_pair_means, *pairs, observation.on_modes)
-            )
-            if cut:
-                removed = partial(removed_means, *pairs, chord_of(cut), means.even)
-                means = replace(means, removed=self._remembered("removed", (shapes, cut), removed))
+            means = self._pair_means(observation, ends, shapes)
             if constraint is None:
                 sums = observation.kept_sums(means, theory)
                 offset = np.zeros(sums.shape[:2])
@@ -285,7 +306,13 @@ class MatrixMethods(View):
                 sums, offset = constrained_sums(
                     constraint, observation, ends, means, shapes, theory
                 )
-            return observation.response(ends, means, theory, sums, offset)
+            response = observation.normalised(ends, means, sums, offset)
+            if not (observation.on_modes and means.removed):
+                return response
+            removed = observation.removed_sums(means.removed, theory)
+            return response._replace(
+                removed=observation.normalised(ends, means, removed, offset)[0]
+            )
 
         key = (
             shapes,
@@ -293,7 +320,7 @@ class MatrixMethods(View):
             theory.edges.tobytes(),
             constraint,
             regions,
-            cut,
+            observation.theta_cut,
         )
         return self._remembered("responses", key, respond)
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ..maths.jit import compiled
 from ..options.checks import ROUNDING
 from .collective import Comm, send_to, sum_over_ranks
+from .sorting import counting_order
 
 _BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
 _COLUMN_WIDTH = 0.7  # of the reach, unless a column would then hold fewer than so many
@@ -196,33 +197,28 @@ def _sorted(objects: Any, grid: _Grid, groups: int, reach: float) -> tuple[_Sort
     """The objects in order, and the first of each column, counted through the groups."""
     position = np.ascontiguousarray(objects.position, float)
     group = groups_of(len(position), groups)
-    order, starts, (x, y, z) = _in_columns(position, group, grid)
+    order, starts, (x, y, z) = _in_columns(position, group, groups, grid)
     if hasattr(objects, "distance"):
         r = objects.distance[order]
     else:  # none is on the observer
         r = np.maximum(np.sqrt(x**2 + y**2 + z**2), ROUNDING * reach)
-    starts = np.pad(starts, (0, groups * grid.nx * grid.ny + 1 - len(starts)), mode="edge")
     return _Sorted(x, y, z, objects.weight[order], r, order, group), starts
 
 
 @compiled
-def _in_columns(position: NDArray, group: NDArray, grid: _Grid) -> tuple[NDArray, NDArray, NDArray]:
+def _in_columns(
+    position: NDArray, group: NDArray, groups: int, grid: _Grid
+) -> tuple[NDArray, NDArray, NDArray]:
     """The rows in order, the first of each column, and their coordinates (3, n)."""
     x0, y0, side, nx, ny = grid
     count = len(position)
     columns = np.empty(count, np.int64)
-    starts = np.zeros((group[-1] + 1) * nx * ny + 1, np.int64)
     for n in range(count):
         i = min(max(int((position[n, 0] - x0) / side), 0), nx - 1)
         j = min(max(int((position[n, 1] - y0) / side), 0), ny - 1)
         columns[n] = (group[n] * nx + i) * ny + j
-        starts[columns[n] + 1] += 1
-    starts = np.cumsum(starts)
-    filled = starts.copy()
-    order, ordered = np.empty(count, np.int64), np.empty((3, count))
-    for n, column in enumerate(columns):
-        order[filled[column]] = n
-        filled[column] += 1
+    order, starts = counting_order(columns, groups * nx * ny)
+    ordered = np.empty((3, count))
     for first, last in zip(starts[:-1], starts[1:]):
         if last - first > _FEW:
             order[first:last] = order[first:last][np.argsort(position[order[first:last], 2])]

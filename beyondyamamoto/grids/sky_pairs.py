@@ -17,6 +17,7 @@ from ..options.checks import SINGLE_ROUNDING
 from .close_pairs import Pairs, PairSearch
 from .collective import Comm, exchange
 from .paint import Points
+from .sorting import counting_order
 
 _BAND_OBJECTS = 250_000
 _STEPS_PER_BAND = 16  # of the table by which an object's band is found
@@ -150,18 +151,13 @@ def _by_band(
 ) -> tuple[NDArray, NDArray]:
     """Rows of x, y, z and weight in order of band, and the first row of each band."""
     bands = np.empty(len(weight), np.int64)
-    starts = np.zeros(count + 1, np.int64)
     for i in range(len(weight)):
         x, y, z = position[i, 0], position[i, 1], position[i, 2]
         height = z / np.sqrt(x * x + y * y + z * z) if z else 0.0
         bands[i] = table[int(min(max((height - low) / step, 0), len(table) - 1))]
-        starts[bands[i] + 1] += 1
-    starts = np.cumsum(starts)
-    filled = starts.copy()
+    order, starts = counting_order(bands, count)
     rows = np.empty((len(weight), _WEIGHT + 1))
-    for i in range(len(weight)):
-        row = filled[bands[i]]
-        filled[bands[i]] += 1
+    for row, i in enumerate(order):
         for axis in range(3):
             rows[row, axis] = position[i, axis]
         rows[row, _WEIGHT] = weight[i]

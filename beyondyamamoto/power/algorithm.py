@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from ..catalogs.cache import RandomsCache, checked_cache
 from ..catalogs.inputs import input_attrs
 from ..catalogs.mesh_norm import MESH_NORM, checked_norm
-from ..estimator.matrices import MatrixMethods
+from ..estimator.covariance import CovarianceMethods
 from ..estimator.saving import comm_of_copy, load_state, restore, save_state
 from ..grids.cost import THRIFTS, require_memory
 from ..grids.lattice import Lattice
@@ -56,7 +56,7 @@ from .theta_cut import removed_power
 from .tracers import paint_tracers, shifted_catalogs
 
 
-class PairwiseFFTPower(MatrixMethods, ConvolvedFFTPower):
+class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
     """Power spectrum multipoles of a survey, about each pair's bisector or midpoint.
 
     This is eq. 2.5 of Philcox & Slepian (2021) for the field of eq. 2.6, with nbodykit's sign of

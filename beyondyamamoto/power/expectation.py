@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +25,6 @@ from .options import PowerOptions
 
 _NEGLIGIBLE_START = 0.2  # of the first bin's upper edge: below it lies under 1% of its volume
 _WIDEST_CELL = 4.0  # Mpc/h, which resolves the theory's acoustic peak
-# With more modes in a bin, their directions change a constraint's terms by under 1e-3 of P_0.
-_ISOTROPIC_MODES = 3000
 _SMALL_SHIFT = 0.003  # of a survey's diameter: a shift of it changes those terms by as little
 _CUT_RADIANS = 4  # k times a cut's width, where its transform first falls to 0
 CUT_K_MAX = 10.0  # h/Mpc, to which DESI takes the theory for its cut
@@ -54,8 +53,11 @@ class PowerObservation(Observation):
         self.poles = self.pair_poles = tuple(sorted({0, *spectrum.observable.poles}))
         self.wavenumber = self.edges[-1]
         self.widest_cell = min(1 / self.wavenumber, _WIDEST_CELL)
-        self._counts = spectrum.observable.counts
+        self.finest_scale = 2 / self.wavenumber
         self.on_modes = not self.method.exact
+        if self.on_modes:
+            self.box = np.ones(3) * self.attrs["BoxSize"]
+            self.mode_counts = spectrum.observable.counts
         self.cell_offset = self.record.cell_offset or 0.0
         self.shift = self.cell_offset * np.divide(self.attrs["BoxSize"], self.attrs["Nmesh"])
 
@@ -111,13 +113,9 @@ class PowerObservation(Observation):
         pm = ParticleMesh(self.attrs["Nmesh"], self.attrs["BoxSize"], comm=self.comm, dtype=dtype)
         return wavenumbers(pm)
 
-    @cached_property
-    def few_modes(self) -> dict[int, tuple[NDArray, NDArray]]:
-        few = np.flatnonzero((self._counts > 0) & (self._counts < _ISOTROPIC_MODES))
-        if not (self.on_modes and len(few)):
-            return {}
-        modes = OctantModes(self._axes, self.edges[: few[-1] + 2], few.tolist())
-        return {number: modes.one_of_each_pair(number) for number in few.tolist()}
+    def modes(self, bins: Sequence[int]) -> dict[int, tuple[NDArray, NDArray]]:
+        modes = OctantModes(self._axes, self.edges[: max(bins) + 2], bins)
+        return {number: modes.one_of_each_pair(number) for number in bins}
 
     def kernel(self, separations: NDArray) -> NDArray:
         return power_kernel(self.poles, self.edges, separations)
@@ -149,20 +147,14 @@ class PowerObservation(Observation):
     def removed_sums(self, removed: PairMeans, theory: TheoryBins) -> NDArray:
         return PowerIntegrals(removed, theory, self.poles, self.edges).over_all_directions()
 
-    def response(
-        self,
-        ends: tuple[Randoms, Randoms],
-        means: PairMeans,
-        theory: TheoryBins,
-        sums: NDArray,
-        offset: NDArray,
+    def normalised(
+        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
     ) -> Response:
         scale = self._all_pairs(ends) / self.norm
         weights = np.tile(self.norm * np.eye(len(self.poles)), (len(self.edges) - 1, 1, 1))
-        removed = None
-        if self.on_modes and means.removed is not None:
-            removed = scale * self.removed_sums(means.removed, theory)
-        return Response(sums * scale, self.poles, weights, offset * scale, removed)
+        if self.on_modes:
+            sums = np.where(self.mode_counts[:, None, None] > 0, sums, np.nan)
+        return Response(sums * scale, self.poles, weights, offset * scale)
 
     def check_mean(self, theory: TheoryBins, covered: float, diameter: float) -> None:
         if not self.on_modes and np.linalg.norm(self.shift) > _SMALL_SHIFT * diameter:

@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from .binned import BinnedTable
+from .covariance import GaussianCovariance
 from .curves import Result, describe, is_power, multipoles, real_part
 from .ensemble import Ensemble, JointEnsemble, combine
 from .folders import SETTINGS_FILE
@@ -25,6 +26,7 @@ __all__ = [
     "SETTINGS_FILE",
     "BinnedTable",
     "Ensemble",
+    "GaussianCovariance",
     "JointEnsemble",
     "PlainResult",
     "Result",

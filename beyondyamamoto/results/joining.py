@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any, Iterable
 
 from .comparing import Use, check_alike
+from .covariance import MATRICES
 from .views import measurement_of, result_like
-from .window_matrix import WindowMatrix
 
 
 def join(parts: Iterable[Any]) -> Any:
@@ -20,8 +20,8 @@ def join(parts: Iterable[Any]) -> Any:
     Parameters
     ----------
     parts : list
-        Power spectra, correlation functions or `WindowMatrix` objects, all of one kind. A
-        difference between them is refused, or brings a warning if it may be meant.
+        Power spectra, correlation functions, windows or Gaussian covariances, all of one kind.
+        A difference between them is refused, or brings a warning if it may be meant.
 
     Returns
     -------
@@ -37,12 +37,12 @@ def join(parts: Iterable[Any]) -> Any:
                 f"join takes results or matrices, not {type(part).__name__}; load it first"
             )
     labels = [f"part {number}" for number in range(1, len(parts) + 1)]
-    are_matrices = [isinstance(part, WindowMatrix) for part in parts]
-    if any(are_matrices):
-        if not all(are_matrices):
-            raise ValueError("some parts are matrices and some are results; join each kind apart")
+    if any(isinstance(part, MATRICES) for part in parts):
+        if len(set(map(type, parts))) > 1:
+            kinds = "results" if not all(isinstance(p, MATRICES) for p in parts) else "covariances"
+            raise ValueError(f"some parts are matrices and some are {kinds}; join each kind apart")
         check_alike([part.observable for part in parts], labels, Use.JOIN)
-        return WindowMatrix.joined(parts).checked()
+        return parts[0].joined(parts).checked()
 
     measurements = [measurement_of(part) for part in parts]
     check_alike([each.observable for each in measurements], labels, Use.JOIN)

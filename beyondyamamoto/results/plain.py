@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .binned import BinnedTable
 from .correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
+from .covariance import matrix_class
 from .curves import Result  # noqa: F401 (scripts import it from here too)
 from .storage import PathLike, State, encode_leniently, read_state, write_state
 from .views import View
@@ -74,9 +75,10 @@ def read(path: PathLike) -> PlainResult:
     PlainResult
     """
     state = read_state(path)
-    if "matrix" in state:
+    kind = matrix_class(state)
+    if kind:
         raise ValueError(
-            f"{path} holds a matrix, not a result; in Python, WindowMatrix.load opens it"
+            f"{path} holds a matrix, not a result; in Python, {kind.__name__}.load opens it"
         )
     try:
         return PlainResult(state)

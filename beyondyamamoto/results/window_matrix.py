@@ -206,11 +206,22 @@ class WindowMatrix(Binned):
         return self.edges
 
     def _regrouped(self, regrouping: Regrouping) -> WindowMatrix:
-        return self._in_bins(regrouping).checked()
+        return self.in_bins(regrouping).checked()
 
-    def _in_bins(self, regrouping: Regrouping) -> WindowMatrix:
+    def widened(self, start: int, columns: int) -> WindowMatrix:
+        """The same among so many ``columns``, from the one at ``start``. The others are 0."""
+        rows = np.array(list(self._rows_and_offsets().values()))
+        wide = np.zeros((*rows.shape[:2], columns + 1), rows.dtype)
+        wide[..., start : start + rows.shape[-1]] = rows
+        matrix = self._with_rows(wide, self.weights, self.observable, self._measurement)
+        matrix.theory_edges = np.arange(columns + 1.0)
+        matrix._parts = tuple(part.widened(start, columns) for part in self._parts)
+        return matrix
+
+    def in_bins(self, regrouping: Regrouping) -> WindowMatrix:
+        """In the bins of a ``regrouping``, with no warning of empty ones."""
         if self._parts:  # each weights the narrow bins by its own modes
-            wide = self.joined([part._in_bins(regrouping) for part in self._parts])
+            wide = self.joined([part.in_bins(regrouping) for part in self._parts])
             wide.attrs = self.attrs
             return wide
         old = self.observable
@@ -322,6 +333,8 @@ class WindowMatrix(Binned):
             If given, only its rank 0 reads the file. Otherwise each caller does, without MPI.
         """
         state = on_first_rank(comm, lambda: read_state(output))
+        if "root" in state:
+            raise ValueError(f"{output} holds a covariance; GaussianCovariance.load opens it")
         try:
             matrix = cls(state)
         except (KeyError, TypeError) as error:

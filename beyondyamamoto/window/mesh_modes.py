@@ -70,6 +70,8 @@ class OctantModes:
     def one_of_each_pair(self, number: int) -> tuple[NDArray, NDArray]:
         """A bin's modes (n, 3), with only one of k and -k, and the share of the bin in each."""
         inside = self._bins == number
+        if not inside.any():
+            return np.empty((0, 3)), np.empty(0)
         images = self._k[inside, None] * np.array(list(product([1, -1], repeat=3)))
         leading = np.take_along_axis(images, np.argmax(images != 0, axis=2)[..., None], axis=2)
         images = np.where(leading < 0, -images, images) + 0.0  # which makes -0 into 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Union
+from typing import NamedTuple, Sequence, Union
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,6 +66,10 @@ class Observation(ABC):
         The highest at which `kernel` oscillates, in h/Mpc.
     widest_cell : float
         The step in separation that resolves `kernel`, in Mpc/h.
+    finest_scale : float
+        The shortest length over which `kernel` changes, in Mpc/h.
+    box, mode_counts : ndarray
+        For a mean over a mesh's modes: the sides of its box in Mpc/h, and the modes in each bin.
     restores_mean_noise : bool
         Whether the normalisation makes up for the loss of the shot noise's overall mean.
     """
@@ -81,15 +85,14 @@ class Observation(ABC):
     kernel_breaks = np.empty(0)
     wavenumber = 0.0
     widest_cell: float
+    finest_scale: float
+    box: NDArray
+    mode_counts = np.empty(0)
     restores_mean_noise = False
 
-    @property
-    def few_modes(self) -> dict[int, tuple[NDArray, NDArray]]:
-        """For each bin with so few modes that their directions matter: k (n, 3), and its share.
-
-        Of k and -k, only one is listed.
-        """
-        return {}
+    def modes(self, bins: Sequence[int]) -> dict[int, tuple[NDArray, NDArray]]:
+        """For each of some ``bins``, the mesh's k (n, 3) and their shares, but none of their -k."""
+        raise NotImplementedError
 
     def name_omissions(self) -> None:  # noqa: B027
         """Warn of anything about the measurement that a matrix cannot describe."""
@@ -134,13 +137,8 @@ class Observation(ABC):
         return sums if means.removed is None else sums - self.removed_sums(means.removed, theory)
 
     @abstractmethod
-    def response(
-        self,
-        ends: tuple[Randoms, Randoms],
-        means: PairMeans,
-        theory: TheoryBins,
-        sums: NDArray,
-        offset: NDArray,
+    def normalised(
+        self, ends: tuple[Randoms, Randoms], means: PairMeans, sums: NDArray, offset: NDArray
     ) -> Response:
         """Normalise as the estimator does.
 
@@ -150,8 +148,6 @@ class Observation(ABC):
             The first and the second.
         means : PairMeans
             Of their pairs.
-        theory : FourierBins or SeparationBins
-            The columns.
         sums, offset : ndarray
             What `kept_sums` gives, and any part (poles, bins) that does not depend on the theory.
         """

@@ -40,14 +40,14 @@ class PairMeans:
         How that mean depends on the directions of the separation and the line of sight.
     removed : PairMeans or None
         The part of these pairs that a cut on small angles removes.
-    even : bool
-        Whether the randoms are spread more evenly than by chance.
+    spacing : float
+        That of the randoms in Mpc/h, if they are spread more evenly than by chance. Otherwise 0.
     """
 
     density: BSpline
     directions: DirectionMeans | None
     removed: PairMeans | None = None
-    even: bool = False
+    spacing: float = 0.0
 
     @property
     def knots(self) -> NDArray:
@@ -165,7 +165,7 @@ def measure_pair_means(
     histogram = sum_pairs(comm, forecast, octaves, _PAIRS_PER_OCTAVE, weights, shapes, directions)
     spacing = spacing_if_even(histogram, ends, closest)
     density = smooth_density(histogram, closest, tops[-1], diameter, spacing)
-    return PairMeans(density, directions, even=spacing > 0)
+    return PairMeans(density, directions, spacing=spacing)
 
 
 def sum_pairs(

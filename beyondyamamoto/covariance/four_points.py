@@ -1,0 +1,209 @@
+"""The covariance as a sum over four of the randoms, sampled. It holds at every k and any angle.
+
+With C = p p xi + noise, 2 tr(K C K' C) is twice the mean over pairs of Q(1, 2) Q'(2, 1), where::
+
+    Q(1, 2) = sum over 3 of p3 K(1, 3) xi(3, 2)  +  K(1, 2) noise2 / p2
+
+The two factors draw their own neighbours, so their product has no bias. Here K is the mean over
+all directions of k, and there is no integral constraint.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Sequence
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..catalogs.pair_samples import PairForecast, PairSample
+from ..grids.close_pairs import Pairs
+from ..grids.collective import shared_errors, sum_over_ranks
+from ..grids.sky_pairs import chord_of
+from ..grids.threads import in_threads
+from ..maths.jit import compiled
+from ..options.checks import ROUNDING
+from .neighbours import Neighbours
+from .survey import Survey
+
+_NOISE = 0.012  # that is aimed for, in the worst variance: half as much in its error bar
+_MOST_DRAWS = 1e9  # of neighbours, which take about a minute
+_MOST_PAIRS = 2e6  # in one shell of separation
+_TRIAL_PAIRS = 3000  # in each shell, which tell how many it needs,
+_TRIAL_NEIGHBOURS = 32  # with so many neighbours at each end
+_NEIGHBOUR_LIMITS = (8, 4096)
+_SHELL_RATIO = 2**0.5
+_PAIRS_PER_OBJECT = 1  # so that the pairs are nearly independent
+_DRAWS_AT_ONCE = 2**15
+_HOLE_RADIUS = 0.8  # in mean spacings: each of an even set of randoms has one neighbour too few
+
+
+class FourPoints(NamedTuple):
+    """The sum.
+
+    Attributes
+    ----------
+    covariance, white : ndarray, (rows, rows)
+        For the survey's field, and in any units for white noise.
+    uncertainty : float
+        The sampling noise of the worst variance, as a share of it.
+    """
+
+    covariance: NDArray
+    white: NDArray
+    uncertainty: float
+
+
+class _Shell(NamedTuple):
+    """The sums over one shell: two as in `FourPoints`, and three for each row.
+
+    Those are the variance of its sum, the sum of Q^2, and the number of pairs.
+    """
+
+    covariance: NDArray
+    white: NDArray
+    scatter: NDArray
+    squares: NDArray
+    pairs: NDArray
+
+
+def four_point_sum(survey: Survey) -> FourPoints:
+    """Sample until a ``survey``'s variances are precise. Collective.
+
+    The result does not depend on the ranks.
+    """
+    sampler = _Sampler(survey)
+    shortest = min(survey.observation.finest_scale, survey.diameter / 2)
+    count = int(np.log(survey.diameter / shortest) / np.log(_SHELL_RATIO))
+    edges = [ROUNDING * shortest, *np.geomspace(shortest, survey.diameter, count + 1)]
+    shells = list(zip(edges, edges[1:]))
+    trials = [sampler.shell(*shell, _TRIAL_PAIRS, _TRIAL_NEIGHBOURS) for shell in shells]
+
+    # Q^2 is never 0 by chance. Its excess over the product is the noise of the neighbours, and the
+    # sum is cheapest when that noise equals the signal.
+    squares = np.sum([each.squares for each in trials], axis=0)
+    scatter = np.array([each.scatter for each in trials])
+    variances = np.sum([np.diag(each.covariance) for each in trials], axis=0)
+    variances = np.maximum(variances, np.sqrt(scatter.sum(axis=0))) + np.finfo(float).tiny
+    excess = (squares / variances - 1).clip(0)
+    neighbours = int(np.clip(_TRIAL_NEIGHBOURS * np.quantile(excess, 0.9), *_NEIGHBOUR_LIMITS))
+    change = (1 + excess * _TRIAL_NEIGHBOURS / neighbours) / (1 + excess)
+    per_pair = _TRIAL_PAIRS * scatter / variances / variances * change**2
+
+    wanted = np.sqrt(per_pair.max(axis=1)) + ROUNDING
+    wanted *= np.max(np.sum(per_pair / wanted[:, None], axis=0)) / _NOISE**2
+    wanted *= min(_MOST_DRAWS / (2 * neighbours * wanted.sum()), 1)
+    sums = [
+        sampler.shell(*shell, pairs, neighbours)
+        for shell, pairs in zip(shells, wanted.clip(_TRIAL_PAIRS, _MOST_PAIRS))
+    ]
+    covariance, white, scatter, *_ = (np.sum(each, axis=0) for each in zip(*sums))
+    variances = abs(np.diag(covariance))
+    noise = np.sqrt(scatter) / np.where(variances, variances, np.inf)
+    return FourPoints((covariance + covariance.T) / 2, white, float(noise.max()))
+
+
+class _Sampler:
+    """Evaluates Q for a ``survey``."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+        self._forecast = PairForecast(survey.objects, survey.objects)
+        self._xi = survey.theory.correlation(survey.diameter)
+        self._neighbours = Neighbours(survey, self._xi)
+        self._chord = chord_of(survey.observation.theta_cut)
+        self._own_term = survey.noise / survey.shares
+        if survey.means.spacing and survey.theory.poles[0] == 0:
+            hole = np.array([0, _HOLE_RADIUS * survey.means.spacing])
+            self._own_term = self._own_term + survey.shares * self._xi.means(hole)[0, 0]
+
+    def shell(self, low: float, high: float, wanted: float, neighbours: int) -> _Shell:
+        """The sums over about ``wanted`` pairs from ``low`` to ``high``. Collective.
+
+        Each end has so many ``neighbours``.
+        """
+        comm, rows = self._survey.comm, self._survey.rows
+        sample = PairSample(self._forecast, low, high, wanted, per_object=_PAIRS_PER_OBJECT)
+        batches = [[column.copy() for column in batch] for batch in sample.batches(MPI.COMM_SELF)]
+        pairs = Pairs(*map(np.concatenate, zip(*batches))) if batches else None
+        step = max(_DRAWS_AT_ONCE // neighbours, 1)
+
+        def some(starts: Sequence[int]) -> NDArray:
+            sums = np.zeros((2 * rows + 3, rows))
+            for start in starts:
+                assert pairs is not None
+                rng = np.random.default_rng([start, neighbours, int(high / low / ROUNDING)])
+                sums += self._sums(pairs.select(slice(start, start + step)), neighbours, rng)
+            return sums
+
+        starts = range(0, len(pairs.weight) if pairs else 0, step)[comm.rank :: comm.size]
+        with shared_errors(comm):
+            sums = np.sum(in_threads(some, starts), axis=0) if starts else some(starts)
+        sums = sum_over_ranks(comm, sums)
+        return _Shell(sums[:rows], sums[rows:-3], *sums[-3:])
+
+    def _sums(self, pairs: Pairs, neighbours: int, rng: np.random.Generator) -> NDArray:
+        survey = self._survey
+        sides = (pairs.r1, pairs.r2, pairs.separation)
+        series = survey.series(*sides)
+        kernel = survey.kernel(pairs.separation) * (series * self._kept(*sides)).T[:, :, None]
+        # A series is slow to evaluate. It is close to L_l, and departs from it smoothly.
+        departure = series - survey.legendre(*sides)
+        one, two = (
+            self._q(each, kernel, departure, neighbours, rng).reshape(len(kernel), -1)
+            for each in (pairs, pairs.swapped())
+        )
+        kernel = kernel.reshape(one.shape)
+        weight = pairs.weight[:, None]
+        weighted = 2 * weight * one
+        by_row = [(weighted * two) ** 2, weight * (one**2 + two**2), np.ones_like(one)]
+        return np.vstack([weighted.T @ two, (weight * kernel).T @ kernel, np.sum(by_row, axis=1)])
+
+    def _kept(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """Whether a cut on small angles leaves each pair."""
+        return separation**2 - (r2 - r1) ** 2 >= self._chord**2 * r1 * r2 if self._chord else r1 > 0
+
+    def _q(
+        self,
+        pairs: Pairs,
+        kernel: NDArray,
+        departure: NDArray,
+        count: int,
+        rng: np.random.Generator,
+    ) -> NDArray:
+        """Q(1, 2) from ``count`` neighbours of the second end: (pairs, poles, bins)."""
+        survey = self._survey
+        far, own = (survey.objects.position.take(rows, 0) for rows in (pairs.row1, pairs.row2))
+        third = self._neighbours.draw(own, far, count, survey.kernel.reach, rng)
+        sides = (third.r_far, third.r, third.to_far)
+        weights = third.weight * survey.xi(self._xi, third.r_own, third.r, third.to_own)
+        sums = np.zeros(kernel.shape, np.float32)
+        _add_neighbours(
+            third.pair,
+            weights * self._kept(*sides),
+            survey.legendre(*sides),
+            departure,
+            survey.kernel.places(third.to_far),
+            survey.kernel.values,
+            sums,
+        )
+        return sums + kernel * self._own_term[pairs.row2, None, None]
+
+
+@compiled
+def _add_neighbours(
+    pair: NDArray,
+    weight: NDArray,
+    legendre: NDArray,
+    departure: NDArray,
+    place: NDArray,
+    table: NDArray,
+    sums: NDArray,
+) -> None:
+    """Add each neighbour's weight times its K with the far end to its pair's ``sums``."""
+    for n in range(len(pair)):
+        i, step = np.uint64(pair[n]), np.uint64(place[n])
+        for pole in range(len(legendre)):
+            factor = np.float32(weight[n] * (legendre[pole, n] + departure[pole, i]))
+            for b in range(table.shape[2]):
+                sums[i, pole, b] += factor * table[step, pole, b]

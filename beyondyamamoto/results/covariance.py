@@ -1,0 +1,192 @@
+"""The covariance that a Gaussian field gives a measurement."""
+
+from __future__ import annotations
+
+from typing import Any, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .bins import Binned, Regrouping, bin_means
+from .measurement import Measurement
+from .observable import Observable
+from .storage import FORMAT_VERSION, PathLike, State, on_first_rank, read_state, write_state
+from .window_matrix import WindowMatrix
+
+
+class GaussianCovariance(Binned):
+    """What ``gaussian_covariance`` gives. It needs neither MPI nor nbodykit.
+
+    It stands for its ``matrix`` wherever an array is expected.
+
+    Parameters
+    ----------
+    state : dict
+        The contents of a saved file. `load` is the usual way to get one.
+
+    Attributes
+    ----------
+    matrix : ndarray, (poles × bins, poles × bins)
+        In the order of a window matrix's rows. An odd P_ℓ stands for its imaginary part, and a bin
+        that is empty is NaN.
+    theory : ndarray, (theory poles, theory bins)
+        The P_ℓ that it was made from, whether given or fitted. It is None, like ``theory_edges``
+        and ``theory_poles``, in a join of covariances with different theories.
+    theory_edges : ndarray
+        Its bins, in h/Mpc.
+    theory_poles : tuple of int
+        Its multipoles.
+    """
+
+    comm: Any = None  # if set, its rank 0 alone saves
+
+    def __init__(self, state: State) -> None:
+        self.__setstate__(state)
+
+    @classmethod
+    def from_root(cls, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
+        """Assemble a covariance. For the estimators' own use.
+
+        Parameters
+        ----------
+        root : WindowMatrix
+            From independent numbers of unit variance to the measurement's errors. Those are
+            rebinned and joined as its expectation is.
+        theory : sequence
+            Its edges, poles and multipoles.
+        """
+        covariance = object.__new__(cls)
+        covariance._keep(root, theory)
+        covariance.comm = root.comm
+        return covariance
+
+    def _keep(self, root: WindowMatrix, theory: Sequence[Any]) -> None:
+        self._root = root
+        rows = root.real_matrix()
+        product = rows @ rows.T
+        self.matrix: NDArray = (product + product.T) / 2
+        self.theory_edges, poles, self.theory = theory
+        self.theory_poles = poles and tuple(poles)
+
+    @property
+    def _theory(self) -> list[Any]:
+        return [self.theory_edges, self.theory_poles, self.theory]
+
+    def __setstate__(self, state: State) -> None:
+        self._keep(WindowMatrix(state["root"]), state["theory"])
+
+    def __getstate__(self) -> State:
+        return {
+            "matrix": self.matrix,  # first, so that a file's kind shows at its start
+            "theory": self._theory,
+            "root": self._root.__getstate__(),
+            "format_version": FORMAT_VERSION,
+        }
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray:
+        return np.array(self.matrix, dtype)
+
+    def __repr__(self) -> str:
+        return f"<GaussianCovariance: poles {self.poles} in {len(self.edges) - 1} bins>"
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The result's line of sight, order and norm, and the constraint that it was made with.
+
+        ``fitted`` says whether the theory was fitted to the measurement.
+        """
+        return self._root.attrs
+
+    @property
+    def observable(self) -> Observable:
+        """The measurement that it belongs to."""
+        return self._root.observable
+
+    @property
+    def poles(self) -> tuple[int, ...]:
+        """The multipoles of the rows and columns."""
+        return self._root.poles
+
+    @property
+    def edges(self) -> NDArray:
+        """Their bin edges, in h/Mpc or Mpc/h."""
+        return self._root.edges
+
+    @property
+    def theory_x(self) -> NDArray | None:
+        """The mean k of each of the theory's bins."""
+        return None if self.theory is None else bin_means(self.theory_edges)
+
+    @property
+    def error(self) -> NDArray:
+        """The error bars: (poles, bins)."""
+        return np.sqrt(np.diag(self.matrix)).reshape(len(self.poles), -1)
+
+    def checked(self) -> GaussianCovariance:
+        """This covariance, after a warning if it has empty bins."""
+        self.observable.name_empty_bins("The covariance")
+        return self
+
+    def _bin_edges(self) -> NDArray:
+        return self.edges
+
+    def _regrouped(self, regrouping: Regrouping) -> GaussianCovariance:
+        return self._with_root(self._root.in_bins(regrouping), self._theory).checked()
+
+    def _with_root(self, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
+        root.comm = self.comm
+        return self.from_root(root, theory)
+
+    @classmethod
+    def joined(
+        cls, parts: Sequence[GaussianCovariance], measurement: Measurement | None = None
+    ) -> GaussianCovariance:
+        """The covariance of a survey from those of its ``parts``, which vary independently.
+
+        ``measurement`` is the join of theirs, if that is at hand.
+        """
+        ends = np.cumsum([0, *(part._root.matrix.shape[1] for part in parts)])
+        roots = [part._root.widened(start, ends[-1]) for part, start in zip(parts, ends)]
+        theory = parts[0]._theory
+        shared = all(all(map(np.array_equal, part._theory, theory)) for part in parts)
+        root = WindowMatrix.joined(roots, measurement)
+        return parts[0]._with_root(root, theory if shared else [None] * 3)
+
+    def save(self, output: PathLike) -> None:
+        """Write the covariance as JSON. If it was made on several ranks, all of them call this.
+
+        Parameters
+        ----------
+        output : path
+            The file. A failure leaves an earlier one whole.
+        """
+        on_first_rank(self.comm, lambda: write_state(output, self.__getstate__()))
+
+    @classmethod
+    def load(cls, output: PathLike, comm: Any = None) -> GaussianCovariance:
+        """Open a saved covariance.
+
+        Parameters
+        ----------
+        output : path
+            The file.
+        comm : MPI.Comm, optional
+            If given, only its rank 0 reads the file. Otherwise each caller does, without MPI.
+        """
+        state = on_first_rank(comm, lambda: read_state(output))
+        if matrix_class(state) is not cls:
+            raise ValueError(f"{output} holds no covariance")
+        try:
+            covariance = cls(state)
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{output} is not a whole covariance ({error!r})") from None
+        covariance.comm = comm
+        return covariance
+
+
+MATRICES = (WindowMatrix, GaussianCovariance)
+
+
+def matrix_class(state: State) -> Any:
+    """Which of the `MATRICES` a saved ``state`` is, or None for a result."""
+    return GaussianCovariance if "root" in state else WindowMatrix if "matrix" in state else None
