@@ -11,9 +11,20 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
 from .options.checks import ROUNDING
-from .results import Ensemble, Result, WindowMatrix, describe, is_power, multipoles, real_part
+from .results import (
+    Ensemble,
+    GaussianCovariance,
+    Result,
+    WindowMatrix,
+    describe,
+    is_power,
+    multipoles,
+    real_part,
+)
+from .results.comparing import Use, check_alike
+from .results.views import measurement_of
 
-__all__ = ["plot_model", "plot_multipoles", "plot_terms", "plot_window"]
+__all__ = ["plot_covariance", "plot_model", "plot_multipoles", "plot_terms", "plot_window"]
 
 _MARKERS = ("o-", "s--", "^:", "d-.", "v-", "x--")
 _LINE = {"markersize": 3, "linewidth": 1.2}
@@ -92,6 +103,7 @@ def plot_multipoles(
     labels: Sequence[str] | None = None,
     *,
     subtract_shot_noise: bool = False,
+    covariance: Any = None,
 ) -> Figure:
     """Plot k P_ℓ or r² ξ_ℓ, as `results.table` lists them.
 
@@ -104,6 +116,8 @@ def plot_multipoles(
         One for each result. By default, its line of sight and order.
     subtract_shot_noise : bool, default False
         Whether to take the shot noise from P₀. The panel says which it shows.
+    covariance : GaussianCovariance or Ensemble or array_like, optional
+        Of the first result, which then has error bars.
 
     Returns
     -------
@@ -122,14 +136,18 @@ def plot_multipoles(
     reference = curves[0]
     poles = sorted({ell for curve in curves for ell in curve.values})
     compare = len(results) > 1 and all(_same_bins(results[0], result) for result in results)
+    errors = _errors(results[0], np.array(list(reference.values.values())), covariance)
 
     figure, axes = _panels(poles, power, rows=2 if compare else 1, subtracted=subtract_shot_noise)
     for number, (curve, label) in enumerate(zip(curves, labels)):
         style = {"color": f"C{number}", **_LINE}
-        for ell, values in curve.values.items():
+        for row, (ell, values) in enumerate(curve.values.items()):
             column = axes[:, poles.index(ell)]
             scaled = _scaled(curve.x, values, power)
             column[0].plot(curve.x, scaled, _marker(number), label=label, **style)
+            if errors is not None and not number:
+                bars = _scaled(curve.x, errors[row], power)
+                column[0].errorbar(curve.x, scaled, bars, fmt="none", **style)
             if compare:
                 difference = _scaled(reference.x, values - reference.values[ell], power)
                 column[1].plot(curve.x, difference, _marker(number), **style)
@@ -156,7 +174,7 @@ def _fill_column(upper: Any, lower: Any) -> None:
 def plot_model(
     result: Result | Ensemble,
     models: ArrayLike | Mapping[str, ArrayLike],
-    covariance: ArrayLike | None = None,
+    covariance: Any = None,
 ) -> Figure:
     """Plot models over a measurement, with the residuals below.
 
@@ -166,7 +184,7 @@ def plot_model(
         Either statistic, or the mean of some mocks. The shot noise is taken from P₀.
     models : array_like or dict
         What ``matrix @ theory`` gives, or several such under their labels.
-    covariance : array_like, optional
+    covariance : GaussianCovariance or Ensemble or array_like, optional
         Of the measurement, pole by pole, or only each value's standard deviation. If given,
         there are error bars and the residuals are in units of them.
 
@@ -180,11 +198,7 @@ def plot_model(
         power = is_power(result)
         x, values = multipoles(result)
         poles, data = tuple(values), np.array(list(values.values()))
-    errors = None
-    if covariance is not None:
-        errors = np.asarray(covariance, dtype=float)
-        is_matrix = errors.shape == (data.size, data.size)
-        errors = _like(data, np.sqrt(np.diag(errors)) if is_matrix else errors, "covariance")
+    errors = _errors(result, data, covariance)
     figure, axes = _panels(poles, power, rows=2)
     for row, (upper, lower) in enumerate(axes.T):
         bars = None if errors is None else _scaled(x, errors[row], power)
@@ -206,6 +220,23 @@ def plot_model(
             lower.plot(x, residual, _marker(number), color=f"C{number}", **_LINE)
     _legend(figure)
     return figure
+
+
+def _errors(result: Any, data: NDArray, covariance: Any) -> NDArray | None:
+    """The error bars of a ``result``'s ``data`` (poles, bins), from any kind of ``covariance``."""
+    if covariance is None:
+        return None
+    if isinstance(covariance, (GaussianCovariance, Ensemble)):
+        own = (
+            result.observable if isinstance(result, Ensemble) else measurement_of(result).observable
+        )
+        if own is not None and covariance.observable is not None:
+            use = Use.COVARIANCE if isinstance(covariance, Ensemble) else Use.WINDOW
+            check_alike([own, covariance.observable], ["the result", "the covariance"], use)
+        covariance = covariance.error
+    errors = np.asarray(covariance, dtype=float)
+    is_matrix = errors.shape == (data.size, data.size)
+    return _like(data, np.sqrt(np.diag(errors)) if is_matrix else errors, "covariance")
 
 
 def _like(data: NDArray, values: ArrayLike, argument: str) -> NDArray:
@@ -251,6 +282,41 @@ def plot_window(matrix: WindowMatrix) -> Figure:
         axes[-1, column].set_xlabel(f"theory's {_axis_label(matrix.theory_is_power)}")
         axes[row, 0].set_ylabel(f"measured {_axis_label(matrix.observable.is_power)}")
     figure.colorbar(image, ax=axes, label="entry of the matrix", aspect=15 * rows)
+    return figure
+
+
+def plot_covariance(covariance: GaussianCovariance | Ensemble) -> Figure:
+    """Plot the correlation coefficients: one image for each pair of multipoles.
+
+    Parameters
+    ----------
+    covariance : GaussianCovariance or Ensemble
+        Of either statistic.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    observable = covariance.observable
+    if observable is None:
+        raise ValueError("this Ensemble does not know its bins; make it with combine")
+    matrix = covariance.covariance if isinstance(covariance, Ensemble) else covariance.matrix
+    errors, edges, poles = covariance.error, observable.edges, observable.poles
+    blocks = matrix.reshape(errors.shape * 2) / np.multiply.outer(errors, errors)
+    side = _LABELS_HEIGHT + _PANEL_HEIGHT * len(poles)
+    figure = Figure(figsize=(side + _LABELS_HEIGHT, side), constrained_layout=True)
+    axes = figure.subplots(len(poles), len(poles), sharex=True, sharey=True, squeeze=False)
+    name = "P" if observable.is_power else r"\xi"
+    for (row, column), axis in np.ndenumerate(axes):
+        image = axis.pcolormesh(
+            edges, edges, blocks[row, :, column], vmin=-1, vmax=1, cmap="RdBu_r"
+        )
+        title = f"${name}_{{{poles[row]}}}$ with ${name}_{{{poles[column]}}}$"
+        axis.set_title(title, fontsize="medium")
+        axis.xaxis.set_major_locator(MaxNLocator(_TICKS - 2, steps=_ROUND_STEPS))
+        axes[-1, column].set_xlabel(_axis_label(observable.is_power))
+        axes[row, 0].set_ylabel(_axis_label(observable.is_power))
+    figure.colorbar(image, ax=axes, label="correlation coefficient", aspect=15 * len(poles))
     return figure
 
 

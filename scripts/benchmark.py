@@ -1,9 +1,10 @@
-"""Time and memory beside nbodykit, and beside pypower if that can be imported. Linux only.
+"""Time and memory beside nbodykit, and pypower and thecov if they can be imported. Linux only.
 
     .venv/bin/python scripts/benchmark.py [--repeats N] [GROUP ...]
 
-The groups are power, cut, matrices, paper, threads, memory, cube, fitted and correlation. By
-default it runs all but the last three. In the last, nbodykit's pair counts take 10 minutes.
+The groups are power, cut, matrices, covariance, paper, threads, memory, cube, fitted and
+correlation. By default it runs all but the last three. In the last, nbodykit's pair counts take 10
+minutes.
 """
 
 from __future__ import annotations
@@ -97,6 +98,20 @@ def matrices() -> None:
                 print(f"{'  for other parameters':38}{1e3 * result['again']:7.2f} ms", flush=True)
 
 
+def covariance() -> None:
+    peers = {"nbodykit": boss_peers()["nbodykit"]}
+    jobs: dict[str, dict[str, Any]] = {
+        "order 2": {},
+        "order 2, radial, fitted theory": {"constraint": "radial", "fitted": True},
+        "exact, radial": {"order": "exact", "constraint": "radial"},
+        "xi, global": {"xi": True, "constraint": "global", "randoms": FEW_RANDOMS},
+    }
+    for name, options in jobs.items():
+        report(name, run("covariance", repeats=1, **options), peers)
+    if find_spec("thecov"):
+        report("thecov", run("thecov", ranks=0, repeats=1), peers)
+
+
 def cube() -> None:
     peers = power_peers(**CUBE)
     for order in (2, "exact"):
@@ -168,7 +183,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    every = (power, cut, matrices, paper, threads, memory, cube, fitted, correlation)
+    every = (power, cut, matrices, covariance, paper, threads, memory, cube, fitted, correlation)
     groups = {group.__name__: group for group in every}
     parser = ArgumentParser(usage=__doc__)
     parser.add_argument("--repeats", type=int, default=settings["repeats"])

@@ -16,7 +16,8 @@ from typing import Any, Callable
 import numpy as np
 from ducc0 import fft
 from inputs import BOSS_BINS, BOSS_MESH, BOSS_VOLUME, COMM, COSMO, as_catalog, boss_points, say
-from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF
+from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF, cosmology
+from numpy.typing import NDArray
 
 from beyondyamamoto import (
     AccuracyWarning,
@@ -29,11 +30,13 @@ from beyondyamamoto import (
     predict_memory,
     replace_data,
 )
+from beyondyamamoto.results.bins import bin_means
 
 GALAXIES = 480_000
 POLES = [0, 2, 4]
 P0 = 1e4
 R_EDGES = np.arange(20.0, 191, 10)
+COVARIANCE_BINS: dict[str, Any] = {"edges": np.linspace(0, 0.25, 26)}
 transform_seconds: list[float] = []  # of the processor, in each call to ducc0
 
 
@@ -173,6 +176,55 @@ class Job:
             return measure
         return lambda: result.window_matrix(k_edges, integral_constraint=constraint)
 
+    def theory(self) -> tuple[NDArray, NDArray]:
+        """Edges, and Kaiser's multipoles between them for galaxies like BOSS's."""
+        k_edges = np.arange(0, 1.0001, 0.002)
+        linear = cosmology.LinearPower(COSMO, 0.38, transfer="EisensteinHu")(bin_means(k_edges))
+        b, f = 2, 0.7
+        kaiser = [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
+        return k_edges, np.outer(kaiser, linear)
+
+    def covariance(
+        self, order: Any = 2, xi: bool = False, constraint: Any = False, fitted: bool = False
+    ) -> Callable[[], Any]:
+        result: Any
+        if xi:
+            edges = [100, 160, 200] if self.small else np.arange(20.0, 196, 7)
+            cell = 40 if self.small else 7
+            result = PairwiseFFT2PCF("1d", self.data, self.randoms, edges, COSMO, cellsize=cell)
+        else:
+            bins = self.bins if self.small else COVARIANCE_BINS
+            result = PairwiseFFTPower(self.to_mesh(), POLES, **bins, order=order)
+        theory = () if fitted else self.theory()
+        return lambda: result.gaussian_covariance(*theory, integral_constraint=constraint)
+
+    def thecov(self) -> Callable[[], Any]:
+        """With the settings of its README. It runs in one process, which starts its own workers."""
+        from mockfactory import Catalog
+        from thecov import covariance, geometry
+
+        randoms = self.positions[1]
+        columns = {"NZ": self.nbar, "WEIGHT_FKP": 1 / (1 + P0 * self.nbar), "WEIGHT": 1.0}
+        catalog = Catalog({name: np.full(len(randoms), value) for name, value in columns.items()})
+        catalog["POSITION"] = randoms
+        k_edges, multipoles = self.theory()
+        edges = COVARIANCE_BINS["edges"]
+
+        def measure() -> None:
+            if self.small:
+                return
+            window = geometry.SurveyGeometry(
+                catalog, kmax_window=0.02, boxpad=2.0, alpha=GALAXIES / len(randoms)
+            )
+            gaussian = covariance.GaussianCovariance(window)
+            gaussian.set_kbins(edges[0], edges[-1], edges[1] - edges[0])
+            for ell, values in zip(POLES, multipoles):
+                binned = np.interp(bin_means(edges), bin_means(k_edges), values)
+                gaussian.set_galaxy_pk_multipole(binned, ell, has_shotnoise=False)
+            gaussian.compute_covariance()
+
+        return measure
+
     def parent_correlation(self) -> Callable[[], Any]:
         return lambda: SurveyData2PCF("2d", self.data, self.randoms, R_EDGES, COSMO, Nmu=20)
 
@@ -224,7 +276,7 @@ def main(name: str, options: dict[str, Any]) -> None:
     randoms = options.pop("randoms", 24_000_000)
     keys = ("mesh", "box", "scale", "interlaced", "bins")
     shape = {key: options.pop(key) for key in keys if key in options}
-    sky = "correlation" in name or name == "paper"
+    sky = "correlation" in name or name == "paper" or options.get("xi", False)
     # A tiny run first loads compiled code and fills each library's caches, for the peers as for us.
     tiny = {"mesh": [12, 20, 12], "bins": {"kmax": 0.021}}
     with warnings.catch_warnings():

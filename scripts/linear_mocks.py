@@ -4,7 +4,7 @@
 
 Galaxies sample 1 + b delta of a Gaussian field, and each moves along its own line of sight by
 f times the linear displacement. The field is faint, so that linear theory holds. FOLDER gets
-randoms.fits, one further mock as data.fits, the results in mocks/, and the plots.
+the results in mocks/, and a plot.
 """
 
 from __future__ import annotations
@@ -102,12 +102,6 @@ def as_catalog(position: NDArray, galaxies: bool) -> Any:
     return ArrayCatalog(columns, comm=MPI.COMM_SELF)
 
 
-def write_fits(path: Path, position: NDArray, galaxies: bool) -> None:
-    table = Table({**sky_columns(position), **weights(len(position), galaxies)})
-    table.rename_column("Redshift", "Z")
-    table.write(path, overwrite=True)
-
-
 def fit(
     model: Callable[[float, float], NDArray], data: NDArray, covariance: NDArray
 ) -> tuple[NDArray, NDArray, float]:
@@ -144,7 +138,6 @@ def compare(result: Any, folder: Path) -> None:
         )
     curves = {name: model(BIAS, GROWTH_RATE) for name, model in models.items()}
     plots.plot_model(mocks, curves, covariance).savefig(folder / "mean_of_mocks.png", dpi=90)
-    plots.plot_window(window).savefig(folder / "window_matrix.png", dpi=70)
 
 
 def main(folder: Path, count: int = 1000, random_count: int = 6_000_000) -> None:
@@ -152,11 +145,6 @@ def main(folder: Path, count: int = 1000, random_count: int = 6_000_000) -> None
     make = Mocks()
     unit, r = uniform(np.random.default_rng(0), random_count, *DISTANCE)
     randoms = unit * r[:, None]
-    if COMM.rank == 0:
-        write_fits(folder / "randoms.fits", randoms, galaxies=False)
-        write_fits(folder / "data.fits", make(count + 1), galaxies=True)
-        k = 3 / 4 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
-        np.savetxt(folder / "linear_power.txt", np.column_stack([k, linear_power(k)]))
     survey = as_catalog(randoms, galaxies=False)
     mesh = FKPCatalog(survey, survey).to_mesh(Nmesh=[20, 32, 28], resampler="tsc", interlaced=True)
     cache = beyondyamamoto.RandomsCache()

@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 from surveys import assert_close, cone, fkp, minus, snapped
 
-from beyondyamamoto import PairwiseFFTPower, combine
+from beyondyamamoto import PairwiseFFTPower, lab
 from beyondyamamoto.cli.options import parser
 from beyondyamamoto.lab import FKPCatalog
 
 ROOT = Path(__file__).parents[1]
-STEPS = 0.01 * np.eye(2)
 
 
 def run_page(name, **names):
@@ -49,31 +48,25 @@ def test_the_method_pages_eq_5_8_equals_the_package():
         assert_close(result.poles[f"power_{ell}"], expected, 1e-9)
 
 
-def test_the_likelihood_page_recovers_the_mocks_parameters(mpirun, tmp_path, monkeypatch):
-    mpirun(2, ROOT / "scripts/linear_mocks.py", tmp_path, 30, 200000)
-    monkeypatch.chdir(tmp_path)
-    names = run_page("likelihood.rst")
-    assert np.sqrt(names["spread"][0, 0]) < 0.15
-    # The page's model is fitted to the mean of the mocks, whose error is a fifth of one mock's.
-    mocks, model, truth = combine("mocks"), names["model"], np.array([1.2, 0.8])
-    errors = np.sqrt(np.diag(mocks.covariance))
-    slopes = np.array([model(None, *truth + step) - model(None, *truth - step) for step in STEPS])
-    fit = np.linalg.pinv(slopes.T / (2 * STEPS.max()) / errors[:, None]) / errors
-    shift = fit @ (np.ravel(mocks.mean) - model(None, *truth))
-    assert np.all(abs(shift) < 3 * np.sqrt(np.diag(fit @ mocks.covariance @ fit.T) / 30))
-    assert (tmp_path / "power.h5").exists()
+@pytest.mark.filterwarnings("ignore:.*sparse")
+def test_the_pages_on_matrices(rough_pairs, rough_constraints):
+    survey = fkp(*(cone(seed, count, 100, 300, 80) for seed, count in enumerate([1000, 4000])))
+    bins = {"kmin": 0.01, "kmax": 0.051, "dk": 0.02}
+    power = PairwiseFFTPower(survey.to_mesh(Nmesh=20), [0], norm=1, order="exact", **bins)
+    names = {**vars(lab), "np": np, "power": power, "randoms": survey["randoms"]}
+    first = run_page("likelihood.rst", **names)
+    # For the monopole the two differ only by wide-angle terms.
+    b, f, flat = 1.2, 0.8, np.ones(200)
+    kaiser = [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
+    assert_close(first["window"].matrix @ np.kron(kaiser, flat), first["linear"].matrix @ flat, 0.2)
 
-    warnings.filterwarnings("ignore", ".*(sparse|outside the footprint)")
-    few = names["randoms"][:4000]
-    mesh = FKPCatalog(names["data"], few, BoxPad=0.2).to_mesh(Nmesh=20)
-    power = PairwiseFFTPower(mesh, [0], kmin=0.01, kmax=0.051, dk=0.02, norm=1, order="exact")
-    later = run_page("largest_scales.rst", **{**names, "power": power, "randoms": few})
+    later = run_page("largest_scales.rst", **names)
     gain = later["model"](None, 2, 1, 100) / later["model"](None, 2, 1, 0)
     assert gain[0] > gain[1] > 1  # f_NL adds power, and more of it on larger scales
 
 
 @pytest.mark.parametrize(
-    "path, count", [("docs/command.rst", 8), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
+    "path, count", [("docs/command.rst", 10), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
 )
 def test_the_example_commands_parse(path, count):
     text = (ROOT / path).read_text().replace("\\\n", "")

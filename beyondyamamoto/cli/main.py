@@ -7,7 +7,7 @@ from typing import Sequence
 
 from ..options.spelling import spelled
 from .messages import Flags
-from .options import MEASUREMENTS, parser
+from .options import FROM_RANDOMS, MEASUREMENTS, parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     # Imported here, so that only the commands that need MPI start it.
     module = "batch" if args.command in MEASUREMENTS else "reports"
-    if args.command in ("window", "check"):
-        module = args.command
+    if args.command in (*FROM_RANDOMS, "check"):
+        module = args.command.replace("-", "_")
     with spelled(Flags()):
         return import_module(f".{module}", __package__).run(args)

@@ -19,6 +19,7 @@ _FILES: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "FILE"}  
 _POLES: dict[str, Any] = {"nargs": "+", "type": int, "default": [0, 2, 4], "metavar": "L"}
 
 
+FROM_RANDOMS = ("window", "gaussian-covariance")  # the commands that read a result's randoms again
 _CONSTRAINT_FLAG = "--integral-constraint"
 _CONSTRAINTS = ("global", "radial")
 
@@ -30,7 +31,7 @@ class _Parser(ArgumentParser):
         words = list(sys.argv[1:] if args is None else args)
         for place, (word, following) in enumerate(zip(words, [*words[1:], ""])):
             abbreviates = word.startswith("--i") and _CONSTRAINT_FLAG.startswith(word)
-            if self.prog.endswith(" window") and abbreviates and following not in _CONSTRAINTS:
+            if self.prog.endswith(FROM_RANDOMS) and abbreviates and following not in _CONSTRAINTS:
                 words[place] = f"{_CONSTRAINT_FLAG}={_CONSTRAINTS[0]}"
         return super().parse_known_args(words, namespace)
 
@@ -62,6 +63,7 @@ def parser() -> ArgumentParser:
     correlation = _measurement(commands, "correlation", "xi_l(r)", "midpoint", "exact")
     _add_correlation_mesh(correlation)
     _add_window(commands)
+    _add_gaussian_covariance(commands)
     _add_reports(commands)
     _command(commands, "check", "show the versions and ranks, and test a small measurement")
     return top
@@ -77,8 +79,9 @@ def _add_output(add: Any, about: str, metavar: str = "FILE") -> None:
     add("-o", "--output", required=True, type=Path, metavar=metavar, help=f"{about} (required)")
 
 
-def _add_window(commands: Any) -> None:
-    command = _command(commands, "window", "make the window matrix of a saved result")
+def _from_randoms(commands: Any, name: str, about: str) -> ArgumentParser:
+    """A command that makes a matrix of a saved result, and the flags that all of those have."""
+    command = _command(commands, name, about)
     add = command.add_argument
     add("result", type=Path, help="a result of power, correlation or join")
     _add_output(add, "gets the matrix as JSON, or as HDF5 for lsstypes if it ends in .h5")
@@ -87,16 +90,7 @@ def _add_window(commands: Any) -> None:
         **_FILES,
         help="for a join, one for each part (default: the files that the result records)",
     )
-    add("--randoms2", **_FILES, help="a second tracer's (default: likewise)")
     add("--poles", **_POLES, help="the theory's multipoles (default: 0 2 4)")
-    add("--step", type=float, help="the width of its bins (default: 0.001 h/Mpc, or 1 Mpc/h)")
-    add(
-        "--max",
-        type=float,
-        help="its last edge, in h/Mpc or Mpc/h (default: the result's and the window's reach, or "
-        "10 h/Mpc in widening bins for a cut on angles)",
-    )
-    add("--edges", nargs="+", type=float, metavar="X", help="in place of those two (default: none)")
     add(
         _CONSTRAINT_FLAG,
         choices=_CONSTRAINTS,
@@ -105,6 +99,36 @@ def _add_window(commands: Any) -> None:
         "also means, or that at every redshift (default: none)",
     )
     add("--regions", metavar="COLUMN", help="of the randoms, within which (default: one region)")
+    # A result from the command records these. For one from a script they must be given.
+    _add_columns(command)
+    _add_survey(command)
+    return command
+
+
+def _add_gaussian_covariance(commands: Any) -> None:
+    about = "make the covariance of a saved result, without mocks"
+    command = _from_randoms(commands, "gaussian-covariance", about)
+    command.add_argument(
+        "--theory",
+        type=Path,
+        metavar="FILE",
+        help="text with the columns k, and P_l for each of --poles without shot noise, which are "
+        "interpolated (default: a smooth fit to the result)",
+    )
+
+
+def _add_window(commands: Any) -> None:
+    command = _from_randoms(commands, "window", "make the window matrix of a saved result")
+    add = command.add_argument
+    add("--randoms2", **_FILES, help="a second tracer's randoms (default: those that it records)")
+    add("--step", type=float, help="the width of its bins (default: 0.001 h/Mpc, or 1 Mpc/h)")
+    add(
+        "--max",
+        type=float,
+        help="its last edge, in h/Mpc or Mpc/h (default: the result's and the window's reach, or "
+        "10 h/Mpc in widening bins for a cut on angles)",
+    )
+    add("--edges", nargs="+", type=float, metavar="X", help="in place of those two (default: none)")
     about = "With --bias, the matrix takes the linear P(k). Each value is a number or arithmetic "
     about += "on z, and two are for two tracers. 'auto' is from the cosmology, or the randoms."
     add = command.add_argument_group("linear theory", about).add_argument
@@ -115,9 +139,6 @@ def _add_window(commands: Any) -> None:
     add("--growth", **values, help="D, or auto for P(k) at z = 0 (default: 1)")
     add("--f-nl", type=float, help="local primordial non-Gaussianity (default: none)")
     add("--p", type=float, help="its bias goes as b - p (default: 1)")
-    # A result from the command records these. For one from a script they must be given.
-    _add_columns(command)
-    _add_survey(command)
 
 
 def _add_reports(commands: Any) -> None:
@@ -126,13 +147,18 @@ def _add_reports(commands: Any) -> None:
         add("--subtract-shot-noise", action="store_true", help=about)
 
     add = _command(
-        commands, "join", "combine galactic caps: results, windows or folders"
+        commands, "join", "combine galactic caps: results, matrices or folders"
     ).add_argument
-    add("parts", nargs="+", type=Path, help="results or windows, or folders matched by name")
+    add(
+        "parts",
+        nargs="+",
+        type=Path,
+        help="results, windows or covariances, or folders matched by name",
+    )
     _add_output(add, "a file, or for folders a folder", "OUT")
 
     add = _command(commands, "rebin", "merge bins, or keep a range of them").add_argument
-    add("input", type=Path, help="a result, a window, or a folder of results")
+    add("input", type=Path, help="a result, a window, a covariance, or a folder of results")
     _add_output(add, "a file, or for a folder a folder", "OUT")
     add("--min", type=float, help="first drop the bins below this k or r (default: none)")
     add("--max", type=float, help="and those above this (default: none)")
@@ -144,22 +170,29 @@ def _add_reports(commands: Any) -> None:
     add("--factor", type=int, help="then make one bin of so many (default: 1)")
     add("--edges", nargs="+", type=float, metavar="X", help="or keep these edges (default: all)")
 
+    def add_covariance(add: Any, about: str) -> None:
+        about += ": a Gaussian one, or mocks or their folder (default: none)"
+        add("--covariance", **_FILES, type=Path, help=about)
+
     def add_joint(add: Any) -> None:
         about = "each input is one statistic of the same mocks, named as its file or folder is"
         add("--joint", action="store_true", help=f"{about} (default: off)")
 
     add = _command(commands, "export", "write HDF5 in the layout of lsstypes").add_argument
-    add("inputs", nargs="+", type=Path, help="a result, a window, or mocks for their covariance")
+    add(
+        "inputs", nargs="+", type=Path, help="a result, a window, a covariance, or mocks for theirs"
+    )
     _add_output(add, "usually ending in .h5")
     add(
         "--window", **_FILES, type=Path, help="the result's, for a whole likelihood (default: none)"
     )
-    add("--covariance", **_FILES, type=Path, help="its mocks, or their folder (default: none)")
+    add_covariance(add, "the result's")
     add_joint(add)
 
-    add = _command(commands, "plot", "plot saved results, or a window").add_argument
-    add("results", nargs="+", type=Path, help="results, a folder of them, or a window")
+    add = _command(commands, "plot", "plot saved results, a window or a covariance").add_argument
+    add("results", nargs="+", type=Path, help="results, a folder of them, or a matrix")
     _add_output(add, "a .png, .pdf or .svg file")
+    add_covariance(add, "for error bars on the first result")
     add("--terms", action="store_true", help="plot each order's term (default: their sum)")
     add_shot_noise(add)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import results
 from ..results.bins import Regrouping
+from ..results.covariance import MATRICES, matrix_class
 from ..results.ensemble import check_invertible
 from ..results.folders import matched_files, result_files
 from ..results.storage import read_state, write_file
@@ -49,20 +50,37 @@ def run(args: Namespace) -> int:
 
 
 def _open(path: Path) -> Any:
-    """A result or a matrix."""
-    return results.WindowMatrix.load(path) if "matrix" in read_state(path) else results.read(path)
+    """A result, a window matrix or a covariance."""
+    kind = matrix_class(read_state(path))
+    return kind.load(path) if kind else results.read(path)
+
+
+def _any_covariance(paths: list[Path]) -> Any:
+    """A saved Gaussian covariance, or the ensemble of some mocks."""
+    if len(paths) == 1 and paths[0].is_file():
+        saved = _open(paths[0])
+        if not isinstance(saved, results.GaussianCovariance):
+            raise ValueError(f"{paths[0]} holds no covariance; give one, or the results of mocks")
+        return saved
+    return results.combine(paths)
 
 
 def _plot(args: Namespace) -> None:
     from .. import plots  # matplotlib is slow to import
 
-    check_output(args.output, args.results)
+    check_output(args.output, [*args.results, *(args.covariance or [])])
     paths = result_files(args.results, with_matrices=len(args.results) == 1)
     if not paths:
         raise ValueError(f"{args.results[0]} holds no result")
     saved = [_open(path) for path in paths]
+    if args.covariance and (args.terms or isinstance(saved[0], MATRICES)):
+        raise ValueError(
+            "--covariance gives error bars to a result, and not to --terms or a matrix"
+        )
     if isinstance(saved[0], results.WindowMatrix):
         figure = plots.plot_window(saved[0])
+    elif isinstance(saved[0], results.GaussianCovariance):
+        figure = plots.plot_covariance(saved[0])
     elif args.terms:
         if len(saved) > 1:
             raise ValueError("--terms plots one result at a time")
@@ -70,7 +88,12 @@ def _plot(args: Namespace) -> None:
     else:
         choices = [map(results.describe, saved), (path.stem for path in paths), map(str, paths)]
         labels = next((c for c in map(list, choices) if len(set(c)) == len(c)), None)
-        figure = plots.plot_multipoles(saved, labels, subtract_shot_noise=args.subtract_shot_noise)
+        figure = plots.plot_multipoles(
+            saved,
+            labels,
+            subtract_shot_noise=args.subtract_shot_noise,
+            covariance=args.covariance and _any_covariance(args.covariance),
+        )
     figure.savefig(args.output, dpi=_DOTS_PER_INCH)
 
 
@@ -111,7 +134,10 @@ def _export(args: Namespace) -> None:
         return {name: _open(path) for name, path in _by_name(paths, args.inputs).items()}
 
     def combined(paths: list[Path]) -> Any:
-        return results.combine(_by_name(paths, args.inputs) if args.joint else paths)
+        if not args.joint:
+            return _any_covariance(paths)
+        named = _by_name(paths, args.inputs)
+        return results.combine(named) if all(map(Path.is_dir, paths)) else opened(paths)
 
     thing = combined(args.inputs) if of_mocks else opened(args.inputs)
     if windows:
@@ -145,12 +171,10 @@ def _rebin(args: Namespace) -> None:
 
     def rebinned(path: Path) -> Any:
         thing = _open(path)
-        if args.uncut and isinstance(thing, results.WindowMatrix):
-            raise ValueError("--uncut is for results; make the window again from the uncut one")
+        if args.uncut and isinstance(thing, MATRICES):
+            raise ValueError("--uncut is for results; make the matrix again from the uncut one")
         thing = thing.uncut() if args.uncut else thing
-        old = (
-            thing.edges if isinstance(thing, results.WindowMatrix) else measurement_of(thing).edges
-        )
+        old = thing.edges if isinstance(thing, MATRICES) else measurement_of(thing).edges
         kept = old[Regrouping.within(old, args.min, args.max).places]
         if args.factor is not None:
             kept = kept[Regrouping.by_factor(kept, args.factor).places]
@@ -190,6 +214,11 @@ def _joined(paths: list[Path]) -> Any:
 
 
 def _covariance(args: Namespace) -> None:
+    if len(args.results) == 1 and args.results[0].is_file():
+        raise ValueError(
+            "one result has no scatter. Give the results of mocks, or make its covariance without "
+            "them by beyondyamamoto gaussian-covariance"
+        )
     mocks = results.combine(_by_name(args.results, args.results) if args.joint else args.results)
     statistics = mocks.statistics if args.joint else {"": mocks}
     about = f"{len(mocks.values)} mocks"

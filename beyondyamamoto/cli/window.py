@@ -2,33 +2,22 @@
 
 from __future__ import annotations
 
-import json
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..either.loading import load
-from ..grids.collective import on_root
-from ..options.checks import SINGLE_ROUNDING, checked_edges, checked_poles, positive
-from ..options.exceptions import OptionError
+from ..options.checks import SINGLE_ROUNDING, checked_edges, positive
 from ..power.expectation import CUT_K_MAX
-from ..results import SETTINGS_FILE, WindowMatrix, export, is_power, join, multipoles
+from ..results import WindowMatrix, is_power, join
 from ..results.record import leaf_attrs
-from ..results.views import measurement_of, parts_of
-from ..window.constraint import checked_constraint
+from ..results.views import measurement_of
 from ..window.cosmic_theory import LinearTheory
 from .groups import run_on_all_ranks
-from .jobs import split_files
 from .linear_flags import check_linear_flags, linear_arguments
-from .messages import collected_warnings
-from .options import parser
-from .outputs import check_output, is_hdf5_name
 from .progress import Progress
-from .statistics import STATISTICS
+from .saved_result import Part, naming_cosmology, open_result, read_parts, write_matrix
 from .status import DONE
 
 _K_STEP = 0.001  # h/Mpc
@@ -47,24 +36,15 @@ def run(args: Namespace) -> int:
 
 
 def _write_window(args: Namespace, progress: Progress) -> int:
-    world = MPI.COMM_WORLD
-    on_root(world, lambda: check_output(args.output, [args.result]))
-    checked_poles(args.poles)
-    checked_constraint(args.integral_constraint, args.regions)
     check_linear_flags(args)
-    result = load(args.result)
-    if isinstance(result, WindowMatrix):
-        raise ValueError(f"{args.result} holds a matrix already, not a result")
-    multipoles(result)  # refuses a result that has none
+    result = open_result(args)
     edges = _theory_edges(args, result)
-    with collected_warnings() as notices:
-        matrix = _matrix(args, args.result, result, edges, progress)
-        if is_hdf5_name(args.output):
-            export(matrix, args.output)
-        else:
-            matrix.save(args.output)
-    for notice in notices:
-        progress.say(f"warning: {notice}")
+
+    def make() -> WindowMatrix:
+        matrices = [_matrix(args, part, edges) for part in read_parts(args, result, progress)]
+        return join(matrices) if "parts" in result.attrs else matrices[0]
+
+    matrix = write_matrix(make, args.output, progress)
     columns = f"theory multipoles {' '.join(map(str, matrix.theory_poles))}"
     progress.say(
         f"wrote {args.output}: {'the linear P(k)' if args.bias else columns} in "
@@ -106,123 +86,14 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
     return np.concatenate([[0], *pieces])
 
 
-def _matrix(
-    args: Namespace, path: Path, result: Any, edges: NDArray, progress: Progress
-) -> WindowMatrix:
-    if "parts" in result.attrs:
-        parts = parts_of(result) or _parts_from_files(path, result)
-        flags = _flags_of_parts(args, path, parts)
-        return join([_matrix(own, path, part, edges, progress) for own, part in zip(flags, parts)])
-    world = MPI.COMM_WORLD
-    job = result.attrs.get("job", {})
-    command = "power" if is_power(result) else "correlation"
-    settings = parser().parse_args([command, "--output", "unused", *_ANY_MESH[command]])
-    vars(settings).update(job.get("settings") or _script_settings(result))
-    defaults = parser().parse_args(["window", "unused", "--output", "unused"])
-    reading = vars(args).keys() & vars(settings).keys() - {"command", "output", "poles", "edges"}
-    given = {name: vars(args)[name] for name in reading if vars(args)[name] != vars(defaults)[name]}
-    for alternatives in _ALTERNATIVES:
-        if given.keys() & set(alternatives):
-            vars(settings).update(dict.fromkeys(alternatives))
-    vars(settings).update(given)
-    settings.regions = args.regions
-    settings.nbar_table = settings.nbar_table and Path(settings.nbar_table)
-    statistic = STATISTICS[command](settings, world)
-    files = on_root(world, lambda: _randoms_files(args, path, result))
-    for line in statistic.read_randoms(files):
-        progress.say(line)
-    references = job.get("references") or on_root(world, lambda: _references(path, settings))
+def _matrix(args: Namespace, part: Part, edges: NDArray) -> WindowMatrix:
     options = {"integral_constraint": args.integral_constraint, "regions": args.regions}
-    if args.bias:
+    options.update(zip(["randoms", "randoms2"], part.randoms))
+    with naming_cosmology([part]):
+        if not args.bias:
+            return part.result.window_matrix(edges, args.poles, **options)
         theories = [
             LinearTheory(tracer.cosmo, tracer.for_either(randoms), edges)
-            for tracer, randoms in zip(statistic.tracers, statistic.randoms)
+            for tracer, randoms in zip(part.statistic.tracers, part.statistic.randoms)
         ]
-        options.update(linear_arguments(args, theories))
-    options.update(zip(["randoms", "randoms2"], statistic.randoms_catalogs(references)))
-    try:
-        if args.bias:
-            return result.linear_matrix(edges, **options)
-        return result.window_matrix(edges, args.poles, **options)
-    except OptionError as error:
-        if error.option != "cosmo":
-            raise
-        used = (
-            f"--omega-m {settings.omega_m}"
-            if settings.omega_m
-            else settings.cosmology or "Planck15"
-        )
-        raise ValueError(
-            f"{error}. They were read with {used}; choose with --cosmology or --omega-m"
-        ) from None
-
-
-_ANY_MESH = {"power": ["--cellsize", "1"], "correlation": []}  # only the readers are used
-_ALTERNATIVES = [("cosmology", "omega_m"), ("nbar", "nbar_table", "area"), ("p0", "fkp_weight")]
-
-
-def _script_settings(result: Any) -> dict[str, Any]:
-    """For a result that a script saved: the usual columns, and the P0 that it records."""
-    records = result.attrs.get("randoms.records") or [{}]
-    return {"p0": (records[0] or {}).get("P0") or None, "norm": 1.0}
-
-
-def _references(path: Path, settings: Namespace) -> list[float]:
-    """Early builds of 0.1 kept the reference weight only in the folder."""
-    if settings.area is None or settings.p0 is None:
-        return [1.0, 1.0]
-    return [json.loads((path.parent / SETTINGS_FILE).read_text())["reference"]]
-
-
-def _randoms_files(args: Namespace, path: Path, result: Any) -> list[tuple[Path, ...]]:
-    recorded = result.attrs.get("job", {}).get("files", {})
-    found = []
-    for role in ["randoms", "randoms2"] if "data2" in recorded or args.randoms2 else ["randoms"]:
-        if getattr(args, role):
-            found.append(
-                tuple(file for entry in getattr(args, role) for file in split_files(entry))
-            )
-        elif role in recorded:
-            choices = [tuple(map(Path, recorded[role][key])) for key in ("paths", "as given")]
-            there = [files for files in choices if all(map(Path.exists, files))]
-            if not there:
-                raise ValueError(
-                    f"the randoms of {path} are no longer at {', '.join(map(str, choices[0]))}; "
-                    f"give them with --{role}"
-                )
-            found.append(there[0])
-        elif found:
-            found.append(found[0])
-        else:
-            raise ValueError(f"{path} does not record its randoms' files; give them with --randoms")
-    return found
-
-
-def _flags_of_parts(args: Namespace, path: Path, parts: list[Any]) -> list[Namespace]:
-    """The flags for each of a join's ``parts``, which has its own entries of --randoms."""
-    ends = np.cumsum([len(leaf_attrs(part.attrs)) for part in parts]).tolist()
-    flags = [Namespace(**vars(args)) for _ in parts]
-    for role in ("randoms", "randoms2"):
-        entries = getattr(args, role)
-        if entries and len(entries) != ends[-1]:
-            raise ValueError(
-                f"{path} joins {ends[-1]} parts, each with its own randoms, so --{role} takes one "
-                "entry for each, in the order of the join. A+B makes one entry of two files"
-            )
-        for own, start, stop in zip(flags, [0, *ends], ends) if entries else ():
-            setattr(own, role, entries[start:stop])
-    return flags
-
-
-def _parts_from_files(path: Path, result: Any) -> list[Any]:
-    """Release 0.1 kept only the names of the files that it joined."""
-    files = [Path(name) for name in result.attrs.get("part_files", [])]
-    if files and on_root(MPI.COMM_WORLD, lambda: all(map(Path.exists, files))):
-        parts = [load(file) for file in files]
-        jobs = [attrs.get("job") for attrs in result.attrs["parts"]]
-        if [part.attrs.get("job") for part in parts] == jobs:
-            return [part.rebin(edges=measurement_of(result).edges) for part in parts]
-    raise ValueError(
-        f"{path} was joined by release 0.1, which did not keep its parts. Make each part's window, "
-        "and combine those with beyondyamamoto join"
-    )
+        return part.result.linear_matrix(edges, **options, **linear_arguments(args, theories))

@@ -1,4 +1,4 @@
-"""The whole covariance: the four-point sum, corrected for a constraint and for a mesh's modes."""
+"""The whole covariance: the four-point sum, less what an integral constraint removes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from scipy.linalg import block_diag
 from ..options.exceptions import warn
 from ..window.constraint import RADIAL
 from .four_points import four_point_sum
-from .mesh_kernel import bins_within, mesh_excess
+from .images import image_variance
+from .kernels import Kernel, MeshKernel, mesh_bins, own_kernels
 from .nodes import RESOLVED, Nodes
 from .shells import radial_variance
 from .survey import Survey
@@ -21,7 +22,6 @@ _MOST_NODES = 2000
 _MOST_WORK = 40 * _MOST_NODES**3  # rows times nodes cubed
 _FEWEST_ACROSS = 12  # nodes, in the survey's diameter
 _WELL_RESOLVED = 1.0  # k times the nodes' spacing: closer nodes gain nothing
-_FEW_MODES = 1500  # that are summed on the nodes, times the directions of a series
 _SPARE_FUNCTIONS = 3  # beyond one for each half wave
 # Added to the eigenvalues of a correlation matrix before it is inverted, so that combinations of
 # bins which hardly vary do not magnify the sampling noise.
@@ -35,31 +35,55 @@ def covariance_root(survey: Survey, constraint: str | None) -> NDArray:
 
     It is collective.
     """
-    sampled = four_point_sum(survey)
-    if sampled.uncertainty > _LARGEST_NOISE:
-        warn(
-            f"The covariance's own sampling noise is {sampled.uncertainty / 2:.1%} in its worst "
-            "error bar. Either that bin holds few pairs of randoms, or its power, with the shot "
-            "noise, is far below the theory's peak. Use wider bins or more randoms, or cut it."
-        )
-    covariance, summed = sampled.covariance, 0
-    on_modes = survey.observation.on_modes
-    if on_modes or constraint:
-        correct = _correct_power if survey.observation.wavenumber else _correct_correlation
-        covariance, summed = correct(survey, covariance, constraint)
-    if on_modes:
-        # The excess is that of white noise. Each bin's multipoles are scaled to the field's.
-        by_bin = np.arange(survey.rows).reshape(-1, survey.bins).T
-        blocks = [np.ix_(rows, rows) for rows in by_bin]
-        scale = np.zeros_like(covariance)
-        for block in blocks:
-            scale[block] = _transport(sampled.white[block], covariance[block])
-        excess = scale @ mesh_excess(survey) @ scale.T
-        excess[np.ix_(*[survey.rows_of(summed)] * 2)] = 0
-        covariance = covariance + excess
+    tabulated = mesh_bins(survey)
+    if tabulated < survey.bins:
+        covariance, white = _sampled(Kernel(survey, survey.kernel))
+        if survey.observation.on_modes:
+            covariance = covariance + _scaled(survey, image_variance(survey), white, covariance)
+    if tabulated:
+        lowest, _ = _sampled(MeshKernel(survey, tabulated))
+        if tabulated == survey.bins:
+            covariance = lowest
+        else:
+            rows = survey.rows_of(tabulated)
+            covariance = _changed(covariance, rows, covariance[np.ix_(rows, rows)], lowest)
+    if constraint:
+        constrained = _constrained_power if survey.observation.wavenumber else _constrained_xi
+        covariance = constrained(survey, covariance, constraint)
     # Rounding and sampling may leave an eigenvalue just below 0.
     root = _matrix_function(covariance, lambda x: np.sqrt(np.maximum(abs(x), _LEAST_EIGENVALUE)))
     return survey.comm.bcast(_errors(covariance)[:, None] * root)
+
+
+def _sampled(kernel: Kernel) -> tuple[NDArray, NDArray]:
+    """The four-point sum of a ``kernel``, for the field and for white noise."""
+    covariance, white, uncertainty = four_point_sum(kernel)
+    if uncertainty > _LARGEST_NOISE:
+        warn(
+            f"The covariance's own sampling noise is {uncertainty / 2:.1%} in its worst error bar. "
+            "Either that bin holds few pairs of randoms, or its power, with the shot noise, is far "
+            "below the theory's peak. Use wider bins or more randoms, or cut it."
+        )
+    return covariance, white
+
+
+def _scaled(survey: Survey, part: NDArray, white: NDArray, covariance: NDArray) -> NDArray:
+    """A ``part`` for ``white`` noise, scaled in each bin to the field of a ``covariance``."""
+    scale = np.zeros_like(covariance)
+    for rows in np.arange(survey.rows).reshape(-1, survey.bins).T:
+        block = np.ix_(rows, rows)
+        scale[block] = _transport(white[block], covariance[block])
+    return scale @ part @ scale.T
+
+
+def _changed(covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray) -> NDArray:
+    """A ``covariance`` after the change of some ``rows`` that would take ``old`` to ``new``."""
+    block = np.ix_(rows, rows)
+    change = np.eye(len(covariance))
+    change[block] = _transport(old, new)
+    covariance = change @ covariance @ change.T
+    covariance[block] += new - change[block] @ old @ change[block].T
+    return covariance
 
 
 def _nodes(survey: Survey, k_max: float, functions: Callable[[float], int]) -> Nodes:
@@ -77,39 +101,25 @@ def _nodes(survey: Survey, k_max: float, functions: Callable[[float], int]) -> N
         spacing *= max(np.cbrt(len(nodes) / _MOST_NODES), 1.04)
 
 
-def _correct_power(
-    survey: Survey, covariance: NDArray, constraint: str | None
-) -> tuple[NDArray, int]:
-    """The ``covariance`` with its lowest bins from nodes, and how many have the mesh's modes."""
-    observation = survey.observation
-    few = bins_within(survey, _FEW_MODES) if observation.on_modes else 0
-    tops = observation.edges[1 : None if constraint else few + 1]
-    if not len(tops):
-        return covariance, 0
+def _constrained_power(survey: Survey, covariance: NDArray, constraint: str) -> NDArray:
+    """The ``covariance`` of a power spectrum under a ``constraint``."""
+    tops = survey.observation.edges[1:]
     nodes = _nodes(survey, tops[-1], lambda k: int(np.sum(tops <= k)))
     bins = int(np.sum(tops <= RESOLVED / nodes.spacing))
-    kernel = survey.kernel
+    rows = survey.rows_of(bins)
     if constraint == RADIAL and bins < survey.bins:
-        resolved = Table(kernel.values * (np.arange(survey.bins) < bins), kernel.reach)
-        covariance = covariance - _unresolved_radial(survey, resolved)
+        removed = radial_variance(own_kernels(survey, survey.bins))
+        removed[np.ix_(rows, rows)] = 0
+        covariance = covariance - removed
     if not bins:
-        return covariance, 0
-    lowest = Table(np.ascontiguousarray(kernel.values[:, :, :bins]), kernel.reach)
-    plain, true = nodes.covariances(lowest, constraint, min(few, bins))
-    # A constraint may leave a hundredth of a variance. So the correction is taken as a ratio, in
-    # which the noise of the sum and the coarseness of the nodes both cancel.
-    rows = np.ix_(*[survey.rows_of(bins)] * 2)
-    change = np.eye(survey.rows)
-    change[rows] = _transport(plain, true)
-    covariance = change @ covariance @ change.T
-    covariance[rows] += true - change[rows] @ plain @ change[rows].T
-    return covariance, min(few, bins)
+        return covariance
+    # A constraint may leave a hundredth of a variance. So its effect is taken as a ratio, in which
+    # the noise of the sum and the coarseness of the nodes both cancel.
+    return _changed(covariance, rows, *nodes.covariances(own_kernels(survey, bins), constraint))
 
 
-def _correct_correlation(
-    survey: Survey, covariance: NDArray, constraint: str | None
-) -> tuple[NDArray, int]:
-    """The ``covariance`` less what a ``constraint`` removes. Every bin holds some long waves."""
+def _constrained_xi(survey: Survey, covariance: NDArray, constraint: str) -> NDArray:
+    """The same of a correlation function, in which every bin holds some long waves."""
 
     def functions(k: float) -> int:
         return min(int(k * survey.kernel.reach / np.pi) + _SPARE_FUNCTIONS, survey.bins)
@@ -118,22 +128,18 @@ def _correct_correlation(
     k_cut = RESOLVED / nodes.spacing
     resolved = survey.kernel.long_waves(survey.poles, k_cut, survey.diameter)
     if constraint == RADIAL:
-        covariance = covariance - _unresolved_radial(survey, resolved)
+        whole, long_waves = (radial_variance([Kernel(survey, k)]) for k in (survey.kernel, resolved))
+        covariance = covariance - (whole - long_waves)
     # So few functions span the long waves of all the bins.
     by_pole = resolved.values.swapaxes(0, 1).astype(float)
     weighted = by_pole[:, :-1] * np.sqrt(np.diff(resolved.edges**3))[:, None]
     sizes = _errors(covariance).reshape(-1, 1, survey.bins)
     axes = np.linalg.svd(weighted / sizes, full_matrices=False)[2][:, : functions(k_cut)]
     basis = (by_pole / sizes @ axes.swapaxes(1, 2)).swapaxes(0, 1)
-    plain, true = nodes.covariances(Table(basis.astype(np.float32), resolved.reach), constraint, 0)
+    kernel = Kernel(survey, Table(np.ascontiguousarray(basis, np.float32), resolved.reach))
+    free, constrained = nodes.covariances([kernel], constraint)
     mixing = block_diag(*axes * sizes)
-    return covariance + mixing.T @ (true - plain) @ mixing, 0
-
-
-def _unresolved_radial(survey: Survey, resolved: Table) -> NDArray:
-    """What the radial constraint removes, in waves beyond those of the kernel ``resolved``."""
-    whole, long_waves = radial_variance(survey, [survey.kernel, resolved])
-    return whole - long_waves
+    return covariance + mixing.T @ (constrained - free) @ mixing
 
 
 def _errors(covariance: NDArray) -> NDArray:

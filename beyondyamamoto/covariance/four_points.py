@@ -4,8 +4,8 @@ With C = p p xi + noise, 2 tr(K C K' C) is twice the mean over pairs of Q(1, 2) 
 
     Q(1, 2) = sum over 3 of p3 K(1, 3) xi(3, 2)  +  K(1, 2) noise2 / p2
 
-The two factors draw their own neighbours, so their product has no bias. Here K is the mean over
-all directions of k, and there is no integral constraint.
+The two factors draw their own neighbours, so their product has no bias. Here there is no integral
+constraint.
 """
 
 from __future__ import annotations
@@ -21,10 +21,9 @@ from ..grids.close_pairs import Pairs
 from ..grids.collective import shared_errors, sum_over_ranks
 from ..grids.sky_pairs import chord_of
 from ..grids.threads import in_threads
-from ..maths.jit import compiled
 from ..options.checks import ROUNDING
+from .kernels import Ends, Kernel
 from .neighbours import Neighbours
-from .survey import Survey
 
 _NOISE = 0.012  # that is aimed for, in the worst variance: half as much in its error bar
 _MOST_DRAWS = 1e9  # of neighbours, which take about a minute
@@ -35,6 +34,7 @@ _NEIGHBOUR_LIMITS = (8, 4096)
 _SHELL_RATIO = 2**0.5
 _PAIRS_PER_OBJECT = 1  # so that the pairs are nearly independent
 _DRAWS_AT_ONCE = 2**15
+_SERIES_STRIDE = 8  # a series is evaluated for one neighbour in so many
 _HOLE_RADIUS = 0.8  # in mean spacings: each of an even set of randoms has one neighbour too few
 
 
@@ -67,12 +67,13 @@ class _Shell(NamedTuple):
     pairs: NDArray
 
 
-def four_point_sum(survey: Survey) -> FourPoints:
-    """Sample until a ``survey``'s variances are precise. Collective.
+def four_point_sum(kernel: Kernel) -> FourPoints:
+    """Sample until the variances of a ``kernel``'s rows are precise. Collective.
 
     The result does not depend on the ranks.
     """
-    sampler = _Sampler(survey)
+    survey = kernel.survey
+    sampler = _Sampler(kernel)
     shortest = min(survey.observation.finest_scale, survey.diameter / 2)
     count = int(np.log(survey.diameter / shortest) / np.log(_SHELL_RATIO))
     edges = [ROUNDING * shortest, *np.geomspace(shortest, survey.diameter, count + 1)]
@@ -100,14 +101,15 @@ def four_point_sum(survey: Survey) -> FourPoints:
     covariance, white, scatter, *_ = (np.sum(each, axis=0) for each in zip(*sums))
     variances = abs(np.diag(covariance))
     noise = np.sqrt(scatter) / np.where(variances, variances, np.inf)
-    return FourPoints((covariance + covariance.T) / 2, white, float(noise.max()))
+    return FourPoints((covariance + covariance.T) / 2, (white + white.T) / 2, float(noise.max()))
 
 
 class _Sampler:
-    """Evaluates Q for a ``survey``."""
+    """Evaluates Q for a ``kernel``."""
 
-    def __init__(self, survey: Survey) -> None:
-        self._survey = survey
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+        self._survey = survey = kernel.survey
         self._forecast = PairForecast(survey.objects, survey.objects)
         self._xi = survey.theory.correlation(survey.diameter)
         self._neighbours = Neighbours(survey, self._xi)
@@ -122,7 +124,7 @@ class _Sampler:
 
         Each end has so many ``neighbours``.
         """
-        comm, rows = self._survey.comm, self._survey.rows
+        comm, rows = self._survey.comm, int(np.prod(self._kernel.shape))
         sample = PairSample(self._forecast, low, high, wanted, per_object=_PAIRS_PER_OBJECT)
         batches = [[column.copy() for column in batch] for batch in sample.batches(MPI.COMM_SELF)]
         pairs = Pairs(*map(np.concatenate, zip(*batches))) if batches else None
@@ -143,67 +145,29 @@ class _Sampler:
         return _Shell(sums[:rows], sums[rows:-3], *sums[-3:])
 
     def _sums(self, pairs: Pairs, neighbours: int, rng: np.random.Generator) -> NDArray:
-        survey = self._survey
-        sides = (pairs.r1, pairs.r2, pairs.separation)
-        series = survey.series(*sides)
-        kernel = survey.kernel(pairs.separation) * (series * self._kept(*sides)).T[:, :, None]
-        # A series is slow to evaluate. It is close to L_l, and departs from it smoothly.
-        departure = series - survey.legendre(*sides)
-        one, two = (
-            self._q(each, kernel, departure, neighbours, rng).reshape(len(kernel), -1)
-            for each in (pairs, pairs.swapped())
+        (one, first_kernel), (two, second_kernel) = (
+            self._q(each, neighbours, rng) for each in (pairs, pairs.swapped())
         )
-        kernel = kernel.reshape(one.shape)
         weight = pairs.weight[:, None]
         weighted = 2 * weight * one
         by_row = [(weighted * two) ** 2, weight * (one**2 + two**2), np.ones_like(one)]
-        return np.vstack([weighted.T @ two, (weight * kernel).T @ kernel, np.sum(by_row, axis=1)])
+        return np.vstack(
+            [weighted.T @ two, (weight * first_kernel).T @ second_kernel, np.sum(by_row, axis=1)]
+        )
 
     def _kept(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
         """Whether a cut on small angles leaves each pair."""
         return separation**2 - (r2 - r1) ** 2 >= self._chord**2 * r1 * r2 if self._chord else r1 > 0
 
-    def _q(
-        self,
-        pairs: Pairs,
-        kernel: NDArray,
-        departure: NDArray,
-        count: int,
-        rng: np.random.Generator,
-    ) -> NDArray:
-        """Q(1, 2) from ``count`` neighbours of the second end: (pairs, poles, bins)."""
-        survey = self._survey
-        far, own = (survey.objects.position.take(rows, 0) for rows in (pairs.row1, pairs.row2))
-        third = self._neighbours.draw(own, far, count, survey.kernel.reach, rng)
-        sides = (third.r_far, third.r, third.to_far)
-        weights = third.weight * survey.xi(self._xi, third.r_own, third.r, third.to_own)
-        sums = np.zeros(kernel.shape, np.float32)
-        _add_neighbours(
-            third.pair,
-            weights * self._kept(*sides),
-            survey.legendre(*sides),
-            departure,
-            survey.kernel.places(third.to_far),
-            survey.kernel.values,
-            sums,
-        )
-        return sums + kernel * self._own_term[pairs.row2, None, None]
-
-
-@compiled
-def _add_neighbours(
-    pair: NDArray,
-    weight: NDArray,
-    legendre: NDArray,
-    departure: NDArray,
-    place: NDArray,
-    table: NDArray,
-    sums: NDArray,
-) -> None:
-    """Add each neighbour's weight times its K with the far end to its pair's ``sums``."""
-    for n in range(len(pair)):
-        i, step = np.uint64(pair[n]), np.uint64(place[n])
-        for pole in range(len(legendre)):
-            factor = np.float32(weight[n] * (legendre[pole, n] + departure[pole, i]))
-            for b in range(table.shape[2]):
-                sums[i, pole, b] += factor * table[step, pole, b]
+    def _q(self, pairs: Pairs, count: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+        """Q(1, 2) from ``count`` neighbours of the second end, and K(1, 2): each (pairs, rows)."""
+        survey, kernel, size = self._survey, self._kernel, len(pairs.weight)
+        first, second = (survey.objects.position.take(rows, 0) for rows in pairs[:2])
+        ends = Ends(first, second, pairs.r1, pairs.r2, pairs.separation)
+        own = kernel.sums(ends, 1.0 * self._kept(*ends.sides), np.arange(size), size, rng)
+        third = self._neighbours.draw(ends, count, kernel.radial.reach, rng)
+        weight = third.weight * survey.xi(self._xi, *third.with_second)
+        weight *= self._kept(*third.with_first.sides)
+        sums = kernel.sums(third.with_first, weight, third.pair, size, rng, _SERIES_STRIDE)
+        q = sums + own * self._own_term[pairs.row2, None, None]
+        return q.reshape(size, -1), own.reshape(size, -1)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..catalogs.cells import CELL_OBJECTS, cell_side
 from ..grids.sorting import counting_order
 from ..maths.jit import compiled
+from .kernels import Ends
 from .survey import Survey
 from .tables import Table
 
@@ -21,7 +22,7 @@ _FLOOR = 0.02  # of the draws go anywhere in the survey, so that none has too gr
 
 
 class Triplets(NamedTuple):
-    """Neighbours of one end of some pairs.
+    """Neighbours of the second end of some pairs.
 
     Attributes
     ----------
@@ -29,19 +30,16 @@ class Triplets(NamedTuple):
         The number of each neighbour's pair.
     weight : ndarray
         Summed over a pair's neighbours, it estimates the sum of p over all the randoms.
-    r, r_own, r_far : ndarray
-        The distances of the neighbour, of its own end of the pair, and of the far end.
-    to_own, to_far : ndarray
-        Its separations from the two ends, in Mpc/h.
+    with_first : Ends
+        The pair of the first end and the neighbour.
+    with_second : tuple of ndarray
+        The sides of the neighbour's triangle with the second end.
     """
 
     pair: NDArray
     weight: NDArray
-    r: NDArray
-    r_own: NDArray
-    r_far: NDArray
-    to_own: NDArray
-    to_far: NDArray
+    with_first: Ends
+    with_second: tuple[NDArray, NDArray, NDArray]
 
 
 class Neighbours:
@@ -81,29 +79,29 @@ class Neighbours:
         of_cell = np.cumsum((chances / cubes)[::-1])[::-1]
         self._weights = 1 / np.append(of_cell[0], of_cell)
 
-    def draw(
-        self, own: NDArray, far: NDArray, count: int, reach: float, rng: np.random.Generator
-    ) -> Triplets:
-        """Some neighbours of each pair's own end, other than its two ends.
+    def draw(self, ends: Ends, count: int, reach: float, rng: np.random.Generator) -> Triplets:
+        """Some neighbours of each pair's second end, other than its two ends.
 
         Parameters
         ----------
-        own, far : ndarray, (pairs, 3)
-            The ends.
+        ends : Ends
+            The pairs.
         count : int
             Of draws for each pair. Those that find no object are left out.
         reach : float
-            So are those further than this from the far end, in Mpc/h.
+            So are those further than this from the first end, in Mpc/h.
         rng : Generator
             Which makes the draws.
         """
-        bits = rng.integers(2**63, size=(len(own), count, 2))
-        cells = ((own - self._corner) / self._side).astype(int)
+        bits = rng.integers(2**63, size=(len(ends.r1), count, 2))
+        cells = ((ends.second - self._corner) / self._side).astype(int)
         pair, row, weight = _draw(
             cells, bits, self._halves, self._weights, self._starts, self._shape
         )
-        pair, columns = _triangles(own, far, pair, self._objects.take(row, 0), weight, reach)
-        return Triplets(pair, *columns[:, : len(pair)])
+        found, positions, columns = _triangles(ends, pair, row, weight, self._objects, reach)
+        weight, r, r1, r2, to_first, to_second = columns[:, :found]
+        with_first = Ends(positions[0, :found], positions[1, :found], r1, r, to_first)
+        return Triplets(pair[:found], weight, with_first, (r2, r, to_second))
 
 
 @compiled
@@ -149,25 +147,30 @@ def _draw(
 
 @compiled
 def _triangles(
-    own: NDArray, far: NDArray, pair: NDArray, objects: NDArray, weight: NDArray, reach: float
-) -> tuple[NDArray, NDArray]:
-    """The columns of `Triplets`, for neighbours given as rows of x, y, z and p."""
-    r_own, r_far = np.sqrt((own * own).sum(axis=1)), np.sqrt((far * far).sum(axis=1))
-    columns = np.empty((6, len(pair)))
+    ends: Ends, pair: NDArray, row: NDArray, weight: NDArray, objects: NDArray, reach: float
+) -> tuple[int, NDArray, NDArray]:
+    """How many draws are kept, and their columns. ``objects`` has rows of x, y, z and p."""
+    positions, columns = np.empty((2, len(pair), 3)), np.empty((6, len(pair)))
+    for n in range(len(pair)):
+        for axis in range(3):
+            positions[1, n, axis] = objects[row[n], axis]
+        weight[n] *= objects[row[n], 3]
     kept = 0
     for n in range(len(pair)):
         i = pair[n]
-        r = to_own = to_far = 0.0
+        r = to_first = to_second = 0.0
         for axis in range(3):
-            r += objects[n, axis] ** 2
-            to_own += (objects[n, axis] - own[i, axis]) ** 2
-            to_far += (objects[n, axis] - far[i, axis]) ** 2
+            x = positions[1, n, axis]
+            positions[0, kept, axis], positions[1, kept, axis] = ends.first[i, axis], x
+            r += x**2
+            to_first += (x - ends.first[i, axis]) ** 2
+            to_second += (x - ends.second[i, axis]) ** 2
         pair[kept] = i
-        columns[0, kept] = weight[n] * objects[n, 3]
+        columns[0, kept] = weight[n]
         columns[1, kept] = np.sqrt(r)
-        columns[2, kept] = r_own[i]
-        columns[3, kept] = r_far[i]
-        columns[4, kept] = np.sqrt(to_own)
-        columns[5, kept] = np.sqrt(to_far)
-        kept += (to_own > 0) & (to_far > 0) & (to_far < reach * reach)
-    return pair[:kept], columns
+        columns[2, kept] = ends.r1[i]
+        columns[3, kept] = ends.r2[i]
+        columns[4, kept] = np.sqrt(to_first)
+        columns[5, kept] = np.sqrt(to_second)
+        kept += (to_first > 0) & (to_second > 0) & (to_first < reach * reach)
+    return kept, positions, columns

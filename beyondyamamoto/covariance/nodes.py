@@ -1,11 +1,11 @@
 """The traces as they stand, on nodes that resolve only the longest waves.
 
-There a constraint is a projection, and a bin's few modes can be summed one by one.
+There a constraint is a projection.
 """
 
 from __future__ import annotations
 
-from typing import Callable, Sequence
+from typing import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,16 +15,15 @@ from scipy.spatial.distance import cdist
 from ..grids.collective import on_root, shared_errors, sum_over_ranks
 from ..options.checks import SINGLE_ROUNDING
 from ..window.constraint import RADIAL
-from .mesh_kernel import mesh_kernel
+from .kernels import Ends, Kernel, pair_weights
 from .survey import Survey
-from .tables import Table
 
 RESOLVED = 2.2  # k times the nodes' spacing, up to which they resolve a wave
 _NODE_OBJECTS = 400_000  # of the randoms, which give the weights of the nodes
 _BLOCK = 64  # nodes whose pairs are held at a time
 
 
-def traces(kernels: NDArray, field: NDArray) -> NDArray:
+def _traces(kernels: NDArray, field: NDArray) -> NDArray:
     """2 tr(K C K' C), for symmetric ``kernels`` (rows, n, n) and the covariance ``field``."""
     products = kernels @ field.astype(kernels.dtype)
     flat = products.reshape(len(kernels), -1)
@@ -79,11 +78,17 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.shares)
 
-    def _sides(self, rows: slice, columns: slice) -> tuple[NDArray, NDArray, NDArray]:
+    def _pairs(self, rows: slice, columns: slice) -> Ends:
+        """Of each of some nodes with each of some others."""
         first, second = self.position[rows], self.position[columns]
         r1, r2 = (np.linalg.norm(end, axis=1) for end in (first, second))
-        separation = cdist(first, second).ravel().clip(SINGLE_ROUNDING * self.spacing)
-        return np.repeat(r1, len(r2)), np.tile(r2, len(r1)), separation
+        return Ends(
+            np.repeat(first, len(r2), axis=0),
+            np.tile(second, (len(r1), 1)),
+            np.repeat(r1, len(r2)),
+            np.tile(r2, len(r1)),
+            cdist(first, second).ravel().clip(SINGLE_ROUNDING * self.spacing),
+        )
 
     def _field(self) -> NDArray:
         """The covariance of delta at the nodes."""
@@ -91,7 +96,8 @@ class Nodes:
         whole, resolved = (
             survey.theory.correlation(survey.diameter, k) for k in (np.inf, np.pi / self.spacing)
         )
-        xi = survey.xi(resolved, *self._sides(slice(None), slice(None))).reshape(len(self), -1)
+        blocks = (slice(start, start + _BLOCK) for start in range(0, len(self), _BLOCK))
+        xi = [survey.xi(resolved, *self._pairs(rows, slice(None)).sides) for rows in blocks]
         # Through the survey's edges, shorter waves reach the nodes as white noise.
         edges = whole.edges
         shapes = survey.means.density((edges[1:] + edges[:-1]) / 2)[
@@ -99,7 +105,8 @@ class Nodes:
         ]
         short = (whole.values - resolved.values)[:-1] * shapes
         white = max(4 * np.pi / 3 * np.diff(edges**3) @ short.sum(axis=1), 0)
-        return xi + np.diag(white / (self.shares @ self.shares) + self.noise / self.shares**2)
+        noise = white / (self.shares @ self.shares) + self.noise / self.shares**2
+        return np.concatenate(xi).reshape(len(self), -1) + np.diag(noise)
 
     def _less_means(self, field: NDArray, constraint: str | None) -> NDArray:
         if constraint is None:
@@ -110,40 +117,16 @@ class Nodes:
         field = field - members.T @ (means @ field)
         return field - (field @ means.T) @ members
 
-    def covariances(
-        self, kernel: Table, constraint: str | None, mesh_bins: int
-    ) -> tuple[NDArray, NDArray]:
-        """What the four-point sum gives, and what it should. Collective.
+    def covariances(self, kernels: Sequence[Kernel], constraint: str) -> list[NDArray]:
+        """The covariance without a ``constraint``, and with it. Collective.
 
-        Parameters
-        ----------
-        kernel : Table, (steps, poles, bins)
-            Of waves that the nodes resolve.
-        constraint : str or None
-            Which the second has.
-        mesh_bins : int
-            In so many first bins, the second is the mean over the mesh's modes.
+        The ``kernels`` are of waves that the nodes resolve.
         """
-        survey = self._survey
-        basis, free, constrained = on_root(survey.comm, lambda: self._in_basis(constraint))
+        basis, *fields = on_root(self._survey.comm, lambda: self._in_basis(constraint))
+        matrices = self._projected(kernels, basis)
+        return [_traces(matrices.reshape(-1, *field.shape), field) for field in fields]
 
-        def over_directions(rows: slice, columns: slice) -> NDArray:
-            sides = self._sides(rows, columns)
-            legendre = survey.series(*sides).astype(np.float32)
-            return np.moveaxis(kernel(sides[2]), 0, -1) * legendre[:, None]
-
-        kernels = self._projected(over_directions, basis)
-        rows = (-1, *kernels.shape[2:])
-        plain = traces(kernels.reshape(rows), free)
-        if mesh_bins:
-            modes = survey.observation.modes(range(mesh_bins))
-            ends = self.position
-            kernels[:, :mesh_bins] = self._projected(
-                lambda rows, columns: mesh_kernel(survey, modes, ends[rows], ends[columns]), basis
-            )
-        return plain, traces(kernels.reshape(rows), constrained)
-
-    def _in_basis(self, constraint: str | None) -> Sequence[NDArray]:
+    def _in_basis(self, constraint: str) -> Sequence[NDArray]:
         """The smoother half of all functions on the nodes, times p; and both fields in those."""
         root = np.sqrt(self.shares)[:, None]
         smoothing = np.exp(
@@ -155,17 +138,18 @@ class Nodes:
         fields = [basis.T @ self._less_means(field, each) @ basis for each in (None, constraint)]
         return [basis.astype(np.float32), *fields]
 
-    def _projected(self, kernel: Callable[[slice, slice], NDArray], basis: NDArray) -> NDArray:
-        """A symmetric ``kernel`` of blocks of nodes in a ``basis``: (poles, bins, size, size)."""
-        comm = self._survey.comm
-        shape = kernel(slice(1), slice(1)).shape[:2]
+    def _projected(self, kernels: Sequence[Kernel], basis: NDArray) -> NDArray:
+        """Some ``kernels`` in a ``basis``: (poles, bins, size, size)."""
+        comm, shape = self._survey.comm, kernels[0].shape
         starts = range(0, len(self), _BLOCK)[comm.rank :: comm.size]
         own = np.flatnonzero(np.arange(len(self)) // _BLOCK % comm.size == comm.rank)
         halves = np.empty((*shape, len(own), basis.shape[1]), np.float32)
         with shared_errors(comm):
             for place, start in zip(range(0, len(own), _BLOCK), starts):
-                values = kernel(slice(start, start + _BLOCK), slice(start, None))
-                values = values.reshape(*shape, -1, len(self) - start).astype(np.float32)
+                ends = self._pairs(slice(start, start + _BLOCK), slice(start, None))
+                count, rng = len(ends.r1), np.random.default_rng(start)
+                values = pair_weights(kernels, ends, np.arange(count), rng)
+                values = values.reshape(count, -1).T.copy().reshape(*shape, -1, len(self) - start)
                 values[..., :_BLOCK] /= 2  # these pairs come in both orders
                 halves[:, :, place : place + _BLOCK] = values @ basis[start:]
         sums = sum_over_ranks(comm, basis[own].T @ halves)

@@ -1,7 +1,7 @@
 """The scatter that the radial constraint removes, in waves much shorter than the survey is wide.
 
 Those are the waves along the line of sight, which are the same all over a shell. So their part of
-the covariance is the trace of K and C once each has been averaged over pairs of shells.
+the covariance is a trace over thin shells, of K and C that have been averaged over the sky.
 """
 
 from __future__ import annotations
@@ -12,78 +12,89 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..catalogs.pair_samples import PairForecast
-from ..grids.collective import parallel_map
+from ..grids.collective import shared_errors, sum_over_ranks
 from ..grids.paint import Points
 from ..maths.lines_of_sight.base import unit_vectors
-from .nodes import RESOLVED, traces
+from ..options.checks import SINGLE_ROUNDING
+from .kernels import Ends, Kernel, pair_weights
+from .nodes import RESOLVED
 from .survey import Survey
-from .tables import Table
 
-_MOST_SHELLS = 200
-_MOST_ACROSS = 800  # of their thickness, in the survey's diameter
-_STEPS_PER_SHELL = 4  # of separation
-_ANCHORS = 12  # distances at which the means are taken, and between which they are interpolated
+_MOST_SHELLS = 160
+_CHORDS = np.append(0, np.geomspace(1e-4, 2, 200))  # the edges of rings on the sky
+_RAYS = 16  # directions on which one end of the pairs lies, shared between the regions
+_SAMPLED_PAIRS = 2e5  # for each ray
 
 
-def radial_variance(survey: Survey, kernels: Sequence[Table]) -> NDArray:
-    """For each of some ``kernels``, what the means in shells add: (kernels, rows, rows).
+class _Shells:
+    """Those of some ``thickness`` in one ``region`` of a ``survey``.
 
-    It is collective over the ranks of the ``survey``.
+    Attributes
+    ----------
+    field : ndarray, (shells, shells)
+        C, summed over both shells.
     """
-    r = np.linalg.norm(survey.objects.position, axis=1)
-    finest = survey.observation.finest_scale
-    thickness = max(finest, np.ptp(r) / _MOST_SHELLS, survey.diameter / _MOST_ACROSS)
-    edges = np.arange(0, survey.diameter + thickness, thickness / _STEPS_PER_SHELL)
-    radial = np.array([kernel.means(edges) for kernel in kernels])
-    if survey.observation.wavenumber:
-        radial *= survey.observation.edges[:-1] * thickness < RESOLVED
-    xi = survey.theory.correlation(survey.diameter, np.pi / thickness)
 
-    def of_region(region: int) -> NDArray:
+    def __init__(self, survey: Survey, region: int, thickness: float) -> None:
         inside = np.flatnonzero(survey.objects.region == region)
-        sky = Points(unit_vectors(survey.objects.position[inside]), survey.shares[inside])
-        shell = ((r[inside] - r[inside].min()) / thickness).astype(int)
+        position = survey.objects.position[inside]
+        self._sky = Points(unit_vectors(position), survey.shares[inside])
+        r = np.linalg.norm(position, axis=1)
+        shell = ((r - r.min()) / thickness).astype(int)
         shares, noise = (np.bincount(shell, each[inside]) for each in (survey.shares, survey.noise))
-        radii = r[inside].min() + thickness * (np.arange(len(shares)) + 1 / 2)
-        anchors = np.geomspace(radii[0], radii[-1] + thickness, _ANCHORS)
-        forecast = PairForecast(sky, sky, dimensions=2)
-        means = [
-            _means(survey, forecast, anchor, radii - radii[0], edges, radial, xi)
-            for anchor in anchors
+        self._radii = radii = r.min() + thickness * (np.arange(len(shares)) + 1 / 2)
+
+        rings = np.diff(PairForecast(self._sky, self._sky, dimensions=2).share(_CHORDS))
+        squares = (_CHORDS[1:] ** 2 + _CHORDS[:-1] ** 2) / 2
+        xi = survey.theory.correlation(survey.diameter, np.pi / thickness)
+        r2, squares = (each.ravel() for each in np.meshgrid(radii, squares, indexing="ij"))
+        rows = [
+            survey.xi(xi, np.full(len(r2), r1), r2, np.sqrt((r2 - r1) ** 2 + r1 * r2 * squares))
+            for r1 in radii
         ]
-        hats = np.array(
-            [np.interp(np.log(radii), np.log(anchors), row) for row in np.eye(_ANCHORS)]
-        )
-        by_inner = np.tensordot(np.array(means, np.float32), hats.astype(np.float32), (0, 0))
-        one, two = np.indices((len(radii),) * 2)
-        matrices = by_inner[:, abs(two - one), np.minimum(one, two)]
-        field = matrices[-1] * np.outer(shares, shares) + np.diag(noise)
-        return np.array([traces(each, field) for each in np.split(matrices[:-1], len(kernels))])
+        mean_xi = np.reshape(rows, (len(radii), len(radii), -1)) @ rings
+        self.field = (mean_xi * np.outer(shares, shares) + np.diag(noise)).astype(np.float32)
 
-    regions = np.unique(survey.objects.region).tolist()
-    return np.sum(parallel_map(survey.comm, of_region, regions), axis=0)
+    def along(self, ray: int, kernels: Sequence[Kernel], rng: np.random.Generator) -> NDArray:
+        """K between points on one ``ray`` and whole shells, sampled: (rows, shells, shells)."""
+        radii, sky = self._radii, self._sky.position
+        each = int(_SAMPLED_PAIRS / 2 / len(radii) ** 2) + 1
+        r2 = np.repeat(radii, each)
+        group = np.repeat(np.arange(len(radii)), each)
+        means = []
+        for r1 in radii:
+            first = np.tile(r1 * sky[ray % len(sky)], (len(r2), 1))
+            second = r2[:, None] * sky[rng.integers(len(sky), size=len(r2))]
+            separation = np.linalg.norm(second - first, axis=1).clip(SINGLE_ROUNDING * r1)
+            ends = Ends(first, second, np.full(len(r2), r1), r2, separation)
+            means.append(pair_weights(kernels, ends, group, rng).reshape(len(radii), -1) / each)
+        return np.ascontiguousarray(np.moveaxis(means, 2, 0))
 
 
-def _means(
-    survey: Survey,
-    sky: PairForecast,
-    inner: float,
-    gaps: NDArray,
-    edges: NDArray,
-    radial: NDArray,
-    xi: Table,
-) -> NDArray:
-    """Each row of K, and then xi, averaged over the ``sky``: (rows + 1, gaps).
+def radial_variance(kernels: Sequence[Kernel]) -> NDArray:
+    """What the means in shells add to the covariance of some ``kernels``: (rows, rows). Collective.
 
-    The pairs of shells are at the distance ``inner`` and ``gaps`` beyond it. ``radial`` has the
-    kernels between some ``edges`` of separation: (kernels, steps, poles, bins).
+    It is the trace with one end of K on a few rays, and the other averaged over its shell. That
+    allows for the survey's edges, and is good to a few tenths of an effect of 20% or less. The two
+    factors of K are sampled apart, so their noise brings no bias.
     """
-    outer = (inner + gaps)[:, None]
-    limits = edges.clip(gaps[:, None], inner + outer)
-    shares = np.diff(sky.share(np.sqrt((limits**2 - gaps[:, None] ** 2) / (inner * outer))))
-    middles = (limits[:, 1:] + limits[:, :-1]) / 2
-    sides = [np.broadcast_to(each, middles.shape).flatten() for each in (inner, outer, middles)]
-    legendre = survey.legendre(*sides).reshape(-1, *shares.shape) * shares
-    kernels = legendre @ radial.swapaxes(1, 2)  # (kernels, poles, gaps, bins)
-    mean_xi = np.sum(survey.xi(xi, *sides).reshape(shares.shape) * shares, axis=1)
-    return np.vstack([kernels.swapaxes(2, 3).reshape(-1, len(gaps)), mean_xi])
+    survey = kernels[0].survey
+    comm, observation = survey.comm, survey.observation
+    depth = np.ptp(np.linalg.norm(survey.objects.position, axis=1))
+    thickness = max(observation.finest_scale, depth / _MOST_SHELLS)
+    regions = np.unique(survey.objects.region)
+    rays = max(_RAYS // len(regions), 2)
+    removed = np.zeros((survey.rows, survey.rows))
+    for region in regions:
+        with shared_errors(comm):
+            shells = _Shells(survey, region, thickness)
+            for ray in range(comm.rank, rays, comm.size):
+                rng = np.random.default_rng([region, ray])
+                one, two = (shells.along(ray, kernels, rng) for _ in range(2))
+                one = shells.field @ one @ shells.field
+                removed += 2 / rays * one.reshape(len(one), -1) @ two.reshape(len(two), -1).T
+    removed = sum_over_ranks(comm, removed)
+    if observation.wavenumber:
+        resolved = np.tile(observation.edges[:-1] * thickness < RESOLVED, len(survey.poles))
+        removed *= np.outer(resolved, resolved)
+    return (removed + removed.T) / 2

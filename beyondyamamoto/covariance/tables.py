@@ -57,6 +57,10 @@ class Table:
         """The values at some ``separations``."""
         return self.values.take(self.places(separations), axis=0)
 
+    def first_bins(self, bins: int) -> Table:
+        """So many first ``bins`` of a table (steps, poles, bins)."""
+        return Table(np.ascontiguousarray(self.values[:, :, :bins]), self.reach)
+
     def means(self, edges: NDArray) -> NDArray:
         """The means by volume between some ``edges``: (bins, ...)."""
         cubes = self.edges**3

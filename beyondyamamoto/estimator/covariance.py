@@ -79,7 +79,7 @@ class CovarianceMethods(MatrixMethods):
             )
         constraint = checked_constraint(integral_constraint, regions)
         field = None if theory is None else checked_theory(edges, poles, theory)
-        _refuse_unserved(measurement_of(self))
+        refuse_unserved(measurement_of(self))
 
         def noise_of(part: MatrixMethods, measurement: Measurement, *given: Any) -> list[Any]:
             """The shot noise and the effective volume."""
@@ -124,13 +124,14 @@ class CovarianceMethods(MatrixMethods):
         return self._by_part(of_part, GaussianCovariance.joined, None, None).checked()
 
 
-def _refuse_unserved(measurement: Measurement) -> None:
+def refuse_unserved(measurement: Measurement) -> None:
+    """Say so if a ``measurement`` can have no Gaussian covariance."""
     for record in measurement.records:
         if record.tracers == 2:
-            raise ValueError(f"gaussian_covariance does not serve two tracers. {_USE_MOCKS}")
+            raise ValueError(f"a Gaussian covariance does not serve two tracers. {_USE_MOCKS}")
         if record.reconstructed:
             raise ValueError(
-                "gaussian_covariance does not serve a field after reconstruction, whose shifted "
+                "a Gaussian covariance does not serve a field after reconstruction, whose shifted "
                 f"objects have another window and another shot noise. {_USE_MOCKS}"
             )
         if record.window_only:

@@ -113,9 +113,8 @@ class PowerObservation(Observation):
         pm = ParticleMesh(self.attrs["Nmesh"], self.attrs["BoxSize"], comm=self.comm, dtype=dtype)
         return wavenumbers(pm)
 
-    def modes(self, bins: Sequence[int]) -> dict[int, tuple[NDArray, NDArray]]:
-        modes = OctantModes(self._axes, self.edges[: max(bins) + 2], bins)
-        return {number: modes.one_of_each_pair(number) for number in bins}
+    def octant_modes(self, bins: Sequence[int]) -> OctantModes:
+        return OctantModes(self._axes, self.edges[: max(bins) + 2], bins)
 
     def kernel(self, separations: NDArray) -> NDArray:
         return power_kernel(self.poles, self.edges, separations)

@@ -27,7 +27,7 @@ class Use(Enum):
 
     JOIN = "measure them alike to join them"
     MOCKS = "they cannot be combined"
-    WINDOW = "make the window from this result, and rebin and cut the two alike"
+    WINDOW = "make the matrix from this result, and rebin and cut the two alike"
     COVARIANCE = "measure the mocks as the data were, and rebin and cut them alike"
 
 

@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..options.exceptions import warn
+from ..options.spelling import option
 from .bins import shell_volumes
 from .comparing import Use, check_alike
+from .covariance import MATRICES, GaussianCovariance
 from .ensemble import Ensemble, JointEnsemble, check_invertible
 from .observable import Observable
 from .storage import PathLike, on_first_rank, write_file
@@ -25,6 +27,9 @@ from .views import measurement_of
 from .window_matrix import WindowMatrix
 
 Tree = Dict[Any, Any]
+
+_DERIVED = (*MATRICES, Ensemble)  # which hold their data vector, and are not results
+_COVARIANCES = (Ensemble, GaussianCovariance)
 
 # lsstypes reads '-' as the end of a label, and keeps these names for itself.
 _LABEL = re.compile(r"(?!(name|attrs|meta|labels_\w+)$)\w[\w.]*")
@@ -36,29 +41,30 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
     As lsstypes expects, the shot noise is subtracted from P₀ and recorded beside it, and an odd
     P_ℓ is its imaginary part. The HDF5 attributes hold ``zeff``, ``los``, ``order``,
     ``theta_cut``, ``cosmology`` and ``versions``, and for a covariance ``nobs``, the number of
-    mocks. In a file with a matrix, its ``offset`` is subtracted from the data, as shot noise.
+    mocks, which is 0 for a Gaussian one. In a file with a matrix, its ``offset`` is subtracted from
+    the data, as shot noise.
 
     Parameters
     ----------
-    thing : Result or WindowMatrix or Ensemble or JointEnsemble or dict
-        A power spectrum or correlation function; what its ``window_matrix`` or ``linear_matrix``
-        gives; or what `combine` gives, whose covariance is written with its mean. A dict holds
-        several results, or several matrices, under their names. If it was made on several ranks,
-        all of them call this.
+    thing : Result or WindowMatrix or GaussianCovariance or Ensemble or JointEnsemble or dict
+        A power spectrum or correlation function; what its ``window_matrix``, ``linear_matrix`` or
+        ``gaussian_covariance`` gives; or what `combine` gives, whose covariance is written with
+        its mean. A dict holds several results, or several matrices, under their names. If it was
+        made on several ranks, all of them call this.
     path : path
         The file, usually ending in ``.h5``. A failure leaves an earlier one whole.
     window, covariance : optional
         With both, the file is lsstypes' ``gaussian_likelihood`` for the result ``thing``: its
-        `WindowMatrix`, and the `Ensemble` of its mocks. For a dict of results, they are a dict
-        of matrices and a `JointEnsemble`, under the same names. They must be in the result's
-        bins, and are compared with it as the parts of a join are.
+        `WindowMatrix`, and its `GaussianCovariance` or the `Ensemble` of its mocks. For a dict of
+        results, they are a dict of matrices and a `JointEnsemble`, under the same names. They must
+        be in the result's bins, and are compared with it as the parts of a join are.
     """
     members = _members(thing)
     if (window is None) != (covariance is None):
         raise ValueError("a likelihood needs both window= and covariance=; or export each alone")
     if window is not None:
         tree = _likelihood(thing, window, covariance)
-    elif isinstance(thing, (Ensemble, JointEnsemble)):
+    elif isinstance(thing, (Ensemble, JointEnsemble, GaussianCovariance)):
         tree = _covariance(thing)
     elif all(isinstance(each, WindowMatrix) for each in members.values()):
         tree = _window(thing)
@@ -69,11 +75,11 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
                 "vector, or export the result with its window and covariance in one file."
             )
     else:
-        tree = _measured(_observables(thing, "thing", kind=None))
+        tree = _measured(_observables(thing, "thing"))
     for name, each in members.items():
         observable = _observable(each)
         observable.name_empty_bins(f"The exported {name or observable.statistic}")
-        if observable.zeff is None and not isinstance(each, (Ensemble, WindowMatrix)):
+        if observable.zeff is None and not isinstance(each, _DERIVED):
             warn(
                 "This result has no effective redshift, as its randoms had no column Redshift or Z "
                 "or it is from release 0.1, and a likelihood code may then assume one. "
@@ -90,6 +96,11 @@ def _members(thing: Any) -> dict[Any, Any]:
         return {None: thing}
     if not several:
         raise ValueError("there is nothing to export")
+    if any(isinstance(each, GaussianCovariance) for each in several.values()):
+        raise ValueError(
+            "a Gaussian covariance is of one statistic, and does not say how several vary "
+            "together. Export each alone, or take a joint covariance from mocks"
+        )
     for name in several:
         if not isinstance(name, str) or not _LABEL.fullmatch(name):
             raise ValueError(
@@ -100,7 +111,7 @@ def _members(thing: Any) -> dict[Any, Any]:
 
 
 def _observable(thing: Any) -> Observable:
-    if isinstance(thing, (WindowMatrix, Ensemble)):
+    if isinstance(thing, _DERIVED):
         if thing.observable is None:
             raise ValueError("this Ensemble does not know its bins; make it with combine")
         return thing.observable
@@ -111,23 +122,23 @@ def _observable(thing: Any) -> Observable:
     return measurement_of(thing).observable
 
 
-def _observables(thing: Any, argument: str, kind: type | None) -> dict[Any, Observable]:
-    """The data vector of each member of an ``argument``, which must be a ``kind`` or a result."""
+def _observables(thing: Any, argument: str, *kinds: type) -> dict[Any, Observable]:
+    """The data vector of each member of an ``argument``: one of some ``kinds``, or a result."""
     members = _members(thing)
     for each in members.values():
-        if not isinstance(each, kind) if kind else isinstance(each, (WindowMatrix, Ensemble)):
-            wanted = kind.__name__ if kind else "result"
+        if not isinstance(each, kinds) if kinds else isinstance(each, _DERIVED):
+            wanted = " or a ".join(kind.__name__ for kind in kinds) or "result"
             raise TypeError(f"{argument} must be a {wanted} here, not a {type(each).__name__}")
     return {name: _observable(each) for name, each in members.items()}
 
 
 def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
-    data = _observables(result, "thing", kind=None)
-    for argument, thing, kind, use in [
-        ("window", window, WindowMatrix, Use.WINDOW),
-        ("covariance", covariance, Ensemble, Use.COVARIANCE),
+    data = _observables(result, "thing")
+    use = Use.WINDOW if isinstance(covariance, GaussianCovariance) else Use.COVARIANCE
+    for argument, others, purpose in [
+        ("window", _observables(window, "window", WindowMatrix), Use.WINDOW),
+        ("covariance", _observables(covariance, "covariance", *_COVARIANCES), use),
     ]:
-        others = _observables(thing, argument, kind)
         if set(others) != set(data):
             raise ValueError(
                 f"{argument} is for the statistics {list(others)}, but the results are "
@@ -135,7 +146,14 @@ def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
             )
         for name in data:
             labels = [f"the {each} {name or ''}".strip() for each in ("result", argument)]
-            check_alike([data[name], others[name]], labels, use)
+            check_alike([data[name], others[name]], labels, purpose)
+    if isinstance(covariance, GaussianCovariance):
+        kinds = [each.attrs["integral_constraint"] for each in (window, covariance)]
+        if kinds[0] != kinds[1]:
+            warn(
+                f"The window has {option('integral_constraint', kinds[0])}, but the covariance has "
+                f"{option('integral_constraint', kinds[1])}. Make both with the survey's own."
+            )
     if None not in data:
         window = {name: window[name] for name in data}
         covariance = JointEnsemble({name: covariance.statistics[name] for name in data})
@@ -166,14 +184,14 @@ def _window(thing: Any) -> Tree:
 
 
 def _covariance(thing: Any) -> Tree:
-    mean = _measured(_observables(thing, "covariance", Ensemble))
-    check_invertible(thing)
-    return {
-        "name": "covariance_matrix",
-        "value": thing.covariance,
-        "observable": mean,
-        "attrs": {**mean.get("attrs", {}), "nobs": len(thing.values)},
-    }
+    mean = _measured(_observables(thing, "covariance", *_COVARIANCES))
+    if isinstance(thing, GaussianCovariance):
+        value, mocks = thing.matrix, 0  # for which lsstypes and desilike apply no Hartlap's factor
+    else:
+        check_invertible(thing)
+        value, mocks = thing.covariance, len(thing.values)
+    attrs = {**mean.get("attrs", {}), "nobs": mocks}
+    return {"name": "covariance_matrix", "value": value, "observable": mean, "attrs": attrs}
 
 
 def _theory(matrix: WindowMatrix) -> Tree:

@@ -67,11 +67,13 @@ class OctantModes:
             parts.append((k, copies[0][ix] * copies[1][iy] * copies[2][iz], found[iy, iz]))
         self._k, self._copies, self._bins = (np.concatenate(columns) for columns in zip(*parts))
 
+    def with_shares(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The modes (n, 3), the share of its bin that each stands for, and that bin's number."""
+        return self._k, self._copies / np.bincount(self._bins, self._copies)[self._bins], self._bins
+
     def one_of_each_pair(self, number: int) -> tuple[NDArray, NDArray]:
         """A bin's modes (n, 3), with only one of k and -k, and the share of the bin in each."""
         inside = self._bins == number
-        if not inside.any():
-            return np.empty((0, 3)), np.empty(0)
         images = self._k[inside, None] * np.array(list(product([1, -1], repeat=3)))
         leading = np.take_along_axis(images, np.argmax(images != 0, axis=2)[..., None], axis=2)
         images = np.where(leading < 0, -images, images) + 0.0  # which makes -0 into 0

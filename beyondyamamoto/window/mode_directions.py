@@ -47,9 +47,11 @@ class ModeDirections:
         self._other = other
         counts = observation.mode_counts
         few = np.flatnonzero((counts > 0) & (counts < _ISOTROPIC_MODES)).tolist()
-        self._modes = observation.modes(few) if few else {}
-        if not self._modes:
+        self._modes: dict[int, tuple[NDArray, NDArray]] = {}
+        if not few:
             return
+        modes = observation.octant_modes(few)
+        self._modes = {number: modes.one_of_each_pair(number) for number in few}
         self._step = _TABLE_RADIANS / observation.edges[max(self._modes) + 1]
         table = observation.kernel(np.arange(1 / 2, diameter / self._step + 1) * self._step)
         self._table = np.ascontiguousarray(table.T)  # (bins, poles, steps)
@@ -99,61 +101,38 @@ class ModeDirections:
     ) -> Iterator[NDArray]:
         """The excess in each of some ``bins``, for centres that share their neighbours."""
         observation = self._observation
-        on_modes = ModeSums(observation, centres, neighbours.position, swapped)
-        first, second = on_modes.ends
+        method = observation.method
+        poles = np.array(observation.poles)
         shape = (len(centres), len(neighbours.weight))
+        ends = [np.repeat(centres, shape[1], 0), np.tile(neighbours.position, (shape[0], 1))]
+        first, second = ends[::-1] if swapped else ends
+        moved = (first + observation.shift, second + observation.shift)
+        sights, factors = method.line_of_sight.series_directions(
+            observation.poles, method.weights(), *moved
+        )
+        sights = np.ascontiguousarray(sights.reshape(-1, *shape, 3).swapaxes(2, 3), np.float32)
+        factors = factors * (2 * poles[:, None] + 1)
+
         sides = [np.sqrt(np.einsum("ij,ij->i", v, v)) for v in (first, second, second - first)]
         apart = sides[2] > 0  # a centre may be drawn as its own neighbour
         sides[2][~apart] = self._step
         steps = (sides[2] / self._step).astype(int)
-        legendre = EstimatorWeights(observation.method, observation.poles).of_triangles(*sides)
+        legendre = EstimatorWeights(method, observation.poles).of_triangles(*sides)
         weights = (apart.reshape(shape) * neighbours.weight).ravel()
 
         for number in bins:
-            isotropic = self._table[number].take(steps, axis=1) * legendre
-            excess = (on_modes(*self._modes[number]) - isotropic) * weights
-            by_shell = excess.reshape(len(legendre), shape[0], self._other.regions, SHELLS, -1)
+            k, shares = self._modes[number]
+            signed = -k if swapped else k
+            phases = [(signed @ end.T).astype(np.float32) for end in (centres, neighbours.position)]
+            waves = [np.array([np.cos(phase), np.sin(phase)]) for phase in phases]
+            waves[0] *= shares[:, None].astype(np.float32)
+            sums = np.zeros((len(sights), poles.max() + 1, *shape), np.float32)
+            for sight, own_sums in zip(sights, sums):
+                _add_modes(unit_vectors(k).astype(np.float32), *waves, sight, own_sums)
+            on_modes = np.sum(sums[:, poles].reshape(factors.shape) * factors, axis=0)
+            excess = (on_modes - self._table[number].take(steps, axis=1) * legendre) * weights
+            by_shell = excess.reshape(len(poles), shape[0], self._other.regions, SHELLS, -1)
             yield np.moveaxis(by_shell @ np.ones(by_shell.shape[-1]), 0, -1)
-
-
-class ModeSums:
-    """A series' weight for each of some ``centres`` with each of some ``neighbours``.
-
-    Both are positions (n, 3). If ``swapped``, the centres are the second ends of the pairs.
-    ``observation`` has the series.
-
-    Attributes
-    ----------
-    ends : list of ndarray, (pairs, 3)
-        The first and the second, centre by centre.
-    """
-
-    def __init__(
-        self, observation: Observation, centres: NDArray, neighbours: NDArray, swapped: bool
-    ) -> None:
-        self._objects = (centres, neighbours)
-        self._sign = -1 if swapped else 1
-        self._poles = np.array(observation.poles)
-        self._shape = (len(centres), len(neighbours))
-        self.ends = [np.repeat(centres, len(neighbours), 0), np.tile(neighbours, (len(centres), 1))]
-        self.ends = self.ends[:: self._sign]
-        method = observation.method
-        sights, factors = method.line_of_sight.series_directions(
-            observation.poles, method.weights(), *(end + observation.shift for end in self.ends)
-        )
-        sights = sights.reshape(-1, *self._shape, 3).swapaxes(2, 3)
-        self._sights = np.ascontiguousarray(sights, np.float32)
-        self._factors = factors * (2 * self._poles[:, None] + 1)
-
-    def __call__(self, k: NDArray, shares: NDArray) -> NDArray:
-        """The mean over the modes ``k`` (n, 3), with some ``shares``: (poles, pairs)."""
-        phases = [(self._sign * k @ each.T).astype(np.float32) for each in self._objects]
-        waves = [np.array([np.cos(phase), np.sin(phase)]) for phase in phases]
-        waves[0] *= shares[:, None].astype(np.float32)
-        sums = np.zeros((len(self._sights), self._poles.max() + 1, *self._shape), np.float32)
-        for sight, own_sums in zip(self._sights, sums):
-            _add_modes(unit_vectors(k).astype(np.float32), *waves, sight, own_sums)
-        return np.sum(sums[:, self._poles].reshape(self._factors.shape) * self._factors, axis=0)
 
 
 @compiled

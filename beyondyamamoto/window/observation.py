@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..grids.collective import Comm
 from ..options.method import Method
+from .mesh_modes import OctantModes
 from .pair_means import PairMeans
 from .randoms import Randoms
 from .theory import FourierBins, SeparationBins
@@ -90,8 +91,8 @@ class Observation(ABC):
     mode_counts = np.empty(0)
     restores_mean_noise = False
 
-    def modes(self, bins: Sequence[int]) -> dict[int, tuple[NDArray, NDArray]]:
-        """For each of some ``bins``, the mesh's k (n, 3) and their shares, but none of their -k."""
+    def octant_modes(self, bins: Sequence[int]) -> OctantModes:
+        """The mesh's modes in some ``bins``, if the result is a mean over those."""
         raise NotImplementedError
 
     def name_omissions(self) -> None:  # noqa: B027

@@ -1,0 +1,184 @@
+"""A saved result with its randoms, read again from their files, for a matrix that needs them."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Callable, Iterator, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from ..either.loading import load
+from ..grids.collective import on_root
+from ..options.checks import checked_poles
+from ..options.exceptions import OptionError
+from ..results import SETTINGS_FILE, export, is_power, multipoles
+from ..results.covariance import MATRICES
+from ..results.record import leaf_attrs
+from ..results.views import measurement_of, parts_of
+from ..window.constraint import checked_constraint
+from .jobs import split_files
+from .messages import collected_warnings
+from .options import parser
+from .outputs import check_output, is_hdf5_name
+from .progress import Progress
+from .statistics import STATISTICS
+
+
+class Part(NamedTuple):
+    """A result that is no join, the command's readers of its files, and each tracer's randoms."""
+
+    result: Any
+    statistic: Any
+    randoms: list[Any]
+
+
+def open_result(args: Namespace) -> Any:
+    """The result that ``args`` names, after a check of the flags that every matrix has."""
+    on_root(MPI.COMM_WORLD, lambda: check_output(args.output, [args.result]))
+    checked_poles(args.poles)
+    checked_constraint(args.integral_constraint, args.regions)
+    result = load(args.result)
+    if isinstance(result, MATRICES):
+        raise ValueError(f"{args.result} holds a matrix already, not a result")
+    multipoles(result)  # refuses a result that has none
+    return result
+
+
+def write_matrix(make: Callable[[], Any], output: Path, progress: Progress) -> Any:
+    """What ``make`` gives, once it is written to ``output`` and its warnings to ``progress``."""
+    with collected_warnings() as notices:
+        matrix = make()
+        if is_hdf5_name(output):
+            export(matrix, output)
+        else:
+            matrix.save(output)
+    for notice in notices:
+        progress.say(f"warning: {notice}")
+    return matrix
+
+
+def read_parts(args: Namespace, result: Any, progress: Progress) -> Iterator[Part]:
+    """Each part of a ``result``, with the randoms that it records or that ``args`` names.
+
+    The reading is reported to ``progress``.
+    """
+    path = args.result
+    if "parts" in result.attrs:
+        parts = parts_of(result) or _parts_from_files(path, result)
+        for own, part in zip(_flags_of_parts(args, path, parts), parts):
+            yield from read_parts(own, part, progress)
+        return
+    world = MPI.COMM_WORLD
+    job = result.attrs.get("job", {})
+    command = "power" if is_power(result) else "correlation"
+    settings = parser().parse_args([command, "--output", "unused", *_ANY_MESH[command]])
+    vars(settings).update(job.get("settings") or _script_settings(result))
+    defaults = parser().parse_args(["window", "unused", "--output", "unused"])
+    reading = vars(args).keys() & vars(settings).keys() - {"command", "output", "poles", "edges"}
+    given = {name: vars(args)[name] for name in reading if vars(args)[name] != vars(defaults)[name]}
+    for alternatives in _ALTERNATIVES:
+        if given.keys() & set(alternatives):
+            vars(settings).update(dict.fromkeys(alternatives))
+    vars(settings).update(given)
+    settings.regions = args.regions
+    settings.nbar_table = settings.nbar_table and Path(settings.nbar_table)
+    statistic = STATISTICS[command](settings, world)
+    files = on_root(world, lambda: _randoms_files(args, path, result))
+    for line in statistic.read_randoms(files):
+        progress.say(line)
+    references = job.get("references") or on_root(world, lambda: _references(path, settings))
+    yield Part(result, statistic, statistic.randoms_catalogs(references))
+
+
+@contextmanager
+def naming_cosmology(parts: list[Part]) -> Iterator[None]:
+    """Add to an error about the randoms' distances the cosmology of these ``parts``."""
+    try:
+        yield
+    except OptionError as error:
+        if error.option != "cosmo":
+            raise
+        settings = parts[0].statistic.args
+        used = (
+            f"--omega-m {settings.omega_m}"
+            if settings.omega_m
+            else settings.cosmology or "Planck15"
+        )
+        raise ValueError(
+            f"{error}. They were read with {used}; choose with --cosmology or --omega-m"
+        ) from None
+
+
+_ANY_MESH = {"power": ["--cellsize", "1"], "correlation": []}  # only the readers are used
+_ALTERNATIVES = [("cosmology", "omega_m"), ("nbar", "nbar_table", "area"), ("p0", "fkp_weight")]
+
+
+def _script_settings(result: Any) -> dict[str, Any]:
+    """For a result that a script saved: the usual columns, and the P0 that it records."""
+    records = result.attrs.get("randoms.records") or [{}]
+    return {"p0": (records[0] or {}).get("P0") or None, "norm": 1.0}
+
+
+def _references(path: Path, settings: Namespace) -> list[float]:
+    """Early builds of 0.1 kept the reference weight only in the folder."""
+    if settings.area is None or settings.p0 is None:
+        return [1.0, 1.0]
+    return [json.loads((path.parent / SETTINGS_FILE).read_text())["reference"]]
+
+
+def _randoms_files(args: Namespace, path: Path, result: Any) -> list[tuple[Path, ...]]:
+    recorded = result.attrs.get("job", {}).get("files", {})
+    found = []
+    for role in ["randoms", "randoms2"] if "data2" in recorded or args.randoms2 else ["randoms"]:
+        if getattr(args, role):
+            found.append(
+                tuple(file for entry in getattr(args, role) for file in split_files(entry))
+            )
+        elif role in recorded:
+            choices = [tuple(map(Path, recorded[role][key])) for key in ("paths", "as given")]
+            there = [files for files in choices if all(map(Path.exists, files))]
+            if not there:
+                raise ValueError(
+                    f"the randoms of {path} are no longer at {', '.join(map(str, choices[0]))}; "
+                    f"give them with --{role}"
+                )
+            found.append(there[0])
+        elif found:
+            found.append(found[0])
+        else:
+            raise ValueError(f"{path} does not record its randoms' files; give them with --randoms")
+    return found
+
+
+def _flags_of_parts(args: Namespace, path: Path, parts: list[Any]) -> list[Namespace]:
+    """The flags for each of a join's ``parts``, which has its own entries of --randoms."""
+    ends = np.cumsum([len(leaf_attrs(part.attrs)) for part in parts]).tolist()
+    flags = [Namespace(**vars(args)) for _ in parts]
+    for role in ("randoms", "randoms2"):
+        entries = getattr(args, role)
+        if entries and len(entries) != ends[-1]:
+            raise ValueError(
+                f"{path} joins {ends[-1]} parts, each with its own randoms, so --{role} takes one "
+                "entry for each, in the order of the join. A+B makes one entry of two files"
+            )
+        for own, start, stop in zip(flags, [0, *ends], ends) if entries else ():
+            setattr(own, role, entries[start:stop])
+    return flags
+
+
+def _parts_from_files(path: Path, result: Any) -> list[Any]:
+    """Release 0.1 kept only the names of the files that it joined."""
+    files = [Path(name) for name in result.attrs.get("part_files", [])]
+    if files and on_root(MPI.COMM_WORLD, lambda: all(map(Path.exists, files))):
+        parts = [load(file) for file in files]
+        jobs = [attrs.get("job") for attrs in result.attrs["parts"]]
+        if [part.attrs.get("job") for part in parts] == jobs:
+            return [part.rebin(edges=measurement_of(result).edges) for part in parts]
+    raise ValueError(
+        f"{path} was joined by release 0.1, which did not keep its parts. Make each part's window, "
+        "and combine those with beyondyamamoto join"
+    )
