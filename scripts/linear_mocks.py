@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
-from astropy.table import Table
-from inputs import COMM, COSMO, directions, sky_columns
+from inputs import COMM, COSMO, directions
 from mpi4py import MPI
 from nbodykit.lab import ArrayCatalog, cosmology
 from numpy.typing import NDArray

@@ -27,7 +27,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "mpirun" in item.fixturenames:
             item.add_marker(pytest.mark.starts_ranks)
-    slowest = ("test_pair_integrals.py", "test_constraints.py", "test_docs.py")
+    slowest = ("test_pair_integrals.py", "test_constraints.py", "test_scatter.py", "test_traces.py")
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 
 
@@ -60,6 +60,19 @@ def rough_constraints(monkeypatch):
 def rough_pairs(monkeypatch):
     """Fewer pairs, for a test of the difference of two matrices, in which their noise cancels."""
     monkeypatch.setattr("beyondyamamoto.window.pair_means._PAIRS_PER_OCTAVE", 1e6)
+
+
+@pytest.fixture
+def rough_covariances(monkeypatch, rough_pairs, rough_constraints):
+    """Few pairs and nodes, for a test of what is done with a covariance."""
+    for name, value in {
+        "four_points._NOISE": 1,
+        "four_points._TRIAL_PAIRS": 1000,
+        "assemble._LARGEST_NOISE": 10,
+        "assemble._MOST_NODES": 150,
+        "shells._RAYS": 2,
+    }.items():
+        monkeypatch.setattr(f"beyondyamamoto.covariance.{name}", value)
 
 
 class Launcher:

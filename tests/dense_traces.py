@@ -4,6 +4,8 @@ A constraint is a projection of the correlation matrix, and shot noise is a diag
 imports the package, or uses its randoms.
 """
 
+from copy import copy
+
 import numpy as np
 import oracle
 from numpy.polynomial.legendre import leggauss
@@ -65,6 +67,16 @@ class Nodes:
         assert len(kept) == count
         position, regions = position[kept], np.array([t[4] for t in self.tiles])[tile[kept]]
         return position, self.completeness(position), self.fkp(position), regions
+
+    def scattered(self, count, shells):
+        """Equal, quasi-random nodes in so many ``shells``, whose pairs resolve a bin's edges."""
+        nodes = copy(self)
+        nodes.position, _, fkp, nodes.region = self.draw(2, count)
+        nodes.number = np.full(count, self.number.sum() / count)
+        nodes.weight = nodes.number * fkp
+        depth = (np.linalg.norm(nodes.position, axis=1) - self.r[0]) / np.ptp(self.r)
+        nodes.shell = (shells * depth).astype(int)
+        return nodes
 
     def less_means(self, matrix, constraint, by_region=True):
         """Each column of a ``matrix`` on the nodes, less its means by number."""
@@ -207,6 +219,17 @@ class Traces:
             bessel = np.einsum("bns,bn->bs", spherical_jn(ell, k[..., None] * s), w * k**2)
             bessel *= (2 * ell + 1) * (-1) ** (ell // 2) / (w * k**2).sum(axis=1, keepdims=True)
             yield from bessel.astype("f4")[:, steps] * oracle.legendre(ell, self.mu).astype("f4")
+
+    def correlation_kernels(self, edges, poles):
+        """The weight of each pair in Landy and Szalay's multipoles: (poles, bins, pairs)."""
+        legendre = np.array([oracle.legendre(ell, self.mu) for ell in poles], "f4")
+        kernels = np.zeros((len(poles), len(edges) - 1, len(self.s)), "f4")
+        for number, (low, high) in enumerate(zip(edges, edges[1:])):
+            inside = np.flatnonzero((self.s >= low) & (self.s < high))
+            rows = legendre[:, inside]
+            window = rows * self.weight.ravel()[inside] @ rows.T
+            kernels[:, number, inside] = np.linalg.solve(window, rows)
+        return kernels
 
     def kernels_on_modes(self, k, bins, order):
         """The weight of each pair in `power_on_modes`: (poles, bins, pairs)."""

@@ -3,7 +3,6 @@
 import re
 import shlex
 import textwrap
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ from surveys import assert_close, cone, fkp, minus, snapped
 
 from beyondyamamoto import PairwiseFFTPower, lab
 from beyondyamamoto.cli.options import parser
-from beyondyamamoto.lab import FKPCatalog
 
 ROOT = Path(__file__).parents[1]
 

@@ -40,7 +40,7 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
                 args.poles,
                 args.integral_constraint,
                 regions=args.regions,
-                randoms=[part.randoms[0] for part in parts],
+                randoms=[part.take_randoms()[0] for part in parts],
             )
 
     covariance = write_matrix(make, args.output, progress)

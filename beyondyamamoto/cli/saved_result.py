@@ -29,11 +29,15 @@ from .statistics import STATISTICS
 
 
 class Part(NamedTuple):
-    """A result that is no join, the command's readers of its files, and each tracer's randoms."""
+    """A result that is no join, and the command's reader, which has read its randoms."""
 
     result: Any
     statistic: Any
-    randoms: list[Any]
+    references: list[float]
+
+    def take_randoms(self) -> list[Any]:
+        """Each tracer's, as a catalogue. The reader then has them no longer."""
+        return self.statistic.randoms_catalogs(self.references)
 
 
 def open_result(args: Namespace) -> Any:
@@ -91,7 +95,7 @@ def read_parts(args: Namespace, result: Any, progress: Progress) -> Iterator[Par
     for line in statistic.read_randoms(files):
         progress.say(line)
     references = job.get("references") or on_root(world, lambda: _references(path, settings))
-    yield Part(result, statistic, statistic.randoms_catalogs(references))
+    yield Part(result, statistic, references)
 
 
 @contextmanager

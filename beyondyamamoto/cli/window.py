@@ -88,12 +88,14 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
 
 def _matrix(args: Namespace, part: Part, edges: NDArray) -> WindowMatrix:
     options = {"integral_constraint": args.integral_constraint, "regions": args.regions}
-    options.update(zip(["randoms", "randoms2"], part.randoms))
-    with naming_cosmology([part]):
-        if not args.bias:
-            return part.result.window_matrix(edges, args.poles, **options)
+    if args.bias:
         theories = [
             LinearTheory(tracer.cosmo, tracer.for_either(randoms), edges)
             for tracer, randoms in zip(part.statistic.tracers, part.statistic.randoms)
         ]
-        return part.result.linear_matrix(edges, **options, **linear_arguments(args, theories))
+        options.update(linear_arguments(args, theories))
+    options.update(zip(["randoms", "randoms2"], part.take_randoms()))
+    with naming_cosmology([part]):
+        if args.bias:
+            return part.result.linear_matrix(edges, **options)
+        return part.result.window_matrix(edges, args.poles, **options)

@@ -26,6 +26,7 @@ from .options import solved_poles
 _RINGING_WAVENUMBER = 0.15
 _LARGEST_RINGING = 0.05
 _LARGEST_START = 0.5  # of k r: the waves that are longer add up to 1% of xi
+_EDGE_SHARE = 0.2  # of a bin's width: its sharp edges matter down to about this
 _LEFT_OUT = 0.1  # of the pairs that an integral constraint averages over
 
 
@@ -49,7 +50,7 @@ class CorrelationObservation(Observation):
         self.theta_cut = correlation.records[0].theta_cut
         self.bins = correlation.bins
         self.edges = correlation.edges
-        self.finest_scale = float(np.diff(self.edges).min())
+        self.finest_scale = _EDGE_SHARE * float(np.diff(self.edges).min())
         self.method = self.bins.method
         if self.bins.poles == self.bins.window_poles:  # the matrix is for data yet to be measured
             poles, window_poles = solved_poles(self.method, self.bins.poles, self.bins.cross)

@@ -26,6 +26,7 @@ _SPARE_FUNCTIONS = 3  # beyond one for each half wave
 # Added to the eigenvalues of a correlation matrix before it is inverted, so that combinations of
 # bins which hardly vary do not magnify the sampling noise.
 _DAMPING = 0.05
+_LITTLE_LEFT = 0.6  # of a variance: below this, a difference needs a more precise sum
 _LEAST_EIGENVALUE = 1e-8
 _LARGEST_NOISE = 0.04  # in a variance: at 2.5 sigma, 5% in an error bar
 
@@ -55,9 +56,13 @@ def covariance_root(survey: Survey, constraint: str | None) -> NDArray:
     return survey.comm.bcast(_errors(covariance)[:, None] * root)
 
 
-def _sampled(kernel: Kernel) -> tuple[NDArray, NDArray]:
-    """The four-point sum of a ``kernel``, for the field and for white noise."""
-    covariance, white, uncertainty = four_point_sum(kernel)
+def _sampled(kernel: Kernel, left: float = 1.0) -> tuple[NDArray, NDArray]:
+    """The four-point sum of a ``kernel``, for the field and for white noise.
+
+    A share ``left`` of a variance may be all that remains of it under a constraint.
+    """
+    covariance, white, uncertainty = four_point_sum(kernel, min(left / _LITTLE_LEFT, 1))
+    uncertainty /= left
     if uncertainty > _LARGEST_NOISE:
         warn(
             f"The covariance's own sampling noise is {uncertainty / 2:.1%} in its worst error bar. "
@@ -127,9 +132,6 @@ def _constrained_xi(survey: Survey, covariance: NDArray, constraint: str) -> NDA
     nodes = _nodes(survey, 1 / survey.observation.finest_scale, functions)
     k_cut = RESOLVED / nodes.spacing
     resolved = survey.kernel.long_waves(survey.poles, k_cut, survey.diameter)
-    if constraint == RADIAL:
-        whole, long_waves = (radial_variance([Kernel(survey, k)]) for k in (survey.kernel, resolved))
-        covariance = covariance - (whole - long_waves)
     # So few functions span the long waves of all the bins.
     by_pole = resolved.values.swapaxes(0, 1).astype(float)
     weighted = by_pole[:, :-1] * np.sqrt(np.diff(resolved.edges**3))[:, None]
@@ -139,7 +141,14 @@ def _constrained_xi(survey: Survey, covariance: NDArray, constraint: str) -> NDA
     kernel = Kernel(survey, Table(np.ascontiguousarray(basis, np.float32), resolved.reach))
     free, constrained = nodes.covariances([kernel], constraint)
     mixing = block_diag(*axes * sizes)
-    return covariance + mixing.T @ (constrained - free) @ mixing
+    removed = mixing.T @ (free - constrained) @ mixing
+    if constraint == RADIAL:
+        removed += radial_variance([Kernel(survey, survey.kernel)])
+        removed -= radial_variance([Kernel(survey, resolved)])
+    left = max(1 - np.max(np.diag(removed) / sizes.ravel() ** 2), _DAMPING)
+    if left < _LITTLE_LEFT:
+        covariance, _ = _sampled(Kernel(survey, survey.kernel), left)
+    return covariance - removed
 
 
 def _errors(covariance: NDArray) -> NDArray:

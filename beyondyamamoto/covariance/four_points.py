@@ -26,7 +26,7 @@ from .kernels import Ends, Kernel
 from .neighbours import Neighbours
 
 _NOISE = 0.012  # that is aimed for, in the worst variance: half as much in its error bar
-_MOST_DRAWS = 1e9  # of neighbours, which take about a minute
+_MOST_DRAWS = 4e8  # of neighbours, which take a core one or two minutes
 _MOST_PAIRS = 2e6  # in one shell of separation
 _TRIAL_PAIRS = 3000  # in each shell, which tell how many it needs,
 _TRIAL_NEIGHBOURS = 32  # with so many neighbours at each end
@@ -67,10 +67,10 @@ class _Shell(NamedTuple):
     pairs: NDArray
 
 
-def four_point_sum(kernel: Kernel) -> FourPoints:
+def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
     """Sample until the variances of a ``kernel``'s rows are precise. Collective.
 
-    The result does not depend on the ranks.
+    Their noise is ``noise_share`` of the usual one. The result does not depend on the ranks.
     """
     survey = kernel.survey
     sampler = _Sampler(kernel)
@@ -92,7 +92,7 @@ def four_point_sum(kernel: Kernel) -> FourPoints:
     per_pair = _TRIAL_PAIRS * scatter / variances / variances * change**2
 
     wanted = np.sqrt(per_pair.max(axis=1)) + ROUNDING
-    wanted *= np.max(np.sum(per_pair / wanted[:, None], axis=0)) / _NOISE**2
+    wanted *= np.max(np.sum(per_pair / wanted[:, None], axis=0)) / (noise_share * _NOISE) ** 2
     wanted *= min(_MOST_DRAWS / (2 * neighbours * wanted.sum()), 1)
     sums = [
         sampler.shell(*shell, pairs, neighbours)

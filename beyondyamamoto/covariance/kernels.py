@@ -175,7 +175,9 @@ def pair_weights(
 
     ``ends``, ``group`` and ``rng`` are as there, and the groups are in order.
     """
-    sums, *later = (each.sums(ends, np.ones(len(group)), group, group[-1] + 1, rng) for each in kernels)
+    sums, *later = (
+        each.sums(ends, np.ones(len(group)), group, group[-1] + 1, rng) for each in kernels
+    )
     for lowest in later:
         sums[:, :, : lowest.shape[2]] = lowest
     return sums

@@ -68,7 +68,7 @@ class _Shells:
             separation = np.linalg.norm(second - first, axis=1).clip(SINGLE_ROUNDING * r1)
             ends = Ends(first, second, np.full(len(r2), r1), r2, separation)
             means.append(pair_weights(kernels, ends, group, rng).reshape(len(radii), -1) / each)
-        return np.ascontiguousarray(np.moveaxis(means, 2, 0))
+        return np.ascontiguousarray(np.moveaxis(np.array(means), 2, 0))
 
 
 def radial_variance(kernels: Sequence[Kernel]) -> NDArray:

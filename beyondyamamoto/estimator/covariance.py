@@ -27,6 +27,7 @@ from ..window.constraint import checked_constraint
 from ..window.theory import FourierBins, LegendreShapes
 from .matrices import MatrixMethods
 
+_EFFORT = 0.1  # of a window matrix's samples, which leaves a noise of about 1%
 _USE_MOCKS = "Take the covariance from mocks"
 
 
@@ -96,7 +97,9 @@ class CovarianceMethods(MatrixMethods):
             self._by_part(noise_of, lambda parts, _: sum(parts, []), randoms, None)
         )
         if field is None:
-            window = self._multipole_matrix(edges, poles, True, constraint, regions, None, None)
+            window = self._multipole_matrix(
+                edges, poles, True, constraint, regions, None, None, _EFFORT
+            )
             noise = np.average(noises, weights=volumes)
             field = on_root(self.comm, lambda: fitted_theory(window, noise, volumes.sum()))
         else:
@@ -110,6 +113,7 @@ class CovarianceMethods(MatrixMethods):
 
         def of_part(part: MatrixMethods, measurement: Any, *_: Any) -> GaussianCovariance:
             observation = part._observation(measurement)
+            observation.effort = _EFFORT
             ends = part._ends(regions, None, None)
             shapes = LegendreShapes(observation.method.line_of_sight, poles)
             means = part._pair_means(observation, ends, shapes)

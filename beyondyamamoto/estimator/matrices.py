@@ -102,8 +102,9 @@ class MatrixMethods(View):
         regions: str | None,
         randoms: Any,
         randoms2: Any,
+        effort: float = 1.0,
     ) -> WindowMatrix:
-        """From the theory's P_l if ``in_k``, and otherwise from its xi_l."""
+        """From the theory's P_l if ``in_k``, or else its xi_l. `Observation` has ``effort``."""
         from_zero = tuple(sorted({0, *poles}))
         theory: TheoryBins
         if in_k:
@@ -120,6 +121,7 @@ class MatrixMethods(View):
 
         def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
             observation = part._checked_observation(measurement, theory, constraint)
+            observation.effort = effort
             ends = part._ends(regions, *given)
             shapes = LegendreShapes(observation.method.line_of_sight, from_zero)
             response = part._response(observation, ends, shapes, theory, constraint, regions)
@@ -279,9 +281,8 @@ class MatrixMethods(View):
             observation.method, observation.pair_poles, tuple(observation.shift)
         )
         pairs = (self.comm, ends, weights, shapes)
-        means = self._remembered(
-            "pair means", shapes, partial(measure_pair_means, *pairs, observation.on_modes)
-        )
+        measure = partial(measure_pair_means, *pairs, observation.on_modes, observation.effort)
+        means = self._remembered("pair means", (shapes, observation.effort), measure)
         cut = observation.theta_cut
         if not cut:
             return means
@@ -321,6 +322,7 @@ class MatrixMethods(View):
             constraint,
             regions,
             observation.theta_cut,
+            observation.effort,
         )
         return self._remembered("responses", key, respond)
 

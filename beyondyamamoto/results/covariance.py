@@ -78,6 +78,7 @@ class GaussianCovariance(Binned):
     def __getstate__(self) -> State:
         return {
             "matrix": self.matrix,  # first, so that a file's kind shows at its start
+            "attrs": self.attrs,
             "theory": self._theory,
             "root": self._root.__getstate__(),
             "format_version": FORMAT_VERSION,

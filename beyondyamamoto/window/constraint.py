@@ -189,7 +189,8 @@ class _Half:
         self._shell_noise = np.zeros(rows)  # the shot noise that the means in shells remove
         comm = self.observation.comm
         with shared_errors(comm):
-            for number, stratum in list(enumerate(self.own.strata()))[comm.rank :: comm.size]:
+            strata = self.own.strata(self.observation.effort)
+            for number, stratum in list(enumerate(strata))[comm.rank :: comm.size]:
                 self._add(number, stratum, shapes, mirrored)
         for name in ("_response", "_mean_xi", "_sum_k", "_noise_k", "_shell_noise"):
             setattr(self, name, sum_over_ranks(comm, getattr(self, name)))

@@ -71,6 +71,8 @@ class Observation(ABC):
         The shortest length over which `kernel` changes, in Mpc/h.
     box, mode_counts : ndarray
         For a mean over a mesh's modes: the sides of its box in Mpc/h, and the modes in each bin.
+    effort : float
+        The share of their usual size that the samples of the randoms have.
     restores_mean_noise : bool
         Whether the normalisation makes up for the loss of the shot noise's overall mean.
     """
@@ -89,6 +91,7 @@ class Observation(ABC):
     finest_scale: float
     box: NDArray
     mode_counts = np.empty(0)
+    effort = 1.0
     restores_mean_noise = False
 
     def octant_modes(self, bins: Sequence[int]) -> OctantModes:

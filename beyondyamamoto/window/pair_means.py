@@ -130,6 +130,7 @@ def measure_pair_means(
     weights: EstimatorWeights,
     shapes: Any,
     on_modes: bool,
+    effort: float = 1.0,
 ) -> PairMeans:
     """Sum over a sample of the randoms' pairs at every separation. Collective.
 
@@ -145,9 +146,11 @@ def measure_pair_means(
         The theory's.
     on_modes : bool
         Whether the result is a mean over a mesh's modes, which needs the pairs' directions.
+    effort : float, default 1
+        The share of the usual number of pairs that is taken.
     """
     closest = overlap(comm, ends[0].summary, ends[1].summary)
-    if ACCURACY / 2 < closest.uncertainty < 1:
+    if ACCURACY / 2 / np.sqrt(effort) < closest.uncertainty < 1:
         warn(
             "The randoms are so sparse, beside the survey's thickness, that their close pairs and "
             f"the matrix may be off by {closest.uncertainty:.0%}. Measure with more randoms."
@@ -155,14 +158,14 @@ def measure_pair_means(
     forecast = PairForecast(ends[0].objects, ends[1].objects)
     diameter = survey_diameter(ends)
     # In the last octave, which reaches down to 0, every pair is taken.
-    tops = [diameter]
-    while forecast.share(tops[-1]) * forecast.all_pairs() > 2 * _PAIRS_PER_OCTAVE:
+    tops, wanted = [diameter], effort * _PAIRS_PER_OCTAVE
+    while forecast.share(tops[-1]) * forecast.all_pairs() > 2 * wanted:
         tops.append(tops[-1] / 2)
     directions = None
     if on_modes:
         directions = DirectionMeans(weights.method.line_of_sight, weights.poles, shapes.count, tops)
     octaves = [ROUNDING * diameter, *reversed(tops)]
-    histogram = sum_pairs(comm, forecast, octaves, _PAIRS_PER_OCTAVE, weights, shapes, directions)
+    histogram = sum_pairs(comm, forecast, octaves, wanted, weights, shapes, directions)
     spacing = spacing_if_even(histogram, ends, closest)
     density = smooth_density(histogram, closest, tops[-1], diameter, spacing)
     return PairMeans(density, directions, spacing=spacing)

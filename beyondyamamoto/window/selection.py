@@ -121,15 +121,16 @@ class Selection:
         band = np.searchsorted(np.quantile(z, np.linspace(0, 1, _BANDS + 1)), z)
         self.sky_order = np.argsort(2 * np.pi * band + np.arctan2(y, x))
 
-    def strata(self) -> Iterator[Stratum]:
-        """Every stratum that holds any weight."""
+    def strata(self, effort: float) -> Iterator[Stratum]:
+        """Every stratum that holds any weight, with the share ``effort`` of the usual centres."""
+        centres = max(int(effort * _CENTRES) // self.regions, _GROUP)
         of_object = self.shell[self.sky_order]
         of_step = self.shell_of_step
         for region in range(self.regions):
             inside = self.objects.region[self.sky_order] == region
             for number in np.unique(of_step):
                 rows = self.sky_order[inside & (of_object == number)]
-                rows = rows[np.argsort(even_fractions(len(rows)))[: _CENTRES // self.regions]]
+                rows = rows[np.argsort(even_fractions(len(rows)))[:centres]]
                 steps = np.flatnonzero((of_step == number) & (self.weight[region] != 0))
                 if len(steps) and self.objects.completeness[rows].sum():
                     yield Stratum(region, steps, rows)

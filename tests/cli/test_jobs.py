@@ -172,6 +172,38 @@ def test_a_window_from_the_recorded_randoms_is_the_librarys(run, tmp_path):
     run("plot out/a.json out/settings.json out/window.json -o a.png")
 
 
+def test_a_gaussian_covariance_goes_from_a_join_to_a_likelihood(run, rough_covariances):
+    for data, randoms in ["ar", "bs"]:
+        run(f"{POWER} --data {data}.fits --randoms {randoms}.fits -o {data}")
+    run("join a/a.json b/b.json -o P.json")
+    k = np.linspace(0.001, 0.3, 50)
+    np.savetxt("theory.txt", np.transpose([k, 0 * k + 1e4, 0 * k + 5e3]), header="k P0 P2")
+    given = "--theory theory.txt --poles 0 2 --integral-constraint"
+    for name, path in {"A": "a/a", "B": "b/b", "C": "P"}.items():
+        run(f"gaussian-covariance {given} {path}.json -o {name}.json")
+    run("join A.json B.json -o joined.json")
+    covariance = by.load("C.json")
+    assert_close(by.load("joined.json").matrix, covariance.matrix, 1e-9)
+    assert np.all(covariance.theory[:, -1] == [1e4, 5e3]) and covariance.theory_edges[-1] == 0.3
+
+    run("window P.json --step 0.02 --poles 0 --integral-constraint -o W.json")
+    run("export P.json --window W.json --covariance C.json -o all.h5")
+    with h5py.File("all.h5") as file:
+        assert np.array_equal(file["covariance/value"], covariance.matrix)
+    run("rebin C.json --factor 2 -o wide.json")
+    run("plot C.json -o C.png")
+    run("plot P.json --covariance C.json -o P.png")
+    assert "a smooth fit" in run("gaussian-covariance a/a.json -o fitted.h5")
+    for line, message in {
+        "plot P.json --covariance wide.json -o P.png": "the covariance has bins = 1",
+        "plot P.json --covariance W.json -o P.png": "holds no covariance",
+        "gaussian-covariance P.json --theory theory.txt -o x.json": "one for each of the 3",
+        "gaussian-covariance C.json -o x.json": "holds a matrix already",
+        "covariance P.json -o folder": "by beyondyamamoto gaussian-covariance",
+    }.items():
+        assert message in run(line, 2)
+
+
 def test_folders_are_joined_rebinned_and_exported_as_a_likelihood(run):
     for seed, name in enumerate(["south/a", "south/b"], start=7):
         write(f"{name}.fits", seed, 500)
