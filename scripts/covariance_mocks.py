@@ -40,7 +40,8 @@ CELLS = (128, 160, 96)
 MOST_DENSITY = 2.4  # over the mean: four standard deviations
 RANDOMS_PER_GALAXY = 8
 SHELL = 5.0  # Mpc/h
-K_EDGES = np.arange(0, 0.4001, 0.002)
+K_MAX = 0.4  # h/Mpc, below the cells' Nyquist frequency
+K_EDGES = np.arange(0, 1, 0.002)
 BINS: dict[str, Any] = {"kmin": 0.001, "kmax": 0.2011, "dk": 0.02}
 SEPARATIONS = np.arange(48, 145, 12)
 POLES = [0, 2, 4]
@@ -77,7 +78,7 @@ FOOTPRINTS = {
 def power(k: NDArray) -> NDArray:
     """The Gaussian field's, in real space."""
     today = cosmology.LinearPower(COSMO, 0, transfer="EisensteinHu")
-    return AMPLITUDE * today(k) * np.exp(-((k * SMOOTHING) ** 2) / 2) * (k < K_EDGES[-1])
+    return AMPLITUDE * today(k) * np.exp(-((k * SMOOTHING) ** 2) / 2) * (k < K_MAX)
 
 
 @lru_cache(maxsize=1)

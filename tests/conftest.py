@@ -67,6 +67,7 @@ def rough_covariances(monkeypatch, rough_pairs, rough_constraints):
     """Few pairs and nodes, for a test of what is done with a covariance."""
     for name, value in {
         "four_points._NOISE": 1,
+        "four_points._RELAXED_NOISE": 1,
         "four_points._TRIAL_PAIRS": 1000,
         "assemble._LARGEST_NOISE": 10,
         "assemble._MOST_NODES": 150,

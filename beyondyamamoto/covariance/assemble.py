@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..options.exceptions import warn
+from ..options.spelling import option
 from ..window.constraint import RADIAL
 from .four_points import four_point_sum
 from .images import image_variance
@@ -22,10 +23,12 @@ _MOST_NODES = 2000
 _MOST_WORK = 40 * _MOST_NODES**3  # rows times nodes cubed
 _FEWEST_ACROSS = 12  # nodes, in the survey's diameter
 _WELL_RESOLVED = 1.0  # k times the nodes' spacing: closer nodes gain nothing
+_FEW_MODES = 2000  # in a bin: with fewer, it matters just where they lie
 _SPARE_FUNCTIONS = 3  # beyond one for each half wave
 # Added to the eigenvalues of a correlation matrix before it is inverted, so that combinations of
 # bins which hardly vary do not magnify the sampling noise.
 _DAMPING = 0.05
+_ROUGH = 8  # times the usual noise, for a sum that only tells how large the variances are
 _LITTLE_LEFT = 0.6  # of a variance: below this, a difference needs a more precise sum
 _LEAST_EIGENVALUE = 1e-8
 _LARGEST_NOISE = 0.04  # in a variance: at 2.5 sigma, 5% in an error bar
@@ -36,24 +39,38 @@ def covariance_root(survey: Survey, constraint: str | None) -> NDArray:
 
     It is collective.
     """
-    tabulated = mesh_bins(survey)
-    if tabulated < survey.bins:
-        covariance, white = _sampled(Kernel(survey, survey.kernel))
-        if survey.observation.on_modes:
-            covariance = covariance + _scaled(survey, image_variance(survey), white, covariance)
-    if tabulated:
-        lowest, _ = _sampled(MeshKernel(survey, tabulated))
-        if tabulated == survey.bins:
-            covariance = lowest
-        else:
-            rows = survey.rows_of(tabulated)
-            covariance = _changed(covariance, rows, covariance[np.ix_(rows, rows)], lowest)
-    if constraint:
-        constrained = _constrained_power if survey.observation.wavenumber else _constrained_xi
-        covariance = constrained(survey, covariance, constraint)
+    if not constraint:
+        covariance = _unconstrained(survey)
+    elif survey.observation.wavenumber:
+        covariance = _constrained_power(survey, constraint)
+    else:
+        covariance = _constrained_xi(survey, constraint)
     # Rounding and sampling may leave an eigenvalue just below 0.
     root = _matrix_function(covariance, lambda x: np.sqrt(np.maximum(abs(x), _LEAST_EIGENVALUE)))
     return survey.comm.bcast(_errors(covariance)[:, None] * root)
+
+
+def _unconstrained(survey: Survey) -> NDArray:
+    """The covariance with no constraint. A series' first bins have a sum of their own."""
+    tabulated = mesh_bins(survey)
+    if tabulated == survey.bins:
+        return _sampled(MeshKernel(survey, tabulated))[0]
+    counts = survey.observation.mode_counts[tabulated:]
+    if np.any(counts < _FEW_MODES):
+        warn(
+            f"The covariance follows the mesh's own modes in only the first {tabulated} bins, and "
+            f"a later one has {counts.min():.0f} modes. There an error bar may be off by 5%, and a "
+            "correlation by 0.1. Rebin the result first, or measure with "
+            f"{option('order', 'exact')}."
+        )
+    covariance, white = _sampled(Kernel(survey, survey.kernel))
+    if survey.observation.on_modes:
+        covariance = covariance + _scaled(survey, image_variance(survey), white, covariance)
+    if not tabulated:
+        return covariance
+    rows = survey.rows_of(tabulated)
+    lowest, _ = _sampled(MeshKernel(survey, tabulated))
+    return _changed(covariance, rows, covariance[np.ix_(rows, rows)], lowest)
 
 
 def _sampled(kernel: Kernel, left: float = 1.0) -> tuple[NDArray, NDArray]:
@@ -106,8 +123,9 @@ def _nodes(survey: Survey, k_max: float, functions: Callable[[float], int]) -> N
         spacing *= max(np.cbrt(len(nodes) / _MOST_NODES), 1.04)
 
 
-def _constrained_power(survey: Survey, covariance: NDArray, constraint: str) -> NDArray:
-    """The ``covariance`` of a power spectrum under a ``constraint``."""
+def _constrained_power(survey: Survey, constraint: str) -> NDArray:
+    """The covariance of a power spectrum under a ``constraint``."""
+    covariance = _unconstrained(survey)
     tops = survey.observation.edges[1:]
     nodes = _nodes(survey, tops[-1], lambda k: int(np.sum(tops <= k)))
     bins = int(np.sum(tops <= RESOLVED / nodes.spacing))
@@ -123,7 +141,7 @@ def _constrained_power(survey: Survey, covariance: NDArray, constraint: str) -> 
     return _changed(covariance, rows, *nodes.covariances(own_kernels(survey, bins), constraint))
 
 
-def _constrained_xi(survey: Survey, covariance: NDArray, constraint: str) -> NDArray:
+def _constrained_xi(survey: Survey, constraint: str) -> NDArray:
     """The same of a correlation function, in which every bin holds some long waves."""
 
     def functions(k: float) -> int:
@@ -135,7 +153,8 @@ def _constrained_xi(survey: Survey, covariance: NDArray, constraint: str) -> NDA
     # So few functions span the long waves of all the bins.
     by_pole = resolved.values.swapaxes(0, 1).astype(float)
     weighted = by_pole[:, :-1] * np.sqrt(np.diff(resolved.edges**3))[:, None]
-    sizes = _errors(covariance).reshape(-1, 1, survey.bins)
+    whole = Kernel(survey, survey.kernel)
+    sizes = _errors(four_point_sum(whole, _ROUGH).covariance).reshape(-1, 1, survey.bins)
     axes = np.linalg.svd(weighted / sizes, full_matrices=False)[2][:, : functions(k_cut)]
     basis = (by_pole / sizes @ axes.swapaxes(1, 2)).swapaxes(0, 1)
     kernel = Kernel(survey, Table(np.ascontiguousarray(basis, np.float32), resolved.reach))
@@ -143,12 +162,9 @@ def _constrained_xi(survey: Survey, covariance: NDArray, constraint: str) -> NDA
     mixing = block_diag(*axes * sizes)
     removed = mixing.T @ (free - constrained) @ mixing
     if constraint == RADIAL:
-        removed += radial_variance([Kernel(survey, survey.kernel)])
-        removed -= radial_variance([Kernel(survey, resolved)])
+        removed += radial_variance([whole]) - radial_variance([Kernel(survey, resolved)])
     left = max(1 - np.max(np.diag(removed) / sizes.ravel() ** 2), _DAMPING)
-    if left < _LITTLE_LEFT:
-        covariance, _ = _sampled(Kernel(survey, survey.kernel), left)
-    return covariance - removed
+    return _sampled(whole, left)[0] - removed
 
 
 def _errors(covariance: NDArray) -> NDArray:

@@ -25,8 +25,10 @@ from ..options.checks import ROUNDING
 from .kernels import Ends, Kernel
 from .neighbours import Neighbours
 
-_NOISE = 0.012  # that is aimed for, in the worst variance: half as much in its error bar
-_MOST_DRAWS = 4e8  # of neighbours, which take a core one or two minutes
+# The noise that is aimed for in the worst variance, which is half as much in its error bar. A core
+# draws the neighbours in some tens of seconds; where those are not enough, the aim is relaxed.
+_NOISE, _DRAWS = 0.012, 5e7
+_RELAXED_NOISE, _MOST_DRAWS = 0.02, 4e8
 _MOST_PAIRS = 2e6  # in one shell of separation
 _TRIAL_PAIRS = 3000  # in each shell, which tell how many it needs,
 _TRIAL_NEIGHBOURS = 32  # with so many neighbours at each end
@@ -93,7 +95,8 @@ def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
 
     wanted = np.sqrt(per_pair.max(axis=1)) + ROUNDING
     wanted *= np.max(np.sum(per_pair / wanted[:, None], axis=0)) / (noise_share * _NOISE) ** 2
-    wanted *= min(_MOST_DRAWS / (2 * neighbours * wanted.sum()), 1)
+    draws = 2 * neighbours * wanted.sum()
+    wanted *= min(max(_DRAWS / draws, (_NOISE / _RELAXED_NOISE) ** 2), _MOST_DRAWS / draws, 1)
     sums = [
         sampler.shell(*shell, pairs, neighbours)
         for shell, pairs in zip(shells, wanted.clip(_TRIAL_PAIRS, _MOST_PAIRS))

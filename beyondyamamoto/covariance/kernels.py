@@ -13,8 +13,8 @@ from .survey import Survey
 from .tables import Table
 
 _MESH_RADIANS = 1.2  # the highest mode's phase changes by this from node to node of its table
-_MOST_ENTRIES = 4e7  # of that table
-_MOST_MESH_ROWS = 640  # harmonics times bins, which every pair reads
+_MOST_ENTRIES = 6e7  # of that table
+_MOST_MESH_ROWS = 1500  # harmonics times bins, which every pair reads
 _MANY_MODES = 10_000  # in a bin: the images of a pair then no longer interfere
 
 

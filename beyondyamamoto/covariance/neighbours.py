@@ -14,7 +14,7 @@ from .kernels import Ends
 from .survey import Survey
 from .tables import Table
 
-_IN_CELL = 2  # randoms, typically
+_IN_CELL = 6  # randoms, typically
 _MOST_CELLS = 2**23
 _QUANTILES = 2**16  # of the size of the cube from which a neighbour's cell is drawn
 _BITS = 20  # of a random integer, for each number that is made from it

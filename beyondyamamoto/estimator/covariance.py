@@ -20,7 +20,7 @@ from ..covariance.survey import Survey
 from ..grids.collective import on_root
 from ..options.checks import checked_edges, checked_poles
 from ..options.spelling import named, option
-from ..results import GaussianCovariance
+from ..results import GaussianCovariance, is_power
 from ..results.measurement import Measurement
 from ..results.views import measurement_of
 from ..window.constraint import checked_constraint
@@ -28,6 +28,7 @@ from ..window.theory import FourierBins, LegendreShapes
 from .matrices import MatrixMethods
 
 _EFFORT = 0.1  # of a window matrix's samples, which leaves a noise of about 1%
+_WIDEST_PHASE = 25  # k r across the theory's first bin: beyond, its edges must be separations
 _USE_MOCKS = "Take the covariance from mocks"
 
 
@@ -81,6 +82,15 @@ class CovarianceMethods(MatrixMethods):
         constraint = checked_constraint(integral_constraint, regions)
         field = None if theory is None else checked_theory(edges, poles, theory)
         refuse_unserved(measurement_of(self))
+        if (
+            not is_power(self)
+            and len(edges) > 2
+            and edges[1] * self._bin_edges()[-1] > _WIDEST_PHASE
+        ):
+            raise ValueError(
+                f"the first bin of {named('k_edges')} ends at {edges[1]:g} h/Mpc, which leaves out the "
+                "shape of xi. The covariance takes P(k) for either statistic, and not separations"
+            )
 
         def noise_of(part: MatrixMethods, measurement: Measurement, *given: Any) -> list[Any]:
             """The shot noise and the effective volume."""

@@ -62,7 +62,7 @@ class GaussianCovariance(Binned):
 
     def _keep(self, root: WindowMatrix, theory: Sequence[Any]) -> None:
         self._root = root
-        rows = root.real_matrix()
+        rows = np.where(np.isnan(root.observable.values).reshape(-1, 1), np.nan, root.real_matrix())
         product = rows @ rows.T
         self.matrix: NDArray = (product + product.T) / 2
         self.theory_edges, poles, self.theory = theory

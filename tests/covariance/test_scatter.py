@@ -7,7 +7,7 @@ from surveys import assert_close, fkp
 
 from beyondyamamoto import PairwiseFFTPower
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Nyquist")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Nyquist|own modes in only)")
 CONE = Cells(
     (130, 230), (-20, 60), (50, 200), (-210, -160, -80), (10, 10, 10), (20, 32, 27), (2, 2, 2)
 )

@@ -150,6 +150,17 @@ def test_a_bad_theory_is_refused(arguments, message):
         small_survey.power().gaussian_covariance(*arguments)
 
 
+def test_bins_of_few_modes_beyond_the_table_are_named(monkeypatch):
+    monkeypatch.setattr("beyondyamamoto.covariance.kernels._MOST_MESH_ROWS", 12)
+    with pytest.warns(by.AccuracyWarning, match="only the first 2 bins"):
+        made(caps.power)
+
+
+def test_separations_are_not_taken_for_wavenumbers():
+    with pytest.raises(ValueError, match="not separations"):
+        small_survey.correlation().gaussian_covariance(np.arange(201), np.ones(600))
+
+
 def test_what_it_does_not_serve_is_named():
     survey = fkp(block(0, 200), block(1, 400), nbar=200 / block_volume())
     other = fkp(block(2, 200), block(3, 400), nbar=200 / block_volume())
