@@ -109,7 +109,8 @@ def covariance() -> None:
     for name, options in jobs.items():
         report(name, run("covariance", repeats=1, **options), peers)
     if find_spec("thecov"):
-        report("thecov", run("thecov", ranks=0, repeats=1), peers)
+        # It paints the randoms 66 times, so it is given a fiftieth of them.
+        report("thecov", run("thecov", ranks=0, repeats=1, randoms=480_000), peers)
 
 
 def cube() -> None:

@@ -15,7 +15,17 @@ from typing import Any, Callable
 
 import numpy as np
 from ducc0 import fft
-from inputs import BOSS_BINS, BOSS_MESH, BOSS_VOLUME, COMM, COSMO, as_catalog, boss_points, say
+from inputs import (
+    BOSS_BINS,
+    BOSS_MESH,
+    BOSS_VOLUME,
+    COMM,
+    COSMO,
+    as_catalog,
+    boss_points,
+    kaiser,
+    say,
+)
 from nbodykit.lab import ConvolvedFFTPower, FKPCatalog, SurveyData2PCF, cosmology
 from numpy.typing import NDArray
 
@@ -180,9 +190,7 @@ class Job:
         """Edges, and Kaiser's multipoles between them for galaxies like BOSS's."""
         k_edges = np.arange(0, 1.0001, 0.002)
         linear = cosmology.LinearPower(COSMO, 0.38, transfer="EisensteinHu")(bin_means(k_edges))
-        b, f = 2, 0.7
-        kaiser = [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
-        return k_edges, np.outer(kaiser, linear)
+        return k_edges, np.outer(kaiser(b=2, f=0.7), linear)
 
     def covariance(
         self, order: Any = 2, xi: bool = False, constraint: Any = False, fitted: bool = False

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
-from inputs import COMM, COSMO, directions
+from inputs import COMM, COSMO, directions, kaiser
 from mpi4py import MPI
 from nbodykit.lab import ArrayCatalog
 from numpy.typing import NDArray
@@ -148,8 +148,7 @@ def models(mocks: Mocks, result: Any) -> dict[str, Callable[..., NDArray]]:
     def plane_parallel(b: float, f: float, f_nl: float) -> NDArray:
         given = arguments(b, f, f_nl, evolves=False)
         b, f = given["bias"] + np.multiply(*given["scale_dependent_bias"]), given["growth_rate"]
-        kaiser = [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
-        poles = np.concatenate([given["growth"] ** 2 * each * power for each in kaiser])
+        poles = np.concatenate([given["growth"] ** 2 * each * power for each in kaiser(b, f)])
         window = result.window_matrix(K_EDGES, integral_constraint="radial")
         return as_reported(window.matrix @ poles + window.offset)
 

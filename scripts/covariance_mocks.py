@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import lognormal
 import numpy as np
-from inputs import BOSS_BINS, BOSS_MESH, COMM, COSMO, directions, say, sky_columns
+from inputs import BOSS_BINS, BOSS_MESH, COMM, COSMO, directions, kaiser, say, sky_columns
 from matplotlib.figure import Figure
 from mpi4py import MPI
 from nbodykit import CurrentMPIComm
@@ -122,8 +122,7 @@ class GaussianMocks:
         self.nodes = [np.arange(a // CELL - 1, b // CELL + 3, dtype=int) for a, b in zip(low, high)]
         sight = np.array(np.meshgrid(*self.nodes, indexing="ij"), "f4")
         self.sight = sight / np.linalg.norm(sight, axis=0).clip(1e-9)
-        kaiser = [1 + 2 * BETA / 3 + BETA**2 / 5, 4 * BETA / 3 + 4 * BETA**2 / 7, 8 * BETA**2 / 35]
-        self.theory: tuple = K_EDGES, np.outer(kaiser, power(bin_means(K_EDGES)))
+        self.theory: tuple = K_EDGES, np.outer(kaiser(1, BETA), power(bin_means(K_EDGES)))
 
     def galaxies(self, number: int, rng: Any) -> NDArray:
         copies = self.footprint.copies

@@ -34,6 +34,11 @@ def say(*words: Any) -> None:
         print(*words, flush=True)
 
 
+def kaiser(b: Any, f: Any) -> list[Any]:
+    """P_0, P_2 and P_4 over the real-space spectrum, for a bias ``b`` and a growth rate ``f``."""
+    return [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
+
+
 def directions(ra: NDArray, dec: NDArray) -> NDArray:
     ra = np.radians(ra)
     dec = np.radians(dec)

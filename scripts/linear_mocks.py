@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
-from inputs import COMM, COSMO, directions
+from inputs import COMM, COSMO, directions, kaiser
 from mpi4py import MPI
 from nbodykit.lab import ArrayCatalog, cosmology
 from numpy.typing import NDArray
@@ -123,8 +123,7 @@ def compare(result: Any, folder: Path) -> None:
         return result.linear_matrix(K_EDGES, b, f, alpha=2).matrix @ power
 
     def plane_parallel(b: float, f: float) -> NDArray:
-        kaiser = [b**2 + 2 * b * f / 3 + f**2 / 5, 4 * b * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
-        return window.matrix @ np.outer(kaiser, power).ravel()
+        return window.matrix @ np.outer(kaiser(b, f), power).ravel()
 
     models = {"linear_matrix": wide_angle, "window_matrix × Kaiser": plane_parallel}
     print(f"{len(mocks.values)} mocks, {len(covariance)} values; b = {BIAS}, f = {GROWTH_RATE}")

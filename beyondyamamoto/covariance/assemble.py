@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from ..options.exceptions import warn
 from ..options.spelling import option
 from ..window.constraint import RADIAL
+from .algebra import changed, error_bars, positive_root, transport
 from .four_points import four_point_sum
 from .images import image_variance
 from .kernels import Kernel, MeshKernel, mesh_bins, own_kernels
@@ -25,12 +26,9 @@ _FEWEST_ACROSS = 12  # nodes, in the survey's diameter
 _WELL_RESOLVED = 1.0  # k times the nodes' spacing: closer nodes gain nothing
 _FEW_MODES = 2000  # in a bin: with fewer, it matters just where they lie
 _SPARE_FUNCTIONS = 3  # beyond one for each half wave
-# Added to the eigenvalues of a correlation matrix before it is inverted, so that combinations of
-# bins which hardly vary do not magnify the sampling noise.
-_DAMPING = 0.05
-_ROUGH = 8  # times the usual noise, for a sum that only tells how large the variances are
+_ROUGH = 5  # times the usual noise, for a sum that only tells how large the variances are
 _LITTLE_LEFT = 0.6  # of a variance: below this, a difference needs a more precise sum
-_LEAST_EIGENVALUE = 1e-8
+_LEAST_LEFT = 0.05
 _LARGEST_NOISE = 0.04  # in a variance: at 2.5 sigma, 5% in an error bar
 
 
@@ -39,22 +37,18 @@ def covariance_root(survey: Survey, constraint: str | None) -> NDArray:
 
     It is collective.
     """
-    if not constraint:
-        covariance = _unconstrained(survey)
-    elif survey.observation.wavenumber:
-        covariance = _constrained_power(survey, constraint)
-    else:
-        covariance = _constrained_xi(survey, constraint)
-    # Rounding and sampling may leave an eigenvalue just below 0.
-    root = _matrix_function(covariance, lambda x: np.sqrt(np.maximum(abs(x), _LEAST_EIGENVALUE)))
-    return survey.comm.bcast(_errors(covariance)[:, None] * root)
+    covariance = _constrained(survey, constraint) if constraint else _unconstrained(survey)
+    return survey.comm.bcast(positive_root(covariance))
 
 
-def _unconstrained(survey: Survey) -> NDArray:
-    """The covariance with no constraint. A series' first bins have a sum of their own."""
+def _unconstrained(survey: Survey, left: float = 1.0) -> NDArray:
+    """The covariance with no constraint. A series' first bins have a sum of their own.
+
+    A share ``left`` of a variance may be all that is to remain of it under a constraint.
+    """
     tabulated = mesh_bins(survey)
     if tabulated == survey.bins:
-        return _sampled(MeshKernel(survey, tabulated))[0]
+        return _sampled(MeshKernel(survey, tabulated), left)[0]
     counts = survey.observation.mode_counts[tabulated:]
     if np.any(counts < _FEW_MODES):
         warn(
@@ -63,21 +57,18 @@ def _unconstrained(survey: Survey) -> NDArray:
             "correlation by 0.1. Rebin the result first, or measure with "
             f"{option('order', 'exact')}."
         )
-    covariance, white = _sampled(Kernel(survey, survey.kernel))
+    covariance, white = _sampled(Kernel(survey, survey.kernel), left)
     if survey.observation.on_modes:
         covariance = covariance + _scaled(survey, image_variance(survey), white, covariance)
     if not tabulated:
         return covariance
     rows = survey.rows_of(tabulated)
-    lowest, _ = _sampled(MeshKernel(survey, tabulated))
-    return _changed(covariance, rows, covariance[np.ix_(rows, rows)], lowest)
+    lowest, _ = _sampled(MeshKernel(survey, tabulated), left)
+    return changed(covariance, rows, covariance[np.ix_(rows, rows)], lowest)
 
 
-def _sampled(kernel: Kernel, left: float = 1.0) -> tuple[NDArray, NDArray]:
-    """The four-point sum of a ``kernel``, for the field and for white noise.
-
-    A share ``left`` of a variance may be all that remains of it under a constraint.
-    """
+def _sampled(kernel: Kernel, left: float) -> tuple[NDArray, NDArray]:
+    """The four-point sum of a ``kernel``, for the field and for white noise."""
     covariance, white, uncertainty = four_point_sum(kernel, min(left / _LITTLE_LEFT, 1))
     uncertainty /= left
     if uncertainty > _LARGEST_NOISE:
@@ -94,18 +85,8 @@ def _scaled(survey: Survey, part: NDArray, white: NDArray, covariance: NDArray) 
     scale = np.zeros_like(covariance)
     for rows in np.arange(survey.rows).reshape(-1, survey.bins).T:
         block = np.ix_(rows, rows)
-        scale[block] = _transport(white[block], covariance[block])
+        scale[block] = transport(white[block], covariance[block])
     return scale @ part @ scale.T
-
-
-def _changed(covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray) -> NDArray:
-    """A ``covariance`` after the change of some ``rows`` that would take ``old`` to ``new``."""
-    block = np.ix_(rows, rows)
-    change = np.eye(len(covariance))
-    change[block] = _transport(old, new)
-    covariance = change @ covariance @ change.T
-    covariance[block] += new - change[block] @ old @ change[block].T
-    return covariance
 
 
 def _nodes(survey: Survey, k_max: float, functions: Callable[[float], int]) -> Nodes:
@@ -123,26 +104,27 @@ def _nodes(survey: Survey, k_max: float, functions: Callable[[float], int]) -> N
         spacing *= max(np.cbrt(len(nodes) / _MOST_NODES), 1.04)
 
 
-def _constrained_power(survey: Survey, constraint: str) -> NDArray:
-    """The covariance of a power spectrum under a ``constraint``."""
-    covariance = _unconstrained(survey)
+def _constrained(survey: Survey, constraint: str) -> NDArray:
+    """The covariance under a ``constraint``."""
+    if not survey.observation.wavenumber:
+        return _less_long_waves(survey, constraint)
     tops = survey.observation.edges[1:]
     nodes = _nodes(survey, tops[-1], lambda k: int(np.sum(tops <= k)))
     bins = int(np.sum(tops <= RESOLVED / nodes.spacing))
-    rows = survey.rows_of(bins)
+    if not bins:
+        return _less_long_waves(survey, constraint)
+    covariance, rows = _unconstrained(survey), survey.rows_of(bins)
     if constraint == RADIAL and bins < survey.bins:
         removed = radial_variance(own_kernels(survey, survey.bins))
         removed[np.ix_(rows, rows)] = 0
         covariance = covariance - removed
-    if not bins:
-        return covariance
     # A constraint may leave a hundredth of a variance. So its effect is taken as a ratio, in which
     # the noise of the sum and the coarseness of the nodes both cancel.
-    return _changed(covariance, rows, *nodes.covariances(own_kernels(survey, bins), constraint))
+    return changed(covariance, rows, *nodes.covariances(own_kernels(survey, bins), constraint))
 
 
-def _constrained_xi(survey: Survey, constraint: str) -> NDArray:
-    """The same of a correlation function, in which every bin holds some long waves."""
+def _less_long_waves(survey: Survey, constraint: str) -> NDArray:
+    """The same where nodes resolve no whole bin, as of xi, but only the long waves of each."""
 
     def functions(k: float) -> int:
         return min(int(k * survey.kernel.reach / np.pi) + _SPARE_FUNCTIONS, survey.bins)
@@ -153,38 +135,17 @@ def _constrained_xi(survey: Survey, constraint: str) -> NDArray:
     # So few functions span the long waves of all the bins.
     by_pole = resolved.values.swapaxes(0, 1).astype(float)
     weighted = by_pole[:, :-1] * np.sqrt(np.diff(resolved.edges**3))[:, None]
-    whole = Kernel(survey, survey.kernel)
-    sizes = _errors(four_point_sum(whole, _ROUGH).covariance).reshape(-1, 1, survey.bins)
+    rough = four_point_sum(Kernel(survey, survey.kernel), _ROUGH).covariance
+    sizes = error_bars(rough).reshape(-1, 1, survey.bins)
     axes = np.linalg.svd(weighted / sizes, full_matrices=False)[2][:, : functions(k_cut)]
+    axes = survey.comm.bcast(axes)  # whose signs are arbitrary
     basis = (by_pole / sizes @ axes.swapaxes(1, 2)).swapaxes(0, 1)
     kernel = Kernel(survey, Table(np.ascontiguousarray(basis, np.float32), resolved.reach))
     free, constrained = nodes.covariances([kernel], constraint)
     mixing = block_diag(*axes * sizes)
     removed = mixing.T @ (free - constrained) @ mixing
     if constraint == RADIAL:
-        removed += radial_variance([whole]) - radial_variance([Kernel(survey, resolved)])
-    left = max(1 - np.max(np.diag(removed) / sizes.ravel() ** 2), _DAMPING)
-    return _sampled(whole, left)[0] - removed
-
-
-def _errors(covariance: NDArray) -> NDArray:
-    """The roots of the variances. A row that does not vary, as if empty, gets a small one."""
-    errors = np.sqrt(abs(np.diag(covariance)))
-    return np.where(errors, errors, _LEAST_EIGENVALUE * errors.max() or 1)
-
-
-def _matrix_function(covariance: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
-    """A ``function`` of the correlation matrix of a ``covariance``."""
-    errors = _errors(covariance)
-    values, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
-    return vectors * function(values) @ vectors.T
-
-
-def _transport(old: NDArray, new: NDArray) -> NDArray:
-    """T such that T ``old`` T^T is about ``new``, and which mixes the rows as little as it can."""
-    whitening = _matrix_function(old, lambda x: (abs(x) + _DAMPING) ** -0.5) / _errors(old)
-    return (
-        _errors(new)[:, None]
-        * _matrix_function(new, lambda x: (abs(x) + _DAMPING) ** 0.5)
-        @ whitening
-    )
+        removed += radial_variance(own_kernels(survey, survey.bins))
+        removed -= radial_variance([Kernel(survey, resolved)])
+    left = max(1 - np.max(np.diag(removed) / sizes.ravel() ** 2), _LEAST_LEFT)
+    return _unconstrained(survey, left) - removed

@@ -57,16 +57,15 @@ class FourPoints(NamedTuple):
 
 
 class _Shell(NamedTuple):
-    """The sums over one shell: two as in `FourPoints`, and three for each row.
+    """The sums over one shell: two as in `FourPoints`, and two for each row.
 
-    Those are the variance of its sum, the sum of Q^2, and the number of pairs.
+    Those are the sampling variance of its sum, and the sum of Q^2.
     """
 
     covariance: NDArray
     white: NDArray
     scatter: NDArray
     squares: NDArray
-    pairs: NDArray
 
 
 def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
@@ -101,7 +100,7 @@ def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
         sampler.shell(*shell, pairs, neighbours)
         for shell, pairs in zip(shells, wanted.clip(_TRIAL_PAIRS, _MOST_PAIRS))
     ]
-    covariance, white, scatter, *_ = (np.sum(each, axis=0) for each in zip(*sums))
+    covariance, white, scatter, _ = (np.sum(each, axis=0) for each in zip(*sums))
     variances = abs(np.diag(covariance))
     noise = np.sqrt(scatter) / np.where(variances, variances, np.inf)
     return FourPoints((covariance + covariance.T) / 2, (white + white.T) / 2, float(noise.max()))
@@ -118,7 +117,7 @@ class _Sampler:
         self._neighbours = Neighbours(survey, self._xi)
         self._chord = chord_of(survey.observation.theta_cut)
         self._own_term = survey.noise / survey.shares
-        if survey.means.spacing and survey.theory.poles[0] == 0:
+        if survey.means.spacing:
             hole = np.array([0, _HOLE_RADIUS * survey.means.spacing])
             self._own_term = self._own_term + survey.shares * self._xi.means(hole)[0, 0]
 
@@ -134,10 +133,10 @@ class _Sampler:
         step = max(_DRAWS_AT_ONCE // neighbours, 1)
 
         def some(starts: Sequence[int]) -> NDArray:
-            sums = np.zeros((2 * rows + 3, rows))
+            sums = np.zeros((2 * rows + 2, rows))
             for start in starts:
                 assert pairs is not None
-                rng = np.random.default_rng([start, neighbours, int(high / low / ROUNDING)])
+                rng = np.random.default_rng([start, neighbours, int(high / ROUNDING)])
                 sums += self._sums(pairs.select(slice(start, start + step)), neighbours, rng)
             return sums
 
@@ -145,7 +144,7 @@ class _Sampler:
         with shared_errors(comm):
             sums = np.sum(in_threads(some, starts), axis=0) if starts else some(starts)
         sums = sum_over_ranks(comm, sums)
-        return _Shell(sums[:rows], sums[rows:-3], *sums[-3:])
+        return _Shell(sums[:rows], sums[rows:-2], *sums[-2:])
 
     def _sums(self, pairs: Pairs, neighbours: int, rng: np.random.Generator) -> NDArray:
         (one, first_kernel), (two, second_kernel) = (
@@ -153,7 +152,7 @@ class _Sampler:
         )
         weight = pairs.weight[:, None]
         weighted = 2 * weight * one
-        by_row = [(weighted * two) ** 2, weight * (one**2 + two**2), np.ones_like(one)]
+        by_row = [(weighted * two) ** 2, weight * (one**2 + two**2)]
         return np.vstack(
             [weighted.T @ two, (weight * first_kernel).T @ second_kernel, np.sum(by_row, axis=1)]
         )

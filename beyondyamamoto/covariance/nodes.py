@@ -100,9 +100,7 @@ class Nodes:
         xi = [survey.xi(resolved, *self._pairs(rows, slice(None)).sides) for rows in blocks]
         # Through the survey's edges, shorter waves reach the nodes as white noise.
         edges = whole.edges
-        shapes = survey.means.density((edges[1:] + edges[:-1]) / 2)[
-            :, 0, -len(survey.theory.poles) :
-        ]
+        shapes = survey.means.density((edges[1:] + edges[:-1]) / 2)[:, 0]
         short = (whole.values - resolved.values)[:-1] * shapes
         white = max(4 * np.pi / 3 * np.diff(edges**3) @ short.sum(axis=1), 0)
         noise = white / (self.shares @ self.shares) + self.noise / self.shares**2

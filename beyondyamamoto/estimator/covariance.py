@@ -88,8 +88,8 @@ class CovarianceMethods(MatrixMethods):
             and edges[1] * self._bin_edges()[-1] > _WIDEST_PHASE
         ):
             raise ValueError(
-                f"the first bin of {named('k_edges')} ends at {edges[1]:g} h/Mpc, which leaves out the "
-                "shape of xi. The covariance takes P(k) for either statistic, and not separations"
+                f"the first bin of {named('k_edges')} ends at {edges[1]:g} h/Mpc, far too high "
+                "for xi. The covariance takes P(k) for either statistic, and not separations"
             )
 
         def noise_of(part: MatrixMethods, measurement: Measurement, *given: Any) -> list[Any]:

@@ -7,14 +7,15 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .bins import Binned, Regrouping, bin_means
+from .bins import Regrouping, bin_means
+from .matrix_file import SavedMatrix
 from .measurement import Measurement
 from .observable import Observable
-from .storage import FORMAT_VERSION, PathLike, State, on_first_rank, read_state, write_state
+from .storage import FORMAT_VERSION, State
 from .window_matrix import WindowMatrix
 
 
-class GaussianCovariance(Binned):
+class GaussianCovariance(SavedMatrix):
     """What ``gaussian_covariance`` gives. It needs neither MPI nor nbodykit.
 
     It stands for its ``matrix`` wherever an array is expected.
@@ -37,11 +38,6 @@ class GaussianCovariance(Binned):
     theory_poles : tuple of int
         Its multipoles.
     """
-
-    comm: Any = None  # if set, its rank 0 alone saves
-
-    def __init__(self, state: State) -> None:
-        self.__setstate__(state)
 
     @classmethod
     def from_root(cls, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
@@ -152,37 +148,6 @@ class GaussianCovariance(Binned):
         shared = all(all(map(np.array_equal, part._theory, theory)) for part in parts)
         root = WindowMatrix.joined(roots, measurement)
         return parts[0]._with_root(root, theory if shared else [None] * 3)
-
-    def save(self, output: PathLike) -> None:
-        """Write the covariance as JSON. If it was made on several ranks, all of them call this.
-
-        Parameters
-        ----------
-        output : path
-            The file. A failure leaves an earlier one whole.
-        """
-        on_first_rank(self.comm, lambda: write_state(output, self.__getstate__()))
-
-    @classmethod
-    def load(cls, output: PathLike, comm: Any = None) -> GaussianCovariance:
-        """Open a saved covariance.
-
-        Parameters
-        ----------
-        output : path
-            The file.
-        comm : MPI.Comm, optional
-            If given, only its rank 0 reads the file. Otherwise each caller does, without MPI.
-        """
-        state = on_first_rank(comm, lambda: read_state(output))
-        if matrix_class(state) is not cls:
-            raise ValueError(f"{output} holds no covariance")
-        try:
-            covariance = cls(state)
-        except (KeyError, TypeError) as error:
-            raise ValueError(f"{output} is not a whole covariance ({error!r})") from None
-        covariance.comm = comm
-        return covariance
 
 
 MATRICES = (WindowMatrix, GaussianCovariance)

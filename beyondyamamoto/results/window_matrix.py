@@ -8,19 +8,20 @@ from typing import Any, Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .bins import Binned, Regrouping, bin_means, describe_edges, same_edges, shell_volumes
+from .bins import Regrouping, bin_means, describe_edges, same_edges, shell_volumes
+from .matrix_file import SavedMatrix
 from .measurement import Measurement, without_attrs
 from .observable import Observable
 from .record import Record, leaf_attrs
 from .spectrum import require_same_modes
-from .storage import FORMAT_VERSION, PathLike, State, on_first_rank, plain, read_state, write_state
+from .storage import FORMAT_VERSION, State, plain
 from .views import measurement_from_state
 
 # A linear matrix may have its own bias for each part, but these must be the same.
 _THEORY_ATTRS = ("theory", "integral_constraint")
 
 
-class WindowMatrix(Binned):
+class WindowMatrix(SavedMatrix):
     """What ``window_matrix`` and ``linear_matrix`` give. It needs neither MPI nor nbodykit.
 
     Parameters
@@ -46,12 +47,8 @@ class WindowMatrix(Binned):
         other arguments that it was made with.
     """
 
-    comm: Any = None  # if set, its rank 0 alone saves
     # What a cut on small angles takes from the rows of a series: (solved, bins, columns + 1).
     _removed: NDArray | None = None
-
-    def __init__(self, state: State) -> None:
-        self.__setstate__(state)
 
     @classmethod
     def from_rows(
@@ -309,37 +306,6 @@ class WindowMatrix(Binned):
             by_pole, weights, observable, *theory, dict(self.attrs), measurement
         )
         matrix.comm = self.comm
-        return matrix
-
-    def save(self, output: PathLike) -> None:
-        """Write the matrix as JSON. If it was made on several ranks, all of them call this.
-
-        Parameters
-        ----------
-        output : path
-            The file. A failure leaves an earlier one whole.
-        """
-        on_first_rank(self.comm, lambda: write_state(output, self.__getstate__()))
-
-    @classmethod
-    def load(cls, output: PathLike, comm: Any = None) -> WindowMatrix:
-        """Open a saved matrix.
-
-        Parameters
-        ----------
-        output : path
-            The file.
-        comm : MPI.Comm, optional
-            If given, only its rank 0 reads the file. Otherwise each caller does, without MPI.
-        """
-        state = on_first_rank(comm, lambda: read_state(output))
-        if "root" in state:
-            raise ValueError(f"{output} holds a covariance; GaussianCovariance.load opens it")
-        try:
-            matrix = cls(state)
-        except (KeyError, TypeError) as error:
-            raise ValueError(f"{output} is not a whole window matrix ({error!r})") from None
-        matrix.comm = comm
         return matrix
 
 

@@ -76,6 +76,14 @@ def test_weights_holes_regions_and_the_endpoints_dipole():
     assert_traces(result, traces, kernels, ["radial"], pairs, regions="PHOTSYS")
 
 
+def test_a_bin_that_is_too_wide_for_the_nodes(monkeypatch):
+    monkeypatch.setattr("beyondyamamoto.covariance.assemble._MOST_NODES", 250)
+    result, pairs = measure(CONE, [0, 2], kmin=0, kmax=0.051, dk=0.05)
+    traces = Traces(CONE, CONE, "bisector")
+    kernels = list(traces.power_kernels(result.edges, [0, 2]))
+    assert_traces(result, traces, kernels, ["global"], pairs)
+
+
 def test_a_correlation_function():
     edges = np.array([60.0, 120, 180])
     nodes = CONE.scattered(2500, 16)

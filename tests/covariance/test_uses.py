@@ -50,8 +50,11 @@ def test_joins_and_wider_bins_follow_the_results_own(measure, tmp_path):
     assert_close(loaded.rebin(2).matrix, by.join([one.rebin(2), two.rebin(2)]).matrix, 1e-9)
     kept = [1, 2, 3, 5, 6, 7]
     assert_close(loaded.cut(low=loaded.edges[1]).matrix, both.matrix[np.ix_(kept, kept)], 1e-9)
-    for reader in (results.read, by.WindowMatrix.load):
-        with pytest.raises(ValueError, match="GaussianCovariance.load"):
+    for reader, remedy in {
+        results.read: "Covariance.load",
+        by.WindowMatrix.load: "load opens",
+    }.items():
+        with pytest.raises(ValueError, match=remedy):
             reader(tmp_path / "covariance.json")
 
 
@@ -106,6 +109,19 @@ def test_a_cut_on_angles_leaves_xi_the_noise_of_fewer_pairs(monkeypatch):
         assert np.all(errors[-1] > 0.98 * 1.1 * np.sqrt(2 / pairs))
     assert_close(errors[1], 1.1 * np.sqrt(2 / pairs), 0.03, errors[1])
     assert errors[0][0] > 1.2 * errors[1][0]
+
+
+def test_evenly_spread_randoms_give_the_errors_of_any_others(monkeypatch):
+    """Such randoms lack the close neighbours that carry a quarter of the power here."""
+    for name in ("_NOISE", "_RELAXED_NOISE"):
+        monkeypatch.setattr(f"beyondyamamoto.covariance.four_points.{name}", 0.015)
+    theory = 3e5 * np.exp(-((bin_means(K_EDGES) * 6) ** 2) / 2)
+    errors = []
+    for even in (False, True):
+        survey = fkp(block(0, 4000), block(1, 16384, even=even))
+        result = by.PairwiseFFTPower(survey, [0], Nmesh=12, edges=[0.02, 0.04], order="exact")
+        errors.append(result.gaussian_covariance(K_EDGES, theory, poles=[0]).error)
+    assert_close(errors[1], errors[0], 0.03)
 
 
 @pytest.mark.parametrize("in_k", [True, False])

@@ -1,0 +1,49 @@
+"""Changing a covariance so that it stays positive."""
+
+from __future__ import annotations
+
+from typing import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Added to the eigenvalues of a correlation matrix before it is inverted, so that combinations of
+# bins which hardly vary do not magnify the sampling noise.
+_DAMPING = 0.05
+_LEAST_EIGENVALUE = 1e-8
+
+
+def error_bars(covariance: NDArray) -> NDArray:
+    """The roots of a ``covariance``'s diagonal. A row that does not vary gets a small one."""
+    errors = np.sqrt(abs(np.diag(covariance)))
+    return np.where(errors, errors, _LEAST_EIGENVALUE * errors.max() or 1)
+
+
+def _of_correlations(covariance: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
+    """A ``function`` of the correlation matrix. Sampling may leave an eigenvalue just below 0."""
+    errors = error_bars(covariance)
+    values, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
+    return vectors * function(abs(values)) @ vectors.T
+
+
+def positive_root(covariance: NDArray) -> NDArray:
+    """R, such that R R^T is the ``covariance`` and is positive definite."""
+    root = _of_correlations(covariance, lambda x: np.sqrt(np.maximum(x, _LEAST_EIGENVALUE)))
+    return error_bars(covariance)[:, None] * root
+
+
+def transport(old: NDArray, new: NDArray) -> NDArray:
+    """T such that T ``old`` T^T is about ``new``, and which mixes the rows as little as it can."""
+    whitening = _of_correlations(old, lambda x: (x + _DAMPING) ** -0.5) / error_bars(old)
+    colouring = error_bars(new)[:, None] * _of_correlations(new, lambda x: (x + _DAMPING) ** 0.5)
+    return colouring @ whitening
+
+
+def changed(covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray) -> NDArray:
+    """A ``covariance`` after the change of some ``rows`` that would take ``old`` to ``new``."""
+    block = np.ix_(rows, rows)
+    change = np.eye(len(covariance))
+    change[block] = transport(old, new)
+    covariance = change @ covariance @ change.T
+    covariance[block] += new - change[block] @ old @ change[block].T
+    return covariance
