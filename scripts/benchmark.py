@@ -109,7 +109,7 @@ def covariance() -> None:
     for name, options in jobs.items():
         report(name, run("covariance", repeats=1, **options), peers)
     if find_spec("thecov"):
-        # It paints the randoms 66 times, so it is given a fiftieth of them.
+        # It paints the randoms 44 times, so it is given a fiftieth of them. Allow it hours.
         report("thecov", run("thecov", ranks=0, repeats=1, randoms=480_000), peers)
 
 
