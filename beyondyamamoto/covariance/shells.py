@@ -20,7 +20,9 @@ from .kernels import Ends, Kernel, pair_weights
 from .nodes import RESOLVED
 from .survey import Survey
 
-_MOST_SHELLS = 160
+# A spectrum's shells must resolve its waves. Those of xi need not, since its weight does not ring.
+_MOST_SHELLS, _MOST_SHELLS_OF_XI = 500, 160
+_MOST_ENTRIES = 4e7  # rows times pairs of shells
 _CHORDS = np.append(0, np.geomspace(1e-4, 2, 200))  # the edges of rings on the sky
 _RAYS = 16  # directions on which one end of the pairs lies, shared between the regions
 _SAMPLED_PAIRS = 2e5  # for each ray
@@ -81,7 +83,9 @@ def radial_variance(kernels: Sequence[Kernel]) -> NDArray:
     survey = kernels[0].survey
     comm, observation = survey.comm, survey.observation
     depth = np.ptp(np.linalg.norm(survey.objects.position, axis=1))
-    thickness = max(observation.finest_scale, depth / _MOST_SHELLS)
+    most = _MOST_SHELLS if observation.wavenumber else _MOST_SHELLS_OF_XI
+    most = min(most, np.sqrt(_MOST_ENTRIES / survey.rows))
+    thickness = max(observation.finest_scale, depth / most)
     regions = np.unique(survey.objects.region)
     rays = max(_RAYS // len(regions), 2)
     removed = np.zeros((survey.rows, survey.rows))
