@@ -14,7 +14,7 @@ from ..options.checks import SINGLE_ROUNDING
 from ..options.spelling import option
 from .columns import LEAST_NBAR
 from .coordinates import Distance
-from .formats.text import TextTable
+from .formats.text import read_curves
 
 _REDSHIFT_BINS = 30
 _SQUARE_DEGREE = np.radians(1) ** 2
@@ -94,9 +94,7 @@ class DensityTable:
 
     @classmethod
     def _read(cls, path: Path) -> DensityTable:
-        source = TextTable(path, wanted=(), names=[])
-        table = np.array(list(source.read(source.names, MPI.COMM_SELF).values()))
-        z, *others = table[:, np.argsort(table[0])]
+        z, *others = read_curves(path)
         if len(z) < 2 or not np.all(np.diff(z) > 0):
             raise ValueError("its first column must be two or more different redshifts")
         if len(others) == 1:  # the rows may be the middles of bins
@@ -107,8 +105,8 @@ class DensityTable:
             density = others[2]
         else:
             raise ValueError(
-                f"it has {len(table)} columns, which must be z and n, or start with the middle, "
-                "lower edge, upper edge and n of each bin"
+                f"it has {len(others) + 1} columns, which must be z and n, or start with the "
+                "middle, lower edge, upper edge and n of each bin"
             )
         if not np.all(np.isfinite(density) & (density >= LEAST_NBAR)):
             raise ValueError("its densities must be finite and at least 0")

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..catalogs.formats.text import read_curves
 from ..covariance.smooth_theory import default_edges
 from ..estimator.covariance import refuse_unserved
 from ..grids.collective import on_root
@@ -56,13 +57,13 @@ def _read_theory(path: Path | None, poles: int) -> tuple[NDArray | None, NDArray
     if path is None:
         return None, None
     try:
-        k, *columns = np.loadtxt(path.read_text().replace(",", " ").splitlines(), ndmin=2).T
+        k, *columns = read_curves(path)
     except ValueError as error:
         raise ValueError(f"--theory {path} is not a table of numbers: {error}") from None
     if len(columns) != poles or len(k) < 2 or not (k[0] >= 0 and np.all(np.diff(k) > 0)):
         raise ValueError(
             f"--theory {path} has {len(columns) + 1} column(s) and {len(k)} row(s). It needs a "
-            f"column of increasing k, and one for each of the {poles} multipoles of --poles"
+            f"column of different k, and one for each of the {poles} multipoles of --poles"
         )
     edges = default_edges()
     edges = np.append(edges[edges < k[-1]], min(k[-1], 2 * edges[-1]))

@@ -177,7 +177,9 @@ def test_a_gaussian_covariance_goes_from_a_join_to_a_likelihood(run, rough_covar
         run(f"{POWER} --data {data}.fits --randoms {randoms}.fits -o {data}")
     run("join a/a.json b/b.json -o P.json")
     k = np.linspace(0.001, 0.3, 50)
-    np.savetxt("theory.txt", np.transpose([k, 0 * k + 1e4, 0 * k + 5e3]), header="k P0 P2")
+    np.savetxt(
+        "theory.txt", np.transpose([k, 0 * k + 1e4, 0 * k + 5e3]), header="k P0 P2", comments=""
+    )
     given = "--theory theory.txt --poles 0 2 --integral-constraint"
     for name, path in {"A": "a/a", "B": "b/b", "C": "P"}.items():
         run(f"gaussian-covariance {given} {path}.json -o {name}.json")

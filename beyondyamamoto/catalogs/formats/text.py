@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Collection, Iterator, NamedTuple, TextIO
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ...grids.collective import Comm, deal
@@ -161,6 +162,13 @@ class TextTable(FileTable):
     def _check_widths(self, rows: list[str]) -> None:
         if any(len(_without_comment(row).split(self.delimiter)) != self.width for row in rows):
             raise ValueError
+
+
+def read_curves(path: Path) -> NDArray:
+    """The columns of a small table at ``path``, in order of the first. This process reads alone."""
+    source = TextTable(path, wanted=(), names=[])
+    table = np.array(list(source.read(source.names, MPI.COMM_SELF).values()))
+    return table[:, np.argsort(table[0])]
 
 
 def _is_row(line: str) -> bool:
