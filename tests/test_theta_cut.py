@@ -1,5 +1,6 @@
 """The cut on small angles: against sums over pairs, and through all that follows a measurement."""
 
+import caps
 import numpy as np
 import oracle
 import pytest
@@ -207,3 +208,14 @@ def test_a_cut_that_would_take_hours_is_refused():
         by.PairwiseFFTPower(fkp(block(0, 500), many), [0], Nmesh=8, theta_cut=50, norm=1)
     with pytest.raises(ValueError, match="takes no theta_cut"):
         by.PairwiseFFT2PCF("angular", sky(DATA), sky(RANDOMS), [1, 2], theta_cut=0.05)
+
+
+@pytest.mark.filterwarnings(caps.QUIET, "ignore:The cut on angles")
+def test_a_series_window_keeps_what_is_cut_from_its_empty_bins():
+    k_edges, wide = np.arange(0, 0.2, 0.02), [0.004, 0.048]
+    narrow, direct = (
+        caps.power(caps.cap(caps.SOUTH), edges, theta_cut=2) for edges in (caps.K_BINS[1:], wide)
+    )
+    assert not narrow.poles["modes"].all()
+    merged = narrow.window_matrix(k_edges).rebin(edges=wide)
+    assert_close(merged.matrix, direct.window_matrix(k_edges).matrix, 3e-4)

@@ -151,8 +151,6 @@ class PowerObservation(Observation):
     ) -> Response:
         scale = self._all_pairs(ends) / self.norm
         weights = np.tile(self.norm * np.eye(len(self.poles)), (len(self.edges) - 1, 1, 1))
-        if self.on_modes:
-            sums = np.where(self.mode_counts[:, None, None] > 0, sums, np.nan)
         return Response(sums * scale, self.poles, weights, offset * scale)
 
     def check_mean(self, theory: TheoryBins, covered: float, diameter: float) -> None:
