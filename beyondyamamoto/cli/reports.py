@@ -13,9 +13,10 @@ import numpy as np
 
 from .. import results
 from ..results.bins import Regrouping
-from ..results.covariance import MATRICES, matrix_class
+from ..results.covariance import matrix_class
 from ..results.ensemble import check_invertible
 from ..results.folders import matched_files, result_files
+from ..results.matrix_file import SavedMatrix
 from ..results.storage import read_state, write_file
 from ..results.views import measurement_of
 from .messages import collected_warnings, explain
@@ -73,7 +74,7 @@ def _plot(args: Namespace) -> None:
     if not paths:
         raise ValueError(f"{args.results[0]} holds no result")
     saved = [_open(path) for path in paths]
-    if args.covariance and (args.terms or isinstance(saved[0], MATRICES)):
+    if args.covariance and (args.terms or isinstance(saved[0], SavedMatrix)):
         raise ValueError(
             "--covariance gives error bars to a result, and not to --terms or a matrix"
         )
@@ -171,10 +172,10 @@ def _rebin(args: Namespace) -> None:
 
     def rebinned(path: Path) -> Any:
         thing = _open(path)
-        if args.uncut and isinstance(thing, MATRICES):
+        if args.uncut and isinstance(thing, SavedMatrix):
             raise ValueError("--uncut is for results; make the matrix again from the uncut one")
         thing = thing.uncut() if args.uncut else thing
-        old = thing.edges if isinstance(thing, MATRICES) else measurement_of(thing).edges
+        old = thing.edges if isinstance(thing, SavedMatrix) else measurement_of(thing).edges
         kept = old[Regrouping.within(old, args.min, args.max).places]
         if args.factor is not None:
             kept = kept[Regrouping.by_factor(kept, args.factor).places]

@@ -16,7 +16,7 @@ from ..grids.collective import on_root
 from ..options.checks import checked_poles
 from ..options.exceptions import OptionError
 from ..results import SETTINGS_FILE, export, is_power, multipoles
-from ..results.covariance import MATRICES
+from ..results.matrix_file import SavedMatrix
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of, parts_of
 from ..window.constraint import checked_constraint
@@ -46,7 +46,7 @@ def open_result(args: Namespace) -> Any:
     checked_poles(args.poles)
     checked_constraint(args.integral_constraint, args.regions)
     result = load(args.result)
-    if isinstance(result, MATRICES):
+    if isinstance(result, SavedMatrix):
         raise ValueError(f"{args.result} holds a matrix already, not a result")
     multipoles(result)  # refuses a result that has none
     return result

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from .bins import Regrouping, bin_means
 from .matrix_file import SavedMatrix
 from .measurement import Measurement
-from .observable import Observable
 from .storage import FORMAT_VERSION, State
 from .window_matrix import WindowMatrix
 
@@ -39,6 +38,8 @@ class GaussianCovariance(SavedMatrix):
         Its multipoles.
     """
 
+    _SUBJECT = "The covariance"
+
     @classmethod
     def from_root(cls, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
         """Assemble a covariance. For the estimators' own use.
@@ -58,6 +59,7 @@ class GaussianCovariance(SavedMatrix):
 
     def _keep(self, root: WindowMatrix, theory: Sequence[Any]) -> None:
         self._root = root
+        self.observable = root.observable
         rows = np.where(np.isnan(root.observable.values).reshape(-1, 1), np.nan, root.real_matrix())
         product = rows @ rows.T
         self.matrix: NDArray = (product + product.T) / 2
@@ -95,21 +97,6 @@ class GaussianCovariance(SavedMatrix):
         return self._root.attrs
 
     @property
-    def observable(self) -> Observable:
-        """The measurement that it belongs to."""
-        return self._root.observable
-
-    @property
-    def poles(self) -> tuple[int, ...]:
-        """The multipoles of the rows and columns."""
-        return self._root.poles
-
-    @property
-    def edges(self) -> NDArray:
-        """Their bin edges, in h/Mpc or Mpc/h."""
-        return self._root.edges
-
-    @property
     def theory_x(self) -> NDArray | None:
         """The mean k of each of the theory's bins."""
         return None if self.theory is None else bin_means(self.theory_edges)
@@ -119,16 +106,8 @@ class GaussianCovariance(SavedMatrix):
         """The error bars: (poles, bins)."""
         return np.sqrt(np.diag(self.matrix)).reshape(len(self.poles), -1)
 
-    def checked(self) -> GaussianCovariance:
-        """This covariance, after a warning if it has empty bins."""
-        self.observable.name_empty_bins("The covariance")
-        return self
-
-    def _bin_edges(self) -> NDArray:
-        return self.edges
-
-    def _regrouped(self, regrouping: Regrouping) -> GaussianCovariance:
-        return self._with_root(self._root.in_bins(regrouping), self._theory).checked()
+    def in_bins(self, regrouping: Regrouping) -> GaussianCovariance:
+        return self._with_root(self._root.in_bins(regrouping), self._theory)
 
     def _with_root(self, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
         root.comm = self.comm
@@ -150,9 +129,6 @@ class GaussianCovariance(SavedMatrix):
         return parts[0]._with_root(root, theory if shared else [None] * 3)
 
 
-MATRICES = (WindowMatrix, GaussianCovariance)
-
-
 def matrix_class(state: State) -> Any:
-    """Which of the `MATRICES` a saved ``state`` is, or None for a result."""
+    """The class of the matrix whose saved ``state`` this is, or None for a result."""
     return GaussianCovariance if "root" in state else WindowMatrix if "matrix" in state else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Iterable
 
 from .comparing import Use, check_alike
-from .covariance import MATRICES
+from .matrix_file import SavedMatrix
 from .views import measurement_of, result_like
 
 
@@ -37,9 +37,11 @@ def join(parts: Iterable[Any]) -> Any:
                 f"join takes results or matrices, not {type(part).__name__}; load it first"
             )
     labels = [f"part {number}" for number in range(1, len(parts) + 1)]
-    if any(isinstance(part, MATRICES) for part in parts):
+    if any(isinstance(part, SavedMatrix) for part in parts):
         if len(set(map(type, parts))) > 1:
-            kinds = "results" if not all(isinstance(p, MATRICES) for p in parts) else "covariances"
+            kinds = (
+                "results" if not all(isinstance(p, SavedMatrix) for p in parts) else "covariances"
+            )
             raise ValueError(f"some parts are matrices and some are {kinds}; join each kind apart")
         check_alike([part.observable for part in parts], labels, Use.JOIN)
         return parts[0].joined(parts).checked()

@@ -19,8 +19,9 @@ from ..options.exceptions import warn
 from ..options.spelling import option
 from .bins import shell_volumes
 from .comparing import Use, check_alike
-from .covariance import MATRICES, GaussianCovariance
+from .covariance import GaussianCovariance
 from .ensemble import Ensemble, JointEnsemble, check_invertible
+from .matrix_file import SavedMatrix
 from .observable import Observable
 from .storage import PathLike, on_first_rank, write_file
 from .views import measurement_of
@@ -28,7 +29,7 @@ from .window_matrix import WindowMatrix
 
 Tree = Dict[Any, Any]
 
-_DERIVED = (*MATRICES, Ensemble)  # which hold their data vector, and are not results
+_DERIVED = (SavedMatrix, Ensemble)  # which hold their data vector, and are not results
 _COVARIANCES = (Ensemble, GaussianCovariance)
 
 # lsstypes reads '-' as the end of a label, and keeps these names for itself.

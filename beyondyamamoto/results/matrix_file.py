@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any, TypeVar
 
-from .bins import Binned
+from numpy.typing import NDArray
+
+from .bins import Binned, Regrouping
+from .observable import Observable
 from .storage import PathLike, State, on_first_rank, read_state, write_state
 
 Self = TypeVar("Self", bound="SavedMatrix")
@@ -14,6 +17,8 @@ class SavedMatrix(Binned):
     """A matrix that is made from the ``state`` in its file."""
 
     comm: Any = None  # if set, its rank 0 alone saves
+    observable: Observable
+    _SUBJECT = "The matrix"  # in a warning
 
     def __init__(self, state: State) -> None:
         self.__setstate__(state)
@@ -23,6 +28,31 @@ class SavedMatrix(Binned):
 
     def __getstate__(self) -> State:
         raise NotImplementedError
+
+    @property
+    def poles(self) -> tuple[int, ...]:
+        """The multipoles of the rows."""
+        return self.observable.poles
+
+    @property
+    def edges(self) -> NDArray:
+        """The bin edges of the rows, in h/Mpc or Mpc/h."""
+        return self.observable.edges
+
+    def checked(self: Self) -> Self:
+        """This matrix, after a warning if it has empty bins."""
+        self.observable.name_empty_bins(self._SUBJECT)
+        return self
+
+    def in_bins(self: Self, regrouping: Regrouping) -> Self:
+        """In the bins of a ``regrouping``, with no warning of empty ones."""
+        raise NotImplementedError
+
+    def _bin_edges(self) -> NDArray:
+        return self.edges
+
+    def _regrouped(self: Self, regrouping: Regrouping) -> Self:
+        return self.in_bins(regrouping).checked()
 
     def save(self, output: PathLike) -> None:
         """Write the matrix as JSON. If it was made on several ranks, all of them call this.

@@ -146,16 +146,6 @@ class WindowMatrix(SavedMatrix):
         )
 
     @property
-    def poles(self) -> tuple[int, ...]:
-        """The multipoles of the rows."""
-        return self.observable.poles
-
-    @property
-    def edges(self) -> NDArray:
-        """The bin edges of the rows."""
-        return self.observable.edges
-
-    @property
     def k_edges(self) -> NDArray:
         """Another name for ``theory_edges``."""
         return self.theory_edges
@@ -194,17 +184,6 @@ class WindowMatrix(SavedMatrix):
         offset = self.offset.reshape(len(self.poles), -1)
         return offset.real + offset.imag  # each multipole has only one of the two
 
-    def checked(self) -> WindowMatrix:
-        """This matrix, after a warning if it has empty bins."""
-        self.observable.name_empty_bins("The matrix")
-        return self
-
-    def _bin_edges(self) -> NDArray:
-        return self.edges
-
-    def _regrouped(self, regrouping: Regrouping) -> WindowMatrix:
-        return self.in_bins(regrouping).checked()
-
     def widened(self, start: int, columns: int) -> WindowMatrix:
         """The same among so many ``columns``, from the one at ``start``. The others are 0."""
         rows = np.array(list(self._rows_and_offsets().values()))
@@ -216,7 +195,6 @@ class WindowMatrix(SavedMatrix):
         return matrix
 
     def in_bins(self, regrouping: Regrouping) -> WindowMatrix:
-        """In the bins of a ``regrouping``, with no warning of empty ones."""
         if self._parts:  # each weights the narrow bins by its own modes
             wide = self.joined([part.in_bins(regrouping) for part in self._parts])
             wide.attrs = self.attrs
