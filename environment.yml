@@ -1,22 +1,36 @@
-# nbodykit from its own conda packages, and this plugin. From the top of a clone:
+# nbodykit and this plugin, from conda-forge and pip alone. From the top of a clone:
 #     conda env create -f environment.yml
-# This file has not been run. Its names and versions were checked against the recipes of the bccp
-# channel, and the same releases are tested, built from source, by scripts/check_oldest.
+# mamba and micromamba take it too. scripts/check_conda makes it, and tests it on two ranks.
 name: beyondyamamoto
 channels:
-  - bccp
-  - defaults
+  - conda-forge
+  - nodefaults
 dependencies:
-  - python=3.8
-  - nbodykit=0.3.15
-  - numpy>=1.21,<1.24  # nbodykit 0.3.15 and its Corrfunc use aliases that numpy 1.24 removed
-  - numba>=0.55
-  - h5py>=3.1
+  - python=3.11
+  - openmpi
+  - mpi4py
+  - corrfunc
+  - astropy-base
+  - dask-core
+  - ducc0
   - fitsio
-  - matplotlib>=3.3.4
+  - h5py
+  - hdf5plugin
+  - matplotlib-base
+  - numba
+  - pandas<3
   - psutil
   - pyarrow
+  - scipy
   - threadpoolctl
+  # conda-forge lacks nbodykit and six of its dependencies, so pip compiles them with these.
+  - c-compiler
+  - cxx-compiler
+  - make
   - pip
   - pip:
-      - .  # and hdf5plugin, and ducc0, which pip compiles with the system's C++ compiler
+      # These two would download C source from GitHub as they compile. Here they take it from pip's index.
+      - ./scripts/stack/pfft-python
+      - ./scripts/stack/classylss
+      - nbodykit==0.3.16
+      - .

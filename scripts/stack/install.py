@@ -18,7 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 
-from sources import buildable
+from sources import buildable, pins
 from steps import LOG, SetupError, run, step, succeeds
 
 HERE = Path(__file__).resolve().parent
@@ -77,8 +77,7 @@ class Environment:
         self.stack = stack
         self.python = folder / "bin/python"
         self.versions = HERE / f"{stack}.txt"
-        lines = self.versions.read_text().splitlines()
-        self.pins = {line.split("==")[0]: line for line in lines if "==" in line}
+        self.pins = pins(stack)
 
     def pip_install(self, *arguments: str | Path) -> None:
         # pip would compile the modules on one core; compile_modules uses all.

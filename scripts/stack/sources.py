@@ -10,12 +10,14 @@ from __future__ import annotations
 import hashlib
 import shutil
 import subprocess
+import sys
 import tarfile
 import tempfile
 import urllib.request
 from pathlib import Path
+from typing import Any
 
-from steps import SetupError, run
+from steps import LOG, SetupError, run
 
 SHA256 = {
     "pfft-python==0.1.24": "9c6adb258f34ff81a0a3800ab0f08976d4b8de8980d927503df544808fbd6471",
@@ -79,3 +81,21 @@ def buildable(python: Path, requirement: str, work: Path) -> str:
     completions = {"pfft-python": _pfft, "classylss": _classylss}
     complete = completions.get(requirement.split("==")[0])
     return requirement if complete is None else str(complete(python, requirement, work))
+
+
+def pins(stack: str) -> dict[str, str]:
+    """The requirement of each package whose version a ``stack`` fixes, under its name."""
+    lines = Path(__file__).with_name(f"{stack}.txt").read_text().splitlines()
+    return {line.split("==")[0]: line for line in lines if "==" in line}
+
+
+def build_wheel(name: str, wheel_directory: str, *_: Any, **__: Any) -> str:
+    """Compile the package ``name`` into a ``wheel_directory``, as a backend of pip (PEP 517)."""
+    LOG.parent.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as work:
+        source = buildable(Path(sys.executable), pins("newest")[name], Path(work))
+        options = ["--no-deps", "--no-build-isolation", "--wheel-dir", work]
+        run(sys.executable, "-m", "pip", "wheel", *options, source)
+        (wheel,) = Path(work).glob("*.whl")
+        shutil.copy(wheel, wheel_directory)
+        return wheel.name
