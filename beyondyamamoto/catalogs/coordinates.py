@@ -71,6 +71,11 @@ def comoving_distance(cosmo: Any) -> Distance:
     )
 
 
+def redshift_range(distance: Distance) -> tuple[float, float]:
+    """The values that a ``distance`` takes. A user's own may take anything, such as a velocity."""
+    return REDSHIFT_RANGE if isinstance(distance, _DistanceTable) else (-np.inf, np.inf)
+
+
 def _users_distance(cosmo: Any, z: NDArray) -> NDArray:
     """It is asked only at the catalogue's redshifts, beyond which it may not be defined."""
     distance = cosmo.comoving_distance(z) if len(z) else z

@@ -44,6 +44,7 @@ UNITS.update(dict.fromkeys(AXES, units.LENGTH))
 # DESI's n(z) times the mean completeness. Its WEIGHT is divided by that completeness, so this is
 # the density of the weighted objects, which is what the normalisation and the FKP weights need.
 _DESI_NBAR = "nx"
+_DESI_SLIM = "targetid_data"  # by which a random with no position of its own names a galaxy
 
 
 @dataclass(frozen=True)
@@ -173,8 +174,13 @@ def formulas_for(
                 problem = "more than one column called" if name in available else "no column"
                 others = {NBAR: ["nbar_table", "area"], RA: ["position"]}.get(quantity, [])
                 remedies = " or ".join(map(option, [argument, *others]))
+                remedy = f"Set {remedies}"
+                if quantity in (RA, DEC, REDSHIFT) and _DESI_SLIM in available:
+                    remedy = (
+                        "These are DESI's slim randoms: the manual's page on surveys fills them in"
+                    )
                 raise OptionError(
-                    f"it has {problem} {name!r}; its columns are {available}. Set {remedies}",
+                    f"it has {problem} {name!r}; its columns are {available}. {remedy}",
                     argument,
                 )
     return formulas

@@ -94,6 +94,16 @@ def own_array(catalog: Any, name: str) -> NDArray | None:
     return None
 
 
+def column_source(catalog: Any, name: str | None) -> Any:
+    """The object behind a ``catalog``'s column ``name``, which is another once that is replaced.
+
+    Unlike a hash of the values, it changes on every rank or on none.
+    """
+    if name is None:
+        return None
+    return getattr(catalog, "_overrides", {}).get(name, getattr(catalog, "_source", catalog))
+
+
 def is_unit_default(catalog: Any, name: str) -> bool:
     """Whether a ``catalog`` has left its column ``name`` at nbodykit's default of 1.
 

@@ -7,8 +7,9 @@ from typing import Any, Sequence
 import numpy as np
 
 from ..options.checks import ROUNDING
+from ..results.footprint import FOOTPRINT_OBJECTS, packed_directions
 from ..results.record import Fingerprint, Inputs, versions
-from .shuffling import repeats_distances
+from .shuffling import shuffled_share
 from .summary import CatalogSummary
 
 _FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of their galaxies
@@ -40,6 +41,7 @@ def input_attrs(
     P0 = known.get("P0")
     sums = [data[0].weight, data[0].weight_squared]
     unweighted = np.allclose(sums, data[0].count, rtol=ROUNDING, atol=0)
+    shuffled = list(map(shuffled_share, data, randoms))
     inputs = Inputs(
         data=[_fingerprint(summary) for summary in data],
         norm=norm if isinstance(norm, str) else "given",
@@ -50,7 +52,9 @@ def input_attrs(
         weight_formula=" times ".join(formulas) if "weight" in known else None,
         weight_columns="none" if unweighted else " times ".join(weight_columns),
         P0=None if P0 is None else float(f"{P0:.3g}"),  # it may have been fitted to the weights
-        shuffled_randoms=any(map(repeats_distances, data, randoms)),
+        shuffled_randoms=any(shuffled),
+        shuffled_share=round(shuffled[0], 3),
+        footprint=packed_directions(randoms[0].sample.thinned(FOOTPRINT_OBJECTS).position),
     )
     return {"inputs": inputs.state(), "versions": dict(versions())}
 

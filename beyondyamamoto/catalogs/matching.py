@@ -13,7 +13,7 @@ Real clustering and shot noise must never set off a warning, so the thresholds a
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ from ..options.checks import SINGLE_ROUNDING
 from ..options.exceptions import warn
 from ..options.spelling import named
 from .cells import CELL_OBJECTS, SLOTS, cell_side, cell_slots
-from .summary import CatalogSummary, Sample
+from .summary import CatalogSummary, Sample, merged_by_key, position_keys
 
 _LEAST_OBJECTS = 30  # in each catalogue, for any check to be made
 # The share of the weight that may be mismatched without a warning. Published masks differ a little
@@ -35,6 +35,9 @@ _LEAST_IN_REDSHIFT = 0.003
 _RANDOMS_PER_CELL = 15
 _EXCESS = 4  # times as many galaxies as chance would put in such cells
 _LEAST_OUTSIDE = 10  # objects
+_SAME_PLACE = (
+    1e-5  # of their range: coordinates that agree this well are one, in single precision too
+)
 # Fault 2. An empty cell counts only if it should hold many galaxies and is larger than any void.
 _DATA_PER_CELL = 40
 _LEAST_EXPECTED = 20  # galaxies
@@ -64,6 +67,15 @@ class _Objects:
     @cached_property
     def few(self) -> _Objects:
         return _Objects(self._sample.thinned(CELL_OBJECTS))
+
+    def distinct(self, coordinates: NDArray) -> _Objects:
+        """One object for each value of their ``coordinates`` (n, 3), with the weight of them all.
+
+        Randoms may reuse their directions or their distances, or sit on a grid. It is the distinct
+        values that decide how often a cell is empty by chance.
+        """
+        keys = position_keys(np.rint(coordinates / (abs(coordinates).max() or 1) / _SAME_PLACE))
+        return _Objects(merged_by_key(self._sample._replace(weight=self.weight), keys))
 
     def sky_side(self, share: float) -> float:
         return cell_side(self.few.direction, share, dimensions=2)
@@ -110,10 +122,12 @@ def check_match(
     galaxies = _Objects(data.sample)
     mask = _Objects(randoms.sample)
 
-    share = _RANDOMS_PER_CELL / len(mask.r)
-    for cells in _partitions(galaxies, mask, share, randoms):
-        outside = _data_outside(galaxies, mask, cells)
-        if outside:
+    by_distance = np.outer(mask.r, [1, 0, 0])
+    on_sky, in_depth, in_space = map(mask.distinct, (mask.direction, by_distance, mask.position))
+    for partition, places in zip(_PARTITIONS, (on_sky, in_depth, in_space)):
+        cells = partition(galaxies, places, _RANDOMS_PER_CELL / len(places.r), randoms)
+        outside = cells and _data_outside(galaxies, places, cells)
+        if cells and outside:
             warn(
                 f"About {outside:.1%} of {data_label} lie outside the footprint of "
                 f"{randoms_label}, {cells.where}, where they are measured as a huge overdensity. "
@@ -121,12 +135,14 @@ def check_match(
             )
             return
 
-    void_share = _VOID_VOLUME * share / max(mask.space_side(share) ** 3, np.finfo(float).tiny)
+    share = _RANDOMS_PER_CELL / len(in_space.r)
+    void_share = _VOID_VOLUME * share / max(in_space.space_side(share) ** 3, np.finfo(float).tiny)
     share = max(_DATA_PER_CELL / galaxies.effective_count, 2 * void_share)
     least = max(_LEAST_EXPECTED / galaxies.effective_count, void_share)
-    for cells in _partitions(galaxies, mask, share, data) if share < 1 else ():
-        uncovered = _randoms_uncovered(mask, cells, least)
-        if uncovered:
+    for partition in _PARTITIONS if share < 1 else ():
+        cells = partition(galaxies, mask, share, data)
+        uncovered = cells and _randoms_uncovered(mask, cells, least)
+        if cells and uncovered:
             warn(
                 f"At least {uncovered:.1%} of {randoms_label} lie outside the footprint of "
                 f"{data_label}, {cells.where}. If the data were cut there, the gap is measured as "
@@ -134,7 +150,7 @@ def check_match(
             )
             return
 
-    imbalance = _cap_imbalance(galaxies, mask)
+    imbalance = _cap_imbalance(galaxies, mask, on_sky)
     if imbalance:
         warn(
             f"The survey has separate caps or fields, and in one of them the ratio of {data_label} "
@@ -145,39 +161,47 @@ def check_match(
         )
 
 
-def _partitions(
-    data: _Objects, randoms: _Objects, share: float, covering: CatalogSummary
-) -> list[_Cells]:
-    """Cells of sky, distance and space that each hold about ``share`` of the randoms.
-
-    The cells of distance divide the range of the ``covering`` catalogue. One more cell holds
-    everything that is nearer, and another everything that is farther.
-    """
-    partitions = []
+def _sky_cells(data: _Objects, randoms: _Objects, share: float, _: Any) -> _Cells | None:
+    """Cells on the sky that each hold about a ``share`` of the randoms, if there are such."""
     side = randoms.sky_side(share)
-    if side > 0:
-        slots = (cell_slots(objects.direction, side) for objects in (data, randoms))
-        partitions.append(_Cells("on the sky", _LEAST_ON_SKY, *slots))
-    depth = covering.r_max - covering.r_min
-    if depth > SINGLE_ROUNDING * covering.r_max:
-        steps = np.ceil(1 / share)
+    slots = (cell_slots(objects.direction, side) for objects in (data, randoms))
+    return _Cells("on the sky", _LEAST_ON_SKY, *slots) if side > 0 else None
 
-        def shell(r: NDArray) -> NDArray:
-            step = np.floor(
-                (r - covering.r_min) / depth * (1 - SINGLE_ROUNDING) * steps + SINGLE_ROUNDING
-            )
-            return np.clip(step, -1, steps).astype(int) + 1
 
-        partitions.append(
-            _Cells("in redshift", _LEAST_IN_REDSHIFT, shell(data.r), shell(randoms.r))
-        )
-        side = randoms.space_side(share)
-        if side > 0:
-            slots = (cell_slots(objects.position, side) for objects in (data, randoms))
-            partitions.append(
-                _Cells("at some redshifts in a part of the sky", _LEAST_ON_SKY, *slots)
-            )
-    return partitions
+def _shells(
+    data: _Objects, randoms: _Objects, share: float, covering: CatalogSummary
+) -> _Cells | None:
+    """The same in distance. They divide the range of the ``covering`` catalogue.
+
+    One more holds everything that is nearer, and another everything that is farther.
+    """
+    if not _has_depth(covering):
+        return None
+    steps = np.ceil(1 / share)
+
+    def shell(r: NDArray) -> NDArray:
+        place = (r - covering.r_min) / (covering.r_max - covering.r_min)
+        step = np.floor(place * (1 - SINGLE_ROUNDING) * steps + SINGLE_ROUNDING)
+        return np.clip(step, -1, steps).astype(int) + 1
+
+    return _Cells("in redshift", _LEAST_IN_REDSHIFT, shell(data.r), shell(randoms.r))
+
+
+def _space_cells(
+    data: _Objects, randoms: _Objects, share: float, covering: CatalogSummary
+) -> _Cells | None:
+    """The same in space."""
+    side = randoms.space_side(share) if _has_depth(covering) else 0
+    slots = (cell_slots(objects.position, side) for objects in (data, randoms))
+    where = "at some redshifts in a part of the sky"
+    return _Cells(where, _LEAST_ON_SKY, *slots) if side > 0 else None
+
+
+_PARTITIONS = (_sky_cells, _shells, _space_cells)
+
+
+def _has_depth(objects: CatalogSummary) -> bool:
+    return objects.r_max - objects.r_min > SINGLE_ROUNDING * objects.r_max
 
 
 def _data_outside(data: _Objects, randoms: _Objects, cells: _Cells) -> float:
@@ -200,9 +224,13 @@ def _randoms_uncovered(randoms: _Objects, cells: _Cells, least: float) -> float:
     return float(share) if share > cells.least_share else 0.0
 
 
-def _cap_imbalance(data: _Objects, randoms: _Objects) -> float:
-    """The ratio of data to randoms in one cap over that in the rest, or 0 if none stands out."""
-    data_caps, randoms_caps = _caps(data, randoms)
+def _cap_imbalance(data: _Objects, randoms: _Objects, directions: _Objects) -> float:
+    """The ratio of data to randoms in one cap over that in the rest, or 0 if none stands out.
+
+    ``directions`` are the distinct ones of the ``randoms``.
+    """
+    gap = max(directions.sky_side(_RANDOMS_PER_CELL / len(directions.r)), _LEAST_GAP)
+    data_caps, randoms_caps = _caps(data, randoms, gap)
     count = randoms_caps.max() + 1
     expected = np.bincount(randoms_caps, randoms.signed_weight, count) / randoms.signed_weight.sum()
     caps = np.flatnonzero((expected > _LEAST_CAP) & (expected < 1 - _LEAST_CAP))
@@ -229,9 +257,11 @@ def _cap_imbalance(data: _Objects, randoms: _Objects) -> float:
     return 0.0
 
 
-def _caps(data: _Objects, randoms: _Objects) -> tuple[NDArray, NDArray]:
-    """The number of the connected patch of randoms that each object is in, or 0."""
-    side = max(randoms.sky_side(_RANDOMS_PER_CELL / len(randoms.r)), _LEAST_GAP)
+def _caps(data: _Objects, randoms: _Objects, side: float) -> tuple[NDArray, NDArray]:
+    """The number of the connected patch of randoms that each object is in, or 0.
+
+    Patches are connected through cells of this ``side``, in radians.
+    """
     shape = (int(2 / side) + 2,) * 3
 
     def nodes(objects: _Objects) -> NDArray:

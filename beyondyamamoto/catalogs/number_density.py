@@ -17,6 +17,11 @@ from .coordinates import Distance
 from .formats.text import read_curves
 
 _REDSHIFT_BINS = 30
+# The names that the columns of a table of n(z) may have.
+_REDSHIFTS = ("z", "zcen", "zmid", "z_mid", "zmean", "redshift")
+_LOWER_EDGES = ("zlow", "z_low", "zlo", "zmin", "z_min")
+_UPPER_EDGES = ("zhigh", "z_high", "zhi", "zmax", "z_max")
+_DENSITIES = ("nbar", "nz", "n_z", "density")
 _SQUARE_DEGREE = np.radians(1) ** 2
 
 
@@ -68,8 +73,9 @@ class RedshiftDistribution:
 class DensityTable:
     """n(z) from a text file.
 
-    Two columns are z and n, which is interpolated linearly. Four or more are the middle and the
-    edges of each bin, and then its n, as BOSS and DESI publish them.
+    A header says which column is which. Otherwise two columns are z and n, which is interpolated
+    linearly, and four or more are the middle and the edges of each bin and then its n, as BOSS and
+    DESI publish them.
 
     Attributes
     ----------
@@ -94,9 +100,9 @@ class DensityTable:
 
     @classmethod
     def _read(cls, path: Path) -> DensityTable:
-        z, *others = read_curves(path)
+        z, *others = _in_usual_order(read_curves(path, _REDSHIFTS))
         if len(z) < 2 or not np.all(np.diff(z) > 0):
-            raise ValueError("its first column must be two or more different redshifts")
+            raise ValueError("it must have two or more rows, at different redshifts")
         if len(others) == 1:  # the rows may be the middles of bins
             edges = np.array([z[0] - (z[1] - z[0]) / 2, z[-1] + (z[-1] - z[-2]) / 2])
             density = others[0]
@@ -124,3 +130,16 @@ class DensityTable:
         if len(self.edges) == 2:
             return np.interp(z, self.z, self.density)
         return self.density[np.searchsorted(self.edges[1:-1], z, side="right")]
+
+
+def _in_usual_order(table: dict[str, NDArray]) -> NDArray:
+    """The columns of a ``table``, as z, any edges of its bins, and n; in order of redshift."""
+    z, low, high, density = (
+        next((name for name in names if name in table), None)
+        for names in (_REDSHIFTS, _LOWER_EDGES, _UPPER_EDGES, _DENSITIES)
+    )
+    names = sorted(table, key=lambda name: name != z)
+    if z and density and (low and high or names.index(density) != 3):
+        names = [z, low, high, density] if low and high else [z, density]
+    columns = np.array([table[name] for name in names])
+    return columns[:, np.argsort(columns[0])]

@@ -9,7 +9,7 @@ itself, so there is no shot noise to subtract.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from ..grids.close_pairs import Pairs
 from ..grids.collective import Comm
+from ..options.spelling import option
 from .pair_samples import PairForecast, PairSample
 from .summary import SAMPLE_SIZE, CatalogSummary
 
@@ -51,7 +52,11 @@ _UNKNOWN = Overlap(0.0, np.inf)
 
 
 def overlap(
-    comm: Comm, first: CatalogSummary, second: CatalogSummary, rough: bool = False
+    comm: Comm,
+    first: CatalogSummary,
+    second: CatalogSummary,
+    rough: bool = False,
+    objects: Sequence[Any] = (),
 ) -> Overlap:
     """Measure the overlap. Collective.
 
@@ -63,11 +68,13 @@ def overlap(
         Of the two catalogues, which may be one.
     rough : bool, default False
         Whether to use fewer objects, which is twenty times quicker and good to a few percent.
+    objects : sequence of named tuples, optional
+        Larger samples of the two than their summaries have, which resolve finer structure.
     """
     saving = _ROUGH_SAVING if rough else 1
-    one, two = (end.sample.thinned(2 * SAMPLE_SIZE // saving) for end in (first, second))
+    one, two = objects or (end.sample.thinned(2 * SAMPLE_SIZE // saving) for end in (first, second))
     forecast = PairForecast(one, one if second is first else two)
-    sizes = [len(one.key), len(two.key)]
+    sizes = [len(one.weight), len(two.weight)]
     by_neighbours = _MOST_NEIGHBOURS / min(sizes)
     reach = forecast.radius(
         min(_MOST_PAIRS / saving / forecast.all_pairs(), by_neighbours, _MOST_SHARE)
@@ -96,6 +103,12 @@ def overlap(
         float(radii[best, 0]),
         float(weights[best] @ times_z / values[best]),
     )
+
+
+def overlap_remedy(*randoms: CatalogSummary) -> str:
+    """For a normalisation from the overlap of some ``randoms``, of which only a sample is used."""
+    all_used = any(each.count - each.weightless < SAMPLE_SIZE for each in randoms)
+    return f"{'Use more randoms, or pass' if all_used else 'Pass'} {option('norm')}."
 
 
 def _plateau(values: NDArray, noise: NDArray) -> tuple[int, float]:

@@ -6,12 +6,16 @@ together show which cosmology was used, and give the effective redshift.
 
 from __future__ import annotations
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.typing import NDArray
 
 from ..grids.collective import Comm
 from ..results.record import DistanceRelation
+from .columns import Column, ColumnReader
 from .coordinates import REDSHIFT_RANGE
 
 REDSHIFT_COLUMNS = ("Redshift", "REDSHIFT", "redshift", "Z", "z")  # in order of preference
@@ -21,6 +25,20 @@ _DEGREE = 7  # which follows a distance to about 1e-6 over any one survey
 _WELL_SAMPLED = (0.01, 0.99)  # quantiles of redshift: in the sparse tails a fit may go astray
 _NODES = 32
 _MOST_SCATTER = 0.05  # a column that follows the distance less well than this is something else
+
+
+def redshift_column(catalog: Any, label: str, *preferred: str) -> list[Column]:
+    """A ``catalog``'s column of redshifts, if it has one, under a ``preferred`` or a usual name.
+
+    The positions do not come from it, so it may hold anything. ``label`` names the catalogue.
+    """
+    for name in (*preferred, *REDSHIFT_COLUMNS):
+        if name in catalog:
+            with suppress(ValueError):  # a column that is not numbers is no redshift
+                return ColumnReader(
+                    catalog, label, [Column(name, "redshift", checked=False)]
+                ).columns
+    return []
 
 
 class RedshiftSample:

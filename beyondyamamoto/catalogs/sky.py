@@ -13,13 +13,18 @@ from numpy.typing import NDArray
 
 from ..grids.collective import shared_errors
 from ..grids.paint import Points
+from ..maths.lines_of_sight.base import unit_vectors
 from ..options.exceptions import warn
+from ..options.spelling import option
 from .columns import CHUNK, Column, ColumnReader
-from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE, Distance, to_position
-from .redshifts import RedshiftSample
+from .coordinates import DEC_RANGE, RA_RANGE, Distance, redshift_range, to_position
+from .redshifts import RedshiftSample, redshift_column
 from .summary import CatalogSummary, RunningSummary
 
 _KEPT_CHUNKS = 2  # up to this many on a rank are kept between passes
+_TRIAL_ROWS = 100  # on each rank, whose positions are compared
+_SAME_DIRECTION = 1e-4  # radians, which angles that were rounded to 0.01 degrees may be off by
+_LARGEST_DISPLACEMENT = 30.0  # Mpc/h: a reconstruction moves galaxies by 5 to 10
 
 
 class SkyColumns(NamedTuple):
@@ -44,10 +49,17 @@ class SkyCatalog:
         Its columns.
     distance : callable or None
         The comoving distance in Mpc/h at each redshift. With None, objects are on the unit sphere.
+    position : str, optional
+        A column of Cartesian positions, which takes the place of all but the weight.
     """
 
     def __init__(
-        self, catalog: Any, label: str, names: SkyColumns, distance: Distance | None
+        self,
+        catalog: Any,
+        label: str,
+        names: SkyColumns,
+        distance: Distance | None,
+        position: str | None = None,
     ) -> None:
         if not isinstance(catalog, CatalogSourceBase):
             raise TypeError(
@@ -58,13 +70,15 @@ class SkyCatalog:
         self.label = label
         self.names = names
         self.distance = distance
-        columns = [
-            Column(names.ra, "ra", *RA_RANGE),
-            Column(names.dec, "dec", *DEC_RANGE),
-            Column(names.weight, "weight"),
-        ]
+        self.position = position
+        columns = [Column(names.weight, "weight")]
+        if position is not None:
+            columns.append(Column(position, "position", shape=(3,)))
+            columns += redshift_column(catalog, label, names.redshift)
+        else:
+            columns += [Column(names.ra, "ra", *RA_RANGE), Column(names.dec, "dec", *DEC_RANGE)]
         if distance is not None:
-            columns.append(Column(names.redshift, "redshift", *REDSHIFT_RANGE))
+            columns.append(Column(names.redshift, "redshift", *redshift_range(distance)))
         self.reader = ColumnReader(catalog, label, columns)
         self._redshifts = RedshiftSample(catalog.csize)
         self._kept: list[Points] | None = None
@@ -79,11 +93,42 @@ class SkyCatalog:
                 f"{self.label}, and uses every object. To apply it, pass cat[cat['Selection']]."
             )
 
-    def _to_points(self, ra: NDArray, dec: NDArray, weight: NDArray, z: Any = None) -> Points:
-        distance = np.ones(len(ra)) if self.distance is None else self.distance(z)
-        position = to_position(ra, dec, distance)
-        if z is not None and "summary" not in vars(self):
-            self._redshifts.add(z, position)
+    def name_ignored_positions(self, reconstructed: bool) -> None:
+        """Warn if a column Position holds displaced objects, where the sky's columns are used.
+
+        A simulation's Position may be elsewhere for other reasons, and lacks the displacement in
+        redshift. So unless the survey is ``reconstructed``, only a small step across the line of
+        sight counts.
+        """
+        if self.distance is None:
+            return
+        try:
+            column = Column("Position", "position", shape=(3,))
+            (other,) = ColumnReader(self.reader.catalog, "", [column]).first_rows(_TRIAL_ROWS)
+        except ValueError:  # there is none, or it holds something else
+            return
+        _, ra, dec, z = self.reader.first_rows(_TRIAL_ROWS)
+        used = to_position(ra, dec, self.distance(z))
+        across = np.median(np.linalg.norm(np.cross(other, unit_vectors(used)), axis=1))
+        rounding = _SAME_DIRECTION * np.median(np.linalg.norm(used, axis=1))
+        if across > rounding and (reconstructed or across < _LARGEST_DISPLACEMENT):
+            step = np.median(np.linalg.norm(other - used, axis=1))
+            warn(
+                f"Column 'Position' of {self.label} is about {step:.2g} Mpc/h from where the "
+                "angles and redshifts put the objects, and as in nbodykit the correlation function "
+                "ignores it. If it holds the positions after reconstruction, pass "
+                f"{option('position', 'Position')}. If not, remove that column."
+            )
+
+    def _to_points(self, weight: NDArray, *columns: NDArray) -> Points:
+        if self.position is not None:
+            position, *redshift = columns
+        else:
+            ra, dec, *redshift = columns
+            distance = np.ones(len(ra)) if self.distance is None else self.distance(*redshift)
+            position = to_position(ra, dec, distance)
+        if redshift and "summary" not in vars(self):
+            self._redshifts.add(redshift[0], position)
         return Points(position, weight)
 
     def chunks(self) -> Iterator[Points]:

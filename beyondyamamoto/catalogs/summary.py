@@ -20,6 +20,7 @@ from ..results.record import DistanceRelation
 # few parts in a thousand.
 SAMPLE_SIZE = 2**17
 _IDENTITY_OBJECTS = 100
+_FEW_REPEATS = 0.01  # of the shot noise: so much may come from repeated objects unremarked
 _FOOTPRINT_OBJECTS = 20000
 _FOOTPRINT_SLACK = 0.01  # of the randoms' extent
 
@@ -51,6 +52,23 @@ class Sample(NamedTuple):
         return Sample(*(column[chosen] for column in self))
 
 
+def merged_by_key(objects: Any, keys: NDArray) -> Any:
+    """A named tuple of ``objects`` in the order of their ``keys``, with each key once.
+
+    The weights of objects that share a key are added. Their other columns are the first one's.
+    """
+    order = np.argsort(keys)
+    ordered = keys[order]
+    starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1])[: len(keys)])
+    added = ("weight", "completeness") if len(starts) < len(keys) else ()
+    return type(objects)(
+        *(
+            np.add.reduceat(column[order], starts) if name in added else column[order[starts]]
+            for name, column in objects._asdict().items()
+        )
+    )
+
+
 @dataclass(frozen=True)
 class CatalogSummary:
     """A catalogue in brief. Only the rounding of the sums depends on the objects' order or ranks.
@@ -73,6 +91,8 @@ class CatalogSummary:
         Some of the objects, the same on every rank. Two catalogues that are merged have none.
     relation : DistanceRelation or None
         Between the objects' redshifts and distances, if that is known.
+    repeats : float
+        The factor by which objects that are listed more than once raise the shot noise.
     """
 
     count: int
@@ -87,6 +107,7 @@ class CatalogSummary:
     unweighted: bool
     sample: Sample = None  # type: ignore[assignment]
     relation: DistanceRelation | None = None
+    repeats: float = 1.0
 
     def identity(self) -> dict[str, Any]:
         """What a result keeps to recognise the catalogue, even as a copy in single precision."""
@@ -191,14 +212,35 @@ class RunningSummary:
         """
         by_rank = comm.allgather(reduce(CatalogSummary.merged, self._summaries))
         checksums = [summary.checksum for summary in by_rank if summary.count]
+        sample = _joined(comm.allgather(_joined(self._samples)))
+        repeats = _repeats(sample)
         if label is not None and len(set(checksums)) < len(checksums):
             warn(
                 f"Several ranks hold the same objects of {label}, so each is counted more than "
                 "once, and the shot noise and the normalisation are wrong. Give each rank its own "
                 "rows, as in ArrayCatalog(rows[comm.rank :: comm.size])."
             )
-        sample = _joined(comm.allgather(_joined(self._samples)))
-        return replace(reduce(CatalogSummary.merged, by_rank), sample=sample)
+        elif label is not None and repeats > 1 + _FEW_REPEATS:
+            warn(
+                f"Some objects of {label} are listed twice or more, at the same positions. Their "
+                f"shot noise is then {repeats:.3g} times the sum over the rows, which is what "
+                "attrs['shotnoise'] and the Poisson errors take. A matrix's offset and a "
+                "covariance allow for it. List each object once, with the sum of its weights."
+            )
+        return replace(reduce(CatalogSummary.merged, by_rank), sample=sample, repeats=repeats)
+
+
+def _repeats(sample: Sample) -> float:
+    """The sum of squared weights once the objects at one position are merged, over that before."""
+    keys = np.sort(sample.key)
+    if np.all(keys[1:] != keys[:-1]):
+        return 1.0
+    distinct = merged_by_key(sample, sample.key)
+    # On a grid, independent objects share a node by chance. Few values of x then serve them all.
+    if len(np.unique(distinct.position[:, 0].astype("f4"))) < len(distinct.key) / 2:
+        return 1.0
+    with np.errstate(all="ignore"):  # weights that overflow are refused later
+        return float(distinct.weight @ distinct.weight / (sample.weight @ sample.weight))
 
 
 def _joined(samples: Sequence[Sample]) -> Sample:

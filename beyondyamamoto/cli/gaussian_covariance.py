@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from pathlib import Path
+from typing import Any
 
-import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from ..catalogs.formats.text import read_curves
-from ..covariance.smooth_theory import default_edges
 from ..estimator.covariance import refuse_unserved
 from ..grids.collective import on_root
 from ..results import GaussianCovariance
-from ..results.bins import bin_means
 from ..results.views import measurement_of
 from .groups import run_on_all_ranks
 from .progress import Progress
-from .saved_result import naming_cosmology, open_result, read_parts, write_matrix
+from .saved_result import (
+    constraint_options,
+    naming_cosmology,
+    open_result,
+    read_parts,
+    write_matrix,
+)
 from .status import DONE
+from .theory_table import USUAL_POLES, read_theory
 
 
 def run(args: Namespace) -> int:
@@ -29,20 +31,19 @@ def run(args: Namespace) -> int:
 
 def _write_covariance(args: Namespace, progress: Progress) -> int:
     result = open_result(args)
-    refuse_unserved(measurement_of(result))
+    measurement = measurement_of(result)
+    refuse_unserved(measurement)
     args.randoms2 = None
-    theory = on_root(MPI.COMM_WORLD, lambda: _read_theory(args.theory, len(args.poles)))
 
     def make() -> GaussianCovariance:
+        theory: Any = (None, None, args.poles or USUAL_POLES)
+        if args.theory is not None:
+            table = (args.theory, args.poles, measurement.observable)
+            theory = on_root(MPI.COMM_WORLD, lambda: read_theory(*table))
         parts = list(read_parts(args, result, progress))
         with naming_cosmology(parts):
-            return result.gaussian_covariance(
-                *theory,
-                args.poles,
-                args.integral_constraint,
-                regions=args.regions,
-                randoms=[part.take_randoms()[0] for part in parts],
-            )
+            randoms = [part.take_randoms()[0] for part in parts]
+            return result.gaussian_covariance(*theory, **constraint_options(args), randoms=randoms)
 
     covariance = write_matrix(make, args.output, progress)
     progress.say(
@@ -50,22 +51,3 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
         f"{args.theory or 'a smooth fit to them'}"
     )
     return DONE
-
-
-def _read_theory(path: Path | None, poles: int) -> tuple[NDArray | None, NDArray | None]:
-    """The edges and multipoles of the table at ``path``, which end where it does."""
-    if path is None:
-        return None, None
-    try:
-        k, *columns = read_curves(path)
-    except ValueError as error:
-        raise ValueError(f"--theory {path} is not a table of numbers: {error}") from None
-    if len(columns) != poles or len(k) < 2 or not (k[0] >= 0 and np.all(np.diff(k) > 0)):
-        raise ValueError(
-            f"--theory {path} has {len(columns) + 1} column(s) and {len(k)} row(s). It needs a "
-            f"column of different k, and one for each of the {poles} multipoles of --poles"
-        )
-    edges = default_edges()
-    edges = np.append(edges[edges < k[-1]], min(k[-1], 2 * edges[-1]))
-    # Below its first row the power falls in proportion to k.
-    return edges, np.array([np.interp(bin_means(edges), [0, *k], [0, *each]) for each in columns])

@@ -28,6 +28,7 @@ _WORDS = {
     "window_matrix": "beyondyamamoto window",
     "BoxCenter": "centre",
 }
+_WORDS_OF_COMMAND = {"gaussian-covariance": {"k_edges": "the table of --theory"}}
 
 
 def flag(argument: str) -> str:
@@ -36,15 +37,22 @@ def flag(argument: str) -> str:
 
 
 class Flags(Spelling):
-    """Spells options as they are typed after the command."""
+    """Spells options as they are typed after a ``command``."""
+
+    def __init__(self, command: str = "") -> None:
+        self._words = {**_WORDS, **_WORDS_OF_COMMAND.get(command, {})}
 
     def option(self, name: str, value: Any, shown: str) -> str:
         if isinstance(value, (list, tuple, np.ndarray)):
             shown = " ".join(map(str, value))
+        elif isinstance(value, dict):
+            shown = " ".join(f"{key}={each}".lstrip("=") for key, each in value.items())
+        elif isinstance(value, bool):
+            return flag(name) if value else f"no {flag(name)}"
         return f"{flag(name)} {value if isinstance(value, str) else shown}".strip()
 
     def named(self, name: str) -> str:
-        return _WORDS.get(name, flag(name))
+        return self._words.get(name, flag(name))
 
 
 def explain(error: Exception) -> str:

@@ -90,7 +90,9 @@ def _from_randoms(commands: Any, name: str, about: str) -> ArgumentParser:
         **_FILES,
         help="for a join, one for each part (default: the files that the result records)",
     )
-    add("--poles", **_POLES, help="the theory's multipoles (default: 0 2 4)")
+    about = "the theory's multipoles (default: 0 2 4, with any odd ones that two tracers have, or "
+    about += "those that the header of --theory names)"
+    add("--poles", nargs="+", type=int, metavar="L", help=about)
     add(
         _CONSTRAINT_FLAG,
         choices=_CONSTRAINTS,
@@ -99,6 +101,13 @@ def _from_randoms(commands: Any, name: str, about: str) -> ArgumentParser:
         "also means, or that at every redshift (default: none)",
     )
     add("--regions", metavar="COLUMN", help="of the randoms, within which (default: one region)")
+    add(
+        "--shared-regions",
+        nargs="*",
+        metavar="NAME=SHARE",
+        help="alone, for a join: a region is one across all its parts, as DESI's are; or for one "
+        "part, its share of each such region's galaxies (default: none is shared)",
+    )
     # A result from the command records these. For one from a script they must be given.
     _add_columns(command)
     _add_survey(command)
@@ -112,8 +121,8 @@ def _add_gaussian_covariance(commands: Any) -> None:
         "--theory",
         type=Path,
         metavar="FILE",
-        help="text with the columns k, and P_l for each of --poles without shot noise, which are "
-        "interpolated (default: a smooth fit to the result)",
+        help="text with columns such as k P0 P2 P4, without shot noise, which are found by its "
+        "header and interpolated (default: a smooth fit to the result)",
     )
 
 

@@ -20,7 +20,7 @@ from ..results.matrix_file import SavedMatrix
 from ..results.storage import read_state, write_file
 from ..results.views import measurement_of
 from .messages import collected_warnings, explain
-from .outputs import check_output, is_hdf5_name
+from .outputs import check_output, is_hdf5_name, refuse_inputs
 from .status import DONE, REFUSED
 
 _DOTS_PER_INCH = 130
@@ -160,6 +160,7 @@ def _write(thing: Any, path: Path) -> None:
 def _write_folder(by_name: dict[str, Any], folder: Path, inputs: list[Path]) -> None:
     if folder.resolve() in [path.resolve() for path in inputs]:
         raise ValueError(f"--output {folder} would replace its own input; give another name")
+    refuse_inputs([folder / name for name in by_name], inputs)
     folder.mkdir(parents=True, exist_ok=True)
     for name, result in by_name.items():
         result.save(folder / name)
@@ -239,6 +240,7 @@ def _covariance(args: Namespace) -> None:
         notes = [about, "error: the standard deviation of one mock"]
         files[f"mean_{name}.txt" if name else "mean.txt"] = results.as_text(notes, columns)
     files["covariance.txt"] = matrix.getvalue()
+    refuse_inputs([args.output / name for name in files], args.results)
     args.output.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         write_file(args.output / name, text)

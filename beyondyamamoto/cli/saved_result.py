@@ -11,6 +11,7 @@ from typing import Any, Callable, Iterator, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..catalogs.formats import files_behind
 from ..either.loading import load
 from ..grids.collective import on_root
 from ..options.checks import checked_poles
@@ -19,7 +20,7 @@ from ..results import SETTINGS_FILE, export, is_power, multipoles
 from ..results.matrix_file import SavedMatrix
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of, parts_of
-from ..window.constraint import checked_constraint
+from ..window.regions import checked_constraint
 from .jobs import split_files
 from .messages import collected_warnings
 from .options import parser
@@ -42,14 +43,47 @@ class Part(NamedTuple):
 
 def open_result(args: Namespace) -> Any:
     """The result that ``args`` names, after a check of the flags that every matrix has."""
-    on_root(MPI.COMM_WORLD, lambda: check_output(args.output, [args.result]))
-    checked_poles(args.poles)
-    checked_constraint(args.integral_constraint, args.regions)
+    checked_poles(args.poles or 0)
+    checked_constraint(*constraint_options(args).values())
     result = load(args.result)
     if isinstance(result, SavedMatrix):
         raise ValueError(f"{args.result} holds a matrix already, not a result")
     multipoles(result)  # refuses a result that has none
+    on_root(MPI.COMM_WORLD, lambda: check_output(args.output, _input_files(args, result)))
     return result
+
+
+def _input_files(args: Namespace, result: Any) -> list[Path]:
+    """Every file that ``args`` names, or that a ``result`` was measured from."""
+    named = [args.result, args.nbar_table, getattr(args, "theory", None)]
+    for role in ("randoms", "randoms2"):
+        named += [path for entry in getattr(args, role, None) or () for path in split_files(entry)]
+    named += result.attrs.get("part_files", [])
+    for job in (attrs.get("job", {}) for attrs in leaf_attrs(result.attrs)):
+        named.append(job.get("settings", {}).get("nbar_table"))
+        for record in job.get("files", {}).values():
+            named += record["paths"] + record["as given"]
+    paths = [Path(name) for name in named if name]
+    return [file for path in paths if path.exists() for file in files_behind(path)]
+
+
+def constraint_options(args: Namespace) -> dict[str, Any]:
+    """The arguments of a matrix that the flags in ``args`` give for its integral constraint."""
+    entries = args.shared_regions
+    shared: Any = entries is not None
+    if entries:
+        try:
+            shared = {name: float(share) for name, _, share in (e.rpartition("=") for e in entries)}
+        except ValueError:
+            raise ValueError(
+                f"--shared-regions {' '.join(entries)} must be entries such as S=0.45, or one "
+                "share without --regions, or for a join nothing"
+            ) from None
+    return {
+        "integral_constraint": args.integral_constraint,
+        "regions": args.regions,
+        "shared_regions": shared,
+    }
 
 
 def write_matrix(make: Callable[[], Any], output: Path, progress: Progress) -> Any:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from typing import Any
+from typing import Any, Iterable, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.checks import SINGLE_ROUNDING, checked_edges, positive
+from ..options.checks import SINGLE_ROUNDING, check_bin_count, checked_edges, positive
 from ..power.expectation import CUT_K_MAX
 from ..results import WindowMatrix, is_power, join
 from ..results.record import leaf_attrs
@@ -17,8 +17,16 @@ from ..window.cosmic_theory import LinearTheory
 from .groups import run_on_all_ranks
 from .linear_flags import check_linear_flags, linear_arguments
 from .progress import Progress
-from .saved_result import Part, naming_cosmology, open_result, read_parts, write_matrix
+from .saved_result import (
+    Part,
+    constraint_options,
+    naming_cosmology,
+    open_result,
+    read_parts,
+    write_matrix,
+)
 from .status import DONE
+from .theory_table import USUAL_POLES
 
 _K_STEP = 0.001  # h/Mpc
 _K_FACTOR = 1.2  # the theory goes this far past the last edge, as DESI's does,
@@ -41,7 +49,13 @@ def _write_window(args: Namespace, progress: Progress) -> int:
     edges = _theory_edges(args, result)
 
     def make() -> WindowMatrix:
-        matrices = [_matrix(args, part, edges) for part in read_parts(args, result, progress)]
+        constraint = constraint_options(args)
+        parts = read_parts(args, result, progress)
+        # Each part is read only in its turn, unless the shares of their regions need them all.
+        requests: Iterable[_Request] = (_request(args, part, edges, constraint) for part in parts)
+        if constraint["shared_regions"] and "parts" in result.attrs:
+            requests = _with_shares(result, list(requests), constraint)
+        matrices = [_matrix(args, request, edges) for request in requests]
         return join(matrices) if "parts" in result.attrs else matrices[0]
 
     matrix = write_matrix(make, args.output, progress)
@@ -59,6 +73,13 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
     (own,) = result.poles.edges.values()
     top = None if args.max is None else positive("--max", args.max)
     step = None if args.step is None else positive("--step", args.step)
+    if step or top:
+        usual = _K_STEP if args.bias or is_power(result) else _R_STEP
+        widening = result.attrs.get("theta_cut") if is_power(result) else args.bias
+        evenly = own[-1] if is_power(result) else _XI_K_EVEN
+        check_bin_count(
+            (evenly if widening else top or own[-1]) / (step or usual), "--step and --max"
+        )
     if args.bias and not is_power(result):
         top = top or _XI_K_MAX
         even = np.arange(0, min(top, _XI_K_EVEN), step or _K_STEP)
@@ -86,8 +107,15 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
     return np.concatenate([[0], *pieces])
 
 
-def _matrix(args: Namespace, part: Part, edges: NDArray) -> WindowMatrix:
-    options = {"integral_constraint": args.integral_constraint, "regions": args.regions}
+class _Request(NamedTuple):
+    """A part, and the options of its matrix."""
+
+    part: Part
+    options: dict[str, Any]
+
+
+def _request(args: Namespace, part: Part, edges: NDArray, constraint: dict[str, Any]) -> _Request:
+    options = dict(constraint)
     if args.bias:
         theories = [
             LinearTheory(tracer.cosmo, tracer.for_either(randoms), edges)
@@ -95,7 +123,38 @@ def _matrix(args: Namespace, part: Part, edges: NDArray) -> WindowMatrix:
         ]
         options.update(linear_arguments(args, theories))
     options.update(zip(["randoms", "randoms2"], part.take_randoms()))
+    return _Request(part, options)
+
+
+def _with_shares(
+    result: Any, requests: list[_Request], constraint: dict[str, Any]
+) -> list[_Request]:
+    """The ``requests`` for the parts of a joined ``result``, each with its regions' shares."""
+    if constraint["shared_regions"] is not True:
+        raise ValueError("each part of a join has its own shares, so give --shared-regions alone")
+    randoms = {
+        name: [each.options.get(name) for each in requests] for name in ("randoms", "randoms2")
+    }
+    with naming_cosmology([each.part for each in requests]):
+        shares = result.region_shares(constraint["regions"], **randoms)
+    return [
+        _Request(part, {**options, "shared_regions": own})
+        for (part, options), own in zip(requests, shares)
+    ]
+
+
+def _matrix(args: Namespace, request: _Request, edges: NDArray) -> WindowMatrix:
+    part, options = request
     with naming_cosmology([part]):
         if args.bias:
             return part.result.linear_matrix(edges, **options)
-        return part.result.window_matrix(edges, args.poles, **options)
+        return part.result.window_matrix(
+            edges, args.poles or _default_poles(part.result), **options
+        )
+
+
+def _default_poles(result: Any) -> list[int]:
+    measurement = measurement_of(result)
+    two_tracers = measurement.records[0].tracers == 2
+    odd = [ell for ell in measurement.observable.poles if ell % 2 and two_tracers]
+    return sorted([*USUAL_POLES, *odd])

@@ -97,6 +97,9 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
     theta_cut : float, optional
         Leave out of every count the pairs that are closer on the sky than this, in degrees. DESI
         takes 0.05. A wedge that this empties is NaN, and `uncut` gives the whole measurement.
+    position : str, optional
+        A column of Cartesian positions in Mpc/h from the observer, as a reconstruction gives them.
+        It takes the place of the angles, the redshift and ``cosmo`` in every catalogue.
     **config
         Options that tune nbodykit's pair counter, such as ``domain_factor``.
 
@@ -157,6 +160,7 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
         shifted1: Any = None,
         shifted2: Any = None,
         theta_cut: float | None = None,
+        position: str | None = None,
         **config: Any,
     ) -> None:
         if not hasattr(randoms1, "comm") or not (data1 is None or hasattr(data1, "comm")):
@@ -198,16 +202,20 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
             resampler=resampler,
             tolerance=tolerance,
             theta_cut=checked_theta_cut(theta_cut),
+            position=position,
         )
         self._norm = checked_norm(norm)
         self.shifted1 = shifted1
         self.shifted2 = shifted2
         self._cache = checked_cache(cache)
+        self._asked = {"cellsize": cellsize, "R1R2": R1R2}
+        self._chosen_cellsize: float | None = None
         self.run()
 
     def run(self) -> None:
         """Measure the correlation function, and set the tables and ``attrs``."""
         warn_of_lone_tasks()
+        self._restore_arguments()
         if self.attrs["mode"] in PARENT_MODES:
             self._run_parent()
             return
@@ -223,16 +231,26 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
                 R1R2=self.R1R2,
             )
         self.__setstate__(state)
+        self._chosen_cellsize = self.attrs["cellsize"]
+
+    def _restore_arguments(self) -> None:
+        """A run stores its cell and its RR in the arguments' place. The next must not use them."""
+        if self.attrs["cellsize"] == self._chosen_cellsize:
+            self.attrs = {**self.attrs, "cellsize": self._asked["cellsize"]}
+        self._asked = {**self._asked, "cellsize": self.attrs["cellsize"]}
+        if self.R1R2 is getattr(self, "_own_R1R2", None):
+            self.R1R2 = self._asked["R1R2"]
 
     def _run_parent(self) -> None:
         attrs = self.attrs
         for_parent = parent_attrs(attrs)
         if self.shifted1 is not None or self.shifted2 is not None:
             raise ValueError(f"mode={attrs['mode']!r} is nbodykit's, and takes no shifted randoms")
-        if attrs.get("theta_cut"):
-            raise ValueError(
-                f"mode={attrs['mode']!r} is nbodykit's, and takes no {option('theta_cut')}"
-            )
+        for name in ("theta_cut", "position"):
+            if attrs.get(name):
+                raise ValueError(
+                    f"mode={attrs['mode']!r} is nbodykit's, and takes no {option(name)}"
+                )
         catalogs, _ = sky_catalogs(self)
         check_catalogs(catalogs)
         if self.comm.rank == 0:
@@ -247,9 +265,16 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
             self.attrs = {**attrs, "bin_source": ["nbodykit"] * (len(attrs["edges"]) - 1)}
         for name in PAIR_COUNTS:
             sign_npairs(getattr(self, name))
+        self._own_R1R2 = self.R1R2
 
     def _observation(self, measurement: Correlation) -> Observation:
         return CorrelationObservation(measurement, self.comm)
+
+    def _own_randoms(self) -> tuple[Any, Any]:
+        two_sets = len(self.attrs.get("randoms.records", ())) > 1
+        return getattr(self, "randoms1", None), getattr(
+            self, "randoms2", None
+        ) if two_sets else None
 
     def _read_randoms(
         self, randoms: Any, randoms2: Any, regions: str | None
@@ -283,6 +308,7 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
         unedited = state.pop("unedited_corr", None)
         shifted = state.pop(SHIFTED_COUNT, None)
         super().__setstate__(state)
+        self._own_R1R2 = self.R1R2
         if shifted is not None:
             dims = self.corr.dims
             table = type(self.R1R2)(dims, [self.corr.edges[dim] for dim in dims], shifted)

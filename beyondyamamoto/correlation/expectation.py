@@ -12,7 +12,7 @@ from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.legendre import product_coefficients
 from ..options.checks import SINGLE_ROUNDING
 from ..options.exceptions import warn
-from ..options.spelling import named
+from ..options.spelling import named, rounded_up
 from ..results.correlation import Correlation
 from ..window.observation import Observation, Response, TheoryBins, over_theory
 from ..window.pair_means import PairMeans
@@ -27,6 +27,7 @@ _RINGING_WAVENUMBER = 0.15
 _LARGEST_RINGING = 0.05
 _LARGEST_START = 0.5  # of k r: the waves that are longer add up to 1% of xi
 _EDGE_SHARE = 0.2  # of a bin's width: its sharp edges matter down to about this
+_FELT_WIDTHS = 7  # beyond so many widths of a cut on angles, it removes under 1% of the pairs
 _LEFT_OUT = 0.1  # of the pairs that an integral constraint averages over
 
 
@@ -48,6 +49,8 @@ class CorrelationObservation(Observation):
         attrs = correlation.attrs
         self.comm = comm
         self.theta_cut = correlation.records[0].theta_cut
+        self.tracers = correlation.records[0].tracers
+        self.informative = correlation.observable.informative
         self.bins = correlation.bins
         self.edges = correlation.edges
         self.finest_scale = _EDGE_SHARE * float(np.diff(self.edges).min())
@@ -85,17 +88,17 @@ class CorrelationObservation(Observation):
         width = np.diff(self.bins.edges).min()
         enough = _RINGING_WAVENUMBER / _LARGEST_RINGING
         needed = min(enough, np.sqrt(2 * enough / width))
-        if high < needed:
+        if high < needed * (1 - SINGLE_ROUNDING):
             warn(
                 f"The theory stops at k = {high:g} h/Mpc and is taken as 0 beyond, which leaves "
                 f"ringing in xi. For bins {width:.3g} Mpc/h wide, extend {named('k_edges')} to "
-                f"{needed:.2g} or more; they may be spaced logarithmically."
+                f"{rounded_up(needed):g} or more; they may be spaced logarithmically."
             )
         start = _LARGEST_START / self.bins.edges[-1]
         if low > start:
             warn(
                 f"The theory starts at k = {low:g} h/Mpc and is taken as 0 below, though longer "
-                f"waves add to xi. Start {named('k_edges')} from 0, or from {start:.1g} or less."
+                f"waves add to xi. Start {named('k_edges')} from 0."
             )
 
     def _shares(self, separations: NDArray, all_counted: bool = False) -> NDArray:
@@ -112,14 +115,24 @@ class CorrelationObservation(Observation):
         estimate = self._correlation.pair_sums()
         counts = estimate.counts
         data, randoms = (1 - count.total / count.product for count in (counts.DD, counts.RR))
-        return data if estimate.has_data else 0.0, randoms
+        repeats = self._correlation.attrs.get("noise.repeats", (1, 1))
+        return repeats[0] * data * estimate.has_data, repeats[1] * randoms
+
+    def identity(self, ends: tuple[Randoms, Randoms]) -> tuple:
+        noise = self.self_pairs(ends) if self._correlation.estimate else None
+        return (*self._estimator(), noise, self.cell, self.mesh_from, self.data_pairs)
+
+    def feels_cut(self) -> bool:
+        distances = self._correlation.records[0].inputs.distances or [np.inf]
+        width = np.radians(self.theta_cut) * distances[-1] if self.theta_cut else 0
+        return bool(self.edges[0] < _FELT_WIDTHS * width)
 
     def check_mean(self, theory: TheoryBins, covered: float, diameter: float) -> None:
         if isinstance(theory, SeparationBins) and 1 - covered > _LEFT_OUT:
             warn(
                 f"The integral constraint averages xi over all pairs, and {1 - covered:.0%} of "
                 "them lie beyond the theory's last edge, where it is taken as 0. Extend "
-                f"{named('k_edges')} to the survey's diameter, {diameter:.0f} Mpc/h."
+                f"{named('k_edges')} to the survey's diameter, {np.ceil(diameter):.0f} Mpc/h."
             )
 
     def _rule(self, means: PairMeans, steps: NDArray) -> SeparationRule:

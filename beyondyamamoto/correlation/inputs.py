@@ -19,11 +19,14 @@ def _first_given(*catalogs: Any) -> Any:
 def _open(result: Any, given: dict[str, Any]) -> dict[str, SkyCatalog]:
     """Each catalogue under its argument's name. One that is given twice is one object."""
     attrs = result.attrs
-    if isinstance(attrs["cosmo"], str):
-        raise ValueError(
-            "this result's cosmology was saved as text; set result.attrs['cosmo'] to it again"
-        )
-    distance = None if attrs["mode"] == "angular" else comoving_distance(attrs["cosmo"])
+    position = attrs.get("position")
+    distance = None
+    if position is None and attrs["mode"] != "angular":
+        if isinstance(attrs["cosmo"], str):
+            raise ValueError(
+                "this result's cosmology was saved as text; set result.attrs['cosmo'] to it again"
+            )
+        distance = comoving_distance(attrs["cosmo"])
     columns = SkyColumns(*(attrs[name] for name in SkyColumns._fields))
     distinct = {}
     for name, catalog in given.items():
@@ -33,7 +36,7 @@ def _open(result: Any, given: dict[str, Any]) -> dict[str, SkyCatalog]:
                 "same comm="
             )
         if id(catalog) not in distinct:
-            distinct[id(catalog)] = SkyCatalog(catalog, named(name), columns, distance)
+            distinct[id(catalog)] = SkyCatalog(catalog, named(name), columns, distance, position)
     return {name: distinct[id(catalog)] for name, catalog in given.items()}
 
 

@@ -13,8 +13,10 @@ from ..catalogs.cache import CacheEntry, RandomsCache
 from ..catalogs.inputs import input_attrs
 from ..catalogs.matching import check_match
 from ..catalogs.mesh_norm import MESH_NORM, Objects, Pairing, mesh_norm
-from ..catalogs.overlap import ACCURACY, Overlap, overlap
+from ..catalogs.overlap import ACCURACY, Overlap, overlap, overlap_remedy
+from ..catalogs.same_weights import check_shifted
 from ..catalogs.sky import SkyCatalog
+from ..catalogs.summary import CatalogSummary
 from ..catalogs.theta_cut import check_width
 from ..grids.cost import THRIFTS, require_memory
 from ..grids.field import Field
@@ -69,6 +71,7 @@ def measure_correlation(
     both_randoms = (catalogs.randoms1, catalogs.randoms2)
     entries = {r: _cache_entry(r, options, cache) for r in dict.fromkeys(both_randoms)}
     check_catalogs(subtracted)
+    _check_reconstruction(catalogs, subtracted)
     if options.theta_cut:
         check_width(
             options.theta_cut, catalogs.randoms1.summary, catalogs.randoms2.summary, comm.size
@@ -115,13 +118,15 @@ def measure_correlation(
         ("overlap", summaries[1].checksum), partial(overlap, comm, summaries[0], summaries[1])
     )
     data = [each.summary for each in dict.fromkeys([catalogs.data1, catalogs.data2])]
-    known = {**catalogs.data1.reader.origin(), "cosmology": describe_cosmology(attrs["cosmo"])}
+    known = catalogs.data1.reader.origin()
+    if catalogs.data1.position is None:
+        known["cosmology"] = describe_cosmology(attrs["cosmo"])
     inputs = input_attrs(data, summaries, norm or "pairs", [attrs["weight"]], known)
     if np.isfinite(closest.redshift):
         inputs["zeff"] = closest.redshift
     if norm == MESH_NORM:
         norm = _mesh_norm(counter, entries)
-    norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, closest)
+    norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, closest, summaries)
     estimate = LandySzalay(plan.bins, counts, randoms_count, float(norm))
     if options.theta_cut:
         estimate = with_theta_cut(estimate, options.theta_cut, catalogs, subtracted, entries)
@@ -131,6 +136,7 @@ def measure_correlation(
         "mesh_from": float(plan.bins.mesh_edges[0]),
         "alpha": counter.alpha1,
         "randoms.records": [r.summary.identity() for r in dict.fromkeys(both_randoms)],
+        "noise.repeats": [each.summary.repeats for each in subtracted[:2]],
         "randoms.norm": counter.alpha1 * counter.alpha2 * closest.value,
         **inputs,
     }
@@ -159,6 +165,15 @@ def check_catalogs(catalogs: Catalogs) -> None:
     for first, second in dict.fromkeys([(data1, data2), (randoms1, randoms2)]):
         if first is second:
             _check_own_pairs(first)
+
+
+def _check_reconstruction(catalogs: Catalogs, subtracted: Catalogs) -> None:
+    """Warn if the displaced positions or the weights of any ``subtracted`` randoms are lost."""
+    shifted = {new: old for new, old in zip(subtracted, catalogs) if new is not old}
+    for catalog in dict.fromkeys([catalogs.data1, catalogs.data2, *shifted]):
+        catalog.name_ignored_positions(reconstructed=bool(shifted))
+    for new, old in shifted.items():
+        check_shifted(new.summary, old.summary, new.label)
 
 
 def _check_own_pairs(catalog: SkyCatalog) -> None:
@@ -198,7 +213,7 @@ def _mesh_norm(counter: PairCounter, entries: dict[SkyCatalog, CacheEntry]) -> f
     return mesh_norm(data1.comm, pairings)
 
 
-def _measured_norm(alphas: float, overlap: Overlap) -> float:
+def _measured_norm(alphas: float, overlap: Overlap, randoms: list[CatalogSummary]) -> float:
     if not overlap.uncertainty < 1:
         warn(
             "The randoms are too sparse, or overlap too little, to measure the normalisation, so "
@@ -210,8 +225,8 @@ def _measured_norm(alphas: float, overlap: Overlap) -> float:
         warn(
             f"The normalisation of windowed_l and window_l may be off by "
             f"{overlap.uncertainty:.0%}: the randoms are sparse beside the thickness of the "
-            f"survey or of their overlap. corr and corr_l do not need it. Use more randoms, or "
-            f"pass {option('norm')}."
+            f"survey or of their overlap. corr and corr_l do not need it. "
+            + overlap_remedy(*randoms)
         )
     return alphas * overlap.value
 

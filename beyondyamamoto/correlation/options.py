@@ -12,9 +12,9 @@ from Corrfunc.mocks import DDsmu_mocks
 from numpy.typing import NDArray
 
 from ..grids.assignment import MassAssignment
-from ..options.checks import checked_edges, checked_poles, non_negative, positive
+from ..options.checks import check_bin_count, checked_edges, checked_poles, non_negative, positive
 from ..options.method import Method
-from ..options.spelling import option
+from ..options.spelling import named, option
 
 LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
 RESAMPLERS = ("tsc", "pcs", "cic", "nnb")
@@ -35,7 +35,7 @@ class CorrelationOptions:
     theta_cut: float | None = None
 
     def __post_init__(self) -> None:
-        checked_edges("edges", self.edges)
+        check_bin_count(len(checked_edges("edges", self.edges)) - 1, named("edges"))
         if self.Nmu is not None and positive("Nmu", self.Nmu) != int(self.Nmu):
             raise ValueError(f"{option('Nmu', self.Nmu)} must be a whole number of wedges")
         if self.resampler not in RESAMPLERS:

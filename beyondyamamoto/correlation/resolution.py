@@ -65,8 +65,9 @@ def resolution_problems(options: CorrelationOptions, cell: float, counted: int) 
     if cell > max(ACOUSTIC_CELL, narrowest * _LEEWAY):
         yield (
             f"Some bins are {narrowest:.3g} Mpc/h wide, less than {option('cellsize', cell, 'g')}, "
-            f"so the result there is smoothed over about a cell. Use cells of {ACOUSTIC_CELL:g} "
-            f"Mpc/h or wider bins, or count pairs with {option('count_below')}."
+            f"so the result there is smoothed over about a cell. Omit {option('cellsize')} for "
+            f"a mesh that suits the bins, or use bins {cell:g} Mpc/h wide or more, or count pairs "
+            f"with {option('count_below')}."
         )
     smoothing = min(cell, ACOUSTIC_CELL) if cell <= _accurate_cell(edges) else cell
     if edges[0] * _LEEWAY < _RESOLVED_CELLS * smoothing:

@@ -14,20 +14,25 @@ _LEAST_EIGENVALUE = 1e-8
 
 
 def error_bars(covariance: NDArray) -> NDArray:
-    """The roots of a ``covariance``'s diagonal. A row that does not vary gets a small one."""
-    errors = np.sqrt(abs(np.diag(covariance)))
+    """A scale for each row of a ``covariance``: its error bar, or a small one if it has none."""
+    errors = np.sqrt(np.diag(covariance).clip(0))
     return np.where(errors, errors, _LEAST_EIGENVALUE * errors.max() or 1)
 
 
 def _of_correlations(covariance: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
-    """A ``function`` of the correlation matrix. Sampling may leave an eigenvalue just below 0."""
-    errors = error_bars(covariance)
-    values, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
-    return vectors * function(abs(values)) @ vectors.T
+    """A ``function`` of the correlation matrix, in which a row with no variance stands alone.
+
+    Sampling may leave an eigenvalue below 0. It is then known only to about its own size, and is
+    given that, since one near 0 would rule a fit.
+    """
+    varies = np.diag(covariance) > 0
+    scales = varies / error_bars(covariance)
+    values, vectors = np.linalg.eigh(covariance * scales * scales[:, None] + np.diag(~varies))
+    return vectors * function(np.maximum(values, -values)) @ vectors.T
 
 
 def positive_root(covariance: NDArray) -> NDArray:
-    """R, such that R R^T is the ``covariance`` and is positive definite."""
+    """R, such that R R^T is about the ``covariance`` and is positive definite."""
     root = _of_correlations(covariance, lambda x: np.sqrt(np.maximum(x, _LEAST_EIGENVALUE)))
     return error_bars(covariance)[:, None] * root
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Callable
+from typing import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,9 @@ from scipy.linalg import block_diag
 
 from ..options.exceptions import warn
 from ..options.spelling import option
-from ..window.constraint import RADIAL
+from ..results.bins import describe_bins
+from ..window.regions import RADIAL
+from .across_parts import between_parts
 from .algebra import changed, error_bars, positive_root, transport
 from .four_points import four_point_sum
 from .images import image_variance
@@ -29,16 +31,66 @@ _SPARE_FUNCTIONS = 3  # beyond one for each half wave
 _ROUGH = 5  # times the usual noise, for a sum that only tells how large the variances are
 _LITTLE_LEFT = 0.6  # of a variance: below this, a difference needs a more precise sum
 _LEAST_LEFT = 0.05
+_MATRIX_ERROR = 0.01  # of the power without a constraint: three times what the tests allow
 _LARGEST_NOISE = 0.04  # in a variance: at 2.5 sigma, 5% in an error bar
 
 
-def covariance_root(survey: Survey, constraint: str | None) -> NDArray:
-    """R (rows, rows), such that R R^T is a ``survey``'s covariance under a ``constraint``.
+def covariance_roots(surveys: Sequence[Survey], across_parts: bool) -> list[NDArray]:
+    """For each of some ``surveys``, R such that R R'^T is its covariance with another. Collective.
 
-    It is collective.
+    They are independent, unless they share their regions ``across_parts``.
     """
-    covariance = _constrained(survey, constraint) if constraint else _unconstrained(survey)
-    return survey.comm.bcast(positive_root(covariance))
+    own = [_constrained(each) if each.constraint.kind else _unconstrained(each) for each in surveys]
+    own = surveys[0].comm.bcast(own)  # so that the ranks agree to the last digit
+    for survey, covariance in zip(surveys, own):
+        _refuse_negative(survey, np.diag(covariance))
+    if across_parts:
+        root = positive_root(block_diag(*own) + between_parts(surveys))
+    else:
+        root = block_diag(*map(positive_root, own))
+    roots = np.split(surveys[0].comm.bcast(root), len(surveys))
+    for survey, covariance, root in zip(surveys, own, roots):
+        raised = np.linalg.norm(root, axis=1) / error_bars(covariance) - 1
+        bins = _bins_of(survey, raised > _LARGEST_NOISE)
+        if bins:
+            warn(
+                "Some combinations of bins vary by less than the covariance's own sampling noise. "
+                f"Keeping their variances above 0 has raised the error bars by up to "
+                f"{raised.max():.0%} in {bins}. Merge those bins by rebin, and make it again."
+            )
+    return roots
+
+
+def _bins_of(survey: Survey, rows: NDArray) -> str:
+    """Words for the bins that hold any of some ``rows``, if they measure anything. Else nothing."""
+    observation = survey.observation
+    chosen = rows.reshape(-1, survey.bins).any(axis=0) & observation.informative
+    name = "k" if observation.wavenumber else "r"
+    return describe_bins(name, observation.edges, chosen) if chosen.any() else ""
+
+
+def _refuse_negative(survey: Survey, variances: NDArray) -> None:
+    bins = _bins_of(survey, variances < 0)
+    if bins:
+        raise ValueError(
+            f"the variance comes out below 0 in {bins}. Either the integral constraint removes "
+            "nearly all that those bins measure, or they hold very few pairs of randoms, and what "
+            "is left is less than the sum's own noise. Leave them out of the result by cut, or "
+            "merge them with others by rebin"
+        )
+
+
+def _name_spent_bins(survey: Survey, rows: NDArray, free: NDArray, left: NDArray) -> None:
+    """Warn of ``rows`` whose ``free`` covariance leaves next to nothing in ``left``."""
+    spent = np.zeros(survey.rows, bool)
+    spent[rows] = np.diag(left) < _MATRIX_ERROR**2 * np.diag(free)
+    bins = _bins_of(survey, spent)
+    if bins:
+        warn(
+            f"The integral constraint leaves under {_MATRIX_ERROR:.0%} of the scatter in {bins}. "
+            "That is no more than a window matrix's own error, which would then rule a fit. Leave "
+            "those bins out by cut, or merge them with others by rebin."
+        )
 
 
 def _unconstrained(survey: Survey, left: float = 1.0) -> NDArray:
@@ -104,26 +156,28 @@ def _nodes(survey: Survey, k_max: float, functions: Callable[[float], int]) -> N
         spacing *= max(np.cbrt(len(nodes) / _MOST_NODES), 1.04)
 
 
-def _constrained(survey: Survey, constraint: str) -> NDArray:
-    """The covariance under a ``constraint``."""
+def _constrained(survey: Survey) -> NDArray:
+    """The covariance under a ``survey``'s constraint."""
     if not survey.observation.wavenumber:
-        return _less_long_waves(survey, constraint)
+        return _less_long_waves(survey)
     tops = survey.observation.edges[1:]
     nodes = _nodes(survey, tops[-1], lambda k: int(np.sum(tops <= k)))
     bins = int(np.sum(tops <= RESOLVED / nodes.spacing))
     if not bins:
-        return _less_long_waves(survey, constraint)
+        return _less_long_waves(survey)
     covariance, rows = _unconstrained(survey), survey.rows_of(bins)
-    if constraint == RADIAL and bins < survey.bins:
+    if survey.constraint.kind == RADIAL and bins < survey.bins:
         removed = radial_variance(own_kernels(survey, survey.bins))
         removed[np.ix_(rows, rows)] = 0
         covariance = covariance - removed
     # A constraint may leave a hundredth of a variance. So its effect is taken as a ratio, in which
     # the noise of the sum and the coarseness of the nodes both cancel.
-    return changed(covariance, rows, *nodes.covariances(own_kernels(survey, bins), constraint))
+    free, left = nodes.covariances(own_kernels(survey, bins))
+    _name_spent_bins(survey, rows, free, left)
+    return changed(covariance, rows, free, left)
 
 
-def _less_long_waves(survey: Survey, constraint: str) -> NDArray:
+def _less_long_waves(survey: Survey) -> NDArray:
     """The same where nodes resolve no whole bin, as of xi, but only the long waves of each."""
 
     def functions(k: float) -> int:
@@ -141,10 +195,10 @@ def _less_long_waves(survey: Survey, constraint: str) -> NDArray:
     axes = survey.comm.bcast(axes)  # whose signs are arbitrary
     basis = (by_pole / sizes @ axes.swapaxes(1, 2)).swapaxes(0, 1)
     kernel = Kernel(survey, Table(np.ascontiguousarray(basis, np.float32), resolved.reach))
-    free, constrained = nodes.covariances([kernel], constraint)
+    free, constrained = nodes.covariances([kernel])
     mixing = block_diag(*axes * sizes)
     removed = mixing.T @ (free - constrained) @ mixing
-    if constraint == RADIAL:
+    if survey.constraint.kind == RADIAL:
         removed += radial_variance(own_kernels(survey, survey.bins))
         removed -= radial_variance([Kernel(survey, resolved)])
     left = max(1 - np.max(np.diag(removed) / sizes.ravel() ** 2), _LEAST_LEFT)

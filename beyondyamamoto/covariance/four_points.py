@@ -48,7 +48,7 @@ class FourPoints(NamedTuple):
     covariance, white : ndarray, (rows, rows)
         For the survey's field, and in any units for white noise.
     uncertainty : float
-        The sampling noise of the worst variance, as a share of it.
+        The sampling noise of the worst variance, as a share of it. Any below 0 is refused later.
     """
 
     covariance: NDArray
@@ -101,8 +101,8 @@ def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
         for shell, pairs in zip(shells, wanted.clip(_TRIAL_PAIRS, _MOST_PAIRS))
     ]
     covariance, white, scatter, _ = (np.sum(each, axis=0) for each in zip(*sums))
-    variances = abs(np.diag(covariance))
-    noise = np.sqrt(scatter) / np.where(variances, variances, np.inf)
+    variances = np.diag(covariance)
+    noise = np.sqrt(scatter) / np.where(variances > 0, variances, np.inf)
     return FourPoints((covariance + covariance.T) / 2, (white + white.T) / 2, float(noise.max()))
 
 

@@ -5,7 +5,7 @@ There a constraint is a projection.
 
 from __future__ import annotations
 
-from typing import Sequence
+from typing import Any, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from ..grids.collective import on_root, shared_errors, sum_over_ranks
 from ..options.checks import SINGLE_ROUNDING
-from ..window.constraint import RADIAL
+from ..window.regions import RADIAL
 from .kernels import Ends, Kernel, pair_weights
 from .survey import Survey
 
@@ -90,8 +90,8 @@ class Nodes:
             cdist(first, second).ravel().clip(SINGLE_ROUNDING * self.spacing),
         )
 
-    def _field(self) -> NDArray:
-        """The covariance of delta at the nodes."""
+    def _fields(self) -> tuple[NDArray, NDArray]:
+        """The covariance of delta at the nodes: that of the galaxies, and the randoms' noise."""
         survey = self._survey
         whole, resolved = (
             survey.theory.correlation(survey.diameter, k) for k in (np.inf, np.pi / self.spacing)
@@ -103,28 +103,46 @@ class Nodes:
         shapes = survey.means.density((edges[1:] + edges[:-1]) / 2)[:, 0]
         short = (whole.values - resolved.values)[:-1] * shapes
         white = max(4 * np.pi / 3 * np.diff(edges**3) @ short.sum(axis=1), 0)
-        noise = white / (self.shares @ self.shares) + self.noise / self.shares**2
-        return np.concatenate(xi).reshape(len(self), -1) + np.diag(noise)
+        noise = np.diag(self.noise / self.shares**2)
+        of_randoms = survey.randoms_noise * noise
+        short_waves = white / (self.shares @ self.shares) * np.eye(len(self))
+        return np.concatenate(xi).reshape(
+            noise.shape
+        ) + short_waves + noise - of_randoms, of_randoms
 
-    def _less_means(self, field: NDArray, constraint: str | None) -> NDArray:
-        if constraint is None:
-            return field
-        sets = self.region + (constraint == RADIAL) * (self.region.max() + 1) * self.shell
-        members = (sets == np.unique(sets)[:, None]) * 1.0
-        means = members * self.number / (members @ self.number)[:, None]
-        field = field - members.T @ (means @ field)
-        return field - (field @ means.T) @ members
+    def _less_means(self, field: NDArray, by_shell: bool) -> NDArray:
+        """A ``field``'s covariance less its regions' means, or if ``by_shell`` its shells'.
 
-    def covariances(self, kernels: Sequence[Kernel], constraint: str) -> list[NDArray]:
-        """The covariance without a ``constraint``, and with it. Collective.
+        `regions` explains the shares.
+        """
+        shares = self._survey.removed.shares[self.region]
+        both = np.outer(shares, shares) + (self.region == self.region[:, None]) * shares * (
+            1 - shares
+        )
+        sets = self.region + by_shell * (self.region.max() + 1) * self.shell
+        return self._less(self._less(field, sets, shares, both), 0 * sets, 1, 1)
+
+    def _less(self, field: NDArray, sets: NDArray, one: Any, both: Any) -> NDArray:
+        """A ``field``'s covariance, less its ``sets``' means at ``one`` end and at ``both``."""
+        _, of_node = np.unique(sets, return_inverse=True)
+        members = (of_node == np.arange(of_node.max() + 1)[:, None]) * self.number
+        means = members / members.sum(axis=1, keepdims=True)
+        with_mean = field @ means.T
+        at_one_end = one * with_mean[:, of_node]
+        return (
+            field - at_one_end - at_one_end.T + both * (means @ with_mean)[np.ix_(of_node, of_node)]
+        )
+
+    def covariances(self, kernels: Sequence[Kernel]) -> list[NDArray]:
+        """The covariance without the survey's constraint, and with it. Collective.
 
         The ``kernels`` are of waves that the nodes resolve.
         """
-        basis, *fields = on_root(self._survey.comm, lambda: self._in_basis(constraint))
+        basis, *fields = on_root(self._survey.comm, self._in_basis)
         matrices = self._projected(kernels, basis)
         return [_traces(matrices.reshape(-1, *field.shape), field) for field in fields]
 
-    def _in_basis(self, constraint: str) -> Sequence[NDArray]:
+    def _in_basis(self) -> Sequence[NDArray]:
         """The smoother half of all functions on the nodes, times p; and both fields in those."""
         root = np.sqrt(self.shares)[:, None]
         smoothing = np.exp(
@@ -132,8 +150,11 @@ class Nodes:
         )
         _, vectors = eigh((root * smoothing * root.T).astype(np.float32), driver="evd")
         basis = vectors[:, len(self) // 2 :] * root
-        field = self._field()
-        fields = [basis.T @ self._less_means(field, each) @ basis for each in (None, constraint)]
+        of_galaxies, of_randoms = self._fields()
+        # Shuffled randoms have the data's number in each region, but not in each shell.
+        constrained = self._less_means(of_galaxies, self._survey.constraint.kind == RADIAL)
+        constrained += self._less_means(of_randoms, by_shell=False)
+        fields = [basis.T @ field @ basis for field in (of_galaxies + of_randoms, constrained)]
         return [basis.astype(np.float32), *fields]
 
     def _projected(self, kernels: Sequence[Kernel], basis: NDArray) -> NDArray:

@@ -28,44 +28,89 @@ _RAYS = 16  # directions on which one end of the pairs lies, shared between the 
 _SAMPLED_PAIRS = 2e5  # for each ray
 
 
-class _Shells:
-    """Those of some ``thickness`` in one ``region`` of a ``survey``.
+def shell_edges(surveys: Sequence[Survey]) -> NDArray:
+    """Those of equal shells, in Mpc/h, that hold some ``surveys`` and resolve their waves."""
+    observation = surveys[0].observation
+    distances = [np.linalg.norm(survey.objects.position, axis=1) for survey in surveys]
+    near, far = min(map(np.min, distances)), max(map(np.max, distances))
+    most = _MOST_SHELLS if observation.wavenumber else _MOST_SHELLS_OF_XI
+    most = min(most, np.sqrt(_MOST_ENTRIES / surveys[0].rows))
+    thickness = max(observation.finest_scale, (far - near) / most)
+    return near + thickness * np.arange(int((far - near) / thickness) + 2)
+
+
+def resolved_rows(survey: Survey, edges: NDArray) -> NDArray:
+    """Whether the shells between some ``edges`` resolve both rows of a ``survey``: (rows, rows)."""
+    observation = survey.observation
+    k = observation.edges[:-1] * bool(observation.wavenumber)
+    resolved = np.tile(k * (edges[1] - edges[0]) < RESOLVED, len(survey.poles))
+    return np.outer(resolved, resolved)
+
+
+class Shells:
+    """Those between some ``edges`` in one ``region`` of a ``survey``.
 
     Attributes
     ----------
-    field : ndarray, (shells, shells)
-        C, summed over both shells.
+    share : float
+        The survey's share of the region's galaxies.
+    weight : ndarray, (shells,)
+        The sum of p over each.
+    less_mean : ndarray, (shells, shells)
+        Takes the region's mean from a function of the shells.
     """
 
-    def __init__(self, survey: Survey, region: int, thickness: float) -> None:
+    def __init__(self, survey: Survey, region: int, edges: NDArray) -> None:
+        self.survey = survey
+        self.share = survey.removed.shares[region]
         inside = np.flatnonzero(survey.objects.region == region)
         position = survey.objects.position[inside]
         self._sky = Points(unit_vectors(position), survey.shares[inside])
-        r = np.linalg.norm(position, axis=1)
-        shell = ((r - r.min()) / thickness).astype(int)
-        shares, noise = (np.bincount(shell, each[inside]) for each in (survey.shares, survey.noise))
-        self._radii = radii = r.min() + thickness * (np.arange(len(shares)) + 1 / 2)
+        self._radii = radii = (edges[1:] + edges[:-1]) / 2
+        shell = np.searchsorted(edges[1:-1], np.linalg.norm(position, axis=1))
+        self.weight, noise, number = (
+            np.bincount(shell, each[inside], len(radii))
+            for each in (survey.shares, survey.noise, survey.objects.completeness)
+        )
+        self.less_mean = np.eye(len(radii)) - number / number.sum()
+        self._noise = np.diag(noise / np.where(self.weight, self.weight, np.inf) ** 2)
 
         rings = np.diff(PairForecast(self._sky, self._sky, dimensions=2).share(_CHORDS))
         squares = (_CHORDS[1:] ** 2 + _CHORDS[:-1] ** 2) / 2
-        xi = survey.theory.correlation(survey.diameter, np.pi / thickness)
+        xi = survey.theory.correlation(survey.diameter, np.pi / (edges[1] - edges[0]))
         r2, squares = (each.ravel() for each in np.meshgrid(radii, squares, indexing="ij"))
         rows = [
             survey.xi(xi, np.full(len(r2), r1), r2, np.sqrt((r2 - r1) ** 2 + r1 * r2 * squares))
             for r1 in radii
         ]
-        mean_xi = np.reshape(rows, (len(radii), len(radii), -1)) @ rings
-        self.field = (mean_xi * np.outer(shares, shares) + np.diag(noise)).astype(np.float32)
+        self._mean_xi = np.reshape(rows, (len(radii), len(radii), -1)) @ rings
 
-    def along(self, ray: int, kernels: Sequence[Kernel], rng: np.random.Generator) -> NDArray:
-        """K between points on one ``ray`` and whole shells, sampled: (rows, shells, shells)."""
+    def lost_means(self) -> NDArray:
+        """The covariance of the galaxies' means in the shells, which the randoms follow."""
+        return self._mean_xi + (1 - self.survey.randoms_noise) * self._noise
+
+    def fields(self) -> list[NDArray]:
+        """C summed over each two shells, without the constraint and with it."""
+        of_randoms = self.survey.randoms_noise * self._noise
+        sums = np.outer(self.weight, self.weight)
+        each = (left * self.lost_means() + of_randoms for left in (1, 1 - self.share))
+        return [(field * sums).astype(np.float32) for field in each]
+
+    def mean_kernel(
+        self, kernels: Sequence[Kernel], rng: np.random.Generator, ray: int | None = None
+    ) -> NDArray:
+        """The mean of some ``kernels`` between each two shells: (rows, shells, shells).
+
+        It is sampled by ``rng``. With a ``ray``, the first ends all lie in that one direction.
+        """
         radii, sky = self._radii, self._sky.position
         each = int(_SAMPLED_PAIRS / 2 / len(radii) ** 2) + 1
         r2 = np.repeat(radii, each)
         group = np.repeat(np.arange(len(radii)), each)
         means = []
         for r1 in radii:
-            first = np.tile(r1 * sky[ray % len(sky)], (len(r2), 1))
+            rows = rng.integers(len(sky), size=len(r2)) if ray is None else np.full(len(r2), ray)
+            first = r1 * sky[rows % len(sky)]
             second = r2[:, None] * sky[rng.integers(len(sky), size=len(r2))]
             separation = np.linalg.norm(second - first, axis=1).clip(SINGLE_ROUNDING * r1)
             ends = Ends(first, second, np.full(len(r2), r1), r2, separation)
@@ -74,31 +119,25 @@ class _Shells:
 
 
 def radial_variance(kernels: Sequence[Kernel]) -> NDArray:
-    """What the means in shells add to the covariance of some ``kernels``: (rows, rows). Collective.
+    """What the constraint takes from the covariance of some ``kernels``: (rows, rows). Collective.
 
     It is the trace with one end of K on a few rays, and the other averaged over its shell. That
     allows for the survey's edges, and is good to a few tenths of an effect of 20% or less. The two
     factors of K are sampled apart, so their noise brings no bias.
     """
     survey = kernels[0].survey
-    comm, observation = survey.comm, survey.observation
-    depth = np.ptp(np.linalg.norm(survey.objects.position, axis=1))
-    most = _MOST_SHELLS if observation.wavenumber else _MOST_SHELLS_OF_XI
-    most = min(most, np.sqrt(_MOST_ENTRIES / survey.rows))
-    thickness = max(observation.finest_scale, depth / most)
+    comm, edges = survey.comm, shell_edges([survey])
     regions = np.unique(survey.objects.region)
     rays = max(_RAYS // len(regions), 2)
     removed = np.zeros((survey.rows, survey.rows))
     for region in regions:
         with shared_errors(comm):
-            shells = _Shells(survey, region, thickness)
+            shells = Shells(survey, region, edges)
+            free, left = shells.fields()
             for ray in range(comm.rank, rays, comm.size):
                 rng = np.random.default_rng([region, ray])
-                one, two = (shells.along(ray, kernels, rng) for _ in range(2))
-                one = shells.field @ one @ shells.field
+                one, two = (shells.mean_kernel(kernels, rng, ray) for _ in range(2))
+                one = free @ one @ free - left @ one @ left
                 removed += 2 / rays * one.reshape(len(one), -1) @ two.reshape(len(two), -1).T
-    removed = sum_over_ranks(comm, removed)
-    if observation.wavenumber:
-        resolved = np.tile(observation.edges[:-1] * thickness < RESOLVED, len(survey.poles))
-        removed *= np.outer(resolved, resolved)
+    removed = sum_over_ranks(comm, removed) * resolved_rows(survey, edges)
     return (removed + removed.T) / 2

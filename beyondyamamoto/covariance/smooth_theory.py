@@ -51,7 +51,8 @@ def checked_theory(edges: NDArray, poles: tuple[int, ...], values: Any) -> Theor
         )
     if not np.isfinite(multipoles).all() or multipoles.imag.any():
         raise ValueError(f"{option('theory')} must hold finite, real numbers")
-    return Theory(edges, poles, multipoles.real.reshape(shape))
+    order = np.argsort(poles)
+    return Theory(edges, tuple(sorted(poles)), multipoles.real.reshape(shape)[order])
 
 
 def check_total_power(theory: Theory, shot_noise: float) -> None:
@@ -93,7 +94,9 @@ def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> The
         return projection @ shape * template * np.exp(bends @ logarithms)
 
     measured = (window.observable.values - window.real_offset()).ravel()
-    filled = np.isfinite(measured) & np.isfinite(window.matrix[:, 0])
+    filled = np.tile(window.observable.informative, len(window.poles)) & np.isfinite(
+        window.matrix[:, 0]
+    )
     matrix, measured = window.real_matrix()[filled], measured[filled]
     modes = volume * shell_volumes(edges) / (2 * np.pi) ** 3
 

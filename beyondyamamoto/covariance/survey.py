@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..window.observation import Observation
 from ..window.pair_means import EstimatorWeights, PairMeans, survey_diameter
 from ..window.randoms import Randoms
+from ..window.regions import Constraint, RemovedMeans
 from .tables import Table, Theory, either_order
 
 
@@ -29,6 +30,8 @@ class Survey:
         Of their pairs.
     theory : Theory
         About the measurement's own line of sight.
+    constraint : Constraint
+        Which mean densities were taken from the data.
 
     Attributes
     ----------
@@ -36,14 +39,26 @@ class Survey:
         p for each of the randoms.
     noise : ndarray, (objects,)
         The part of the shot noise that each stands for.
+    randoms_noise : float
+        The share of that which is the randoms' own.
+    removed : RemovedMeans
+        What the constraint takes from the field.
     """
 
     def __init__(
-        self, observation: Observation, randoms: Randoms, means: PairMeans, theory: Theory
+        self,
+        observation: Observation,
+        randoms: Randoms,
+        means: PairMeans,
+        theory: Theory,
+        constraint: Constraint,
     ) -> None:
         self.observation = observation
         self.comm = observation.comm
+        self.randoms = randoms
         self.objects = randoms.objects
+        self.constraint = constraint
+        self.removed = RemovedMeans(constraint, randoms)
         self.means = means
         self.theory = theory
         self.poles = observation.poles
@@ -52,7 +67,9 @@ class Survey:
         self.diameter = survey_diameter((randoms, randoms))
         weight = self.objects.weight
         self.shares = weight / weight.sum()
-        self.noise = sum(observation.self_pairs((randoms, randoms))) * weight**2 / (weight @ weight)
+        of_data, of_randoms = observation.self_pairs((randoms, randoms))
+        self.noise = (of_data + of_randoms) * weight**2 / (weight @ weight)
+        self.randoms_noise = of_randoms / (of_data + of_randoms or 1)
 
     @property
     def rows(self) -> int:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
 from ..catalogs.overlap import overlap
-from ..covariance.assemble import covariance_root
+from ..covariance.assemble import covariance_roots
 from ..covariance.smooth_theory import (
     check_total_power,
     checked_theory,
@@ -18,14 +18,15 @@ from ..covariance.smooth_theory import (
 )
 from ..covariance.survey import Survey
 from ..grids.collective import on_root
-from ..options.checks import checked_edges, checked_poles
+from ..options.checks import checked_edges, checked_theory_edges, ordered_poles
 from ..options.spelling import named, option
-from ..results import GaussianCovariance, is_power
+from ..results import GaussianCovariance, WindowMatrix, is_power
 from ..results.measurement import Measurement
 from ..results.views import measurement_of
-from ..window.constraint import checked_constraint
+from ..window.regions import checked_constraint
 from ..window.theory import FourierBins, LegendreShapes
-from .matrices import MatrixMethods
+from .matrices import MatrixMethods, joined_like, multipole_matrix, prepare
+from .parts import Part
 
 _EFFORT = 0.1  # of a window matrix's samples, which leaves a noise of about 1%
 _WIDEST_PHASE = 25  # k r across the theory's first bin: beyond, its edges must be separations
@@ -43,6 +44,7 @@ class CovarianceMethods(MatrixMethods):
         integral_constraint: bool | str = False,
         *,
         regions: str | None = None,
+        shared_regions: Any = False,
         randoms: Any = None,
     ) -> GaussianCovariance:
         """The covariance of this measurement, if the field is Gaussian. Every rank takes part.
@@ -59,9 +61,10 @@ class CovarianceMethods(MatrixMethods):
             P_ℓ without shot noise, about the result's line of sight. It is 0 outside its bins.
             By default, a smooth one is fitted to the measurement.
         poles : sequence of int, default (0, 2, 4)
-            The theory's multipoles: 0, and any other even ones.
-        integral_constraint, regions, randoms : optional
-            As for `window_matrix`.
+            The theory's multipoles: 0 and any other even ones, in the order of ``theory``.
+        integral_constraint, regions, shared_regions, randoms : optional
+            As for `window_matrix`. Parts that share a region are correlated, which only the
+            covariance of their join can hold.
 
         Returns
         -------
@@ -69,19 +72,17 @@ class CovarianceMethods(MatrixMethods):
         """
         if k_edges is None and theory is not None:
             raise ValueError(f"{option('theory')} needs the edges of its bins, {option('k_edges')}")
-        edges = default_edges() if k_edges is None else checked_edges("k_edges", k_edges)
-        given_poles, poles = poles, checked_poles(poles)
-        if (
-            poles[0]
-            or any(ell % 2 for ell in poles)
-            or list(poles) != np.ravel(given_poles).tolist()
-        ):
-            raise ValueError(
-                f"{option('poles', given_poles)} must be 0 and any other even multipoles, in order"
-            )
-        constraint = checked_constraint(integral_constraint, regions)
+        if theory is None:
+            edges = default_edges() if k_edges is None else checked_theory_edges(k_edges)
+        else:
+            edges = checked_edges("k_edges", k_edges)
+        poles = ordered_poles(poles)
+        if 0 not in poles or any(ell % 2 for ell in poles):
+            raise ValueError(f"{option('poles', poles)} must be 0 and any other even multipoles")
+        constraint = checked_constraint(integral_constraint, regions, shared_regions)
         field = None if theory is None else checked_theory(edges, poles, theory)
-        refuse_unserved(measurement_of(self))
+        measurement = measurement_of(self)
+        refuse_unserved(measurement)
         if (
             not is_power(self)
             and len(edges) > 2
@@ -92,50 +93,47 @@ class CovarianceMethods(MatrixMethods):
                 "for xi. The covariance takes P(k) for either statistic, and not separations"
             )
 
-        def noise_of(part: MatrixMethods, measurement: Measurement, *given: Any) -> list[Any]:
-            """The shot noise and the effective volume."""
-            observation = part._checked_observation(measurement, FourierBins(edges, ()), constraint)
-            ends = part._ends(regions, *given)
-            summary = ends[0].summary
-            pairs = overlap(part.comm, summary, summary, rough=True).value
-            if not pairs:
-                raise ValueError(f"{named('randoms')} are too few to give a covariance")
-            volume = summary.weight**2 / pairs
-            return [(sum(observation.self_pairs(ends)) * volume, volume)]
-
-        noises, volumes = np.transpose(
-            self._by_part(noise_of, lambda parts, _: sum(parts, []), randoms, None)
-        )
+        parts = self._parts(measurement, constraint, randoms, None)
+        for part in parts:
+            part.observation.effort = _EFFORT
+        prepare(parts, FourierBins(edges, ()))
+        noises, volumes = np.transpose([_noise_and_volume(part) for part in parts])
         if field is None:
-            window = self._multipole_matrix(
-                edges, poles, True, constraint, regions, None, None, _EFFORT
-            )
+            window = multipole_matrix(measurement, parts, edges, tuple(sorted(poles)), in_k=True)
             noise = np.average(noises, weights=volumes)
             field = on_root(self.comm, lambda: fitted_theory(window, noise, volumes.sum()))
         else:
             check_total_power(field, noises.min())
-        attrs = {
-            "theory": "multipoles",
-            "fitted": theory is None,
-            "integral_constraint": constraint or False,
-            "regions": regions,
-        }
 
-        def of_part(part: MatrixMethods, measurement: Any, *_: Any) -> GaussianCovariance:
-            observation = part._observation(measurement)
-            observation.effort = _EFFORT
-            ends = part._ends(regions, None, None)
-            shapes = LegendreShapes(observation.method.line_of_sight, poles)
-            means = part._pair_means(observation, ends, shapes)
-            with threadpool_limits(1):
-                root = covariance_root(Survey(observation, ends[0], means, field), constraint)
-            root = root.reshape(len(observation.poles), -1, 1, len(root))
-            response = observation.normalised(ends, means, root, np.zeros(root.shape[:2]))
-            columns = np.arange(root.shape[-1] + 1.0)
-            matrix = part._as_matrix(measurement, response, np.real, columns, (0,), attrs)
-            return GaussianCovariance.from_root(matrix, field)
+        shapes = LegendreShapes(measurement.method.line_of_sight, field.poles)
+        surveys = [
+            Survey(part.observation, part.ends[0], part.pair_means(shapes), field, part.constraint)
+            for part in parts
+        ]
+        with threadpool_limits(1):
+            roots = covariance_roots(surveys, constraint.across_parts)
+        attrs = {"theory": "multipoles", "fitted": theory is None}
+        matrices = (_as_matrix(*each, attrs) for each in zip(parts, surveys, roots))
+        multipoles = field.multipoles[[field.poles.index(ell) for ell in poles]]
+        root = joined_like(measurement, matrices)
+        return GaussianCovariance.from_root(root, (edges, poles, multipoles)).checked()
 
-        return self._by_part(of_part, GaussianCovariance.joined, None, None).checked()
+
+def _noise_and_volume(part: Part) -> tuple[float, float]:
+    """The shot noise of a ``part`` and its effective volume, both in (Mpc/h)^3. Collective."""
+    summary = part.ends[0].summary
+    pairs = overlap(part.observation.comm, summary, summary, rough=True).value
+    if not pairs:
+        raise ValueError(f"{named('randoms')} are too few to give a covariance")
+    volume = summary.weight**2 / pairs
+    return sum(part.observation.self_pairs(part.ends)) * volume, volume
+
+
+def _as_matrix(part: Part, survey: Survey, root: NDArray, attrs: dict[str, Any]) -> WindowMatrix:
+    """The ``root`` for a ``part`` and its ``survey``, normalised as its result is."""
+    root = root.reshape(len(survey.poles), survey.bins, 1, -1)
+    response = part.observation.normalised(part.ends, survey.means, root, np.zeros(root.shape[:2]))
+    return part.as_matrix(response, np.real, np.arange(root.shape[-1] + 1.0), (0,), attrs)
 
 
 def refuse_unserved(measurement: Measurement) -> None:

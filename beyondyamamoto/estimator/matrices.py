@@ -2,45 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
-from typing import Any, Callable, Iterator
+from typing import Any, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from threadpoolctl import threadpool_limits
 
-from ..grids.sky_pairs import chord_of
-from ..options.checks import checked_edges, checked_poles
+from ..options.checks import checked_theory_edges, ordered_poles
 from ..options.exceptions import warn
 from ..options.spelling import named, option
 from ..results import WindowMatrix, is_power
 from ..results.measurement import Measurement
-from ..results.views import View, measurement_of, parts_of, result_like
-from ..window.constraint import RADIAL, checked_constraint, constrained_sums
+from ..results.views import View, measurement_of, result_like
 from ..window.linear_field import LinearField
-from ..window.observation import Observation, Response, TheoryBins
-from ..window.pair_means import EstimatorWeights, PairMeans, measure_pair_means
+from ..window.observation import Observation, TheoryBins
 from ..window.randoms import Randoms
-from ..window.theory import (
-    BesselOrder,
-    FourierBins,
-    LegendreShapes,
-    SeparationBins,
-)
-from ..window.theta_cut import removed_means
-
-_KEPT = 8  # sets of pair sums, and of responses, that a result remembers
-_RECORDED_ATTRS = ("los", "order", "series", "cell_offset", "norm", "theta_cut")
+from ..window.regions import Constraint, checked_constraint, shares_of_parts
+from ..window.theory import BesselOrder, FourierBins, LegendreShapes, SeparationBins
+from .parts import Part
 
 
 class MatrixMethods(View):
-    """A result that can be predicted from theory. Each statistic fills in the first two methods."""
+    """A result that can be predicted from theory. Each statistic fills in three methods."""
 
     comm: Any
 
     def _observation(self, measurement: Any) -> Observation:
         """What a matrix needs to know of this result's ``measurement``."""
+        raise NotImplementedError
+
+    def _own_randoms(self) -> tuple[Any, Any]:
+        """Those at the two ends, as ``randoms`` and ``randoms2`` take them, or else None."""
         raise NotImplementedError
 
     def _read_randoms(
@@ -56,6 +48,7 @@ class MatrixMethods(View):
         integral_constraint: bool | str = False,
         *,
         regions: str | None = None,
+        shared_regions: Any = False,
         randoms: Any = None,
         randoms2: Any = None,
     ) -> WindowMatrix:
@@ -70,12 +63,17 @@ class MatrixMethods(View):
             The edges of the theory's bins, which must cover the result's: in h/Mpc for a power
             spectrum, and separations in Mpc/h for a correlation function.
         poles : sequence of int, default (0, 2, 4)
-            The theory's multipoles.
+            The theory's multipoles, in the order of the columns. Two tracers have odd ones too.
         integral_constraint : {False, 'global', 'radial'}, default False
             Which mean densities were taken from the data: that of the survey (also ``True``), or
             that at every distance, as when the randoms have the data's redshifts.
         regions : str, optional
             A column of the randoms, of names or numbers. The constraint holds within each region.
+        shared_regions : bool or dict or float, default False
+            For regions that reach over several parts of a survey, as DESI's do over both caps.
+            On a join, True: a region's name then means one region across all the parts. On one
+            part, its share of the galaxies of each such region, by name; or without ``regions``,
+            one number.
         randoms, randoms2 : CatalogSource, optional
             For a result that was loaded from a file: the randoms that it was measured with, and
             those of a second tracer. A power spectrum also takes the ``FKPCatalog`` or its mesh.
@@ -86,52 +84,15 @@ class MatrixMethods(View):
         WindowMatrix
             ``matrix @ theory + offset`` is P_ℓ less its shot noise, or ``corr_ℓ``, pole by pole.
         """
-        edges = checked_edges("k_edges", k_edges)
-        poles = checked_poles(poles)
-        constraint = checked_constraint(integral_constraint, regions)
-        in_k = is_power(self)
-        matrix = self._multipole_matrix(edges, poles, in_k, constraint, regions, randoms, randoms2)
-        return matrix.checked()
-
-    def _multipole_matrix(
-        self,
-        edges: NDArray,
-        poles: tuple[int, ...],
-        in_k: bool,
-        constraint: str | None,
-        regions: str | None,
-        randoms: Any,
-        randoms2: Any,
-        effort: float = 1.0,
-    ) -> WindowMatrix:
-        """From the theory's P_l if ``in_k``, or else its xi_l. `Observation` has ``effort``."""
-        from_zero = tuple(sorted({0, *poles}))
-        theory: TheoryBins
-        if in_k:
-            theory = FourierBins(edges, tuple(BesselOrder(ell) for ell in from_zero))
-            phases = [(-1j) ** ell for ell in poles]
-        else:
-            theory = SeparationBins(edges, len(from_zero))
-            phases = [1] * len(poles)
-        attrs = {
-            "theory": "multipoles",
-            "integral_constraint": constraint or False,
-            "regions": regions,
-        }
-
-        def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
-            observation = part._checked_observation(measurement, theory, constraint)
-            observation.effort = effort
-            ends = part._ends(regions, *given)
-            shapes = LegendreShapes(observation.method.line_of_sight, from_zero)
-            response = part._response(observation, ends, shapes, theory, constraint, regions)
-
-            def columns(rows: NDArray) -> NDArray:
-                return rows[:, :, -len(poles) :] * np.array(phases)[:, None]
-
-            return part._as_matrix(measurement, response, columns, edges, poles, attrs)
-
-        return self._by_part(of_part, WindowMatrix.joined, randoms, randoms2)
+        edges = checked_theory_edges(k_edges)
+        poles = ordered_poles(poles)
+        constraint = checked_constraint(integral_constraint, regions, shared_regions)
+        measurement = measurement_of(self)
+        parts = self._parts(measurement, constraint, randoms, randoms2)
+        prepare(parts, _multipole_bins(edges, poles, is_power(self)))
+        for part in parts:
+            part.observation.check_theory_poles(poles)
+        return multipole_matrix(measurement, parts, edges, poles, is_power(self)).checked()
 
     def linear_matrix(
         self,
@@ -144,6 +105,7 @@ class MatrixMethods(View):
         scale_dependent_bias: tuple[Any, ArrayLike] | None = None,
         integral_constraint: bool | str = False,
         regions: str | None = None,
+        shared_regions: Any = False,
         randoms: Any = None,
         randoms2: Any = None,
     ) -> WindowMatrix:
@@ -171,21 +133,20 @@ class MatrixMethods(View):
         scale_dependent_bias : (amplitude, shape), optional
             The bias gains ``amplitude``, which is given as ``bias`` is, times ``shape``, which has
             a value for each theory bin. :class:`~beyondyamamoto.LinearTheory` makes them for f_NL.
-        integral_constraint, regions : optional
+        integral_constraint, regions, shared_regions : optional
             As for `window_matrix`.
         randoms, randoms2 : CatalogSource, optional
-            As for `window_matrix`. They are read only if the result has none yet.
+            As for `window_matrix`. They are read only the first time, or if their column of
+            ``regions`` has been replaced.
 
         Returns
         -------
         WindowMatrix
             ``matrix @ P + offset`` is P_ℓ less its shot noise, or ``corr_ℓ``, pole by pole.
         """
-        edges = checked_edges("k_edges", k_edges)
-        constraint = checked_constraint(integral_constraint, regions)
+        edges = checked_theory_edges(k_edges)
+        constraint = checked_constraint(integral_constraint, regions, shared_regions)
         field = LinearField(bias, growth_rate, alpha, growth, scale_dependent_bias, len(edges) - 1)
-        attrs = {"theory": "linear", "integral_constraint": constraint or False, "regions": regions}
-        attrs.update(field.attrs())
         if self.attrs.get("shifted"):
             warn(
                 "This result is of a reconstructed field, and linear_matrix does not model the "
@@ -194,170 +155,140 @@ class MatrixMethods(View):
                 f"{named('window_matrix')}."
             )
 
-        def of_part(part: MatrixMethods, measurement: Measurement, *given: Any) -> WindowMatrix:
-            observation = part._checked_observation(measurement, FourierBins(edges, ()), constraint)
-            ends = part._kept().get(("randoms", regions)) or part._ends(regions, *given)
-            shapes, amplitudes = field.expanded(ends, part._kept().setdefault("shapes", []))
-            theory = FourierBins(edges, shapes.orders)
-            response = part._response(observation, ends, shapes, theory, constraint, regions)
-
-            def columns(rows: NDArray) -> NDArray:
-                return np.einsum("lbtk,tk->lbk", rows, amplitudes)
-
-            return part._as_matrix(measurement, response, columns, edges, (0,), attrs)
-
-        return self._by_part(of_part, WindowMatrix.joined, randoms, randoms2).checked()
-
-    def _by_part(self, of_part: Callable, join: Callable, randoms: Any, randoms2: Any) -> Any:
-        """What ``of_part`` makes of this result, or the ``join`` of what it makes of its parts."""
         measurement = measurement_of(self)
+        parts = self._parts(measurement, constraint, randoms, randoms2)
+        prepare(parts, FourierBins(edges, ()), trust_earlier=True)
+        matrices = []
+        for part in parts:
+            shapes, amplitudes = field.expanded(part.ends, part.kept.setdefault("shapes", []))
+            response = part.response(shapes, FourierBins(edges, shapes.orders))
+            columns = partial(np.einsum, "tk,lbtk->lbk", amplitudes)
+            attrs = {"theory": "linear", **field.attrs()}
+            matrices.append(part.as_matrix(response, columns, edges, (0,), attrs))
+        return joined_like(measurement, iter(matrices)).checked()
+
+    def region_shares(
+        self, regions: str | None = None, *, randoms: Any = None, randoms2: Any = None
+    ) -> list[dict[str, float]]:
+        """For each part of a join, its share of each region's galaxies. Every rank takes part.
+
+        These are what ``shared_regions=True`` uses. Give one as ``shared_regions`` to model that
+        part alone. For two tracers they are the first one's.
+
+        Parameters
+        ----------
+        regions, randoms, randoms2 : optional
+            As for `window_matrix`.
+        """
+        constraint = checked_constraint(True, regions)
+        parts = self._parts(measurement_of(self), constraint, randoms, randoms2)
+        for part in parts:
+            part.read_randoms()
+        return shares_of_parts([part.galaxies() for part in parts])
+
+    def _parts(
+        self, measurement: Measurement, constraint: Constraint, randoms: Any, randoms2: Any
+    ) -> list[Part]:
+        """Those of this result's ``measurement`` that were each measured on their own."""
         count = len(measurement.records)
+        if constraint.across_parts and not measurement.is_join:
+            raise ValueError(
+                f"{option('shared_regions', True)} is for a join, whose parts show how each region "
+                f"is shared. For this one part, give {option('shared_regions')} its share of each "
+                "region's galaxies"
+            )
+        if constraint.shares and count > 1:
+            raise ValueError(
+                "each part of this join has its own share of a region, so give "
+                f"{option('shared_regions', True)}. If the regions reach beyond all the parts, "
+                "make each part's matrix with its own shares, and join those"
+            )
         given = zip(
             _for_each_part("randoms", randoms, count), _for_each_part("randoms2", randoms2, count)
         )
-        return self._over_parts(of_part, join, measurement, given)
+        leaves = self._leaves(measurement)
+        return [Part(*leaf, own, constraint) for leaf, own in zip(leaves, given)]
 
-    def _over_parts(
-        self, of_part: Callable, join: Callable, measurement: Measurement, given: Iterator
-    ) -> Any:
+    def _leaves(self, measurement: Measurement) -> Iterator[tuple[MatrixMethods, Measurement]]:
+        """Each part of a ``measurement`` that is no join, after the result that has its randoms."""
         if not measurement.is_join:
-            return of_part(self, measurement, *next(given))
+            yield self, measurement
+            return
         if not measurement.parts:
             raise ValueError(
                 "this result was joined by release 0.1, which did not keep its parts. Make each "
                 f"part's matrix, and combine those with {named('beyondyamamoto.join')}"
             )
-        if "_joined_results" not in vars(self):
-            self._joined_results = list(parts_of(self))
-        matrices = []
-        for number, (result, part) in enumerate(zip(self._joined_results, measurement.parts)):
-            if not isinstance(result, MatrixMethods):  # a plain result, or nbodykit's own
-                result = result_like(self, part, keep_catalogs=False)
-                self._joined_results[number] = result  # which is to keep its randoms
-            matrices.append(result._over_parts(of_part, join, part, given))
-        return join(matrices, measurement.compact())
+        results = vars(self).setdefault("_joined_results", [None] * len(measurement.parts))
+        for number, part in enumerate(measurement.parts):
+            if not isinstance(results[number], MatrixMethods):  # loaded, plain, or nbodykit's own
+                results[number] = result_like(self, part, keep_catalogs=False)
+            yield from results[number]._leaves(part)
 
-    def _checked_observation(
-        self, measurement: Measurement, theory: TheoryBins, constraint: str | None
-    ) -> Observation:
-        observation = self._observation(measurement)
-        observation.check_coverage(theory)
-        observation.name_omissions()
-        if measurement.records[0].inputs.shuffled_randoms and constraint != RADIAL:
-            warn(
-                "The randoms of this result have the data's redshifts, which removes the longest "
-                "radial waves, by tens of percent of the power on the survey's own scale. The "
-                f"matrix leaves that out; give {option('integral_constraint', RADIAL)}."
-            )
-        return observation
 
-    def _kept(self) -> dict[Any, Any]:
-        """What has been measured from the randoms. A rebinned copy shares it."""
-        return vars(self).setdefault("_from_randoms", {})
+def prepare(parts: Sequence[Part], theory: TheoryBins, trust_earlier: bool = False) -> None:
+    """Check some ``parts`` against a ``theory``, read their randoms, and share out their regions.
 
-    def _ends(self, regions: str | None, randoms: Any, randoms2: Any) -> tuple[Randoms, Randoms]:
-        kept = self._kept()
-        key = ("randoms", regions)
-        if key not in kept or randoms is not None or randoms2 is not None:
-            ends = self._read_randoms(randoms, randoms2, regions)
-            if key in kept and not all(map(_same_labels, ends, kept[key])):
-                kept.pop("responses", None)
-            kept[key] = ends
-        return kept[key]
+    ``trust_earlier`` is as for `Part.read_randoms`.
+    """
+    for part in parts:
+        part.check(theory)
+    for part in parts:
+        part.read_randoms(trust_earlier)
+    if parts[0].constraint.across_parts:
+        for part, shares in zip(parts, shares_of_parts([part.galaxies() for part in parts])):
+            part.constraint = part.constraint.with_shares(shares)
+    for part in parts:
+        part.check_shares()
 
-    def _remembered(self, kind: str, key: Any, make: Callable[[], Any]) -> Any:
-        kept = self._kept().setdefault(kind, {})
-        if key not in kept:
-            with threadpool_limits(1):
-                kept[key] = make()
-            if len(kept) > _KEPT:
-                del kept[next(iter(kept))]
-        return kept[key]
 
-    def _pair_means(
-        self, observation: Observation, ends: tuple[Randoms, Randoms], shapes: Any
-    ) -> PairMeans:
-        weights = EstimatorWeights(
-            observation.method, observation.pair_poles, tuple(observation.shift)
-        )
-        pairs = (self.comm, ends, weights, shapes)
-        measure = partial(measure_pair_means, *pairs, observation.on_modes, observation.effort)
-        means = self._remembered("pair means", (shapes, observation.effort), measure)
-        cut = observation.theta_cut
-        if not cut:
-            return means
-        removed = partial(removed_means, *pairs, chord_of(cut), means.spacing > 0)
-        return replace(means, removed=self._remembered("removed", (shapes, cut), removed))
+def _multipole_bins(edges: NDArray, poles: tuple[int, ...], in_k: bool) -> TheoryBins:
+    if in_k:
+        return FourierBins(edges, tuple(BesselOrder(ell) for ell in poles))
+    return SeparationBins(edges, len(poles))
 
-    def _response(
-        self,
-        observation: Observation,
-        ends: tuple[Randoms, Randoms],
-        shapes: Any,
-        theory: TheoryBins,
-        constraint: str | None,
-        regions: str | None,
-    ) -> Response:
-        def respond() -> Response:
-            means = self._pair_means(observation, ends, shapes)
-            if constraint is None:
-                sums = observation.kept_sums(means, theory)
-                offset = np.zeros(sums.shape[:2])
-            else:
-                sums, offset = constrained_sums(
-                    constraint, observation, ends, means, shapes, theory
-                )
-            response = observation.normalised(ends, means, sums, offset)
-            if not (observation.on_modes and means.removed):
-                return response
-            removed = observation.removed_sums(means.removed, theory)
-            return response._replace(
-                removed=observation.normalised(ends, means, removed, offset)[0]
-            )
 
-        key = (
-            shapes,
-            observation.edges.tobytes(),
-            theory.edges.tobytes(),
-            constraint,
-            regions,
-            observation.theta_cut,
-            observation.effort,
-        )
-        return self._remembered("responses", key, respond)
+def multipole_matrix(
+    measurement: Measurement,
+    parts: Sequence[Part],
+    edges: NDArray,
+    poles: tuple[int, ...],
+    in_k: bool,
+) -> WindowMatrix:
+    """The matrix from a theory's multipoles. Collective.
 
-    def _as_matrix(
-        self,
-        measurement: Measurement,
-        response: Response,
-        columns: Callable[[NDArray], NDArray],
-        theory_edges: NDArray,
-        theory_poles: tuple[int, ...],
-        attrs: dict[str, Any],
-    ) -> WindowMatrix:
-        observable = measurement.observable
-        is_odd = np.array(response.poles) % 2 == 1
+    Parameters
+    ----------
+    measurement : Measurement
+        What is modelled.
+    parts : sequence of Part
+        Its parts, which have been prepared.
+    edges, poles
+        The theory's bins and multipoles.
+    in_k : bool
+        Whether the theory is P_l, and not xi_l.
+    """
+    from_zero = tuple(sorted({0, *poles}))
+    theory = _multipole_bins(edges, from_zero, in_k)
+    phases = np.array([(-1j) ** ell if in_k else 1 for ell in poles])
 
-        def whole(rows: NDArray, offset: NDArray) -> NDArray:
-            rows = np.dstack([columns(rows).reshape(*offset.shape, -1), offset])
-            if observable.is_power and (is_odd.any() or any(ell % 2 for ell in theory_poles)):
-                return rows * np.where(is_odd, 1j, 1)[:, None, None]
-            return rows.real
+    def columns(rows: NDArray) -> NDArray:
+        return rows[:, :, [from_zero.index(ell) for ell in poles]] * phases[:, None]
 
-        recorded = {name: self.attrs[name] for name in _RECORDED_ATTRS if name in self.attrs}
-        matrix = WindowMatrix.from_rows(
-            dict(zip(response.poles, whole(response.rows, response.offset))),
-            response.weights,
-            observable,
-            theory_edges,
-            theory_poles,
-            {**recorded, **attrs},
-            measurement.compact(),
-        )
-        if response.removed is not None:
-            matrix._removed = whole(response.removed, np.zeros_like(response.offset))
-        matrix.comm = self.comm
-        return matrix
+    matrices = []
+    for part in parts:
+        shapes = LegendreShapes(part.observation.method.line_of_sight, from_zero)
+        response = part.response(shapes, theory)
+        matrices.append(part.as_matrix(response, columns, edges, poles, {"theory": "multipoles"}))
+    return joined_like(measurement, iter(matrices))
+
+
+def joined_like(measurement: Measurement, matrices: Iterator[WindowMatrix]) -> WindowMatrix:
+    """The ``matrices`` of a ``measurement``'s parts, joined as those were."""
+    if not measurement.is_join:
+        return next(matrices)
+    parts = [joined_like(part, matrices) for part in measurement.parts]
+    return WindowMatrix.joined(parts, measurement.compact())
 
 
 def _for_each_part(name: str, randoms: Any, count: int) -> list[Any]:
@@ -371,7 +302,3 @@ def _for_each_part(name: str, randoms: Any, count: int) -> list[Any]:
             f"{len(listed)}; give a list with those of each part, in the order of the join"
         )
     return listed
-
-
-def _same_labels(one: Randoms, other: Randoms) -> bool:
-    return np.array_equal(one.objects.region, other.objects.region)

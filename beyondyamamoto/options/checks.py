@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .spelling import option
+from .spelling import named, option
 
 ROUNDING = 1e-9  # a share by which numbers that were meant to be equal may differ
 SINGLE_ROUNDING = 1e-6  # the same, for numbers that may have been kept in single precision
 _HALF_TURN = 180
 MAX_POLE = 40  # the highest that is verified against pair sums
+MAX_BINS = 50_000  # a matrix of a large survey then takes several GB
 
 
 def is_integer(value: Any) -> bool:
@@ -40,7 +41,12 @@ def non_negative(name: str, value: Any) -> float:
 
 
 def checked_poles(poles: Any) -> tuple[int, ...]:
-    """The multipoles in increasing order.
+    """The user's ``poles`` in increasing order."""
+    return tuple(sorted(ordered_poles(poles)))
+
+
+def ordered_poles(poles: Any) -> tuple[int, ...]:
+    """The multipoles in the order in which they were given.
 
     Parameters
     ----------
@@ -60,7 +66,7 @@ def checked_poles(poles: Any) -> tuple[int, ...]:
             f"{option('poles', poles)} goes past {MAX_POLE}, the highest multipole verified; "
             "leave out the higher ones"
         )
-    return tuple(sorted(int(ell) for ell in given))
+    return tuple(map(int, sorted(given) if isinstance(poles, (set, frozenset)) else given))
 
 
 def checked_edges(name: str, edges: Any) -> NDArray:
@@ -75,6 +81,22 @@ def checked_edges(name: str, edges: Any) -> NDArray:
             f"{option(name, edges)} must be two or more finite numbers, at least 0 and increasing"
         )
     return values
+
+
+def check_bin_count(count: float, source: str) -> None:
+    """Refuse a ``count`` of bins that is too great. ``source`` names the options that give it."""
+    if count > MAX_BINS:
+        raise ValueError(
+            f"{source} would make {count:.3g} bins, and the most is {MAX_BINS}. Bins much "
+            "narrower than the survey can resolve add nothing: use wider ones, or ones that widen"
+        )
+
+
+def checked_theory_edges(k_edges: Any) -> NDArray:
+    """The edges ``k_edges`` of a matrix's columns, as a new array."""
+    edges = checked_edges("k_edges", k_edges)
+    check_bin_count(len(edges) - 1, named("k_edges"))
+    return edges
 
 
 def checked_theta_cut(value: Any) -> float | None:

@@ -11,7 +11,7 @@ from ..maths.geometry import NEAR_OBSERVER
 from ..options.checks import SINGLE_ROUNDING
 from .exceptions import ConvergenceWarning, warn
 from .method import MAX_TOLERANCE, Method
-from .spelling import option
+from .spelling import option, rounded_up
 
 _SUGGESTED_CUT = 1 / 6  # of the farthest distance: comfortably above NEAR_OBSERVER
 _WIDE_PAIR = 1 / 4  # of the farthest distance: shorter pairs do not straddle the observer
@@ -138,10 +138,12 @@ def check_kernel_error(
             "use fewer poles or a thinner range of redshift, "
             f"or for a correlation function raise {option('count_below')}"
         )
+    suggested = min(rounded_up(_HEADROOM * largest, 1), MAX_TOLERANCE)
+    accepted = f" To accept the error, pass {option('tolerance', suggested, 'g')}."
     missed = separations[errors > method.tolerance]
     warn(
         f"At separations from {missed.min():.3g} to {missed.max():.3g} Mpc/h, L_l(mu) has an "
         f"error of up to {largest:.1e}, above {option('tolerance', method.tolerance, 'g')}. The "
-        f"cause is {cause}. To meet the tolerance, {remedy}. To accept the error, pass "
-        f"{option('tolerance', min(_HEADROOM * largest, MAX_TOLERANCE), '.1g')}."
+        f"cause is {cause}. To meet the tolerance, {remedy}."
+        + (accepted if largest <= MAX_TOLERANCE else "")
     )

@@ -5,6 +5,7 @@ The library never writes an option's name into a message itself. It asks `option
 
 from __future__ import annotations
 
+import math
 from contextlib import contextmanager
 from typing import Any, Iterator
 
@@ -43,3 +44,9 @@ def option(name: str, value: Any = ..., style: str = "") -> str:
 def named(name: str) -> str:
     """The user's word for the option, catalogue or function ``name``."""
     return _in_use[-1].named(name)
+
+
+def rounded_up(value: float, digits: int = 2) -> float:
+    """A positive ``value`` to so many ``digits``, for a remedy that must reach at least that."""
+    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
+    return float(f"{math.ceil(round(value / unit, 9)) * unit:.{digits}g}")

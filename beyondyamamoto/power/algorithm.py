@@ -41,9 +41,12 @@ from .field import Tracer
 from .mesh import paints_itself
 from .normalisation import (
     Norms,
+    check_agreement,
     check_density,
+    check_values,
     cross_norms,
     effective_redshift,
+    field_noise,
     norm_on_mesh,
     own_norms,
     self_pairs,
@@ -54,6 +57,9 @@ from .randoms import randoms_record, read_randoms
 from .series import measure_series
 from .theta_cut import removed_power
 from .tracers import paint_tracers, shifted_catalogs
+
+# Some measurements lack these attrs, so a second run must not leave those of the first.
+_OF_ONE_RUN = ("truncation_error_by_bin", "kernel_error", "radial_functions", "zeff")
 
 
 class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
@@ -128,6 +134,8 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         errors). A series adds ``truncation_error_by_bin``, (poles, bins) in (Mpc/h)³.
         ``order='exact'`` adds ``kernel_error`` and ``radial_functions``. ``zeff`` is there if the
         randoms have a column Redshift or Z, and ``inputs`` records the catalogues.
+        ``noise.shares`` is the field's shot noise from the data and from the randoms, each over
+        ``shotnoise``. They add up to 1 unless there is a column Value or objects are repeated.
     """
 
     logger = logging.getLogger("PairwiseFFTPower")
@@ -209,6 +217,8 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         bins = k_bins(self.first, options)
         self.edges = bins.edges
         self._from_randoms: dict[str, Any] = {}
+        for name in _OF_ONE_RUN:
+            self.attrs.pop(name, None)
         plan = PowerPlan(
             options,
             lattice_of(self.first, options.cell_offset),
@@ -218,9 +228,10 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
             last_edge=bins.edges[-1],
         )
         cost = power_cost(plan, self.comm.size, thrift=THRIFTS[-1])
-        require_memory(
-            self.comm, cost.memory, f"lower {named('Nmesh')}, {named('kmax')} or {named('order')}"
-        )
+        remedy = f"lower {named('Nmesh')}, {named('kmax')} or {named('order')}"
+        if not options.method.truncated:
+            remedy = f"lower {named('Nmesh')}, or measure fewer {named('poles')}"
+        require_memory(self.comm, cost.memory, remedy)
 
         with threadpool_limits(1):
             lattice = self._with_margin(plan.lattice) if options.method.exact else plan.lattice
@@ -305,13 +316,19 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         norms = Norms(*(self.normalization(name, one.alpha) for name in Norms._fields))
         attrs["data.norm"], attrs["randoms.norm"] = norms
         if self._norm is None and one.randoms is not None:
-            norms.check_agreement()
+            check_agreement(norms, one, two)
             check_density(one, two if same_objects else one)
             if not same_objects:
                 check_density(two, two)
         given = norm_on_mesh(one, two) if self._norm == MESH_NORM else self._norm
         attrs["norm"] = given or norms.randoms or 1.0
-        attrs["shotnoise"] = self_pairs(one, two, same_objects) / attrs["norm"]
+        nominal = self_pairs(one, two, same_objects)
+        total = nominal.data + nominal.randoms
+        in_field = field_noise(one, two, nominal) if same_objects else nominal
+        attrs["noise.shares"] = [part / (total or 1) for part in in_field]
+        if same_objects and total:
+            check_values(one, sum(attrs["noise.shares"]))
+        attrs["shotnoise"] = total / attrs["norm"]
         attrs["shotnoise"] = self.shotnoise(one.alpha)
         return attrs["norm"]
 
@@ -374,6 +391,10 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
 
     def _observation(self, measurement: Spectrum) -> Observation:
         return PowerObservation(measurement, self.comm)
+
+    def _own_randoms(self) -> tuple[Any, Any]:
+        first, second = (getattr(self, name, None) for name in ("first", "second"))
+        return first, None if second is first else second
 
     def _read_randoms(
         self, randoms: Any, randoms2: Any, regions: str | None

@@ -9,7 +9,7 @@ from nbodykit.algorithms.fftpower import _find_unique_edges
 from numpy.typing import NDArray
 
 from ..grids.transform import frequencies
-from ..options.checks import ROUNDING
+from ..options.checks import ROUNDING, check_bin_count
 from ..options.exceptions import warn
 from ..options.spelling import named, option
 from .options import PowerOptions
@@ -42,6 +42,7 @@ def k_bins(mesh: Any, options: PowerOptions) -> KBins:
             f"{named('dk')}"
         )
     if dk:
+        check_bin_count((kmax - options.kmin) / dk, option("dk", dk, "g"))
         bins = KBins(np.arange(options.kmin, kmax, dk), None)
     else:
         coordinates = [k.real for k in pm.create_coords("complex")]
@@ -57,7 +58,7 @@ def _check_nyquist(pm: Any, subject: str, k: float) -> None:
         needed = np.maximum(np.ceil(k * pm.BoxSize / np.pi).astype(int), pm.Nmesh)
         warn(
             f"{subject} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the last "
-            f"bins are aliased and lack modes. Leave them out, or raise {named('Nmesh')} from "
+            f"bins are aliased. Leave them out, or raise {named('Nmesh')} from "
             f"{pm.Nmesh} to {needed}."
         )
 

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from pmesh.pm import ParticleMesh
 
 from ..grids.assignment import MassAssignment
-from ..grids.collective import Comm
+from ..grids.collective import Comm, sum_over_ranks
+from ..maths.lines_of_sight.base import unit_vectors
 from ..options.checks import ROUNDING
 from ..options.exceptions import warn
-from ..options.spelling import named, option
+from ..options.spelling import named, option, rounded_up
 from ..results.spectrum import Spectrum
+from ..window.directions import degree_of_each, stacked_harmonics
 from ..window.mesh_modes import OctantModes
 from ..window.observation import Observation, Response, TheoryBins
 from ..window.pair_means import PairMeans
@@ -28,6 +30,7 @@ _WIDEST_CELL = 4.0  # Mpc/h, which resolves the theory's acoustic peak
 _SMALL_SHIFT = 0.003  # of a survey's diameter: a shift of it changes those terms by as little
 _CUT_RADIANS = 4  # k times a cut's width, where its transform first falls to 0
 CUT_K_MAX = 10.0  # h/Mpc, to which DESI takes the theory for its cut
+_NOISE_OBJECTS = 200_000  # which give the shot noise's leakage to 1% of the shot noise at worst
 _LEAKED = 0.1  # of a bin's monopole: if more comes from beyond the theory's bins, warn
 
 
@@ -49,7 +52,9 @@ class PowerObservation(Observation):
         (self.record,) = spectrum.records
         self.comm = comm
         self.theta_cut = self.record.theta_cut
+        self.tracers = 2 if "second.alpha" in self.attrs else 1
         self.method = spectrum.method
+        self.informative = spectrum.observable.informative
         self.poles = self.pair_poles = tuple(sorted({0, *spectrum.observable.poles}))
         self.wavenumber = self.edges[-1]
         self.widest_cell = min(1 / self.wavenumber, _WIDEST_CELL)
@@ -92,9 +97,10 @@ class PowerObservation(Observation):
         start = max(self.edges[0] * (1 + ROUNDING), _NEGLIGIBLE_START * self.edges[1])
         if low > start or high < self.edges[-1] * (1 - ROUNDING):
             raise ValueError(
-                f"{named('k_edges')} run from {low:g} to {high:g} h/Mpc, and do not cover the "
+                f"the theory's bins run from {low:g} to {high:g} h/Mpc, and do not cover the "
                 f"result's bins, from {self.edges[0]:g} to {self.edges[-1]:g}. The window also "
-                f"reaches beyond them, so give edges from 0 to {1.2 * self.edges[-1]:.3g} or more"
+                f"reaches beyond them, so let {named('k_edges')} run from 0 to "
+                f"{rounded_up(1.2 * self.edges[-1], 3):g} or more"
             )
         if self.theta_cut:
             width = np.radians(self.theta_cut) * np.mean(self.record.inputs.distances or np.inf)
@@ -102,7 +108,7 @@ class PowerObservation(Observation):
             if high < needed * (1 - ROUNDING):
                 warn(
                     f"The cut on angles is about {width:.2g} Mpc/h wide, so every bin depends on "
-                    f"the theory up to k = {needed:.2g} h/Mpc and beyond. The theory stops at "
+                    f"the theory up to k = {rounded_up(needed):g} h/Mpc and beyond. It stops at "
                     f"{high:g}, and is taken as 0 from there. Extend {named('k_edges')} to "
                     f"{CUT_K_MAX:g}, in bins that widen."
                 )
@@ -125,13 +131,48 @@ class PowerObservation(Observation):
         first, second = (end.summary.weight for end in ends)
         return alpha * first * self.attrs.get("second.alpha", alpha) * second
 
+    def identity(self, ends: tuple[Randoms, Randoms]) -> tuple:
+        mesh = tuple(np.ravel(self.attrs[name]).tobytes() for name in ("Nmesh", "BoxSize"))
+        totals = (self.norm, self._all_pairs(ends), self.attrs["shotnoise"], self.self_pairs(ends))
+        return (*self._estimator(), *mesh, self.cell_offset, *totals)
+
+    def _reported_noise(self, ends: tuple[Randoms, Randoms]) -> float:
+        """``attrs['shotnoise']``, as a share of all pairs."""
+        return self.attrs["shotnoise"] * self.norm / self._all_pairs(ends)
+
     def self_pairs(self, ends: tuple[Randoms, Randoms]) -> tuple[float, float]:
-        both = self.attrs["shotnoise"] * self.norm / self._all_pairs(ends)
+        both = self._reported_noise(ends)
+        if "noise.shares" in self.attrs:
+            data, randoms = self.attrs["noise.shares"]
+            return both * data, both * randoms
+        # Older files hold only the total, from which the randoms' own is taken.
         first, second = (end.summary for end in ends)
         shared = first.identity()["hash of positions"] == second.identity()["hash of positions"]
         squares = np.sqrt(first.weight_squared * second.weight_squared)
         randoms = min(shared * squares / (first.weight * second.weight), both)
         return both - randoms, randoms
+
+    def unsubtracted_noise(self, ends: tuple[Randoms, Randoms]) -> NDArray:
+        noise = sum(self.self_pairs(ends))
+        offset = super().unsubtracted_noise(ends)
+        if self.on_modes and noise:
+            offset += noise * self._self_pair_weights(ends[0])
+        offset[0] = noise - self._reported_noise(ends)
+        return offset
+
+    def _self_pair_weights(self, randoms: Randoms) -> NDArray:
+        """(2l + 1) L_l(k.r), averaged over the noise of some ``randoms`` and over each bin's modes.
+
+        It would be 0 above the monopole, if the modes pointed evenly in all directions.
+        """
+        position, weight, *_ = (column[:_NOISE_OBJECTS] for column in randoms.objects)
+        of_objects = stacked_harmonics(self.poles, unit_vectors(position + self.shift))
+        of_objects = of_objects @ weight**2 / (weight @ weight)
+        bins = len(self.edges) - 1
+        modes = OctantModes(self._axes, self.edges, range(self.comm.rank, bins, self.comm.size))
+        of_modes = sum_over_ranks(self.comm, modes.mean_harmonics(self.poles, bins))
+        in_pole = degree_of_each(self.poles) == np.array(self.poles)[:, None]
+        return 4 * np.pi * (in_pole * of_objects) @ of_modes
 
     def sums(self, means: PairMeans, theory: TheoryBins) -> NDArray:
         integrals = PowerIntegrals(means, theory, self.poles, self.edges)

@@ -250,6 +250,6 @@ def _check_box(box: Box, objects: CatalogSummary, suffix: str) -> None:
         warn(
             f"The box{suffix} is smaller than the survey, so objects wrap around it: "
             f"{named('BoxSize')} is {np.round(box.size, 1)}, and about this {named('BoxCenter')} "
-            f"the objects need {np.round(needed, 1)}. Enlarge {named('BoxSize')} or "
+            f"the objects need {np.ceil(needed)}. Enlarge {named('BoxSize')} or "
             f"{named('BoxPad')}."
         )

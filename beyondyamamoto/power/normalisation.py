@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..catalogs.mesh_norm import Objects, Pairing, mesh_norm
-from ..catalogs.overlap import ACCURACY, Overlap, overlap
+from ..catalogs.overlap import ACCURACY, Overlap, overlap, overlap_remedy
 from ..catalogs.shared_objects import may_share_objects, shared_weight
 from ..options.exceptions import warn
 from ..options.spelling import named, option
@@ -16,6 +16,7 @@ from .field import Tracer
 from .species import Species
 
 _AGREEMENT = 0.05  # that nbodykit asks between the data's and the randoms' normalisations
+_LOOSE_AGREEMENT = 0.25  # the 6dF Galaxy Survey's column of densities is 15% from its mask's
 _LEAST_OVERLAP = 1e-3  # below this share, two tracers only touch
 # An overlap that may be off by more than this share has not been found. Between tracers that only
 # touch, what is left of it falls by 45% from one radius to the next.
@@ -23,6 +24,7 @@ _NO_OVERLAP = 0.25
 # An n(z) that differs from the objects' own density by less passes unremarked. Holes in the mask
 # that are too small to count in a survey's area make a difference of several percent.
 _SAME_DENSITY = 0.1
+_SAME_NOISE = 0.01
 _NEGATIVE_SHARE = 0.005  # of the normalisation, that a negative n(z) may take away unremarked
 
 
@@ -32,15 +34,31 @@ class Norms(NamedTuple):
     data: float
     randoms: float
 
-    def check_agreement(self) -> None:
-        """As nbodykit does, refuse data and randoms whose n(z) or weights disagree."""
-        if not (self.randoms > 0 and abs(self.data - self.randoms) <= _AGREEMENT * self.randoms):
-            raise ValueError(
-                f"the normalisations from the data ({self.data:.6g}) and from the randoms "
-                f"({self.randoms:.6g}) must be above 0 and agree to {_AGREEMENT:.0%}. Give both "
-                "the data's n(z) in the nbar column and the same FKP weights, or pass "
-                f"{option('norm')}"
-            )
+    def agree(self, share: float = _AGREEMENT) -> bool:
+        """Whether the two are above 0, and differ by at most this ``share``."""
+        return self.randoms > 0 and abs(self.data - self.randoms) <= share * self.randoms
+
+
+def check_agreement(norms: Norms, tracer: Tracer, other: Tracer) -> None:
+    """As nbodykit does, refuse ``norms`` that show a ``tracer``'s n(z) or weights to disagree.
+
+    The randoms' is the one that is used. So if their own pairs bear it out, the data's may differ
+    by more: it scatters with the clustering, and may come from another model of the density.
+    ``other`` is the second field. Collective.
+    """
+    if norms.agree():
+        return
+    if norms.agree(_LOOSE_AGREEMENT) and tracer.randoms and other.randoms:
+        own = randoms_overlap(tracer.randoms, other.randoms)
+        measured = Norms(tracer.alpha * other.alpha * own.value, norms.randoms)
+        if own.uncertainty < _AGREEMENT and measured.agree():
+            return
+    raise ValueError(
+        f"the normalisations from the data ({norms.data:.6g}) and from the randoms "
+        f"({norms.randoms:.6g}) must be above 0 and agree to {_AGREEMENT:.0%}. Give both "
+        "the data's n(z) in the nbar column and the same FKP weights, or pass "
+        f"{option('norm')}"
+    )
 
 
 def own_norms(tracer: Tracer) -> Norms:
@@ -79,7 +97,7 @@ def check_density(tracer: Tracer, other: Tracer) -> None:
     randoms = tracer.randoms
     if randoms is None or other.randoms is None:
         return
-    if not np.isclose(randoms.summary.weight, randoms.sums.weight):
+    if randoms.has_values:
         return  # a column of values weights the field, so it is not a density
     for rough in (True, False):  # the quick estimate settles most cases
         own = randoms_overlap(randoms, other.randoms, rough)
@@ -118,7 +136,7 @@ def cross_norms(first: Tracer, second: Tracer) -> Norms:
             f"pass your own as {option('norm')}"
         )
     for tracer in (first, second):
-        own_norms(tracer).check_agreement()
+        check_agreement(own_norms(tracer), tracer, tracer)
     share = _overlap_share(first.randoms, second.randoms)
     return Norms(*(share * np.sqrt(own_norms(first)) * np.sqrt(own_norms(second))).tolist())
 
@@ -140,7 +158,7 @@ def _overlap_share(first: Species, second: Species) -> float:
         warn(
             f"The overlap of first and second, and so the normalisation, may be off by "
             f"{uncertainty:.0%}: the randoms are sparse beside the thickness of the region that "
-            f"they share. Use more randoms, or pass {option('norm')}."
+            f"they share. {overlap_remedy(first.summary, second.summary)}"
         )
     return float(share)
 
@@ -159,8 +177,15 @@ def norm_on_mesh(first: Tracer, second: Tracer) -> float:
     return mesh_norm(first.data.reader.comm, pairings)
 
 
-def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> float:
-    """The shot noise times the normalisation: w1 w2 over the objects in both fields. Collective.
+class SelfPairs(NamedTuple):
+    """The shot noise times the normalisation, from the data and from the subtracted randoms."""
+
+    data: float
+    randoms: float
+
+
+def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> SelfPairs:
+    """The sum of w1 w2 over the objects in both fields. Collective.
 
     Parameters
     ----------
@@ -177,8 +202,41 @@ def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> float:
             return 0.0
         return shared_weight(one.reader.comm, one.points(), two.points())
 
-    total = in_both(first.data, second.data)
-    if first.subtracted is not None and second.subtracted is not None:
-        of_randoms = in_both(first.subtracted, second.subtracted)
-        total += first.subtracted_alpha * (second.subtracted_alpha * of_randoms)
-    return total
+    of_data = in_both(first.data, second.data)
+    if first.subtracted is None or second.subtracted is None:
+        return SelfPairs(of_data, 0.0)
+    of_randoms = in_both(first.subtracted, second.subtracted)
+    return SelfPairs(of_data, first.subtracted_alpha * (second.subtracted_alpha * of_randoms))
+
+
+def field_noise(first: Tracer, second: Tracer, nominal: SelfPairs) -> SelfPairs:
+    """The self-pairs of the painted fields ``first`` and ``second`` of one catalogue. Collective.
+
+    nbodykit's sums, ``nominal``, leave out the column of values, and take each row as an object.
+    """
+
+    def in_field(one: Species, two: Species, parents: float, scale: float) -> float:
+        if not (one.has_values or two.has_values):
+            return parents * one.summary.repeats
+        if two is one:
+            return scale * one.summary.weight_squared * one.summary.repeats
+        return scale * shared_weight(one.reader.comm, one.points(), two.points())
+
+    data = in_field(first.data, second.data, nominal.data, 1)
+    if first.subtracted is None or second.subtracted is None:
+        return SelfPairs(data, 0.0)
+    scale = first.subtracted_alpha * second.subtracted_alpha
+    return SelfPairs(data, in_field(first.subtracted, second.subtracted, nominal.randoms, scale))
+
+
+def check_values(tracer: Tracer, factor: float) -> None:
+    """Warn if a ``tracer``'s values make its field's shot noise a ``factor`` times nbodykit's."""
+    with_values = [each for each in (tracer.data, tracer.subtracted) if each and each.has_values]
+    if with_values and abs(factor - 1) > _SAME_NOISE:
+        mesh = tracer.data.mesh
+        warn(
+            f"As in nbodykit, attrs['shotnoise'] leaves out the column {mesh.value!r} of "
+            f"{with_values[0].label}. The field's own shot noise is {factor:.4g} times that. A "
+            "matrix's offset holds the difference, and a covariance has the field's own. To have "
+            f"it in attrs['shotnoise'] and the norm, multiply it into {mesh.fkp_weight!r} instead."
+        )

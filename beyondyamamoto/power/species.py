@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Iterator, NamedTuple
 
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from ..catalogs.cache import CacheEntry
 from ..catalogs.columns import LEAST_NBAR, Column, ColumnReader
 from ..catalogs.pair_samples import TRIAL_OBJECTS
-from ..catalogs.redshifts import REDSHIFT_COLUMNS, RedshiftSample
+from ..catalogs.redshifts import RedshiftSample, redshift_column
 from ..catalogs.summary import CatalogSummary, RunningSummary
 from ..grids.assignment import MassAssignment
 from ..grids.collective import sum_over_ranks
@@ -103,12 +102,8 @@ class Species:
             columns["nbar"] = Column(mesh.nbar, "nbar", low=LEAST_NBAR)
         if other_fkp_weight != mesh.fkp_weight:
             columns["other_fkp"] = Column(other_fkp_weight, "fkp_weight")
-        for name in REDSHIFT_COLUMNS if with_redshift else ():
-            if name in catalog and "z" not in columns:
-                with suppress(ValueError):  # a column that is not numbers is no redshift
-                    column = Column(name, "redshift", checked=False)
-                    ColumnReader(catalog, label, [column])
-                    columns["z"] = column
+        if with_redshift:
+            columns.update(zip(["z"], redshift_column(catalog, label)))
         self._roles = list(columns)
         self._redshifts = RedshiftSample(catalog.csize)
         self.reader = ColumnReader(catalog, label, list(columns.values()), mesh.selection)
@@ -124,6 +119,12 @@ class Species:
     def sums(self) -> WeightSums:
         """The sums of the weights, once they have been read."""
         return self.totals.sums
+
+    @property
+    def has_values(self) -> bool:
+        """Whether the column of values changes the painted weights, once they have been read."""
+        painted = (self.summary.weight, self.summary.weight_squared)
+        return not np.allclose(painted, (self.sums.weight, self.sums.weight_squared), atol=0)
 
     def points(self) -> Iterator[Points]:
         """The weighted objects, a chunk at a time."""

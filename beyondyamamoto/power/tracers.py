@@ -9,6 +9,7 @@ from nbodykit.base.catalog import CatalogSourceBase
 
 from ..catalogs.cache import RandomsCache
 from ..catalogs.matching import check_match
+from ..catalogs.same_weights import check_shifted, check_totals
 from ..grids.assignment import MassAssignment
 from ..grids.lattice import Lattice
 from ..options.exceptions import warn
@@ -61,6 +62,10 @@ def paint_tracers(
         if tracer.subtracted is not None:
             data, randoms = tracer.data, tracer.subtracted
             check_match(data.summary, randoms.summary, data.label, randoms.label)
+            alpha = tracer.subtracted_alpha
+            check_totals(data.summary, randoms.summary, alpha, data.label, randoms.label)
+        if tracer.shifted is not None and tracer.randoms is not None:
+            check_shifted(tracer.shifted.summary, tracer.randoms.summary, tracer.shifted.label)
         return tracer
 
     if second is first:

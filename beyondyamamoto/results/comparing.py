@@ -12,6 +12,7 @@ import numpy as np
 from ..options.exceptions import warn
 from ..options.spelling import named
 from .bins import describe_edges, same_edges
+from .footprint import share_one_volume
 from .observable import Observable
 from .record import Record
 
@@ -219,6 +220,13 @@ def _check_separate(things: Sequence[Observable], labels: Sequence[str]) -> None
             warn(
                 f"About {max(shares):.0%} of the galaxies of {label} and {other_label} are in "
                 "both, so they overlap, and those galaxies are counted twice."
+            )
+        elif label != other_label and share_one_volume(record.inputs, other.inputs):
+            warn(
+                f"{label} and {other_label} cover much the same volume, as two tracers or two "
+                "mocks of one survey do. A join is for separate parts: it leaves out the pairs "
+                "between them, and its covariance takes them as independent. Measure the tracers "
+                "as one catalogue, or keep their results apart."
             )
 
 

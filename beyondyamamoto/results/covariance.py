@@ -7,10 +7,11 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..options.exceptions import warn
+from ..options.spelling import option
 from .bins import Regrouping, bin_means
 from .matrix_file import SavedMatrix
-from .measurement import Measurement
-from .storage import FORMAT_VERSION, State
+from .storage import FORMAT_VERSION, State, detached
 from .window_matrix import WindowMatrix
 
 
@@ -28,7 +29,7 @@ class GaussianCovariance(SavedMatrix):
     ----------
     matrix : ndarray, (poles × bins, poles × bins)
         In the order of a window matrix's rows. An odd P_ℓ stands for its imaginary part, and a bin
-        that is empty is NaN.
+        that is empty, or holds only k = 0, is NaN. An edit is saved, cut, rebinned and joined.
     theory : ndarray, (theory poles, theory bins)
         The P_ℓ that it was made from, whether given or fitted. It is None, like ``theory_edges``
         and ``theory_poles``, in a join of covariances with different theories.
@@ -60,11 +61,26 @@ class GaussianCovariance(SavedMatrix):
     def _keep(self, root: WindowMatrix, theory: Sequence[Any]) -> None:
         self._root = root
         self.observable = root.observable
-        rows = np.where(np.isnan(root.observable.values).reshape(-1, 1), np.nan, root.real_matrix())
-        product = rows @ rows.T
-        self.matrix: NDArray = (product + product.T) / 2
+        self.matrix: NDArray = self._as_made()
         self.theory_edges, poles, self.theory = theory
         self.theory_poles = poles and tuple(poles)
+
+    def _as_made(self) -> NDArray:
+        """The matrix before any edit."""
+        informative = np.tile(self.observable.informative, len(self.poles))
+        rows = np.where(informative[:, None], self._root.real_matrix(), np.nan)
+        product = rows @ rows.T
+        return (product + product.T) / 2
+
+    def _edit(self) -> NDArray:
+        """What the user has added to the matrix."""
+        made = self._as_made()
+        if np.shape(self.matrix) != made.shape:
+            raise ValueError(
+                f"this covariance's matrix has been given the shape {np.shape(self.matrix)}, but "
+                f"its bins need {made.shape}. Change those with its methods cut and rebin"
+            )
+        return np.where(np.isnan(made), 0, self.matrix - made)
 
     @property
     def _theory(self) -> list[Any]:
@@ -72,6 +88,7 @@ class GaussianCovariance(SavedMatrix):
 
     def __setstate__(self, state: State) -> None:
         self._keep(WindowMatrix(state["root"]), state["theory"])
+        self.matrix = state["matrix"]
 
     def __getstate__(self) -> State:
         return {
@@ -107,26 +124,42 @@ class GaussianCovariance(SavedMatrix):
         return np.sqrt(np.diag(self.matrix)).reshape(len(self.poles), -1)
 
     def in_bins(self, regrouping: Regrouping) -> GaussianCovariance:
-        return self._with_root(self._root.in_bins(regrouping), self._theory)
+        edit = self._edit()
+        wide = self._with_root(self._root.in_bins(regrouping), self._theory)
+        if not regrouping.merges:
+            rows = np.arange(len(edit)).reshape(len(self.poles), -1)[:, regrouping.places[:-1]]
+            wide.matrix = np.asarray(self.matrix)[np.ix_(rows.ravel(), rows.ravel())]
+        elif edit.any():
+            merging = self._root.merging(regrouping)
+            wide.matrix += merging @ edit @ merging.T
+        return wide
+
+    def checked(self) -> GaussianCovariance:
+        self.observable.name_mean_bin("its covariance is NaN")
+        return super().checked()
 
     def _with_root(self, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
         root.comm = self.comm
-        return self.from_root(root, theory)
+        return self.from_root(root, detached(theory))
 
     @classmethod
-    def joined(
-        cls, parts: Sequence[GaussianCovariance], measurement: Measurement | None = None
-    ) -> GaussianCovariance:
-        """The covariance of a survey from those of its ``parts``, which vary independently.
-
-        ``measurement`` is the join of theirs, if that is at hand.
-        """
+    def joined(cls, parts: Sequence[GaussianCovariance]) -> GaussianCovariance:
+        """The covariance of a survey from those of its ``parts``, which vary independently."""
+        if sum(bool(part.attrs.get("shared_regions")) for part in parts) > 1:
+            warn(
+                "These parts share regions, whose means correlate them, and a join of their "
+                "covariances leaves that out. Its lowest bins may then have errors that are too "
+                "small. Join the results, and make their covariance with "
+                f"{option('shared_regions', True)}."
+            )
         ends = np.cumsum([0, *(part._root.matrix.shape[1] for part in parts)])
         roots = [part._root.widened(start, ends[-1]) for part, start in zip(parts, ends)]
         theory = parts[0]._theory
         shared = all(all(map(np.array_equal, part._theory, theory)) for part in parts)
-        root = WindowMatrix.joined(roots, measurement)
-        return parts[0]._with_root(root, theory if shared else [None] * 3)
+        joined = parts[0]._with_root(WindowMatrix.joined(roots), theory if shared else [None] * 3)
+        for part, share in zip(parts, WindowMatrix.joining(roots)):
+            joined.matrix += share @ part._edit() @ share.T
+        return joined
 
 
 def matrix_class(state: State) -> Any:

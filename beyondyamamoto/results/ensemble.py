@@ -58,6 +58,7 @@ class Ensemble(Binned):
         means = {name: np.mean([getattr(mock, name) for mock in each], axis=0) for name in averaged}
         mean = replace(replace(each[0], zeff=None), **means)
         mean.name_empty_bins("The mocks' mean, like their covariance,")
+        mean.name_mean_bin("would rule a fit with the mocks' covariance")
         values = np.array([mock.values for mock in each])
         return cls(mean.x, mean.poles, values, mean.is_power, mean, tuple(mocks))
 

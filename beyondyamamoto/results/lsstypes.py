@@ -32,6 +32,8 @@ Tree = Dict[Any, Any]
 _DERIVED = (SavedMatrix, Ensemble)  # which hold their data vector, and are not results
 _COVARIANCES = (Ensemble, GaussianCovariance)
 
+_SMALL_OFFSET = 0.003  # of the monopole with its shot noise, which is a matrix's own accuracy
+
 # lsstypes reads '-' as the end of a label, and keeps these names for itself.
 _LABEL = re.compile(r"(?!(name|attrs|meta|labels_\w+)$)\w[\w.]*")
 
@@ -41,9 +43,9 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
 
     As lsstypes expects, the shot noise is subtracted from P₀ and recorded beside it, and an odd
     P_ℓ is its imaginary part. The HDF5 attributes hold ``zeff``, ``los``, ``order``,
-    ``theta_cut``, ``cosmology`` and ``versions``, and for a covariance ``nobs``, the number of
-    mocks, which is 0 for a Gaussian one. In a file with a matrix, its ``offset`` is subtracted from
-    the data, as shot noise.
+    ``theta_cut``, ``cosmology`` and ``versions``, and for a covariance from mocks their number,
+    ``nobs``. In a file with a matrix, its ``offset`` is subtracted from the data, as shot noise,
+    and its theory has the effective redshift as ``z``.
 
     Parameters
     ----------
@@ -65,11 +67,11 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
         raise ValueError("a likelihood needs both window= and covariance=; or export each alone")
     if window is not None:
         tree = _likelihood(thing, window, covariance)
-    elif isinstance(thing, (Ensemble, JointEnsemble, GaussianCovariance)):
+    elif all(isinstance(each, _COVARIANCES) for each in members.values()):
         tree = _covariance(thing)
     elif all(isinstance(each, WindowMatrix) for each in members.values()):
         tree = _window(thing)
-        if any(np.nan_to_num(each.offset).any() for each in members.values()):
+        if any(map(_offset_matters, members.values())):
             warn(
                 "lsstypes has no place for a matrix's offset, so it is subtracted from the data "
                 "vector in this file. A result that is exported alone still has it: use that data "
@@ -90,6 +92,12 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
     on_first_rank(comm, lambda: write_file(path, _as_bytes(tree)))
 
 
+def _offset_matters(matrix: WindowMatrix) -> bool:
+    observable = matrix.observable
+    size = abs(observable.values[0] + observable.shotnoise) if observable.is_power else 0
+    return bool(np.any(abs(matrix.real_offset()) > _SMALL_OFFSET * size))
+
+
 def _members(thing: Any) -> dict[Any, Any]:
     """Each statistic under its name. One that stands alone has the name None."""
     several = thing.statistics if isinstance(thing, JointEnsemble) else thing
@@ -97,10 +105,11 @@ def _members(thing: Any) -> dict[Any, Any]:
         return {None: thing}
     if not several:
         raise ValueError("there is nothing to export")
-    if any(isinstance(each, GaussianCovariance) for each in several.values()):
+    separate = several is thing and any(isinstance(each, _COVARIANCES) for each in several.values())
+    if separate and len(several) > 1:
         raise ValueError(
-            "a Gaussian covariance is of one statistic, and does not say how several vary "
-            "together. Export each alone, or take a joint covariance from mocks"
+            "each of these covariances is of one statistic, and does not say how several vary "
+            "together. Export each alone, or give combine a dict of the mocks, for a joint one"
         )
     for name in several:
         if not isinstance(name, str) or not _LABEL.fullmatch(name):
@@ -135,7 +144,10 @@ def _observables(thing: Any, argument: str, *kinds: type) -> dict[Any, Observabl
 
 def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
     data = _observables(result, "thing")
-    use = Use.WINDOW if isinstance(covariance, GaussianCovariance) else Use.COVARIANCE
+    gaussian = [
+        each for each in _members(covariance).values() if isinstance(each, GaussianCovariance)
+    ]
+    use = Use.WINDOW if gaussian else Use.COVARIANCE
     for argument, others, purpose in [
         ("window", _observables(window, "window", WindowMatrix), Use.WINDOW),
         ("covariance", _observables(covariance, "covariance", *_COVARIANCES), use),
@@ -148,29 +160,38 @@ def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
         for name in data:
             labels = [f"the {each} {name or ''}".strip() for each in ("result", argument)]
             check_alike([data[name], others[name]], labels, purpose)
-    if isinstance(covariance, GaussianCovariance):
-        kinds = [each.attrs["integral_constraint"] for each in (window, covariance)]
-        if kinds[0] != kinds[1]:
-            warn(
-                f"The window has {option('integral_constraint', kinds[0])}, but the covariance has "
-                f"{option('integral_constraint', kinds[1])}. Make both with the survey's own."
-            )
+    if gaussian:
+        _check_same_constraint(*_members(window).values(), *gaussian)
     if None not in data:
         window = {name: window[name] for name in data}
+    if isinstance(covariance, JointEnsemble):
         covariance = JointEnsemble({name: covariance.statistics[name] for name in data})
     # desilike matches the three by their coordinates, so all get the result's.
     measured = _measured(data, _members(window))
     return {
         "name": "gaussian_likelihood",
         "observable": measured,
-        "window": {**_window(window), "observable": measured},
+        "window": {**_window(window, data), "observable": measured},
         "covariance": {**_covariance(covariance), "observable": measured},
         "attrs": measured.get("attrs", {}),
     }
 
 
-def _window(thing: Any) -> Tree:
+def _check_same_constraint(window: WindowMatrix, covariance: GaussianCovariance) -> None:
+    for name in ("integral_constraint", "regions", "shared_regions"):
+        one, two = (each.attrs.get(name) or False for each in (window, covariance))
+        if one != two:
+            warn(
+                f"The window has {option(name, one)}, but the covariance has {option(name, two)}. "
+                "Make both with the survey's own."
+            )
+            return
+
+
+def _window(thing: Any, data: dict[Any, Observable] | None = None) -> Tree:
+    """The matrices in ``thing``. Their theories get the effective redshifts of any ``data``."""
     members = _members(thing)
+    data = data or {name: each.observable for name, each in members.items()}
     measured = _measured(_observables(thing, "window", WindowMatrix), members)
     attrs = dict(measured.get("attrs", {}))
     for name in ("theory", "integral_constraint"):
@@ -179,29 +200,34 @@ def _window(thing: Any) -> Tree:
         "name": "window_matrix",
         "value": block_diag(*(each.real_matrix() for each in members.values())),
         "observable": measured,
-        "theory": _by_name({name: _theory(each) for name, each in members.items()}),
+        "theory": _by_name(
+            {name: _theory(each, data[name].zeff) for name, each in members.items()}
+        ),
         "attrs": attrs,
     }
 
 
 def _covariance(thing: Any) -> Tree:
     mean = _measured(_observables(thing, "covariance", *_COVARIANCES))
+    attrs = dict(mean.get("attrs", {}))
+    if not isinstance(thing, JointEnsemble):
+        (thing,) = _members(thing).values()
     if isinstance(thing, GaussianCovariance):
-        value, mocks = thing.matrix, 0  # for which lsstypes and desilike apply no Hartlap's factor
+        value = thing.matrix  # with any nobs, a likelihood would apply Hartlap's factor to it
     else:
         check_invertible(thing)
-        value, mocks = thing.covariance, len(thing.values)
-    attrs = {**mean.get("attrs", {}), "nobs": mocks}
+        value, attrs["nobs"] = thing.covariance, len(thing.values)
     return {"name": "covariance_matrix", "value": value, "observable": mean, "attrs": attrs}
 
 
-def _theory(matrix: WindowMatrix) -> Tree:
-    """The columns' bins, with zeros for the values that the likelihood will supply."""
+def _theory(matrix: WindowMatrix, zeff: float | None) -> Tree:
+    """The columns' bins, with zeros for the values that the likelihood will supply at ``zeff``."""
     x = matrix.theory_x
+    meta = {} if zeff is None else {"z": float(zeff)}
     if matrix.attrs["theory"] == "linear":
         # It has no label 'ells', so a code that expects multipoles stops, and takes no monopole.
         leaf = _leaf("leaf_base", "k", x, matrix.theory_edges, {"value": np.zeros(len(x))})
-        return _tree("tree_base", "theories", {"linear": leaf})
+        return _tree("tree_base", "theories", {"linear": {**leaf, "meta": meta} if meta else leaf})
     bins = replace(
         matrix.observable,
         poles=matrix.theory_poles,
@@ -211,8 +237,9 @@ def _theory(matrix: WindowMatrix) -> Tree:
         counts=shell_volumes(matrix.theory_edges),
         norm=1.0,
         shotnoise=0.0,
+        zeff=zeff,
     )
-    return _multipoles(bins)
+    return _multipoles(bins, None, **meta)
 
 
 def _measured(observables: dict[Any, Observable], matrices: dict[Any, Any] | None = None) -> Tree:
@@ -227,7 +254,7 @@ def _by_name(trees: dict[str | None, Tree]) -> Tree:
     return trees[None] if None in trees else _tree("tree_base", "observables", trees)
 
 
-def _multipoles(observable: Observable, offsets: NDArray | None = None) -> Tree:
+def _multipoles(observable: Observable, offsets: NDArray | None = None, **meta: float) -> Tree:
     kind = "mesh2_spectrum_pole" if observable.is_power else "count2_correlation_pole"
     coordinate = "k" if observable.is_power else "s"
     norm = np.full(len(observable.x), float(observable.norm))
@@ -242,7 +269,7 @@ def _multipoles(observable: Observable, offsets: NDArray | None = None) -> Tree:
         else:
             columns = {"value": values, "RR0": observable.counts, "norm": norm}
         leaf = _leaf(kind, coordinate, observable.x, observable.edges, columns)
-        poles[int(ell)] = {**leaf, "meta": {"ell": int(ell)}, "attrs": attrs}
+        poles[int(ell)] = {**leaf, "meta": {"ell": int(ell), **meta}, "attrs": attrs}
     return {**_tree(f"{kind}s", "ells", poles), "attrs": attrs}
 
 

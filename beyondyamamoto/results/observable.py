@@ -58,6 +58,16 @@ class Observable:
         """Its kind, in words."""
         return "power spectrum" if self.is_power else "correlation function"
 
+    @property
+    def only_mean(self) -> NDArray:
+        """Whether each bin holds no mode but k = 0, which the scaling of the randoms fixes."""
+        return self.is_power & (self.x == 0)
+
+    @property
+    def informative(self) -> NDArray:
+        """Whether each bin measures anything."""
+        return ~(np.isnan(self.values).any(axis=0) | self.only_mean)
+
     def state(self) -> dict[str, Any]:
         """As a matrix stores it."""
         return {**vars(self), "records": [record.state() for record in self.records]}
@@ -80,3 +90,12 @@ class Observable:
             f"{subject} is NaN in {bins}, which are empty: they hold {cause}{where}. "
             "Merge them with their neighbours by rebin, or leave them out by cut."
         )
+
+    def name_mean_bin(self, consequence: str) -> None:
+        """Warn of a bin that holds only k = 0, with its ``consequence`` for a covariance."""
+        if self.only_mean.any():
+            warn(
+                "The first bin holds only the mode k = 0. Scaling the randoms to the data fixes "
+                f"that, so it measures nothing, and {consequence}. Leave it out by "
+                f"cut(low={self.edges[1]:.7g}), or merge it with the next by rebin."
+            )

@@ -123,6 +123,10 @@ class Inputs:
         That of the FKP weights, in (Mpc/h)^3.
     shuffled_randoms : bool
         Whether the randoms of any tracer have its galaxies' redshifts.
+    shuffled_share : float
+        The share of the first tracer's randoms that do.
+    footprint : str
+        The directions of a few of the randoms, as `footprint.packed_directions` gives them.
     """
 
     data: list[Fingerprint] | None = None
@@ -135,6 +139,8 @@ class Inputs:
     weight_columns: str | None = None
     P0: float | None = None
     shuffled_randoms: bool | None = None
+    shuffled_share: float | None = None
+    footprint: str | None = None
 
     def state(self) -> dict[str, Any]:
         """As it is stored."""

@@ -10,6 +10,7 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..options.checks import ROUNDING
 from .binned import BinnedTable, structured
 from .bins import Regrouping, same_edges, shell_volumes
 from .measurement import Measurement, joined_attrs, part_states, uncut_attrs
@@ -173,7 +174,27 @@ class Spectrum(Measurement):
             measured = self.regrouped(Regrouping.to_edges(self.edges, table.edges["k"]))
             if "modes" in table and not np.array_equal(table["modes"], measured.table["modes"]):
                 raise ValueError("its bins no longer hold the modes that their edges enclose")
-        return replace(measured, table=table)
+        return replace(measured._with_totals_in_parts(), table=table)
+
+    def _with_totals_in_parts(self) -> Spectrum:
+        """A join whose parts follow any edit to its own norm or shot noise, for its matrices."""
+        if not self.parts:
+            return self
+        norms = [part.norm for part in self.parts]
+        noise = np.average([part.attrs["shotnoise"] for part in self.parts], weights=norms)
+        factors = {
+            "norm": self.norm / sum(norms),
+            "shotnoise": self.attrs["shotnoise"] / noise if noise else 1,
+        }
+        if np.allclose(list(factors.values()), 1, rtol=ROUNDING, atol=0):
+            return self
+        parts = []
+        for part in self.parts:
+            totals = {"norm": part.norm, "shotnoise": part.attrs["shotnoise"]}
+            attrs = {**part.attrs, **{name: totals[name] * factors[name] for name in totals}}
+            parts.append(replace(part, attrs=attrs)._with_totals_in_parts())
+        attrs = {**self.attrs, "parts": [part.attrs for part in parts]}
+        return replace(self, attrs=attrs, parts=tuple(parts))
 
 
 def replace_columns(table: BinnedTable, columns: dict[str, NDArray]) -> BinnedTable:

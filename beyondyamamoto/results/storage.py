@@ -143,6 +143,15 @@ def encode_leniently(value: Any) -> Any:
         return str(value)
 
 
+def detached(value: Any) -> Any:
+    """A ``value`` whose arrays, lists and dictionaries are copies. A cosmology is not copied."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if type(value) is dict:
+        return {name: detached(each) for name, each in value.items()}
+    return list(map(detached, value)) if type(value) is list else value
+
+
 def plain(attrs: dict[str, Any]) -> dict[str, Any]:
     """A copy of ``attrs`` that can be opened without nbodykit."""
     return json.loads(json.dumps(attrs, default=encode_leniently), object_hook=decode)

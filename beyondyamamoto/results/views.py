@@ -17,7 +17,7 @@ from .correlation import Correlation
 from .curves import is_power, require_multipoles
 from .measurement import Measurement
 from .spectrum import Spectrum
-from .storage import State
+from .storage import State, detached
 
 
 def measurement_from_state(state: State) -> Measurement:
@@ -26,11 +26,14 @@ def measurement_from_state(state: State) -> Measurement:
 
 
 def measurement_of(result: Any) -> Any:
-    """The `Measurement` that a ``result`` now shows. It may be one of nbodykit's own."""
+    """The `Measurement` that a ``result`` now shows. It may be one of nbodykit's own.
+
+    It shares no table with the result, so a later edit to that leaves it as it is.
+    """
     require_multipoles(result)
     stored = getattr(result, "_stored", None) or result.__getstate__()
-    measured: Any = measurement_from_state({**stored, "attrs": result.attrs})
-    table = BinnedTable.of(result.poles)
+    measured: Any = measurement_from_state(detached({**stored, "attrs": result.attrs}))
+    table = BinnedTable(**detached(BinnedTable.of(result.poles).state()))
     try:
         if is_power(result):
             return measured.as_shown(table)
@@ -59,7 +62,7 @@ def result_like(source: Any, measurement: Measurement, keep_catalogs: bool) -> A
         vars(result).update(vars(source))
     elif hasattr(source, "comm"):
         result.comm = source.comm
-    result.__setstate__(measurement.state())
+    result.__setstate__(detached(measurement.state()))
     return result
 
 

@@ -14,7 +14,7 @@ from .measurement import Measurement, without_attrs
 from .observable import Observable
 from .record import Record, leaf_attrs
 from .spectrum import require_same_modes
-from .storage import FORMAT_VERSION, State, plain
+from .storage import FORMAT_VERSION, State, detached, plain
 from .views import measurement_from_state
 
 # A linear matrix may have its own bias for each part, but these must be the same.
@@ -36,7 +36,8 @@ class WindowMatrix(SavedMatrix):
         odd multipoles, which are imaginary.
     offset : ndarray, (poles × bins,)
         The expected measurement is ``matrix @ theory + offset``. This is the shot noise that an
-        integral constraint removes, and is 0 without one.
+        integral constraint removes, and that which a series leaks into ℓ > 0. An edit to either
+        array is saved, cut, rebinned and joined.
     poles, theory_poles : tuple of int
         The multipoles of the rows and of the columns. A linear matrix has the one column P(k).
     edges, theory_edges : ndarray
@@ -194,18 +195,46 @@ class WindowMatrix(SavedMatrix):
         matrix._parts = tuple(part.widened(start, columns) for part in self._parts)
         return matrix
 
+    def _operator(self, weights: Sequence[NDArray], total: Callable[[NDArray], NDArray]) -> NDArray:
+        """What `_weighted_rows` does to the reported rows of the first of its matrices.
+
+        ``weights`` and ``total`` are as there.
+        """
+        reported = [self._solved_poles.index(ell) for ell in self.poles]
+        rows = np.zeros(
+            (len(weights), len(self._solved_poles), len(self.edges) - 1, len(self.matrix))
+        )
+        rows[0, reported] = np.eye(len(self.matrix)).reshape(len(reported), -1, len(self.matrix))
+        return np.nan_to_num(np.concatenate(_weighted_rows(rows, weights, total)[0][reported]))
+
+    def merging(self, regrouping: Regrouping) -> NDArray:
+        """The matrix that takes any values of these rows to the bins of a ``regrouping``."""
+        old = self.observable
+        counts = old.counts * np.isfinite(old.values[0]) if old.is_power else np.ones(len(old.x))
+        return self._operator([self.weights * counts[:, None, None]], _over_bins(regrouping))
+
+    @staticmethod
+    def joining(parts: Sequence[WindowMatrix]) -> list[NDArray]:
+        """For each of some ``parts``, the matrix from any values of its rows to their join's."""
+        weights = [part.weights for part in parts]
+        return [
+            part._operator([*weights[number:], *weights[:number]], _over_parts)
+            for number, part in enumerate(parts)
+        ]
+
     def in_bins(self, regrouping: Regrouping) -> WindowMatrix:
         if self._parts:  # each weights the narrow bins by its own modes
             wide = self.joined([part.in_bins(regrouping) for part in self._parts])
-            wide.attrs = self.attrs
+            wide.attrs = detached(self.attrs)
+            as_made, merging = self.joined(self._parts), self.merging(regrouping)
+            wide.matrix = wide.matrix + merging @ np.nan_to_num(self.matrix - as_made.matrix)
+            wide.offset = wide.offset + merging @ np.nan_to_num(self.offset - as_made.offset)
             return wide
         old = self.observable
         if old.is_power and regrouping.merges:
             require_same_modes(old.records, "matrix")
 
-        def total(values: NDArray) -> NDArray:
-            return np.moveaxis(regrouping.sum(np.moveaxis(values[0], 0, -1)), -1, 0)
-
+        total = _over_bins(regrouping)
         measurement = self._measurement and self._measurement.regrouped(regrouping)
         observable = (
             measurement.observable
@@ -219,9 +248,11 @@ class WindowMatrix(SavedMatrix):
             )
         )
         if not old.is_power:
-            rows, weights = _weighted_rows([self], [self.weights], total)
+            rows, weights = _weighted_rows(_rows_of([self]), [self.weights], total)
             return self._with_rows(rows, weights, observable, measurement)
-        rows, _ = _weighted_rows([self], [self.weights * old.counts[:, None, None]], total)
+        rows, _ = _weighted_rows(
+            _rows_of([self]), [self.weights * old.counts[:, None, None]], total
+        )
         removed = self._removed
         if removed is not None:  # which is a mean over all directions of k, and not over the modes
             by_modes, removed = (
@@ -253,17 +284,24 @@ class WindowMatrix(SavedMatrix):
                         f"{shown(expected)}; make the matrices alike to join them"
                     )
         rows, weights = _weighted_rows(
-            parts, [part.weights for part in parts], lambda values: values.sum(axis=0)
+            _rows_of(parts), [part.weights for part in parts], _over_parts
         )
         if measurement is None and all(part._measurement for part in parts):
             measurement = first._measurement.joined([part._measurement for part in parts])
         observable = measurement.observable if measurement else _mean_observable(parts)
         joined = first._with_rows(rows, weights, observable, measurement)
-        joined.attrs = {**first.attrs, "parts": [part.attrs for part in parts]}
+        joined.attrs = detached({**first.attrs, "parts": [part.attrs for part in parts]})
+        joined.attrs["shared_regions"] = any(part.attrs.get("shared_regions") for part in parts)
         joined.attrs["norm"] = sum(part.attrs.get("norm", np.nan) for part in parts)
         if observable.is_power and observable.records[0].order != "exact":
-            joined._parts = tuple(parts)
+            joined._parts = tuple(part._copy() for part in parts)
         return joined
+
+    def _copy(self) -> WindowMatrix:
+        """One that later edits to this matrix leave as it is."""
+        other = object.__new__(type(self))
+        vars(other).update(detached(vars(self)))
+        return other
 
     def _theory(self) -> dict[str, Any]:
         return {
@@ -279,16 +317,29 @@ class WindowMatrix(SavedMatrix):
         if observable.is_power:  # a bin of a join is NaN if one part has no mode in it
             rows[:, np.isnan(observable.values[0])] = np.nan
         by_pole = dict(zip(self._solved_poles, rows))
-        theory = (self.theory_edges, self.theory_poles)
+        theory = (self.theory_edges.copy(), self.theory_poles)
         matrix = self.from_rows(
-            by_pole, weights, observable, *theory, dict(self.attrs), measurement
+            by_pole, weights, observable, *theory, detached(self.attrs), measurement
         )
         matrix.comm = self.comm
         return matrix
 
 
+def _rows_of(matrices: Sequence[WindowMatrix]) -> NDArray:
+    """The rows and offsets of some ``matrices``, with 0 where they are empty."""
+    return np.nan_to_num([list(matrix._rows_and_offsets().values()) for matrix in matrices])
+
+
+def _over_parts(values: NDArray) -> NDArray:
+    return values.sum(axis=0)
+
+
+def _over_bins(regrouping: Regrouping) -> Callable[[NDArray], NDArray]:
+    return lambda values: np.moveaxis(regrouping.sum(np.moveaxis(values[0], 0, -1)), -1, 0)
+
+
 def _weighted_rows(
-    matrices: Sequence[WindowMatrix], weights: list[NDArray], total: Callable[[NDArray], NDArray]
+    rows: NDArray, weights: Sequence[NDArray], total: Callable[[NDArray], NDArray]
 ) -> tuple[NDArray, NDArray]:
     """The weighted mean of some matrices' rows, (solved, bins, columns), and its total weight.
 
@@ -297,14 +348,13 @@ def _weighted_rows(
 
     Parameters
     ----------
-    matrices : sequence of WindowMatrix
-        With the same bins and columns.
+    rows : ndarray, (matrices, solved, bins, columns)
+        Of matrices with the same bins and columns.
     weights : list of ndarray, (bins, solved, solved)
         One for each matrix.
     total : callable
         Adds up an array (matrices, bins, ...) over the matrices, or over neighbouring bins.
     """
-    rows = np.nan_to_num([list(matrix._rows_and_offsets().values()) for matrix in matrices])
     sums = total(np.array(weights) @ rows.swapaxes(1, 2))
     weight = total(np.array(weights))
     mean = np.linalg.pinv(weight) @ sums

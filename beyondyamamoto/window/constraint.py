@@ -10,6 +10,8 @@ g, and an estimator that weights a pair by K(x1, x2) expects a change of::
 Here K(., g) is summed over g with the full weights w, and <xi> is averaged over g with the
 completeness weights (de Mattia & Ruhlmann-Kleider 2019). Both depend only on a pair's triangle. So
 for each centre x1, all that is needed of g is its share in each ring around the centre.
+
+Where a region reaches beyond the survey, `regions` says how much of each mean is removed.
 """
 
 from __future__ import annotations
@@ -23,42 +25,22 @@ from numpy.typing import NDArray
 from ..grids.collective import shared_errors, sum_over_ranks
 from ..grids.sky_pairs import chord_of
 from ..options.checks import SINGLE_ROUNDING
-from ..options.spelling import option
 from .mode_directions import ModeDirections
 from .observation import Observation, TheoryBins, over_theory
 from .pair_means import EstimatorWeights, PairMeans, survey_diameter
 from .quadrature import SeparationRule
 from .randoms import Randoms
+from .regions import GLOBAL, Constraint, RemovedMeans
 from .selection import SHELLS, Rings, Selection, Stratum
 from .stratum_terms import Centres, StratumTerms
 from .triangles import Separations, Triangles
 
-GLOBAL = "global"
-RADIAL = "radial"
 _STEP = 0.5  # Mpc/h, of the radial profiles,
 _STEPS_PER_SHELL = 10  # unless a shell would then have fewer than this
 
 
-def checked_constraint(value: Any, regions: Any) -> str | None:
-    """The kind of constraint that a user's ``value`` names, given with any ``regions``."""
-    if isinstance(value, (bool, np.bool_, int, type(None))):
-        value = GLOBAL if value else None
-    elif not isinstance(value, str) or value not in (GLOBAL, RADIAL):
-        raise ValueError(
-            f"{option('integral_constraint', value)} must be False, '{GLOBAL}' or '{RADIAL}'"
-        )
-    if regions is not None and not isinstance(regions, str):
-        raise TypeError(f"{option('regions')} must be the name of a column of the randoms")
-    if regions is not None and value is None:
-        raise ValueError(
-            f"{option('regions', regions)} says where mean densities were taken, so it needs "
-            f"{option('integral_constraint')}"
-        )
-    return value
-
-
 def constrained_sums(
-    kind: str,
+    constraint: Constraint,
     observation: Observation,
     ends: tuple[Randoms, Randoms],
     means: PairMeans,
@@ -69,8 +51,8 @@ def constrained_sums(
 
     Parameters
     ----------
-    kind : {'global', 'radial'}
-        The constraint.
+    constraint : Constraint
+        Global or radial.
     observation : Observation
         The measurement.
     ends : tuple of Randoms
@@ -110,7 +92,7 @@ def constrained_sums(
     offset = np.zeros(sums.shape[:2])
     for swapped in [False] if mirrored else [False, True]:
         own, other = (second, first) if swapped else (first, second)
-        half = _Half(kind, observation, own, other, swapped, separations, kernel)
+        half = _Half(constraint, observation, own, other, swapped, separations, kernel)
         half.add_strata(shapes, mirrored)
         sums += over_theory(half.response(), correlations)
         if ends[0].region_names == ends[1].region_names:  # or the tracers share no objects
@@ -140,8 +122,8 @@ class _Half:
 
     Parameters
     ----------
-    kind : {'global', 'radial'}
-        The constraint.
+    constraint : Constraint
+        Global or radial.
     observation : Observation
         The measurement.
     own, other : Selection
@@ -156,7 +138,7 @@ class _Half:
 
     def __init__(
         self,
-        kind: str,
+        constraint: Constraint,
         observation: Observation,
         own: Selection,
         other: Selection,
@@ -164,7 +146,14 @@ class _Half:
         separations: Separations,
         kernel: NDArray,
     ) -> None:
-        self.kind = kind
+        self.constraint = constraint
+        self.own_means, self.other_means = (
+            RemovedMeans(constraint, end.randoms) for end in (own, other)
+        )
+        # The means of the shells alone serve a radial constraint that shares no region.
+        self._has_region_means = bool(
+            self.own_means.of_regions.any() or self.other_means.of_regions.any()
+        )
         self.observation = observation
         self.own = own
         self.other = other
@@ -185,7 +174,7 @@ class _Half:
         self._response = np.zeros((shapes.count, nodes, rows))
         self._mean_xi = np.zeros((regions[0], shapes.count, nodes, regions[1]))  # <xi(g, g')>
         self._sum_k = np.zeros((*regions, rows))  # K(g, g')
-        self._noise_k = np.zeros(rows)  # K(x1, g) for x1 in g, weighted as the shot noise is
+        self._noise_k = np.zeros((*regions, rows))  # K(x1, g') for x1 in g, weighted as noise is
         self._shell_noise = np.zeros(rows)  # the shot noise that the means in shells remove
         comm = self.observation.comm
         with shared_errors(comm):
@@ -197,7 +186,7 @@ class _Half:
 
     def _add(self, number: int, stratum: Stratum, shapes: Any, mirrored: bool) -> None:
         own, other, observation = self.own, self.other, self.observation
-        reach = observation.kernel_breaks.max(initial=0) if self.kind == RADIAL else 0
+        reach = 0 if self._has_region_means else observation.kernel_breaks.max(initial=0)
         triangles = Triangles(
             stratum, own, other, self.separations, self.rings.chords, reach or np.inf
         )
@@ -214,8 +203,16 @@ class _Half:
 
         centres = Centres(number, stratum, own, other, self.rings)
         excess = self.modes.excess(own.objects.position[stratum.centres], self.swapped, number)
-        terms = StratumTerms(centres, triangles, ring_k, self._row_shape)
-        coupled = terms.radially(excess) if self.kind == RADIAL else terms.globally(excess, other)
+        terms = StratumTerms(centres, triangles, ring_k, self._row_shape, list(excess))
+        region = stratum.region
+        of_shell = self.own_means.of_shells[region]
+        covariance = self.own_means.covariance(self.other_means)[region]
+        coupled = np.zeros(ring_k.shape)
+        if self.constraint.kind != GLOBAL:
+            coupled += terms.radially(of_shell, self.other_means, covariance)
+        if self._has_region_means:
+            with_shell = covariance * (self.constraint.kind != GLOBAL)
+            coupled += terms.globally(of_shell, self.other_means, with_shell, other)
 
         weight, count, squares, noise = (
             profile[stratum.region, stratum.steps].sum()
@@ -223,37 +220,44 @@ class _Half:
         )
         self._sum_k[stratum.region] += weight * terms.sum_k[0]
         if own.regions == other.regions:
-            region = stratum.region
             per_number = own.mean_fkp[region] / other.weight[region].sum()
-            self._noise_k += noise * per_number * terms.sum_k[1, region]
-            self._shell_noise += squares * (2 * terms.level_k[1, region] - terms.level_k[0, region])
+            self._noise_k[region] += noise * per_number * terms.sum_k[1]
+            level_k = 2 * terms.level_k[1, region] - terms.level_k[0, region]
+            self._shell_noise += of_shell * squares * level_k
         values = shapes(pairs) + shapes(pairs.swapped()) if mirrored else shapes(pairs)
         for shape in range(shapes.count):
             to_nodes = triangles.ring_means(values[:, shape]).T
             self._response[shape] += weight * (to_nodes @ coupled.reshape(cells * rings, -1))
-            if self.kind == GLOBAL:
+            if self._has_region_means:
                 share = count / own.number[stratum.region].sum()
                 self._mean_xi[stratum.region, shape] += share * (to_nodes @ terms.mean_shares)
 
     def response(self) -> NDArray:
         """The weight of each shape's xi at each node: (nodes, poles, bins, shapes)."""
-        total = self._response + np.einsum("atnb,abr->tnr", self._mean_xi, self._sum_k) / 2
+        between = self.own_means.between(self.other_means, self._sum_k)
+        total = self._response + np.einsum("atnb,abr->tnr", self._mean_xi, between) / 2
         return np.moveaxis(total, 0, -1).reshape(*self.kernel.shape, -1)
 
     def offset(self, ends: tuple[Randoms, Randoms]) -> NDArray:
         """The shot noise that the constraint removes, with the randoms at these ``ends``."""
         own, other = self.own, self.other
         restored = self.observation.restores_mean_noise
-        if restored and self.kind == GLOBAL and own.regions == 1:
+        if restored and self.constraint.kind == GLOBAL and own.regions == 1:
             return np.zeros(self._row_shape)
         data, randoms = self.observation.self_pairs(ends)
         weights = own.weight.sum(axis=1) * other.weight.sum(axis=1)
         both_means = own.number_noise * own.mean_fkp**2 / weights
-        by_region = 2 * self._noise_k - both_means @ np.einsum("aar->ar", self._sum_k)
+
+        def by_region(constraint: Constraint) -> NDArray:
+            one, two = (RemovedMeans(constraint, end.randoms) for end in (own, other))
+            with_objects = np.einsum("ba,abr->r", two.of_regions, self._noise_k)
+            return 2 * with_objects - both_means @ np.einsum(
+                "aar->ar", one.between(two, self._sum_k)
+            )
+
+        removed = data * (self._shell_noise + by_region(self.constraint))
         # Shuffled randoms have the data's number in each region, but not in each shell.
-        removed = (
-            data * (self._shell_noise if self.kind == RADIAL else by_region) + randoms * by_region
-        )
+        removed += randoms * by_region(replace(self.constraint, kind=GLOBAL))
         if restored:
             removed -= (data + randoms) * self._sum_k.sum(axis=(0, 1))
         return -removed.reshape(self._row_shape)

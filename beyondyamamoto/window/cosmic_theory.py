@@ -6,24 +6,23 @@ from functools import cached_property
 from typing import Any, Callable
 
 import numpy as np
-from mpi4py import MPI
 from nbodykit import cosmology
 from numpy.typing import ArrayLike, NDArray
-from scipy.interpolate import CubicSpline, make_lsq_spline
+from scipy.interpolate import CubicSpline
 
 from ..catalogs.columns import Column, ColumnReader
 from ..catalogs.coordinates import REDSHIFT_RANGE, comoving_distance
-from ..catalogs.redshifts import REDSHIFT_COLUMNS
-from ..grids.collective import sum_over_ranks
-from ..options.checks import checked_edges
+from ..catalogs.redshifts import REDSHIFT_COLUMNS, RedshiftSample, redshift_column
+from ..options.checks import checked_theory_edges
+from ..options.exceptions import warn
 from ..options.spelling import option
 from ..results.bins import bin_means
+from ..results.record import DistanceRelation
+from .density_slope import log_density
 
 CRITICAL_DENSITY = 1.686  # delta_c, of spherical collapse
 _TABLE_POINTS = 2000  # equally spaced in ln(1 + z)
-_HISTOGRAM_BINS = 100  # of the randoms' distances,
-_SPLINE_PIECES = 5  # through whose logarithm a cubic spline of so many pieces is fitted
-_CUBIC = 3
+_OTHER_COSMOLOGY = 1e-3  # distances that differ by less change the growth by under 0.1%
 
 
 class LinearTheory:
@@ -36,7 +35,7 @@ class LinearTheory:
     cosmo : Cosmology
         nbodykit's, from which the catalogue has its distances. CLASS gives the rest.
     randoms : CatalogSource
-        With a column Position, or else Redshift or Z.
+        With a column Position, or else Redshift or Z. With both, ``cosmo`` is checked.
     k_edges : array_like, (theory bins + 1,)
         The edges of the theory's bins in h/Mpc. The bias of f_NL goes as 1 / k², so let the first
         few be much narrower than the survey's fundamental frequency.
@@ -57,7 +56,7 @@ class LinearTheory:
                 "cosmo must be one of nbodykit's, such as cosmology.Planck15 or "
                 f"Cosmology.from_astropy(...), not {type(cosmo).__name__}"
             )
-        self.k_edges = checked_edges("k_edges", k_edges)
+        self.k_edges = checked_theory_edges(k_edges)
         self.k = bin_means(self.k_edges)
         self._cosmo = cosmo
         z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _TABLE_POINTS))
@@ -66,7 +65,7 @@ class LinearTheory:
         growth = cosmo.scale_independent_growth_factor(z)
         self._growth = CubicSpline(r, growth / growth[0])
         self._rate = CubicSpline(r, cosmo.scale_independent_growth_rate(z))
-        self._log_density = _log_density(randoms, weight, comoving_distance(cosmo))
+        self._log_density = log_density(randoms.comm, *_distances(randoms, weight, cosmo))
 
     @cached_property
     def power(self) -> NDArray:
@@ -104,7 +103,7 @@ class LinearTheory:
         return self._rate(r)
 
     def alpha(self, r: NDArray) -> NDArray:
-        """d ln(r² n̄) / d ln r, from a smooth fit to the randoms.
+        """d ln(r² n̄) / d ln r, from the smoothest curve that follows the randoms.
 
         Parameters
         ----------
@@ -162,35 +161,33 @@ class LinearTheory:
         }
 
 
-def _log_density(randoms: Any, weight: str, distance: Callable[[NDArray], NDArray]) -> Any:
-    """A spline of ln n̄ against distance, but for a constant. Collective."""
+def _distances(randoms: Any, weight: str, cosmo: Any) -> tuple[NDArray, NDArray]:
+    """The distances and weights of this rank's ``randoms``, checked by ``cosmo``. Collective."""
     named = [name for name in ("Position", *REDSHIFT_COLUMNS) if name in randoms]
     if not named:
         raise ValueError(f"the randoms need a column Position, or one of {list(REDSHIFT_COLUMNS)}")
     by_position = named[0] == "Position"
-    place = (
-        Column(named[0], "position", shape=(3,))
-        if by_position
-        else Column(named[0], "redshift", *REDSHIFT_RANGE)
-    )
-    reader = ColumnReader(randoms, "the randoms", [place, Column(weight, "weight")], "Selection")
+    places = [Column(named[0], "redshift", *REDSHIFT_RANGE)]
+    if by_position:
+        places = [
+            Column(named[0], "position", shape=(3,)),
+            *redshift_column(randoms, "the randoms"),
+        ]
+    reader = ColumnReader(randoms, "the randoms", [Column(weight, "weight"), *places], "Selection")
+    distance, redshifts = comoving_distance(cosmo), RedshiftSample(randoms.csize)
 
-    def with_distance(values: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
-        return np.linalg.norm(values, axis=1) if by_position else distance(values), weights
+    def with_distance(weights: NDArray, place: NDArray, *z: NDArray) -> tuple[NDArray, NDArray]:
+        if z:
+            redshifts.add(z[0], place)
+        return np.linalg.norm(place, axis=1) if by_position else distance(place), weights
 
     r, weights = map(np.concatenate, zip((np.empty(0),) * 2, *reader.chunks(with_distance)))
-    near = reader.comm.allreduce(r[weights > 0].min(initial=np.inf), MPI.MIN)
-    far = reader.comm.allreduce(r[weights > 0].max(initial=0), MPI.MAX)
-    if not near < far:
-        raise ValueError("the weighted randoms cover no range of distance, so they have no n(z)")
-    counts, edges = np.histogram(r, _HISTOGRAM_BINS, (near, far), weights=weights)
-    counts = sum_over_ranks(reader.comm, counts)
-    filled = counts > 0
-    middles = bin_means(edges)[filled]
-    pieces = min(_SPLINE_PIECES, len(middles) - _CUBIC)
-    if pieces < 1:
-        raise ValueError("the randoms lie at too few distances to give the slope of n(z)")
-    inner = np.quantile(middles, np.linspace(0, 1, pieces + 1)[1:-1])
-    knots = np.concatenate([[near] * (_CUBIC + 1), inner, [far] * (_CUBIC + 1)])
-    density = counts[filled] / np.diff(edges**3)[filled]
-    return make_lsq_spline(middles, np.log(density), knots, w=np.sqrt(counts[filled]))
+    own = redshifts.relation(reader.comm)
+    mismatch = own and own.mismatch(DistanceRelation(own.z, distance(np.array(own.z)).tolist(), 0))
+    if mismatch and mismatch > _OTHER_COSMOLOGY:
+        warn(
+            "The randoms' positions and redshifts follow another cosmology than the one given, "
+            f"whose distances differ by {mismatch:.1%}. The redshift, the growth and its rate are "
+            "then taken at the wrong distances. Give the cosmology that made the positions."
+        )
+    return r[weights > 0], weights[weights > 0]

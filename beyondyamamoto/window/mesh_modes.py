@@ -8,7 +8,8 @@ from typing import Iterator, NamedTuple, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .directions import harmonic_labels, mirror_classes, stacked_harmonics
+from ..maths.lines_of_sight.base import unit_vectors
+from .directions import degree_of_each, harmonic_labels, mirror_classes, stacked_harmonics
 
 _BATCH = 2**14  # modes whose harmonics are held at a time
 # With fewer modes than this in a bin, each one's direction matters at its own length, so the
@@ -70,6 +71,20 @@ class OctantModes:
     def with_shares(self) -> tuple[NDArray, NDArray, NDArray]:
         """The modes (n, 3), the share of its bin that each stands for, and that bin's number."""
         return self._k, self._copies / np.bincount(self._bins, self._copies)[self._bins], self._bins
+
+    def mean_harmonics(self, poles: tuple[int, ...], bins: int) -> NDArray:
+        """The mean Y_lm of the modes in each of so many ``bins``: (lm, bins), for these ``poles``.
+
+        The mode k = 0 has no direction, and counts as 0.
+        """
+        k, shares, number = self.with_shares()
+        means = np.zeros((len(degree_of_each(poles)), bins))
+        for start in range(0, len(k), _BATCH):
+            rows = slice(start, start + _BATCH)
+            values = stacked_harmonics(poles, unit_vectors(k[rows]))
+            values *= shares[rows] * k[rows].any(axis=1)
+            means += [np.bincount(number[rows], row, bins) for row in values]
+        return means * (mirror_classes(poles) == 0)[:, None]
 
     def one_of_each_pair(self, number: int) -> tuple[NDArray, NDArray]:
         """A bin's modes (n, 3), with only one of k and -k, and the share of the bin in each."""

@@ -9,13 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..grids.collective import Comm
+from ..options.exceptions import warn
 from ..options.method import Method
+from ..options.spelling import option
 from .mesh_modes import OctantModes
 from .pair_means import PairMeans
 from .randoms import Randoms
 from .theory import FourierBins, SeparationBins
 
 TheoryBins = Union[FourierBins, SeparationBins]
+
+CUT_POLE = 24  # to which mocks with strong fingers of God need their theory under a cut on angles
 
 
 class Response(NamedTuple):
@@ -57,6 +61,8 @@ class Observation(ABC):
         The multipoles, from 0, that it solves for, and in which the randoms' pairs must be summed.
     theta_cut : float
         The cut on small angles in degrees, or 0.
+    tracers : int or None
+        1 or 2, if that is known. One catalogue under two weights is one tracer.
     on_modes : bool
         Whether the result is a mean over a mesh's modes.
     shift : ndarray, (3,)
@@ -71,6 +77,8 @@ class Observation(ABC):
         The shortest length over which `kernel` changes, in Mpc/h.
     box, mode_counts : ndarray
         For a mean over a mesh's modes: the sides of its box in Mpc/h, and the modes in each bin.
+    informative : ndarray of bool, (bins,)
+        Whether each bin measures anything: it is not empty, and holds more than k = 0.
     effort : float
         The share of their usual size that the samples of the randoms have.
     restores_mean_noise : bool
@@ -83,6 +91,7 @@ class Observation(ABC):
     poles: tuple[int, ...]
     pair_poles: tuple[int, ...]
     theta_cut: float
+    tracers: int | None
     on_modes = False
     shift = np.zeros(3)
     kernel_breaks = np.empty(0)
@@ -91,6 +100,7 @@ class Observation(ABC):
     finest_scale: float
     box: NDArray
     mode_counts = np.empty(0)
+    informative: NDArray
     effort = 1.0
     restores_mean_noise = False
 
@@ -100,6 +110,43 @@ class Observation(ABC):
 
     def name_omissions(self) -> None:  # noqa: B027
         """Warn of anything about the measurement that a matrix cannot describe."""
+
+    @abstractmethod
+    def identity(self, ends: tuple[Randoms, Randoms]) -> tuple:
+        """All of the measurement that a response depends on, with the randoms at these ``ends``."""
+
+    def _estimator(self) -> tuple:
+        """The part of that which both statistics have."""
+        poles = (self.poles, self.pair_poles)
+        return self.method, poles, self.edges.tobytes(), self.theta_cut, self.effort
+
+    def check_theory_poles(self, poles: tuple[int, ...]) -> None:
+        """Warn if a theory with these ``poles`` lacks some on which the measurement depends."""
+        odd = [ell for ell in self.poles if ell % 2]
+        if odd and self.tracers == 2 and not any(ell % 2 for ell in poles):
+            warn(
+                f"Two tracers have odd multipoles of their own, and this result measures {odd}. "
+                f"The theory has none, so its model of those is only what the window leaks from "
+                f"the even ones. Give {option('poles', sorted({*poles, *odd}))}."
+            )
+        if self.feels_cut() and max(poles) < CUT_POLE:
+            warn(
+                "The pairs that the cut on angles removes lie along the line of sight, where all "
+                f"the theory's multipoles add up, and those above {max(poles)} are taken as 0. "
+                "With fingers of God that makes the model wrong by a few percent of the monopole. "
+                f"Give {option('poles')} every even multipole up to {CUT_POLE}."
+            )
+
+    def feels_cut(self) -> bool:
+        """Whether a cut on angles removes enough from some bin for its model to matter."""
+        return bool(self.theta_cut)
+
+    def unsubtracted_noise(self, ends: tuple[Randoms, Randoms]) -> NDArray:
+        """What objects paired with themselves add, beyond the shot noise that is subtracted.
+
+        It is a share of all the pairs of the randoms at these ``ends``: (poles, bins).
+        """
+        return np.zeros((len(self.poles), len(self.edges) - 1))
 
     @abstractmethod
     def check_coverage(self, theory: TheoryBins) -> None:

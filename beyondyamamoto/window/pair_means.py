@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-from ..catalogs.overlap import ACCURACY, overlap
+from ..catalogs.overlap import ACCURACY, Overlap, overlap
 from ..catalogs.pair_samples import PairForecast, PairSample, add_products
+from ..catalogs.summary import SAMPLE_SIZE
 from ..grids.close_pairs import Pairs
 from ..grids.collective import Comm, shared_errors, sum_over_ranks
 from ..options.checks import ROUNDING
@@ -18,7 +19,7 @@ from ..options.exceptions import warn
 from ..options.method import Method
 from ..results.bins import bin_means, shell_volumes
 from .directions import DirectionMeans
-from .randoms import Randoms
+from .randoms import MOST_OBJECTS, Randoms
 from .smoothing import PairHistogram, smooth_density, spacing_if_even
 
 _PAIRS_PER_OCTAVE = 1.2e7  # which makes the noise of a matrix about 3e-4 of the monopole
@@ -149,12 +150,7 @@ def measure_pair_means(
     effort : float, default 1
         The share of the usual number of pairs that is taken.
     """
-    closest = overlap(comm, ends[0].summary, ends[1].summary)
-    if ACCURACY / 2 / np.sqrt(effort) < closest.uncertainty < 1:
-        warn(
-            "The randoms are so sparse, beside the survey's thickness, that their close pairs and "
-            f"the matrix may be off by {closest.uncertainty:.0%}. Measure with more randoms."
-        )
+    closest = _closest_pairs(comm, ends, ACCURACY / 2 / np.sqrt(effort))
     forecast = PairForecast(ends[0].objects, ends[1].objects)
     diameter = survey_diameter(ends)
     # In the last octave, which reaches down to 0, every pair is taken.
@@ -169,6 +165,23 @@ def measure_pair_means(
     spacing = spacing_if_even(histogram, ends, closest)
     density = smooth_density(histogram, closest, tops[-1], diameter, spacing)
     return PairMeans(density, directions, spacing=spacing)
+
+
+def _closest_pairs(comm: Comm, ends: tuple[Randoms, Randoms], allowed: float) -> Overlap:
+    """The density of pairs at separation 0. It warns if its error is more than is ``allowed``."""
+    summaries = (ends[0].summary, ends[1].summary)
+    closest = overlap(comm, *summaries)
+    if closest.uncertainty > allowed and any(len(end.objects.weight) > SAMPLE_SIZE for end in ends):
+        finer = overlap(comm, *summaries, objects=[end.objects for end in ends])
+        closest = min(closest, finer, key=lambda each: each.uncertainty)
+    if allowed < closest.uncertainty < 1:
+        all_used = any(each.count < MOST_OBJECTS for each in summaries)
+        warn(
+            "The randoms are so sparse, beside the survey's thickness or the finest detail of its "
+            f"mask, that their close pairs and the matrix may be off by {closest.uncertainty:.0%}. "
+            + ("Measure with more randoms." if all_used else "Measure the survey in smaller parts.")
+        )
+    return closest
 
 
 def sum_pairs(

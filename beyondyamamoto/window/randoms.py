@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..catalogs.columns import ColumnReader
-from ..catalogs.summary import CatalogSummary, position_keys
+from ..catalogs.summary import CatalogSummary, merged_by_key, position_keys
 from ..grids.collective import Comm
 from ..grids.paint import Points
 from ..options.checks import SINGLE_ROUNDING
@@ -17,7 +17,8 @@ from ..options.spelling import option
 from ..results.comparing import SAME_COSMOLOGY
 from ..results.record import DistanceRelation
 
-_MOST_OBJECTS = 2_000_000  # more would add nothing to the pairs that can be afforded
+WHOLE = ""  # the name of the one region of randoms that are not divided
+MOST_OBJECTS = 2_000_000  # more would add nothing to the pairs that can be afforded
 _MOST_REGIONS = 32  # beyond, each has too few of the centres that a constraint can afford
 _LEAST_IN_REGION = 100
 
@@ -32,17 +33,30 @@ class Members(NamedTuple):
 
 
 class Randoms(NamedTuple):
-    """A catalogue's summary, a fair sample of it in a pseudo-random order, and its regions."""
+    """What a matrix knows of a catalogue of randoms.
+
+    Attributes
+    ----------
+    summary : CatalogSummary
+        Of the whole.
+    objects : Members
+        A fair sample of it, in a pseudo-random order.
+    region_names, region_numbers : tuple
+        For each region, its name and the whole catalogue's sum of completeness weights.
+    """
 
     summary: CatalogSummary
     objects: Members
     region_names: tuple[str, ...]
+    region_numbers: tuple[float, ...]
 
 
 def gather_objects(
-    comm: Comm, summary: CatalogSummary, chunks: Iterable[Any], most: float = _MOST_OBJECTS
+    comm: Comm, summary: CatalogSummary, chunks: Iterable[Any], most: float = MOST_OBJECTS
 ) -> Any:
     """The same objects on every rank, in the same order, however many ranks there are.
+
+    Those at one position become one, with the sum of their weights.
 
     Parameters
     ----------
@@ -64,8 +78,7 @@ def gather_objects(
         keep = keep[chunk.position[keep].any(axis=1)]  # one on the observer has no line of sight
         parts.append([column[keep] for column in (*chunk, keys)])
     *columns, keys = (np.concatenate(comm.allgather(np.concatenate(each))) for each in zip(*parts))
-    order = np.argsort(keys)
-    return type(chunk)(*(column[order] for column in columns))
+    return merged_by_key(type(chunk)(*columns), keys)
 
 
 def gather_randoms(
@@ -87,7 +100,7 @@ def gather_randoms(
     regions : str or None
         The column that names each object's region.
     """
-    names: tuple[str, ...] = ("",)
+    names: tuple[str, ...] = (WHOLE,)
     numbers = np.zeros(reader.size, np.int8)
     if regions is not None:
         names, numbers = reader.labels(regions, "regions", most=_MOST_REGIONS)
@@ -106,7 +119,10 @@ def gather_randoms(
             f"{counts.min()} of the {len(objects.region)} weighted randoms that are used, and "
             f"needs {_LEAST_IN_REGION}. Merge it with a neighbour, or cut it from the catalogues"
         )
-    return Randoms(summary, objects, names)
+    numbers = (
+        np.bincount(objects.region, objects.completeness) * summary.weight / objects.weight.sum()
+    )
+    return Randoms(summary, objects, names, tuple(numbers.tolist()))
 
 
 def _differences(recorded: dict[str, Any], summary: CatalogSummary) -> list[str]:

@@ -87,6 +87,7 @@ class Selection:
     """
 
     def __init__(self, randoms: Randoms, step: float) -> None:
+        self.randoms = randoms
         self.objects = randoms.objects
         position, weight, completeness, region = self.objects
         region = region.astype(int)

@@ -5,11 +5,10 @@ An axis 'rows' runs over the measurement's poles and bins together.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
+from .regions import RemovedMeans
 from .selection import SLAB_OF_SHELL, SLABS, Rings, Selection, Stratum
 from .triangles import Triangles
 
@@ -70,6 +69,8 @@ class StratumTerms:
         The mean K in each ring of each cell.
     row_shape : tuple of int
         The numbers of poles and of bins.
+    excess : list
+        What `ModeDirections.excess` gives.
 
     Attributes
     ----------
@@ -80,12 +81,18 @@ class StratumTerms:
     """
 
     def __init__(
-        self, centres: Centres, triangles: Triangles, ring_k: NDArray, row_shape: tuple[int, ...]
+        self,
+        centres: Centres,
+        triangles: Triangles,
+        ring_k: NDArray,
+        row_shape: tuple[int, ...],
+        excess: list[tuple[int, NDArray]],
     ) -> None:
         self.centres = centres
         self.triangles = triangles
         self.ring_k = ring_k
-        self.rows_of_bin = np.arange(ring_k.shape[-1]).reshape(row_shape).T
+        rows_of_bin = np.arange(ring_k.shape[-1]).reshape(row_shape).T
+        self.excess = [(rows_of_bin[number], values) for number, values in excess]
         self.weight = triangles.weight @ _INTO_SLABS  # (cells, regions, slabs)
         in_rings = np.einsum("dgs,wgsa->wgda", self.weight, centres.mean_of_k)
         self.sum_k = np.tensordot(in_rings, ring_k, 2)
@@ -93,6 +100,8 @@ class StratumTerms:
         self.level_shells = _normalised(triangles.weight[level].sum(axis=0))
         level_rings = np.einsum("gs,wgsa->wga", self.level_shells @ _INTO_SLABS, centres.mean_of_k)
         self.level_k = level_rings @ ring_k[level].sum(axis=0)
+        for rows, values in self.excess:
+            self._add_mean(rows, values)
 
     def _add_mean(self, rows: NDArray, excess: NDArray) -> None:
         """Add the mean of one bin's ``excess`` to its ``rows`` of the sums of K."""
@@ -100,31 +109,44 @@ class StratumTerms:
         self.sum_k[..., rows] += np.einsum("gh,wghl->wgl", self.triangles.weight.sum(axis=0), mean)
         self.level_k[..., rows] += np.einsum("gh,wghl->wgl", self.level_shells, mean)
 
-    def radially(self, excess: Any) -> NDArray:
-        """The weight of the mean xi in each ring of each cell: (cells, rings, rows).
+    def radially(self, of_shell: float, removed: RemovedMeans, covariance: NDArray) -> NDArray:
+        """The weight of the mean xi in each ring of each cell, from the means of shells.
 
-        ``excess`` is what `ModeDirections.excess` gives.
+        Parameters
+        ----------
+        of_shell : float
+            How much of their own shell's mean the centres lose.
+        removed : RemovedMeans
+            What their neighbours lose.
+        covariance : ndarray, (regions,)
+            Between the first and each region of the second.
+
+        Returns
+        -------
+        ndarray, (cells, rings, rows)
         """
         centres = self.centres
         # The term with both means is half in each half, so it only shifts the shares.
-        of_xi = centres.mean_of_xi / 2 - centres.of_xi
+        one, both = removed.of_shells, of_shell * removed.of_shells + covariance
+        of_xi = both[:, None, None] * centres.mean_of_xi / 2 - one[:, None, None] * centres.of_xi
         of_k = centres.weighted(centres.of_k)
         coupling = np.moveaxis(of_xi, 0, -1) @ np.moveaxis(of_k, 0, -2)
         coupled = np.tensordot(self.weight, coupling, 2) @ self.ring_k
-        for number, values in excess:
-            rows = self.rows_of_bin[number]
+        for rows, values in self.excess:
             weighted = centres.weighted(values)
-            self._add_mean(rows, values)
             by_slab = weighted.reshape(*weighted.shape[:2], SLABS, -1)
             products = np.moveaxis(by_slab, 0, -1) @ np.moveaxis(of_xi[: len(values)], 0, -2)
             products = products.reshape(*weighted.shape[1:], -1).swapaxes(2, 3)
             coupled[:, :, rows] += np.tensordot(self.triangles.weight, products, 2)
         return coupled
 
-    def globally(self, excess: Any, other: Selection) -> NDArray:
-        """The same for a global constraint, whose term with both means is added at the end.
+    def globally(
+        self, of_shell: float, removed: RemovedMeans, covariance: NDArray, other: Selection
+    ) -> NDArray:
+        """The same from the means of whole regions. The term with two of those is added at the end.
 
-        ``other`` is the selection of the neighbours.
+        ``of_shell``, ``removed`` and ``covariance`` are as for `radially`, and ``other`` is the
+        selection of the neighbours.
         """
         centres = self.centres
         patch_k = np.tensordot(self.weight, self.ring_k, (0, 0))  # (regions, slabs, rings, rows)
@@ -132,18 +154,19 @@ class StratumTerms:
         centre_k = np.stack(  # K(x1, g), weighted: (centres, regions, rows)
             [np.tensordot(of_k[:, g], patch_k[g], 2) for g in range(other.regions)], axis=1
         )
-        for number, values in excess:
-            rows = self.rows_of_bin[number]
+        for rows, values in self.excess:
             weighted = centres.weighted(values)
-            self._add_mean(rows, values)
             by_shell = self.triangles.weight.sum(axis=0)
             centre_k[: len(values), :, rows] += np.einsum("gh,cghl->cgl", by_shell, weighted)
+        of_mean = removed.of_regions.T @ centre_k  # the weight of xi with each region's mean
         coupling = np.array(
-            [
-                np.tensordot(centres.of_xi[:, g], centre_k[:, g], (0, 0))
-                for g in range(other.regions)
-            ]
+            [np.tensordot(centres.of_xi[:, g], of_mean[:, g], (0, 0)) for g in range(other.regions)]
         )
+        # The same xi, but from the mean of the centres' shell, which they have lost.
+        with_shell = (of_shell * removed.of_regions + covariance * removed.slope).T @ centre_k.sum(
+            0
+        )
+        coupling -= centres.mean_of_xi[..., None] * with_shell[:, None, None]
         shares = self.triangles.number @ _INTO_SLABS / other.number.sum(axis=1)[:, None]
         in_rings = np.einsum("dgs,gsa->dag", shares, centres.mean_of_xi)
         self.mean_shares = in_rings.reshape(-1, other.regions)

@@ -30,6 +30,8 @@ _TYPESET_MINUS = "\u2212"
 _PREAMBLE_LINES = 2000  # the most before the first row
 _BLOCK = 2**20  # characters that rank 0 hands to a rank at a time
 _OLD_LOADTXT = np.lib.NumpyVersion(np.__version__) < "1.23.0"  # which lets a long row pass
+# In the header of a curve: units or arguments in brackets, and labels such as 'columns:' or '2:'.
+_NOT_NAMES = re.compile(r"\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)(?:\^\S+)?|\w+:")
 _QUOTED_LENGTH = 80  # of a line in a message
 
 
@@ -164,11 +166,23 @@ class TextTable(FileTable):
             raise ValueError
 
 
-def read_curves(path: Path) -> NDArray:
-    """The columns of a small table at ``path``, in order of the first. This process reads alone."""
+def read_curves(path: Path, abscissa: Collection[str]) -> Columns:
+    """The columns of a small table at ``path``. This process reads alone.
+
+    If a line above the rows names them all, one by a name in ``abscissa``, they have those names,
+    in lower case and without units. Otherwise they are numbered.
+    """
     source = TextTable(path, wanted=(), names=[])
-    table = np.array(list(source.read(source.names, MPI.COMM_SELF).values()))
-    return table[:, np.argsort(table[0])]
+    columns = source.read(source.names, MPI.COMM_SELF)
+    with _opened(path) as file:
+        preamble = list(islice(file, source.start))
+    for line in reversed(preamble):
+        words = re.findall(
+            r"[^\s,;\"'#%]+", _NOT_NAMES.sub(" ", line.lower().replace("n(z)", "nz"))
+        )
+        if len(set(words)) == len(words) == len(columns) and set(words) & set(abscissa):
+            return dict(zip(words, columns.values()))
+    return columns
 
 
 def _is_row(line: str) -> bool:
