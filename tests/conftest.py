@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import Phase, settings
+from stored import Stored
 
 # Shrinking a failure of a test that measures takes many minutes.
 settings.register_profile(
@@ -21,12 +22,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--make-oracles", action="store_true", help="see scripts/oracles")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the tests that start ranks, and put the slowest files first, to balance the workers."""
+    """Mark tests by their fixtures, and put the slowest files first, to balance the workers."""
     for item in items:
         if "mpirun" in item.fixturenames:
             item.add_marker(pytest.mark.starts_ranks)
+        if "stored" in item.fixturenames:
+            item.add_marker(pytest.mark.has_oracle)
     slowest = ("test_pair_integrals.py", "test_constraints.py", "test_scatter.py", "test_traces.py")
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 
@@ -34,6 +41,13 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """nbodykit collects garbage each time it paints. Spare it the walk through every import."""
     gc.freeze()
+
+
+@pytest.fixture
+def stored(request):
+    """Gives the values of a slow oracle without computing them. A test calls it once."""
+    name = f"{request.path.parent.name} {request.node.name[len('test_') :]}"
+    return Stored(name, request.config.getoption("--make-oracles"))
 
 
 @pytest.fixture
@@ -52,8 +66,16 @@ def folder():
 @pytest.fixture
 def rough_constraints(monkeypatch):
     """Smaller samples, for a test that makes a constrained matrix but does not judge its values."""
-    monkeypatch.setattr("beyondyamamoto.window.selection._CENTRES", 64)
-    monkeypatch.setattr("beyondyamamoto.window.mode_directions._CENTRE_MODES", 1)
+    for name, value in {
+        "selection._CENTRES": 64,
+        "selection._INNERMOST_SHARE": 0.01,
+        "selection._RING_GROWTH": 0.3,
+        "selection._LEAST_RINGS": 12,
+        "mode_directions._CENTRE_MODES": 1,
+        "mode_directions._ISOTROPIC_MODES": 10,
+        "mode_directions._NEIGHBOURS": 2,
+    }.items():
+        monkeypatch.setattr(f"beyondyamamoto.window.{name}", value)
 
 
 @pytest.fixture

@@ -134,11 +134,15 @@ class Traces:
         xi = self.first.less_means(xi.reshape(self.weight.shape), constraint, by_region)
         return (self.second.less_means(xi.T, constraint, by_region).T * self.weight).ravel()
 
-    def lost_noise(self, constraint, count, by_region=True):
-        """What the projection adds to the shot noise of ``count`` objects, in the same form."""
+    def noise(self, count):
+        """The shot noise of ``count`` objects, as a diagonal xi."""
         nodes = self.first
         completeness = nodes.completeness(nodes.position)
-        noise = np.diag(completeness / nodes.number) * np.sum(nodes.number / completeness) / count
+        return np.diag(completeness / nodes.number) * np.sum(nodes.number / completeness) / count
+
+    def lost_noise(self, constraint, count, by_region=True):
+        """What the projection adds to that, in the form that `constrained` gives."""
+        noise = self.noise(count)
         return self.constrained(noise, constraint, by_region) - self.constrained(noise, None)
 
     def power(self, fields, edges, poles):
@@ -198,17 +202,24 @@ class Traces:
 
     def covariance(self, kernels, xi, counts, constraints):
         """2 tr(K C K' C) under each of some ``constraints``, with the noise of so many objects."""
-        nodes = self.first
-        completeness = nodes.completeness(nodes.position)
-        noise = completeness / nodes.number * np.sum(nodes.number / completeness)
-        field = xi.reshape(self.weight.shape) + np.diag(noise) * np.sum(1 / np.array(counts))
-        kernels = np.asarray(kernels, "f4").reshape(-1, *self.weight.shape)
-        kernels = (kernels + kernels.swapaxes(1, 2)) / 2
+        xi = xi.reshape(self.weight.shape)
+        galaxies, randoms = (xi + xi.T) / 2 + self.noise(counts[0]), self.noise(counts[1])
         for constraint in constraints:
-            weighted = self.constrained((field + field.T) / 2, constraint)
-            products = kernels @ weighted.reshape(field.shape).astype("f4")
-            flat = products.reshape(len(kernels), -1)
-            yield 2 * np.array([flat @ each.T.ravel() for each in products], float)
+            # Randoms have the galaxies' number in each region, but draw their distances by chance.
+            weighted = self.constrained(galaxies, constraint)
+            weighted += self.constrained(randoms, constraint and "global")
+            yield self.trace(kernels, weighted)
+
+    def trace(self, kernels, weighted):
+        """2 tr(K C K' C), where C is already ``weighted``."""
+        kernels = np.asarray(kernels, "f4").reshape(-1, *self.weight.shape)
+        products = (
+            (kernels + kernels.swapaxes(1, 2))
+            / 2
+            @ weighted.reshape(self.weight.shape).astype("f4")
+        )
+        flat = products.reshape(len(kernels), -1)
+        return 2 * np.array([flat @ each.T.ravel() for each in products], float)
 
     def power_kernels(self, edges, poles):
         """The weight of each pair in `power`, pole by pole. Odd ones are imaginary parts."""

@@ -61,18 +61,21 @@ def correlation(traces, poles=POLES):
     )
 
 
-def survey(nodes, seed=0):
+def survey(nodes, seed=0, share=1):
     def objects(seed, count):
-        position, completeness, fkp, region = nodes.draw(seed, count)
+        position, completeness, fkp, region = nodes.draw(seed, round(share * count))
         columns = {"Weight": completeness, "FKPWeight": fkp, "NZ": np.ones(count)}
         return catalog(Position=position, PHOTSYS=np.array([b"N", b"S"])[region], **columns)
 
     return FKPCatalog(objects(seed, GALAXIES), objects(seed + 1, RANDOMS))
 
 
-def measure(nodes, poles=POLES, second=None, **options):
-    """A result, and the weight of all its pairs, since its norm is 1."""
-    ends = [survey(nodes), *([survey(second, 2)] if second else [])]
+def measure(nodes, poles=POLES, second=None, share=1, **options):
+    """A result, and the weight of all its pairs, since its norm is 1.
+
+    It has a ``share`` of the usual numbers of objects.
+    """
+    ends = [survey(nodes, share=share), *([survey(second, 2)] if second else [])]
     bins = {"Nmesh": 20, "kmin": 0.004, "kmax": 0.041, "dk": 0.012, "order": "exact", **options}
     result = PairwiseFFTPower(ends[0], poles, *ends[1:], norm=1, tolerance=0.1, **bins)
     totals = []

@@ -9,6 +9,7 @@ from Corrfunc.io import read_catalog
 from mpi4py import MPI
 from nbodykit.lab import ArrayCatalog, FKPCatalog, cosmology
 from scipy.interpolate import CubicSpline
+from scipy.linalg import eigvalsh
 from scipy.stats import qmc
 
 COSMO = cosmology.Planck15
@@ -92,9 +93,27 @@ def assert_close(actual, expected, tolerance, scale=None):
     expected value.
     """
     scale = np.nanmax(np.abs(expected)) if scale is None else scale
+    # Over a scale of NaN or 0 both sides would be NaN, and equal. Only an empty bin may have one.
+    is_number = np.isfinite(expected)
+    assert np.any(is_number), "nothing but NaN is expected"
+    assert np.all(~is_number | (np.isfinite(scale) & (np.abs(scale) > 0))), f"the scale is {scale}"
+    scale = np.where(is_number, scale, 1)
     np.testing.assert_allclose(
         np.asarray(actual) / scale, np.asarray(expected) / scale, rtol=0, atol=tolerance
     )
+
+
+def assert_covariance(found, expected):
+    """Each error bar to 3%, each correlation to 0.03, and the variance of what a fit leans on."""
+    errors, own = np.sqrt(np.diag(expected)), np.sqrt(np.diag(found))
+    assert_close(own, errors, 0.03, errors)
+    correlations = expected / np.outer(errors, errors)
+    assert_close(found / np.outer(own, own), correlations, 0.03, 1)
+    # Any R R^T is symmetric and positive. But a combination of bins that has too little variance
+    # would rule chi^2, so each must have its own, down to the noise of the correlations.
+    floor = 0.03 * np.eye(len(errors))
+    ratios = eigvalsh(found / np.outer(errors, errors) + floor, correlations + floor)
+    assert ratios.min() > 0.75 and ratios.max() < 1 / 0.75, ratios
 
 
 def block(seed, count, ra=(150, 190), dec=(0, 30), r=(300, 600), even=False):

@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 from small_survey import DATA, both, correlation, power, spoiled
+from surveys import assert_close
 
 from beyondyamamoto import (
     predict_memory,
 )
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 
 
 @both
@@ -53,6 +51,12 @@ def test_nonsense_is_refused_before_any_column_is_read(measure, options, message
 def test_nonsense_bins_are_refused(measure, options, message):
     with pytest.raises(ValueError, match=message):
         measure(spoiled(DATA, "Weight", np.nan), **options)
+
+
+@pytest.mark.parametrize("scale", [np.nan, 0, np.inf])
+def test_the_tests_own_comparison_fails_on_a_scale_that_would_hide_any_difference(scale):
+    with pytest.raises(AssertionError, match="the scale is"):
+        assert_close([1.0, 2], [5.0, 6], 1e-3, scale)
 
 
 def test_predicted_memory_falls_with_ranks_and_grows_with_radial_functions():

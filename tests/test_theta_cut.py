@@ -9,12 +9,10 @@ from surveys import COSMO, WORLD, assert_close, block, catalog, cone, fkp, minus
 import beyondyamamoto as by
 from beyondyamamoto.grids import sky_pairs
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings(
-        "ignore:.*(converged|sparse|footprint|wedges|box is smaller|directions)"
-    ),
-]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(converged|sparse|footprint|wedges|box is smaller|directions)",
+    "ignore:.*(same volume|fingers of God|listed twice)",
+)
 CUT = 6.0
 BINS = {"kmin": 0.01, "kmax": 0.071, "dk": 0.015}
 DATA, RANDOMS, OTHER, SHIFTED = (

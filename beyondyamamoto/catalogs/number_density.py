@@ -139,7 +139,11 @@ def _in_usual_order(table: dict[str, NDArray]) -> NDArray:
         for names in (_REDSHIFTS, _LOWER_EDGES, _UPPER_EDGES, _DENSITIES)
     )
     names = sorted(table, key=lambda name: name != z)
-    if z and density and (low and high or names.index(density) != 3):
-        names = [z, low, high, density] if low and high else [z, density]
+    if z and density and low and high:
+        names = [z, low, high, density]
+    elif z and density:
+        first_row = [table[name][0] for name in names]
+        in_bins = names.index(density) == 3 and first_row[1] < first_row[0] < first_row[2]
+        names = names if in_bins else [z, density]
     columns = np.array([table[name] for name in names])
     return columns[:, np.argsort(columns[0])]

@@ -120,7 +120,7 @@ class PairSample:
         if not self.auto:
             # Two tracers may share their randoms. If both were in one order, each group would
             # pair its objects with themselves far more often than the whole catalogue does.
-            self.second = type(second)(*(column[::-1][: sizes[1]] for column in second))
+            self.second = type(second)(*(column[::-1][: sizes[1]].copy() for column in second))
         self.exposure = forecast.all_pairs() * used**2 / groups
         self.count = share * self.exposure
 

@@ -91,7 +91,7 @@ class MatrixMethods(View):
         parts = self._parts(measurement, constraint, randoms, randoms2)
         prepare(parts, _multipole_bins(edges, poles, is_power(self)))
         for part in parts:
-            part.observation.check_theory_poles(poles)
+            part.observation.check_theory_poles(poles, measurement.observable.poles)
         return multipole_matrix(measurement, parts, edges, poles, is_power(self)).checked()
 
     def linear_matrix(

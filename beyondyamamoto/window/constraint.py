@@ -103,12 +103,18 @@ def constrained_sums(
     pairs /= pairs[:, 0].sum()
     correlations = theory.correlations(rule)
     observation.check_mean(theory, over_theory(pairs, correlations)[0, :-1].sum(), diameter)
-    # A constant xi must leave nothing. What it does leave is the error of the two sums over wide
-    # pairs, which each column has too, in proportion to its own xi at those separations.
     pairs[np.cumsum(pairs[:, 0]) < 1 / 2] = 0
-    when_wide = over_theory(pairs / pairs[:, 0].sum(), correlations)[:, :-1]
-    sums = sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], when_wide)
+    sums = _less_constant(sums, over_theory(pairs / pairs[:, 0].sum(), correlations)[:, :-1])
     return observation.comm.bcast((sums, offset))  # so that the ranks agree to the last digit
+
+
+def _less_constant(sums: NDArray, when_wide: NDArray) -> NDArray:
+    """Some ``sums`` without their last column, which is for a constant xi, and without its error.
+
+    A constant must leave nothing. What it does leave is the error of the two sums over wide pairs.
+    Each column has that too, in proportion to its own xi at those separations, ``when_wide``.
+    """
+    return sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], when_wide)
 
 
 def _limits(ends: Any) -> list[float]:

@@ -120,13 +120,13 @@ class Observation(ABC):
         poles = (self.poles, self.pair_poles)
         return self.method, poles, self.edges.tobytes(), self.theta_cut, self.effort
 
-    def check_theory_poles(self, poles: tuple[int, ...]) -> None:
-        """Warn if a theory with these ``poles`` lacks some on which the measurement depends."""
-        odd = [ell for ell in self.poles if ell % 2]
+    def check_theory_poles(self, poles: tuple[int, ...], measured: tuple[int, ...]) -> None:
+        """Warn if a theory with these ``poles`` lacks some that the ``measured`` ones need."""
+        odd = [ell for ell in measured if ell % 2]
         if odd and self.tracers == 2 and not any(ell % 2 for ell in poles):
             warn(
                 f"Two tracers have odd multipoles of their own, and this result measures {odd}. "
-                f"The theory has none, so its model of those is only what the window leaks from "
+                "The theory has none, so its model of those is only what the window leaks from "
                 f"the even ones. Give {option('poles', sorted({*poles, *odd}))}."
             )
         if self.feels_cut() and max(poles) < CUT_POLE:

@@ -17,10 +17,7 @@ from beyondyamamoto import (
 from beyondyamamoto.grids.collective import on_root
 from beyondyamamoto.power.species import Species
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 
 
 @both

@@ -19,10 +19,7 @@ from beyondyamamoto import (
 from beyondyamamoto.catalogs import columns as reading
 from beyondyamamoto.grids.collective import on_root
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 
 
 @both

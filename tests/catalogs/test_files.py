@@ -15,7 +15,6 @@ from beyondyamamoto.catalogs.files import read_columns
 from beyondyamamoto.catalogs.formula import Formula
 from beyondyamamoto.grids.collective import on_root
 
-pytestmark = pytest.mark.ranks
 ROWS = np.random.default_rng(0).uniform(
     [100, -10, 0.1], [200, 50, 0.4], (40000, 3)
 )  # enough for several ranks

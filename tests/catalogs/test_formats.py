@@ -17,7 +17,6 @@ from beyondyamamoto import AccuracyWarning, read_catalog
 from beyondyamamoto.catalogs.formats import fits as fits_format
 from beyondyamamoto.grids.collective import on_root
 
-pytestmark = pytest.mark.ranks
 RA, DEC, Z = np.sort(
     np.random.default_rng(0).uniform([100, -10, 0.1], [200, 50, 0.4], (500, 3)), 0
 ).T

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from nbodykit.lab import ArrayCatalog, FKPCatalog
-from surveys import COSMO, WORLD, block, fkp, mr19, positions, sky, subset, together
+from surveys import COSMO, WORLD, block, block_volume, fkp, mr19, positions, sky, subset, together
 
 from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF, PairwiseFFTPower
 
@@ -85,7 +85,6 @@ def test_each_mismatch_is_named(name):
         power(data, randoms)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("measure", [power, correlation, projected])
 def test_each_statistic_and_rank_warns(measure):
     data, randoms, message = MISMATCHES["a field without randoms"]
@@ -110,9 +109,36 @@ def test_a_clustered_survey_and_its_parts_match(recwarn):
     ]
 
 
-@pytest.mark.ranks
 def test_every_rank_holding_the_whole_catalogue(recwarn):
     whole = [ArrayCatalog({"Position": p, "NZ": w}) for p, w in (DATA, RANDOMS)]
     PairwiseFFTPower(FKPCatalog(*whole), [0], Nmesh=4)
     said = [w for w in recwarn if "Several ranks hold the same objects" in str(w.message)]
     assert len(said) == (2 if WORLD.size > 1 else 0)
+
+
+def test_randoms_that_reuse_their_directions_or_sit_on_a_grid_cover_the_survey():
+    directions = np.tile(block(2, 7000)[0], (3, 1))
+    scale = distance(block(3, 21000)) / np.linalg.norm(directions, axis=1)
+    reused = directions * scale[:, None], np.ones(21000)
+    power(DATA, reused)
+    with pytest.warns(AccuracyWarning, match=OUTSIDE + "on the sky"):
+        power(DATA, subset(reused, ~in_hole(reused)))
+    many = block(4, 100000)
+    power(DATA, (np.round(many[0] / 8) * 8, many[1]))
+
+
+@pytest.mark.parametrize("randoms_factor, passes", [(1, True), (0.7, False)])
+def test_the_datas_own_densities_may_differ_if_the_randoms_bear_theirs_out(randoms_factor, passes):
+    """As in the 6dF Galaxy Survey, whose column is 15% below the density of its mask."""
+    density = randoms_factor * len(DATA[1]) / block_volume()
+    data, randoms = (
+        ArrayCatalog({"Position": points[0], "NZ": np.full(len(points[1]), factor * density)})
+        for points, factor in [(DATA, 0.85), (RANDOMS, 1)]
+    )
+    options = {"Nmesh": 4, "edges": [0, 0.001]}
+    if passes:
+        result = PairwiseFFTPower(FKPCatalog(data, randoms), [0], **options)
+        assert result.attrs["norm"] == pytest.approx(len(DATA[1]) * density)
+    else:
+        with pytest.raises(ValueError, match="agree to 5%"):
+            PairwiseFFTPower(FKPCatalog(data, randoms), [0], **options)

@@ -26,7 +26,6 @@ def test_the_windows_norm_is_right_whatever_the_shape_and_cells(name, even):
     assert norm == pytest.approx(60000**2 / block_volume(**SHAPES[name]), rel=0.03)
 
 
-@pytest.mark.ranks
 def test_a_weighted_catalogue_larger_than_its_sample():
     position, _ = block(0, 150000)
     weight = np.exp(-(((np.linalg.norm(position, axis=1) - 450) / 60) ** 2))
@@ -44,7 +43,6 @@ def tracer(seed, r, nbar=3e-4):
     return fkp(block(seed, count, r=r), block(seed + 1, 20 * count, r=r), nbar=nbar)
 
 
-@pytest.mark.ranks
 def test_a_cross_spectrum_with_a_thin_tracer():
     result = PairwiseFFTPower(tracer(0, (300, 600)), [0], tracer(2, (440, 460)), Nmesh=8)
     assert result.attrs["norm"] == pytest.approx(9e-8 * block_volume(r=(440, 460)), rel=0.03)
@@ -55,7 +53,6 @@ def test_tracers_that_only_touch_have_no_norm():
         PairwiseFFTPower(tracer(0, (400, 450)), [0], tracer(2, (450, 500)), Nmesh=8)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("shared_randoms", [False, True])
 @pytest.mark.filterwarnings("ignore:The box")
 def test_objects_in_both_tracers_have_shot_noise(shared_randoms):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -44,7 +43,6 @@ def test_the_search_finds_each_pair_of_a_group_once(seed, low, width, groups, au
     assert sorted(found) == sorted(zip(*np.nonzero(wanted)))
 
 
-@pytest.mark.ranks
 def test_labels_travel_between_ranks():
     whole = [objects(0, 300), objects(1, 200)]
     mine = [Labelled(*(column[WORLD.rank :: WORLD.size] for column in end)) for end in whole]
@@ -53,7 +51,6 @@ def test_labels_travel_between_ranks():
     assert sorted(found) == sorted(zip(*np.nonzero(wanted)))
 
 
-@pytest.mark.ranks
 def test_a_sample_is_fair_to_labels_and_positions():
     points = objects(0, 3000)
     sample = PairSample(PairForecast(points, points), 50, 150, wanted=2e5)

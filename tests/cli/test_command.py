@@ -123,7 +123,7 @@ def mocks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mocks")
     files = [
         write(folder / f"mock{seed:02}.fits", table_of(seed, 2000 + 10 * seed))
-        for seed in range(24)
+        for seed in range(10)
     ]
     randoms = write(folder / "randoms.fits", table_of(99, 40000))
     options = [
@@ -246,9 +246,9 @@ def test_other_settings_or_other_data_are_refused(mocks, tmp_path, capsys):
 
 def test_nbar_from_the_area_is_each_mocks_own(mocks, tmp_path):
     files, options = mocks
-    assert run(*options, "--p0", 0, "--data", files[0], files[20], "-o", tmp_path) == 0
+    assert run(*options, "--p0", 0, "--data", files[0], files[9], "-o", tmp_path) == 0
     volume = AREA * np.radians(1) ** 2 * (500**3 - 300**3) / 3
-    for name, count in [("mock00.json", 2000), ("mock20.json", 2200)]:
+    for name, count in [("mock00.json", 2000), ("mock09.json", 2090)]:
         assert by.load(tmp_path / name).attrs["norm"] == pytest.approx(count**2 / volume, rel=0.003)
 
 

@@ -180,6 +180,7 @@ def test_a_gaussian_covariance_goes_from_a_join_to_a_likelihood(run, rough_covar
     np.savetxt(
         "theory.txt", np.transpose([k, 0 * k + 1e4, 0 * k + 5e3]), header="k P0 P2", comments=""
     )
+    np.savetxt("short.txt", np.transpose([k / 10, 0 * k]), header="k P0")
     given = "--theory theory.txt --poles 0 2 --integral-constraint"
     for name, path in {"A": "a/a", "B": "b/b", "C": "P"}.items():
         run(f"gaussian-covariance {given} {path}.json -o {name}.json")
@@ -199,11 +200,35 @@ def test_a_gaussian_covariance_goes_from_a_join_to_a_likelihood(run, rough_covar
     for line, message in {
         "plot P.json --covariance wide.json -o P.png": "the covariance has bins = 1",
         "plot P.json --covariance W.json -o P.png": "holds no covariance",
-        "gaussian-covariance P.json --theory theory.txt -o x.json": "one for each of the 3",
+        "gaussian-covariance P.json --theory theory.txt --poles 0 4 -o x.json": "has no P4",
+        "gaussian-covariance P.json --theory short.txt -o x.json": "let the table of --theory run",
+        "window P.json --step 1e-9 -o x.json": "--step and --max would make",
+        "window P.json --shared-regions -o x.json": "needs --integral-constraint",
+        "window a/a.json --shared-regions S -o x.json": "such as S=0.45",
         "gaussian-covariance C.json -o x.json": "holds a matrix already",
         "covariance P.json -o folder": "by beyondyamamoto gaussian-covariance",
     }.items():
         assert message in run(line, 2)
+
+
+def test_no_command_writes_over_an_input(run):
+    run(f"{POWER} --data a.fits b.fits --randoms r.fits -o out")
+    np.savetxt("theory.txt", [[0, 1], [1, 1]], header="k P0")
+    shutil.copy("r.fits", "moved.fits")
+    os.link("r.fits", "linked.h5")
+    os.mkdir("links")
+    os.symlink(os.path.abspath("out/a.json"), "links/a.json")
+    for line in [
+        "window out/a.json -o r.fits",
+        "window out/a.json -o linked.h5",
+        "window out/a.json -o a.fits",
+        "window out/a.json --randoms moved.fits -o moved.fits",
+        "window out/a.json --nbar-table theory.txt -o theory.txt",
+        "gaussian-covariance out/a.json --theory theory.txt -o theory.txt",
+        "export out -o out/b.json",
+        "rebin links --factor 2 -o out",
+    ]:
+        assert "would replace its own input" in run(line, 2)
 
 
 def test_folders_are_joined_rebinned_and_exported_as_a_likelihood(run):

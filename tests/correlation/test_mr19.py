@@ -80,15 +80,11 @@ def bisector_counts(first, second):
     )
 
 
-@pytest.fixture(scope="module", params=["midpoint", "bisector"])
-def counted(request):
-    count = {"midpoint": midpoint_counts, "bisector": bisector_counts}[request.param]
-    return request.param, count(DATA, DATA), count(DATA, RANDOMS), count(RANDOMS, RANDOMS)
-
-
 @pytest.mark.parametrize("order", ["exact", 3])
-def test_the_multipoles_agree_with_pair_counts(counted, order):
-    los, dd, dr, rr = counted
+@pytest.mark.parametrize("los", ["midpoint", "bisector"])
+def test_the_multipoles_agree_with_pair_counts(los, order, stored):
+    count = {"midpoint": midpoint_counts, "bisector": bisector_counts}[los]
+    dd, dr, rr = stored(lambda: [count(DATA, DATA), count(DATA, RANDOMS), count(RANDOMS, RANDOMS)])
     result = PairwiseFFT2PCF(
         "2d",
         catalog(**DATA),
@@ -128,26 +124,27 @@ def test_the_window_tends_to_one():
     assert near + (near - far) * r[0] / (r[1] - r[0]) == pytest.approx(1, abs=0.01)
 
 
-def test_logarithmic_bins_from_small_scales_agree_with_the_parent():
+def test_logarithmic_bins_from_small_scales_agree_with_the_parent(stored):
     edges = np.geomspace(0.5, 30, 9)
     data = catalog(**DATA)
     randoms = catalog(**{k: v[::6] for k, v in mr19("randoms").items()})
-    ours, parents = (
-        cls("1d", data, randoms, edges, cosmo=COSMO) for cls in (PairwiseFFT2PCF, SurveyData2PCF)
-    )
-    np.testing.assert_allclose(ours.corr["corr"], parents.corr["corr"], rtol=0.02)
-    np.testing.assert_allclose(ours.corr["r"], parents.corr["r"], rtol=0.005)
+
+    def parents(edges):
+        result = SurveyData2PCF("1d", data, randoms, edges, cosmo=COSMO)
+        return result.corr["corr"], result.corr["r"], result.D1D2["npairs"]
+
+    corr, r, npairs = stored(parents, edges)
+    ours = PairwiseFFT2PCF("1d", data, randoms, edges, cosmo=COSMO)
+    np.testing.assert_allclose(ours.corr["corr"], corr, rtol=0.02)
+    np.testing.assert_allclose(ours.corr["r"], r, rtol=0.005)
     counted = np.array(ours.attrs["bin_source"]) == "pairs"
     assert counted[0] and not counted[-1]
-    np.testing.assert_array_equal(ours.D1D2["npairs"][counted], parents.D1D2["npairs"][counted])
+    np.testing.assert_array_equal(ours.D1D2["npairs"][counted], npairs[counted])
 
 
-def test_many_wedges_are_right_or_come_with_a_warning():
+def test_many_wedges_are_right_or_come_with_a_warning(stored):
     arguments = "2d", catalog(**DATA), catalog(**RANDOMS), [5, 7, 9], COSMO, 20
     with pytest.warns(AccuracyWarning, match="cannot describe 20 wedges.*count_below=9"):
         PairwiseFFT2PCF(*arguments, cellsize=1.25)
-    assert_close(
-        PairwiseFFT2PCF(*arguments, count_below=9).corr["corr"],
-        SurveyData2PCF(*arguments).corr["corr"],
-        1e-6,
-    )
+    (parents,) = stored(lambda: [SurveyData2PCF(*arguments).corr["corr"]])
+    assert_close(PairwiseFFT2PCF(*arguments, count_below=9).corr["corr"], parents, 1e-6)

@@ -22,7 +22,6 @@ def test_an_astropy_cosmology(folder):
     assert "Planck15" in PairwiseFFT2PCF.load(folder / "xi.json").attrs["cosmo"]
 
 
-@pytest.mark.ranks
 def test_R1R2_is_reused_even_from_a_file(folder):
     correlation().save(folder / "first.json")
     given = PairwiseFFT2PCF.load(folder / "first.json").R1R2
@@ -45,7 +44,6 @@ def test_R1R2_is_reused_even_from_a_file(folder):
     assert_close(quadrupole(counted), quadrupole(expected), 1e-12)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("options", [{"mode": "projected", "pimax": 3}, {"mode": "angular"}])
 def test_other_modes_go_to_the_parent(options, caplog, folder):
     options.update({"edges": np.array([2.0, 4, 8]), "cosmo": COSMO})

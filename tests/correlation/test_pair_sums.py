@@ -63,9 +63,7 @@ def assert_sums(result, sets, cross, los, order, series="hermite", cell=CELL, to
 
 
 @pytest.mark.parametrize("cross", [False, True])
-@pytest.mark.parametrize(
-    "los", ["endpoint", "bisector", pytest.param("midpoint", marks=pytest.mark.ranks)]
-)
+@pytest.mark.parametrize("los", ["endpoint", "bisector", "midpoint"])
 def test_exact_equals_the_lattice_pair_sum(los, cross):
     sets = tracers((80, 160, 160))
     result = measure(sets, cross, los=los, **ON_NODES)
@@ -106,7 +104,7 @@ def test_a_tighter_tolerance_is_met():
         ("midpoint", "hermite", 2, True),
         ("midpoint", "taylor", 3, False),
         ("midpoint", "even", 4, False),
-        pytest.param("bisector", "hermite", 2, True, marks=pytest.mark.ranks),
+        ("bisector", "hermite", 2, True),
         ("endpoint", "hermite", 2, False),
     ],
 )
@@ -122,7 +120,6 @@ def test_each_series_equals_its_lattice_pair_sum(los, series, order, cross):
     )
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("cross", [False, True])
 @pytest.mark.parametrize(
     "los, order", [("endpoint", None), ("bisector", None), ("midpoint", None), ("midpoint", 2)]

@@ -23,7 +23,6 @@ def wedges():
     return correlation(mode="2d", Nmu=20, edges=[30, 48, 60, 72], poles=[0, 2, 4])
 
 
-@pytest.mark.ranks
 def test_to_poles_follows_an_edit_through_a_slice_and_a_save(wedges, folder):
     mu = wedges.corr.coords["mu"]
     edited = PairwiseFFT2PCF.__new__(PairwiseFFT2PCF)
@@ -71,7 +70,6 @@ def test_every_kind_of_cosmology_gives_mpc_over_h(cosmo, tolerance, options):
     assert_close(ours.sum(), expected.sum(), tolerance)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("options", [PROJECTED, {"mode": "angular", "edges": [1, 2]}])
 def test_the_parents_modes_check_their_input_and_reuse_R1R2(options):
     with pytest.raises(ValueError, match="column 'DEC' of data1 holds 91"):
@@ -98,7 +96,6 @@ def test_signed_weights(weights):
     assert_close(correlation(data, edges=EDGES).corr["corr"], parents.corr["corr"], 1e-9, 1)
 
 
-@pytest.mark.ranks
 def test_one_object_against_a_catalogue():
     one = {name: values[:1] for name, values in DATA.items()}
     result = correlation(one, data2=catalog(**DATA), edges=EDGES)
@@ -106,7 +103,6 @@ def test_one_object_against_a_catalogue():
     np.testing.assert_array_equal(result.D1D2["npairs"], np.histogram(separation, EDGES)[0])
 
 
-@pytest.mark.ranks
 def test_npairs_on_a_mesh_counts_objects_of_no_weight_too():
     far = np.linalg.norm(DATA["Position"], axis=1) > 279
     result = correlation({**DATA, "Weight": np.where(far, 0, DATA["Weight"])})
@@ -123,7 +119,6 @@ def test_an_auto_R1R2_serves_a_cross_correlation():
     assert_close(quadrupole(given), quadrupole(correlation(**other)), 1e-12)
 
 
-@pytest.mark.ranks
 def test_an_R1R2_from_the_linear_ramp_is_measured_again():
     saved = Path(__file__).parents[1] / "results/saved/correlation_v1.json"
     old = json.loads(saved.read_text())["count_attrs"]["R1R2"]["window"]["settings"]

@@ -7,7 +7,7 @@ from surveys import COSMO, assert_close, cone, sky, snapped
 
 import beyondyamamoto as by
 
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:.*(sparse|footprint)")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse|footprint)")
 
 EDGES = np.array([50.0, 70, 90])
 SETS = [cone(seed, n, 200, 280, 50) for seed, n in enumerate([150, 400, 300, 120, 350, 250])]

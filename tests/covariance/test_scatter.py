@@ -25,7 +25,7 @@ def power(k):
     [(CONE, 2400, "global", 300), (SLICE, 4096, "radial", 10000)],
     ids=["cone", "slice"],
 )
-def test_the_scatter_of_mocks(cells, mocks, constraint, tabulated, monkeypatch):
+def test_the_scatter_of_mocks(cells, mocks, constraint, tabulated, monkeypatch, stored):
     # The cone's higher bins then take the route that those of a large survey take.
     monkeypatch.setattr("beyondyamamoto.covariance.kernels._MANY_MODES", tabulated)
     count, box = int(cells.volume / VOLUME_PER_GALAXY), cells.shape * cells.cell
@@ -39,14 +39,19 @@ def test_the_scatter_of_mocks(cells, mocks, constraint, tabulated, monkeypatch):
     theory = np.outer(KAISER, power(0.75 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)))
     found = result.gaussian_covariance(K_EDGES, theory, integral_constraint=constraint)
 
-    fields = cells.fields(power, result.attrs["shotnoise"], mocks)
-    values = np.array(list(cells.multipoles(fields, edges, constraint)))
-    errors = values.std(axis=0, ddof=1)
+    def scatter(shotnoise, edges):
+        values = np.array(
+            list(cells.multipoles(cells.fields(power, shotnoise, mocks), edges, constraint))
+        )
+        squares = (values - values.mean(axis=0)) ** 2
+        return values.std(axis=0, ddof=1), squares.std(axis=0), np.corrcoef(values.T)
+
+    errors, spread, correlations = stored(scatter, result.attrs["shotnoise"], edges)
     ratio = found.error.ravel() / errors
     # The targets are 5% and 0.05. To those, add twice the mocks' own noise.
-    noise = np.std((values - values.mean(axis=0)) ** 2, axis=0) / errors**2 / (2 * np.sqrt(mocks))
+    noise = spread / errors**2 / (2 * np.sqrt(mocks))
     assert_close(ratio, np.ones_like(ratio), 1, 0.05 + 2 * noise)
     assert abs(ratio.mean() - 1) < 0.03
-    difference = found.matrix / np.outer(found.error, found.error) - np.corrcoef(values.T)
+    difference = found.matrix / np.outer(found.error, found.error) - correlations
     assert abs(difference).max() < 0.05 + 2 / np.sqrt(mocks)
     assert difference.std() < 1.3 / np.sqrt(mocks)

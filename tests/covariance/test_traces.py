@@ -16,9 +16,7 @@ from node_surveys import (
     measure_xi,
     multipole_power,
 )
-from surveys import assert_close
-
-from beyondyamamoto.results.views import measurement_of
+from surveys import assert_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller|sparse)")
 CONE = Nodes([((130, 230), (-20, 40), 19, 12, 0)], (200, 400), 8)
@@ -32,63 +30,70 @@ def fewer_nodes(monkeypatch):
     monkeypatch.setattr("beyondyamamoto.covariance.assemble._MOST_NODES", 1000)
 
 
-def assert_traces(result, traces, kernels, kinds, scale=1, **options):
-    xi = AMPLITUDE * correlation(traces)
-    each = list(traces.covariance(kernels, xi, [GALAXIES, RANDOMS], kinds))
+def dense(traces, kernels, kinds):
+    return list(
+        traces.covariance(kernels, AMPLITUDE * correlation(traces), [GALAXIES, RANDOMS], kinds)
+    )
+
+
+def over_directions(nodes, los, poles, kinds):
+    def oracle_of(edges):
+        traces = Traces(nodes, nodes, los)
+        return dense(traces, list(traces.power_kernels(edges, poles)), kinds)
+
+    return oracle_of
+
+
+def assert_traces(result, each, kinds, scale=1, **options):
     for kind, expected in zip(kinds, each):
         found = result.gaussian_covariance(K_EDGES, THEORY, integral_constraint=kind, **options)
-        errors = np.sqrt(np.diag(expected))
-        assert_close(found.error.ravel(), scale * errors, 0.03, scale * errors)
-        correlations = found.matrix / np.outer(found.error, found.error)
-        assert_close(correlations, expected / np.outer(errors, errors), 0.03, 1)
-        assert np.array_equal(found.matrix, found.matrix.T)
-        np.linalg.cholesky(found.matrix)
+        assert_covariance(found.matrix, scale**2 * expected)
     return np.sqrt([np.diag(expected) for expected in each])
 
 
-def test_an_exact_spectrum_on_a_cone_with_each_constraint():
+def test_an_exact_spectrum_on_a_cone_with_each_constraint(stored):
     result, pairs = measure(CONE, kmin=0.002, kmax=0.0321, dk=0.01)
-    traces = Traces(CONE, CONE, "bisector")
-    kernels = list(traces.power_kernels(result.edges, POLES))
-    free, one_mean, radial = assert_traces(
-        result, traces, kernels, [False, "global", "radial"], pairs
-    )
+    kinds = [False, "global", "radial"]
+    each = stored(over_directions(CONE, "bisector", POLES, kinds), result.edges)
+    free, one_mean, radial = assert_traces(result, each, kinds, pairs)
     assert one_mean[0] < 0.8 * free[0] and radial[-1] < 0.9 * one_mean[-1]
 
 
-def test_a_series_on_a_slice_has_its_own_modes():
-    bins = {"kmin": 0.004, "kmax": 0.0311, "dk": 0.009}
-    result, pairs = measure(SLICE, order=2, **bins)
-    traces = Traces(SLICE, SLICE, "bisector")
-    modes = oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
-    (own,) = assert_traces(result, traces, traces.kernels_on_modes(*modes, 2), ["radial"], pairs)
-    over_directions = list(traces.power_kernels(result.edges, [4]))
-    (other,) = traces.covariance(
-        over_directions, AMPLITUDE * correlation(traces), [GALAXIES], ["radial"]
-    )
+def test_a_series_on_a_slice_has_its_own_modes(stored):
+    def on_modes(box, edges):
+        traces = Traces(SLICE, SLICE, "bisector")
+        kernels = traces.kernels_on_modes(*oracle.mesh_modes(box, [20] * 3, edges), 2)
+        return dense(traces, kernels, ["radial"]) + over_directions(
+            SLICE, "bisector", [4], ["radial"]
+        )(edges)
+
+    result, pairs = measure(SLICE, order=2, kmin=0.004, kmax=0.0311, dk=0.009)
+    expected, other = stored(on_modes, result.attrs["BoxSize"], result.edges)
+    (own,) = assert_traces(result, [expected], ["radial"], pairs)
     assert np.max(abs(np.sqrt(np.diag(other)) / own[-3:] - 1)) > 0.3
 
 
-def test_weights_holes_regions_and_the_endpoints_dipole():
+def test_weights_holes_regions_and_the_endpoints_dipole(stored):
     result, pairs = measure(HOLES, [0, 1, 2], los="endpoint", kmax=0.029)
-    traces = Traces(HOLES, HOLES, "endpoint")
-    kernels = list(traces.power_kernels(result.edges, [0, 1, 2]))
-    assert_traces(result, traces, kernels, ["radial"], pairs, regions="PHOTSYS")
+    each = stored(over_directions(HOLES, "endpoint", [0, 1, 2], ["radial"]), result.edges)
+    assert_traces(result, each, ["radial"], pairs, regions="PHOTSYS")
 
 
-def test_a_bin_that_is_too_wide_for_the_nodes(monkeypatch):
+def test_a_bin_that_is_too_wide_for_the_nodes(monkeypatch, stored):
     monkeypatch.setattr("beyondyamamoto.covariance.assemble._MOST_NODES", 250)
     result, pairs = measure(CONE, [0, 2], kmin=0, kmax=0.051, dk=0.05)
-    traces = Traces(CONE, CONE, "bisector")
-    kernels = list(traces.power_kernels(result.edges, [0, 2]))
-    assert_traces(result, traces, kernels, ["global"], pairs)
+    each = stored(over_directions(CONE, "bisector", [0, 2], ["global"]), result.edges)
+    assert_traces(result, each, ["global"], pairs)
 
 
-def test_a_correlation_function():
+def test_a_correlation_function(stored):
+    def scattered(edges, solved):
+        nodes = CONE.scattered(2500, 16)
+        traces = Traces(nodes, nodes, "midpoint")
+        return dense(traces, traces.correlation_kernels(edges, solved)[:3], [False, "radial"])
+
     edges = np.array([60.0, 120, 180])
-    nodes = CONE.scattered(2500, 16)
-    traces = Traces(nodes, nodes, "midpoint")
     result = measure_xi(CONE, edges, cellsize=5)  # which smooths the edges, as the traces do not
-    kernels = traces.correlation_kernels(edges, measurement_of(result).bins.poles)
-    free, radial = assert_traces(result, traces, kernels[:3], [False, "radial"])
+    each = stored(scattered, edges, result.attrs["solved_poles"])
+    free, radial = assert_traces(result, each, [False, "radial"])
     assert np.max(radial / free) < 0.95

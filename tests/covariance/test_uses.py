@@ -14,7 +14,9 @@ import beyondyamamoto as by
 from beyondyamamoto import plots, results
 from beyondyamamoto.covariance.smooth_theory import default_edges, fitted_theory
 from beyondyamamoto.covariance.tables import Table, Theory
+from beyondyamamoto.estimator.matrices import multipole_matrix
 from beyondyamamoto.results.bins import bin_means
+from beyondyamamoto.window.regions import Constraint
 
 pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
 K_EDGES = np.arange(0, 1.2, 0.01)
@@ -64,17 +66,19 @@ def test_a_likelihoods_file_and_the_plots(tmp_path):
     by.export(result, tmp_path / "all.h5", window=window, covariance=covariance)
     with h5py.File(tmp_path / "all.h5") as file:
         assert np.array_equal(file["covariance/value"], covariance.matrix)
-        assert file["covariance"].attrs["nobs"] == 0
+        assert "nobs" not in file["covariance"].attrs
+        assert file["window/theory/2/meta/z"][()] == result.attrs["zeff"]
     with pytest.warns(by.AccuracyWarning, match="covariance has integral_constraint='global'"):
         by.export(
             result, tmp_path / "a.h5", window=result.window_matrix(K_EDGES), covariance=covariance
         )
     with pytest.raises(ValueError, match="the covariance has bins"):
         by.export(result, tmp_path / "a.h5", window=window, covariance=covariance.rebin(2))
+    by.export({"P": result}, tmp_path / "a.h5", window={"P": window}, covariance={"P": covariance})
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert np.array_equal(file["covariance/value"], covariance.matrix)
     with pytest.raises(ValueError, match="of one statistic"):
-        by.export(
-            {"P": result}, tmp_path / "a.h5", window={"P": window}, covariance={"P": covariance}
-        )
+        by.export({"P": covariance, "Q": covariance}, tmp_path / "a.h5")
     with pytest.raises(ValueError, match="some are covariances"):
         by.join([window, covariance])
 
@@ -85,7 +89,6 @@ def test_a_likelihoods_file_and_the_plots(tmp_path):
     assert_close(np.ravel(image.get_array())[::5], np.ones(4), 1e-9)
 
 
-@pytest.mark.ranks
 def test_any_number_of_ranks_gives_the_same_fit_and_matrix():
     found = []
     for comm in (WORLD, MPI.COMM_SELF):
@@ -130,10 +133,15 @@ def test_the_fit_finds_a_smooth_theory_from_either_statistic(in_k):
     bins = np.arange(0.01, 0.2, 0.02) if in_k else np.arange(8, 100, 8.0)
     result = measure(caps.cap(), bins, **({"mesh": {"Nmesh": 48}, "order": 0} if in_k else {}))
     edges = default_edges()
-    window = result._multipole_matrix(edges, (0, 2, 4), True, None, None, None, None)
+    measurement = results.views.measurement_of(result)
+    parts = result._parts(measurement, Constraint(), None, None)
+    parts[0].read_randoms()
+    window = multipole_matrix(measurement, parts, edges, (0, 2, 4), in_k=True)
     k = bin_means(edges)
     truth = np.outer([1.4, 0.85, 0.06], 5e4 * k / 0.015 / (1 + (k / 0.015) ** 2) ** 1.2)
-    window.observable.values[:] = (window.matrix @ truth.ravel()).reshape(2, -1)
+    window.observable.values[:] = (window.matrix @ truth.ravel()).reshape(
+        2, -1
+    ) + window.real_offset()
     found = fitted_theory(window, 100, 1e10).multipoles
     seen = (k > 0.03) & (k < 0.15)
     assert_close(found[:2, seen], truth[:2, seen], 0.1, truth[0, seen])
@@ -146,7 +154,6 @@ def test_empty_bins_are_nan_until_they_are_merged():
     np.linalg.cholesky(covariance.rebin(edges=[0.004, 0.04, 0.048]).matrix)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize(
     "arguments, message",
     [
@@ -157,7 +164,7 @@ def test_empty_bins_are_nan_until_they_are_merged():
         ((K_EDGES, THEORY * [[1], [1000], [1]]), "negative total power"),
         ((None, THEORY), "needs the edges"),
         ((K_EDGES, THEORY, (0, 1, 2)), "even multipoles"),
-        ((K_EDGES, THEORY, (2, 0, 4)), "in order"),
+        ((K_EDGES, THEORY[1:], (2, 4)), "must be 0 and"),
         ((K_EDGES[:3], THEORY[:, :2]), "do not cover"),
     ],
 )

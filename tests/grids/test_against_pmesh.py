@@ -18,7 +18,6 @@ from beyondyamamoto.grids.transform import Transform
 from beyondyamamoto.grids.weights import RadialFields, WeightedField
 from beyondyamamoto.maths.kernel_fit import RadialBasis
 
-pytestmark = pytest.mark.ranks
 # The last leaves some ranks no slab, and has too few kz for each to have its own.
 SHAPES = [(8, 10, 6), (7, 5, 9), (2, 40, 1)]
 

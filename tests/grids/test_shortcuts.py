@@ -50,7 +50,6 @@ def test_mocks_share_one_fit():
     assert next(reversed(fitting._fits.values())) is fit
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize(
     "los, order, cross",
     [
@@ -86,7 +85,6 @@ def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(los, order, cro
         )
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("order", [2, "exact"])
 def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
     monkeypatch.setattr(passes, "_SMALL_BYTES", 0)

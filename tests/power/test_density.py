@@ -5,7 +5,7 @@ from surveys import block, block_volume, fkp
 
 from beyondyamamoto import AccuracyWarning, PairwiseFFTPower
 
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("error:The n.z. given")]
+pytestmark = pytest.mark.filterwarnings("error:The n.z. given")
 SHAPES = {"block": {}, "slice": {"ra": (150, 210), "dec": (0, 1), "r": (400, 900)}}
 
 

@@ -56,7 +56,7 @@ def brute_terms(result, cross, los, order, poles=POLES):
     )
 
 
-@pytest.mark.parametrize("cross", [False, pytest.param(True, marks=pytest.mark.ranks)])
+@pytest.mark.parametrize("cross", [False, True])
 @pytest.mark.parametrize("los, top", [("endpoint", 0), ("bisector", 3), ("midpoint", 4)])
 def test_each_series_equals_its_pair_sum(los, top, cross):
     result = SMALL.measure(cross, los=los, order=top, **BINS)
@@ -82,7 +82,6 @@ def test_the_highest_pole_and_order(los):
     assert_close(table(result.poles, [11, 12]), expected, 1e-6)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("cross", [False, True])
 def test_the_doubled_box_equals_the_pair_sum(cross):
     result = SMALL.measure(cross, los="midpoint", order=2, doubled_box=True, **BINS)
@@ -134,9 +133,7 @@ def assert_exact(survey, result, cross, los, tolerance=1e-4, poles=POLES):
 
 
 @pytest.mark.parametrize("cross", [False, True])
-@pytest.mark.parametrize(
-    "los", ["endpoint", pytest.param("bisector", marks=pytest.mark.ranks), "midpoint"]
-)
+@pytest.mark.parametrize("los", ["endpoint", "bisector", "midpoint"])
 def test_exact_equals_the_bessel_sum_on_a_wide_footprint(los, cross):
     result = WIDE.measure(cross, los=los, order="exact", kmin=0.0, kmax=0.19, dk=0.02)
     assert_exact(WIDE, result, cross, los)

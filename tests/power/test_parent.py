@@ -13,6 +13,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarni
 YAMAMOTO = {"los": "endpoint", "cell_offset": 0.5}
 
 
+# The surveys have values, which the parent leaves out of its shot noise.
+pytestmark = [pytestmark, pytest.mark.filterwarnings("ignore:.*leaves out the column 'Value'")]
+
+
 def species(seed, count, shell=(150, 300, 100)):
     (position, weight) = cone(seed, count, *shell)
     rng = np.random.default_rng(seed)
@@ -49,7 +53,7 @@ def assert_same(ours, parents, tolerance=1e-6):
 @pytest.mark.parametrize("interlaced", [False, True])
 @pytest.mark.parametrize(
     "resampler",
-    [pytest.param(name, marks=pytest.mark.ranks) for name in ("tsc", "lanczos2")]
+    [name for name in ("tsc", "lanczos2")]
     + ["nnb", "nearest", "cic", "linear", "pcs", "cubic", "db6", "sym6"],
 )
 def test_yamamoto_is_the_parents_for_every_resampler(survey, resampler, interlaced):
@@ -105,7 +109,6 @@ def test_yamamoto_is_the_parents_on_an_odd_mesh(survey):
     )
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("other", [None, "Other"])
 def test_attrs_and_a_second_weight_are_the_parents(survey, other):
     first = survey.to_mesh(Nmesh=24)
@@ -133,7 +136,6 @@ def test_the_monopole_is_the_parents_for_every_line_of_sight(survey, options):
     assert ours.attrs["shotnoise"] == pytest.approx(parents.attrs["shotnoise"], rel=1e-12)
 
 
-@pytest.mark.ranks
 def test_a_window_from_randoms_alone_is_the_parents():
     mesh = FKPCatalog(species(1, 4000), None).to_mesh(Nmesh=20)
     with np.errstate(all="ignore"):
@@ -177,7 +179,6 @@ def test_the_truncation_error_covers_the_true_one_and_warns(survey):
         PairwiseFFTPower(survey, [2], order=0, **options)
 
 
-@pytest.mark.ranks
 @pytest.mark.filterwarnings("ignore:.*is NaN in")
 def test_warnings_give_the_numbers(survey):
     with pytest.warns(

@@ -8,7 +8,7 @@ from surveys import assert_close, block, catalog, cone, fkp, minus, snapped
 from beyondyamamoto import PairwiseFFTPower, RandomsCache
 from beyondyamamoto.lab import FKPCatalog
 
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:.*converged")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*converged")
 
 CENTRE = np.array([160.0, -80, 160])
 MESH = {"Nmesh": 12, "BoxSize": 360, "BoxCenter": CENTRE, "resampler": "nnb", "dtype": "f8"}

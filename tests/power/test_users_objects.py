@@ -9,10 +9,7 @@ from surveys import WORLD, assert_close, catalog, trusted
 
 from beyondyamamoto import AccuracyWarning, PairwiseFFTPower, lab, replace_data
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 ROOMY = {**BOX, "Nmesh": [16, 15, 18], "BoxSize": 400}
 classes = pytest.mark.parametrize("cls", [lab.FKPCatalog, nbodykit.lab.FKPCatalog])
 

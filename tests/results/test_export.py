@@ -47,7 +47,6 @@ def exported(folder):
     return contents
 
 
-@pytest.mark.ranks
 def test_a_spectrum_has_no_shot_noise_and_says_what_it_is(exported):
     result = measured("P")
     tree = exported(result)
@@ -72,6 +71,7 @@ def test_xi_weighs_as_its_galaxies_and_names_its_cosmology(exported):
     assert "Omega_cdm" in tree["/"]["cosmology"]
 
 
+@pytest.mark.filterwarnings("ignore:lsstypes has no place")  # for what a series leaks
 def test_a_linear_matrix_has_no_multipoles_among_its_columns(exported):
     assert exported(window("P"))["theory/labels_names"] == b"ells"
     tree = exported(measured("P").linear_matrix(THEORY["P"], 2, 0.8))

@@ -7,10 +7,7 @@ from surveys import COSMO, assert_close, block, fkp, sky, together
 import beyondyamamoto as by
 from beyondyamamoto import results
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore:.*(converged|so sparse|range of redshift)"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|so sparse|range of redshift)")
 
 SOUTH = {"ra": (0, 30), "dec": (-20, 10), "r": (300, 500)}
 NORTH_CAP = (block(0, 900), block(1, 1800))

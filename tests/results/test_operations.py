@@ -77,8 +77,8 @@ def matrix_of(result, originals, theory):
     if "parts" in result.attrs:
         result._joined_results = originals
     else:
-        result._from_randoms = originals[0]._kept()
         originals[0].window_matrix(theory, [0])
+        result._from_randoms = originals[0]._from_randoms
     return result.window_matrix(theory, [0])
 
 

@@ -55,7 +55,6 @@ def test_the_reports_import_neither_mpi_nor_nbodykit(kind, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} >= {"table.txt", "plot.png", "mean.txt"}
 
 
-@pytest.mark.ranks
 def test_combine_on_a_communicator_shares_its_result_and_its_errors(tmp_path):
     paths = [SAVED / "power_v1.json", other_mock("power", tmp_path)]
     np.testing.assert_array_equal(by.combine(paths, comm=WORLD).values, by.combine(paths).values)

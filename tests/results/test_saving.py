@@ -13,10 +13,7 @@ from surveys import COSMO, WORLD, cone, fkp, sky
 import beyondyamamoto as by
 from beyondyamamoto.grids.collective import on_root
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
 SETS = cone(0, 300, 200, 280, 50), cone(1, 1500, 200, 280, 50)
 PARENTS = {"power": ConvolvedFFTPower, "correlation": SurveyData2PCF}
 TABLES = {

@@ -55,6 +55,7 @@ def test_each_difference_is_named(measure, options, name, in_join, in_mocks):
             assert any(f"2 has {name}" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.filterwarnings("ignore:.*same volume")
 def test_rounding_and_another_library_for_one_cosmology_are_no_difference():
     rounded = np.array([40.1, 70.1, 100.1], "f4")
     results = [xi(1, edges=[40.1, 70.1, 100.1]), xi(2, edges=rounded, cosmo=ASTROPY_PLANCK15)]
@@ -76,6 +77,7 @@ def test_the_same_galaxies_are_never_counted_twice():
         by.join([xi(1), caps.correlation([data[::2], randoms], [40, 70, 100])])
 
 
+@pytest.mark.filterwarnings("ignore:The first bin holds only")
 def test_mocks_are_rebinned_and_cut_as_each_is():
     mocks = [power(seed, edges=np.arange(0, 0.0481, 0.004)) for seed in (1, 2, 3)]
     with pytest.warns(by.AccuracyWarning, match="mocks' mean.* is NaN in 1 bin.*0.004 to 0.008"):
@@ -104,7 +106,6 @@ def test_a_joint_covariance_pairs_each_mock_with_itself(tmp_path):
         by.combine({"P": tmp_path / "P", "xi": tmp_path / "xi"})
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("route", ["n(z)", "mesh", "xi", "two tracers"])
 def test_the_effective_redshift_is_its_defining_integral(route):
     def weight(r):

@@ -1,7 +1,5 @@
 """Integral constraints and evolution against dense traces, to 0.3% of P_0 in every bin."""
 
-from functools import lru_cache
-
 import numpy as np
 import oracle
 import pair_integrals as truth
@@ -27,20 +25,22 @@ from scipy.spatial.distance import cdist
 from surveys import assert_close
 
 # Quasi-random points lack close pairs, which looks like sparseness.
-pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller|sparse)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(converged|box .*is smaller|sparse|fingers of God)"
+)
 KINDS = ["global", "radial"]
 POTENTIALS = {45.0: 1.0, 110.0: 1.0}  # Gaussians for linear theory: widths in Mpc/h, and amplitudes
 
 
-@lru_cache(maxsize=None)
 def deep_correlation():
     return correlation(Traces(DEEP, DEEP, "midpoint"))
 
 
 def fields(traces):
-    """xi with no constraint and with each, and then the shot noise that each removes."""
+    """xi with no constraint and with each, and then the shot noise that each leaves."""
     xi = correlation(traces)
     of_randoms = traces.lost_noise("global", RANDOMS)
+    of_randoms += traces.constrained(traces.noise(GALAXIES) + traces.noise(RANDOMS), None)
     noise = [traces.lost_noise(kind, GALAXIES) + of_randoms for kind in KINDS]
     return [traces.constrained(xi, kind) for kind in [None, *KINDS]] + noise
 
@@ -55,32 +55,44 @@ def assert_constrained(result, expected, kinds=KINDS, change_only=False, **optio
         if change_only:
             found += expected[0].ravel() - result.window_matrix(K_EDGES).matrix @ theory
         assert_close(found.reshape(power.shape), power, 3e-3, free)
-        assert_close(matrix.offset.reshape(power.shape), offset, 3e-3, result.attrs["shotnoise"])
+        noise = matrix.offset.reshape(power.shape).copy()
+        noise[0] += result.attrs["shotnoise"]
+        assert_close(noise, offset, 3e-3, result.attrs["shotnoise"])
         assert np.max(abs(power - expected[0]) / free) > 0.05
 
 
 @pytest.mark.parametrize(
-    "nodes, los, regions", [(SLICE, "midpoint", None), (HOLES, "bisector", "PHOTSYS")]
+    "nodes, los, regions",
+    [(SLICE, "midpoint", None), (HOLES, "bisector", "PHOTSYS")],
+    ids=["slice", "holes"],
 )
-def test_both_constraints_of_an_exact_spectrum(nodes, los, regions):
+def test_both_constraints_of_an_exact_spectrum(nodes, los, regions, stored):
+    def dense(edges):
+        traces = Traces(nodes, nodes, los)
+        return [traces.power(fields(traces), edges, POLES).real]
+
     result, pairs = measure(nodes, los=los)
-    traces = Traces(nodes, nodes, los)
-    expected = pairs * traces.power(fields(traces), result.edges, POLES).real
-    assert_constrained(result, expected, regions=regions)
+    (expected,) = stored(dense, result.edges)
+    assert_constrained(result, pairs * expected, regions=regions)
 
 
-@pytest.mark.parametrize("los, poles", [("bisector", POLES), ("midpoint", [0, 2])])
-def test_a_series_follows_its_own_modes(los, poles, rough_pairs):
+@pytest.mark.parametrize("los", ["bisector", "midpoint"])
+def test_a_series_follows_its_own_modes(los, rough_pairs, stored):
+    poles = POLES if los == "bisector" else [0, 2]
+
+    def dense(box, edges):
+        traces = Traces(CONE, CONE, los)
+        modes = oracle.mesh_modes(box, [16] * 3, edges)
+        each = fields(traces)
+        if los == "bisector":
+            on_modes = traces.power_on_modes(each, *modes, order=1)
+        else:
+            on_modes = traces.midpoint_power_on_modes(each, *modes)
+        return on_modes, traces.power(each, edges, poles).real
+
     result, pairs = measure(CONE, poles, los=los, order=1, Nmesh=16, kmin=0.012, kmax=0.037)
-    traces = Traces(CONE, CONE, los)
-    modes = oracle.mesh_modes(result.attrs["BoxSize"], [16] * 3, result.edges)
-    each = fields(traces)
-    if los == "bisector":
-        expected = pairs * traces.power_on_modes(each, *modes, order=1)
-    else:
-        expected = pairs * traces.midpoint_power_on_modes(each, *modes)
+    expected, smooth = pairs * np.array(stored(dense, result.attrs["BoxSize"], result.edges))
     assert_constrained(result, expected, ["radial"], change_only=True)
-    smooth = pairs * traces.power(each, result.edges, poles).real
     assert np.max(abs(expected[2] - expected[0] - smooth[2] + smooth[0]) / expected[0, 0]) > 0.02
 
 
@@ -128,7 +140,7 @@ def linear_correlation(traces, ends):
     return total.ravel()
 
 
-def test_two_evolving_tracers_with_a_scale_dependent_bias():
+def test_two_evolving_tracers_with_a_scale_dependent_bias(stored):
     inner = Nodes([((150, 215), (-10, 40), 12, 10, 0)], (230, 380), 9)
     result, pairs = measure(inner, [0, 1, 2], second=CONE, los="endpoint")
 
@@ -139,11 +151,13 @@ def test_two_evolving_tracers_with_a_scale_dependent_bias():
         (line(1, 3), line(0.9, -0.5), 2.0, line(1.3, -1), line(0, 1)),
         (line(1), line(0.7), 1.0, line(1.3, -1), line(0)),
     ]
-    traces = Traces(inner, CONE, "endpoint")
-    xi = linear_correlation(traces, ends)
-    free, expected = pairs * traces.power(
-        [traces.constrained(xi, kind) for kind in (None, "radial")], result.edges, [0, 1, 2]
-    )
+
+    def dense(edges):
+        traces = Traces(inner, CONE, "endpoint")
+        xi = linear_correlation(traces, ends)
+        return traces.power([traces.constrained(xi, k) for k in (None, "radial")], edges, [0, 1, 2])
+
+    free, expected = pairs * np.array(stored(dense, result.edges))
     k = 0.75 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
     b, f, alpha, growth, further = zip(*ends)
     matrix = result.linear_matrix(
@@ -161,44 +175,47 @@ def test_two_evolving_tracers_with_a_scale_dependent_bias():
     assert not matrix.offset.any() and np.max(abs(expected[1] - free[1]) / abs(free[0])) > 0.01
 
 
-def test_the_radial_constraint_of_a_correlation_function(rough_pairs):
+def test_the_radial_constraint_of_a_correlation_function(rough_pairs, stored):
     edges = np.array([40.0, 80, 120, 160])
     result = measure_xi(CONE, edges, cellsize=10)
     matrix = result.window_matrix(np.arange(0, 800, 2.0), integral_constraint="radial")
     free = result.window_matrix(matrix.theory_edges)
     theory = np.concatenate([multipole_correlation(ell, matrix.theory_x) for ell in POLES])
 
-    # The nodes' pairs cannot resolve a bin's edges. But the change in xi is made of smooth means,
-    # which can be interpolated to any pair.
-    pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=edges[-1], bits=18)
-    values = DEEP.radial_change(deep_correlation(), pairs.r1, pairs.r2)
-    expected = truth.expected_correlation(pairs, values, edges).ravel()
+    def dense(edges):
+        # The nodes' pairs cannot resolve a bin's edges. But the change in xi is made of smooth
+        # means, which can be interpolated to any pair.
+        pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=edges[-1], bits=18)
+        values = DEEP.radial_change(deep_correlation(), pairs.r1, pairs.r2)
+        return [truth.expected_correlation(pairs, values, edges).ravel()]
+
+    (expected,) = stored(dense, edges)
     scale = abs(free.matrix @ theory).max()
     assert_close((matrix.matrix - free.matrix) @ theory, expected, 3e-3, scale)
     assert abs(expected).max() > 0.1 * scale
 
 
-def test_a_cut_on_angles_takes_the_constrained_pairs(rough_pairs):
+def test_a_cut_on_angles_takes_the_constrained_pairs(rough_pairs, stored):
     cut, weight = measure(CONE, los="midpoint", theta_cut=3)
     whole, left = (
         each.window_matrix(K_EDGES, integral_constraint="radial") for each in (cut.uncut(), cut)
     )
     theory = np.concatenate([multipole_power(ell, whole.theory_x) for ell in POLES])
 
-    pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=205, bits=21)
-    close = ~pairs.apart(3)
-    pairs.r1, pairs.r2, pairs.s, pairs.weight = (
-        each[close] for each in (pairs.r1, pairs.r2, pairs.s, pairs.weight)
-    )
-    xi = sum(
-        multipole_correlation(ell, pairs.s) * oracle.legendre(ell, pairs.mu("midpoint"))
-        for ell in POLES
-    )
-    change = DEEP.radial_change(deep_correlation(), pairs.r1, pairs.r2)
-    expected, of_change = (
-        weight / CONE.number.sum() * pairs.exact_power(values, cut.edges, "midpoint", POLES).real
-        for values in (xi + change, change)
-    )
+    def integral(edges):
+        pairs = truth.Pairs(truth.Block(*CONE.tiles[0][:2], CONE.r), reach=205, bits=21)
+        close = ~pairs.apart(3)
+        pairs.r1, pairs.r2, pairs.s, pairs.weight = (
+            each[close] for each in (pairs.r1, pairs.r2, pairs.s, pairs.weight)
+        )
+        xi = sum(
+            multipole_correlation(ell, pairs.s) * oracle.legendre(ell, pairs.mu("midpoint"))
+            for ell in POLES
+        )
+        change = DEEP.radial_change(deep_correlation(), pairs.r1, pairs.r2)
+        return [pairs.exact_power(x, edges, "midpoint", POLES).real for x in (xi + change, change)]
+
+    expected, of_change = weight / CONE.number.sum() * np.array(stored(integral, cut.edges))
     scale = (cut.uncut().window_matrix(K_EDGES).matrix @ theory)[:3]
     assert_close(((whole.matrix - left.matrix) @ theory).reshape(3, -1), expected, 3e-3, scale)
     assert np.max(abs(of_change) / scale) > 3 * 3e-3

@@ -51,7 +51,6 @@ def test_a_series_about_any_axis_is_a_sum_over_a_few_directions(los, order, seed
         assert_close(found, weights @ oracle.series_terms(los, ell, order, axis, r1, r2), 1e-7, 1)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("decimals", [12, 1, 0])
 def test_shuffled_randoms_are_recognised_and_rounded_ones_are_not(decimals):
     def rounded(points):
@@ -127,7 +126,6 @@ def test_the_offset_goes_through_joins_wider_bins_files_and_exports(folder):
     assert_close(exported, measured - joined.offset, 1e-12)
 
 
-@pytest.mark.ranks
 def test_bad_constraints_and_regions_are_refused():
     position, weight = block(1, 900)
     columns = {
@@ -157,7 +155,6 @@ def test_bad_constraints_and_regions_are_refused():
             result.linear_matrix(K_EDGES, 1, 1, **options)
 
 
-@pytest.mark.ranks
 def test_the_helper_and_new_amplitudes_on_one_rank():
     position, weight = block(1, 100000)
     r = np.linalg.norm(position, axis=1)

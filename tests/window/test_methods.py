@@ -9,10 +9,9 @@ from surveys import COSMO, WORLD, assert_close, block, block_volume, catalog, fk
 import beyondyamamoto as by
 from beyondyamamoto import plots
 
-pytestmark = [
-    pytest.mark.ranks,
-    pytest.mark.filterwarnings("ignore:.*(converged|so sparse|range of redshift|box is smaller)"),
-]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(converged|so sparse|range of redshift|box is smaller)"
+)
 
 K_EDGES = np.arange(0, 0.2001, 0.01)
 R_EDGES = np.append(np.arange(0, 100.1, 5), 1000)
@@ -93,21 +92,26 @@ def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened):
         by.join([matrices[0], parts[1].window_matrix(edges, poles=[0, 2])])
 
 
-def first_column(result, integral_constraint):
-    """The response to a field that is the same everywhere."""
-    edges = np.append([0, 1e-5], K_EDGES[1:])
-    return result.window_matrix(edges, [0], integral_constraint).matrix[:, 0]
-
-
 @pytest.mark.parametrize("order, constraint", [("exact", True), (2, "global"), (2, "radial")])
-def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(order, constraint):
-    result = power(order=order, kmin=0, kmax=0.021, dk=0.01, tolerance=0.01)
-    assert_close(first_column(result, constraint), 0, 1e-5, abs(first_column(result, False)).max())
+def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(
+    order, constraint, monkeypatch, rough_pairs
+):
+    """A matrix is made to leave nothing of a constant. So the sums are taken before that step."""
+    monkeypatch.setattr("beyondyamamoto.window.constraint._less_constant", lambda s, _: s[..., :-1])
+    options = {"order": order, "kmin": 0, "kmax": 0.021, "dk": 0.01, "tolerance": 0.01}
+    result = power(randoms=block(1, 30000), **options)
+    edges = np.append([0, 1e-5], K_EDGES[1:])
+    free, left = (
+        result.window_matrix(edges, [0], kind).matrix[:, 0] for kind in (False, constraint)
+    )
+    assert_close(left, 0, 0.01, abs(free).max())
 
 
-def test_a_constant_correlation_is_removed_by_the_integral_constraint():
-    matrix = correlation().window_matrix(np.arange(0, 1001, 20.0), [0], integral_constraint=True)
-    assert_close(matrix.matrix.sum(axis=1), 0, 1e-9, 1)
+def test_a_constant_correlation_is_removed_by_the_integral_constraint(monkeypatch, rough_pairs):
+    monkeypatch.setattr("beyondyamamoto.window.constraint._less_constant", lambda s, _: s[..., :-1])
+    edges = np.arange(0, 1001, 20.0)
+    matrix = correlation(randoms=block(1, 8000)).window_matrix(edges, [0], integral_constraint=True)
+    assert_close(matrix.matrix.sum(axis=1), 0, 0.03, 1)
 
 
 def test_further_linear_matrices_are_made_by_one_rank_alone():

@@ -11,7 +11,9 @@ from surveys import COSMO, assert_close, block, fkp, sky
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, load
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|is NaN in|box .*is smaller)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(converged|is NaN in|box .*is smaller|fingers of God)"
+)
 CONE = truth.Block(ra=(130, 230), dec=(-40, 50), r=(100, 330))
 SLICE = truth.Block(ra=(150, 210), dec=(0, 1.5), r=(400, 900))
 K_EDGES = np.arange(0, 0.6, 0.001)
@@ -19,7 +21,6 @@ POLES = [0, 2, 4]
 COARSE_ENDPOINT = {"los": "endpoint", "order": "exact", "tolerance": 0.1}
 
 
-@lru_cache(maxsize=None)
 def pairs_of(shape):
     return truth.Pairs(shape, reach=450, bits=23 if shape is SLICE else 20)
 
@@ -46,76 +47,83 @@ def measure(shape, poles=POLES, even=False, Nmesh=12, kmax=0.141, dk=0.02, **opt
         )
 
 
-def theory_and_xi(pairs, los, poles=POLES):
+def multipoles(poles=POLES):
     k = 0.75 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
-    xi = sum(
-        truth.multipole_correlation(ell, pairs.s) * eval_legendre(ell, pairs.mu(los))
+    return np.concatenate([truth.multipole_power(ell, k) for ell in poles])
+
+
+def correlation(pairs, los, poles=POLES):
+    return sum(
+        truth.multipole_correlation(min(ell, 4), pairs.s) * eval_legendre(ell, pairs.mu(los))
         for ell in poles
     )
-    return np.concatenate([truth.multipole_power(ell, k) for ell in poles]), xi
 
 
 def assert_expected(matrix, theory, expected):
     assert_close((matrix.matrix @ theory).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
 
 
-def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut():
-    pairs, los = pairs_of(CONE), "endpoint"
-    result = measure(CONE, even=True, los=los, order="exact", theta_cut=1.5)
-    theory, xi = theory_and_xi(pairs, los)
-    expected = pairs.exact_power(xi, result.edges, los, POLES)
-    assert_expected(result.uncut().window_matrix(K_EDGES), theory, expected)
+def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut(stored):
+    def integrals(edges):
+        pairs = pairs_of(CONE)
+        xi = correlation(pairs, "endpoint")
+        return [pairs.exact_power(x, edges, "endpoint", POLES) for x in (xi, xi * pairs.apart(1.5))]
 
-    with pytest.warns(match="cut on angles is about 5.6 Mpc/h wide.* k = 0.71"):
+    result = measure(CONE, even=True, los="endpoint", order="exact", theta_cut=1.5)
+    expected, with_cut = stored(integrals, result.edges)
+    assert_expected(result.uncut().window_matrix(K_EDGES), multipoles(), expected)
+
+    with pytest.warns(match="cut on angles is about 5.6 Mpc/h wide.* k = 0.72"):
         matrix = result.window_matrix(K_EDGES)
-    with_cut = pairs.exact_power(xi * pairs.apart(1.5), result.edges, los, POLES)
-    assert_close((matrix.matrix @ theory).reshape(3, -1), with_cut, 3e-3, abs(expected[0]))
+    assert_close((matrix.matrix @ multipoles()).reshape(3, -1), with_cut, 3e-3, abs(expected[0]))
     assert np.max(abs(with_cut - expected) / expected[0]) > 0.05
 
 
-def test_a_cell_offset_and_a_second_field_of_the_same_randoms():
+def test_a_cell_offset_and_a_second_field_of_the_same_randoms(stored):
     near = truth.Block(ra=(150, 210), dec=(0, 50), r=(60, 200))
-    pairs = truth.Pairs(near, reach=260)
+
+    def integrals(edges, shift):
+        pairs = truth.Pairs(near, reach=260)
+        xi = correlation(pairs, "endpoint")
+        unmoved = pairs.exact_power(xi, edges, "endpoint", POLES)
+        pairs.cosines.clear()
+        pairs.r1, pairs.r2 = pairs.r1 + shift, pairs.r2 + shift
+        return unmoved, pairs.exact_power(xi, edges, "endpoint", POLES)
+
     options = {"second": survey.__wrapped__(near), "norm": 2000**2 / near.volume}
     result = measure(near, Nmesh=8, los="endpoint", order="exact", cell_offset=1, **options)
-    theory, xi = theory_and_xi(pairs, "endpoint")
-    unmoved = pairs.exact_power(xi, result.edges, "endpoint", POLES)
-    pairs.cosines.clear()
     shift = result.attrs["BoxSize"] / result.attrs["Nmesh"]
-    pairs.r1, pairs.r2 = pairs.r1 + shift, pairs.r2 + shift
-    expected = pairs.exact_power(xi, result.edges, "endpoint", POLES)
-    assert_expected(result.window_matrix(K_EDGES), theory, expected)
+    unmoved, expected = stored(integrals, result.edges, shift)
+    assert_expected(result.window_matrix(K_EDGES), multipoles(), expected)
     assert np.max(abs(unmoved - expected) / expected[0]) > 0.01
 
 
 def on_modes(shape, kmin, **options):
-    """A series in three bins, and the modes that fall in them."""
-    result = PairwiseFFTPower(
+    """A series in three bins."""
+    return PairwiseFFTPower(
         survey(shape), POLES, Nmesh=20, kmin=kmin, kmax=kmin + 0.046, dk=0.015, order=6, **options
     )
-    return result, oracle.mesh_modes(result.attrs["BoxSize"], [20] * 3, result.edges)
 
 
-def assert_follows_modes(matrix, result, modes, pairs):
-    theory, xi = theory_and_xi(pairs, "bisector")
-    expected = pairs.power_on_modes(xi, *modes, "bisector", POLES)
-    assert_expected(matrix, theory, expected)
-    all_directions = pairs.exact_power(xi, result.edges, "bisector", POLES)
+def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder, stored):
+    def integrals(box, edges):
+        pairs = pairs_of(SLICE)
+        xi = correlation(pairs, "bisector")
+        own = pairs.power_on_modes(xi, *oracle.mesh_modes(box, [20] * 3, edges), "bisector", POLES)
+        return own, *(
+            pairs.exact_power(x, edges, "bisector", POLES) for x in (xi, xi * ~pairs.apart(0.3))
+        )
+
+    result = on_modes(SLICE, kmin=0.01, theta_cut=0.3)
+    expected, all_directions, removed = stored(integrals, result.attrs["BoxSize"], result.edges)
+    k_edges = np.append(K_EDGES, 10)
+    theory = np.pad(multipoles().reshape(3, -1), [(0, 0), (0, 1)]).ravel()
+    whole = result.uncut().window_matrix(k_edges)
+    assert_expected(whole, theory, expected)
     assert np.max(abs(all_directions - expected) / expected[0]) > 0.05
 
-
-def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder):
-    pairs = pairs_of(SLICE)
-    result, modes = on_modes(SLICE, kmin=0.01, theta_cut=0.3)
-    whole = result.uncut().window_matrix(K_EDGES)
-    assert_follows_modes(whole, result, modes, pairs)
-
-    theory, xi = theory_and_xi(pairs, "bisector")
-    k_edges = np.append(K_EDGES, 10)
-    theory = np.pad(theory.reshape(3, -1), [(0, 0), (0, 1)]).ravel()
     matrix = result.window_matrix(k_edges)
-    uncut = result.uncut().window_matrix(k_edges).matrix @ theory
-    removed = pairs.exact_power(xi * ~pairs.apart(0.3), result.edges, "bisector", POLES)
+    uncut = whole.matrix @ theory
     assert_expected(matrix, theory, uncut.reshape(3, -1) - removed)
     assert np.max(abs(removed) / uncut[:3]) > 0.01
 
@@ -124,49 +132,74 @@ def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder
     assert_close(wide.matrix @ theory, result.rebin(3).window_matrix(k_edges).matrix @ theory, 1e-4)
 
 
-def test_two_tracers_with_odd_poles():
+def test_two_tracers_with_odd_poles_in_any_order(stored):
     inner = truth.Block(ra=(150, 215), dec=(-20, 40), r=(120, 280))
-    pairs = truth.Pairs(inner, CONE, reach=450)
     poles = [0, 1, 2]
+
+    def integral(edges):
+        pairs = truth.Pairs(inner, CONE, reach=450)
+        return [pairs.exact_power(correlation(pairs, "bisector", poles), edges, "bisector", poles)]
+
     # With this norm a pair of uniform tracers gives the theory itself.
     options = {"second": survey(CONE, seed=2), "norm": 2000**2 / CONE.volume, "order": "exact"}
     result = measure(inner, poles, **options)
-    theory, xi = theory_and_xi(pairs, "bisector", poles)
-    expected = pairs.exact_power(xi, result.edges, "bisector", poles)
-    assert_expected(result.window_matrix(K_EDGES, poles), theory, expected)
+    (expected,) = stored(integral, result.edges)
+    for order in [(0, 1, 2), (2, 0, 1)]:
+        matrix = result.window_matrix(K_EDGES, order)
+        assert matrix.theory_poles == order
+        assert_expected(matrix, multipoles(order), expected)
 
 
-@lru_cache(maxsize=None)
-def linear_pairs(pairs=None):
-    pairs = pairs or truth.Pairs(CONE, reach=550, bits=19)
+def linear_pairs(reach=550, bits=19):
+    pairs = truth.Pairs(CONE, reach=reach, bits=bits)
     end = (1.5, 0.9, lambda r: 2.0)
     return pairs, truth.linear_correlation(pairs.r1, pairs.r2, end, end)
 
 
-def test_the_linear_matrix_on_a_cones_modes():
-    result, modes = on_modes(CONE, kmin=0.015)
-    pairs, xi = linear_pairs()
-    expected = pairs.power_on_modes(xi, *modes, "bisector", POLES)
+def test_the_linear_matrix_on_a_cones_modes(stored):
+    def integral(box, edges):
+        pairs, xi = linear_pairs()
+        return [
+            pairs.power_on_modes(xi, *oracle.mesh_modes(box, [20] * 3, edges), "bisector", POLES)
+        ]
+
+    result = on_modes(CONE, kmin=0.015)
+    (expected,) = stored(integral, result.attrs["BoxSize"], result.edges)
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
-    power = truth.linear_power(matrix.theory_x)
-    assert_expected(matrix, power, expected)
+    assert_expected(matrix, truth.linear_power(matrix.theory_x), expected)
 
 
-def test_the_samplers_noise_in_an_endpoint_linear_matrix():
+def test_the_samplers_noise_in_an_endpoint_linear_matrix(stored):
     """Its terms in alpha are odd in the pair's two ends, and are the noisiest that there are."""
+
+    def integral(edges):
+        pairs, xi = linear_pairs()
+        return [pairs.exact_power(xi, edges, "endpoint", [0, 2])]
+
     with pytest.warns(match="Nyquist"):
         result = PairwiseFFTPower(
             survey(CONE), [0, 2], Nmesh=12, edges=[0.08, 0.1, 0.12], **COARSE_ENDPOINT
         )
-    pairs, xi = linear_pairs()
-    expected = pairs.exact_power(xi, result.edges, "endpoint", [0, 2])
+    (expected,) = stored(integral, result.edges)
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
     found = (matrix.matrix @ truth.linear_power(matrix.theory_x)).reshape(expected.shape)
     assert_close(found, expected, 1.5e-3, abs(expected[0]))
 
 
-def test_both_matrices_of_a_correlation_function():
+def test_both_matrices_of_a_correlation_function(stored):
+    poles = [0, 2, 4, 6]
+
+    def integrals(edges):
+        pairs = truth.Pairs(CONE, reach=edges[-1], bits=23)
+        xi = correlation(pairs, "midpoint", poles)
+        return [
+            truth.expected_correlation(pairs, xi, edges),
+            truth.expected_correlation(pairs, xi, edges, kept=pairs.apart(1)),
+            truth.expected_correlation(*linear_pairs(edges[-1], bits=21), edges),
+        ]
+
     edges = np.arange(20.0, 121, 20)
+    expected, with_cut, linear = stored(integrals, edges)
     data, randoms = (
         sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 250000])
     )
@@ -174,25 +207,12 @@ def test_both_matrices_of_a_correlation_function():
         "1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01, theta_cut=1
     )
     result = cut.uncut()
-    pairs = truth.Pairs(CONE, reach=edges[-1], bits=23)
-    matrix = result.window_matrix(np.arange(10, 130.1, 0.5), poles=[0, 2, 4, 6])
-    values = {
-        ell: truth.multipole_correlation(min(ell, 4), matrix.theory_x) for ell in (0, 2, 4, 6)
-    }
-    xi = sum(
-        truth.multipole_correlation(min(ell, 4), pairs.s) * eval_legendre(ell, pairs.mu("midpoint"))
-        for ell in values
-    )
-    expected = truth.expected_correlation(pairs, xi, edges)
-    theory = np.concatenate(list(values.values()))
+    matrix = result.window_matrix(np.arange(10, 130.1, 0.5), poles)
+    theory = np.ravel([truth.multipole_correlation(min(ell, 4), matrix.theory_x) for ell in poles])
     assert_close(matrix.matrix @ theory, expected.ravel(), 3e-3)
-    with_cut = truth.expected_correlation(pairs, xi, edges, kept=pairs.apart(1))
-    matrix = cut.window_matrix(matrix.theory_edges, poles=[0, 2, 4, 6])
+    matrix = cut.window_matrix(matrix.theory_edges, poles)
     assert_close(matrix.matrix @ theory, with_cut.ravel(), 3e-3)
     assert abs(with_cut - expected).max() > 0.01 * abs(expected).max()
 
     matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
-    expected = truth.expected_correlation(
-        *linear_pairs(truth.Pairs(CONE, reach=edges[-1], bits=21)), edges
-    )
-    assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), expected.ravel(), 3e-3)
+    assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), linear.ravel(), 3e-3)
