@@ -27,6 +27,8 @@ ACCURACY = 0.03  # a normalisation that may be further off than this brings a wa
 _MOST_PAIRS = 8e6
 _MOST_NEIGHBOURS = 300
 _MOST_SHARE = 0.25
+# In a magnitude-limited survey most close pairs are nearby ones, of little FKP weight.
+_MOST_PAIRS_OF_ALL = 1e8
 _ROUGH_SAVING = 20  # a rough estimate uses this many times fewer objects and pairs
 _RADII = 1.35 ** -np.arange(14.0)  # that are tried, as shares of the largest
 _STEPS = 4096  # of separation, in which the pairs are counted
@@ -69,16 +71,15 @@ def overlap(
     rough : bool, default False
         Whether to use fewer objects, which is twenty times quicker and good to a few percent.
     objects : sequence of named tuples, optional
-        Larger samples of the two than their summaries have, which resolve finer structure.
+        Larger samples of the two than their summaries have. More of their pairs are then taken.
     """
     saving = _ROUGH_SAVING if rough else 1
     one, two = objects or (end.sample.thinned(2 * SAMPLE_SIZE // saving) for end in (first, second))
     forecast = PairForecast(one, one if second is first else two)
     sizes = [len(one.weight), len(two.weight)]
     by_neighbours = _MOST_NEIGHBOURS / min(sizes)
-    reach = forecast.radius(
-        min(_MOST_PAIRS / saving / forecast.all_pairs(), by_neighbours, _MOST_SHARE)
-    )
+    pairs = _MOST_PAIRS_OF_ALL if objects else _MOST_PAIRS / saving
+    reach = forecast.radius(min(pairs / forecast.all_pairs(), by_neighbours, _MOST_SHARE))
     if not reach > 0:
         return _UNKNOWN
     sums, variances, times_z = _pair_histogram(comm, forecast, reach, first).T

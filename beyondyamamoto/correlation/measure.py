@@ -151,7 +151,7 @@ def measure_correlation(
     r_min = max(survey.r_min - _PAINTED_CELLS * plan.cell, 0)
     centres = (options.edges[1:] + options.edges[:-1]) / 2
     errors = state["attrs"]["kernel_error_by_bin"]
-    check_kernel_error(options.method, errors, centres, r_min, survey.r_max)
+    check_kernel_error(options.method, options.poles, errors, centres, r_min, survey.r_max)
     return state
 
 

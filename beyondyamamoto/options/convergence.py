@@ -101,7 +101,12 @@ def check_truncation(method: Method, worst: float, yardstick: Yardstick) -> None
 
 
 def check_kernel_error(
-    method: Method, errors: NDArray, separations: NDArray, r_min: float, r_max: float
+    method: Method,
+    poles: tuple[int, ...],
+    errors: NDArray,
+    separations: NDArray,
+    r_min: float,
+    r_max: float,
 ) -> None:
     """Warn, with the likely cause, if L_l(mu) missed the tolerance at any separation.
 
@@ -109,6 +114,8 @@ def check_kernel_error(
     ----------
     method : Method
         The line of sight and the tolerance.
+    poles : tuple of int
+        The multipoles.
     errors, separations : ndarray, (n,)
         The mean error for one pair, at separations in Mpc/h.
     r_min, r_max : float
@@ -122,10 +129,15 @@ def check_kernel_error(
     turns_abruptly = at_wide_angle and method.line_of_sight.turns_abruptly(reaches_observer)
     if largest > SINGLE_ROUNDING and turns_abruptly:
         cause = "pairs on nearly opposite sides of the observer, whose line of sight turns abruptly"
-        remedy = (
-            f"use {option('los', 'bisector')} with {option('order', 'exact')} and even poles, "
-            "or measure each galactic cap on its own"
-        )
+        # The exact bisector has no error at any angle in its even multipoles.
+        changes = {
+            option("los", "bisector"): method.line_of_sight.name != "bisector",
+            option("order", "exact"): not method.exact,
+            "only even poles": any(ell % 2 for ell in poles),
+        }
+        needed = " with ".join(change for change in changes if changes[change])
+        remedy = "measure narrower parts of the sky, such as each galactic cap, and join them"
+        remedy = f"use {needed}, or {remedy}" if needed else remedy
     elif largest > SINGLE_ROUNDING and reaches_observer:
         cause = (
             f"objects painted within {r_min:.3g} Mpc/h of the observer, "

@@ -75,7 +75,9 @@ def measure_exact(
         footprint = footprint_of([(tracer.summary, tracer.footprint) for tracer in tracers])
     (power,), sums = bessel_multipoles(first, second, kernel, k_edges, method.tolerance, footprint)
     r_min = min(first.r_min, second.r_min)
-    check_kernel_error(method, sums.error, sums.separations, r_min, max(first.r_max, second.r_max))
+    check_kernel_error(
+        method, options.poles, sums.error, sums.separations, r_min, max(first.r_max, second.r_max)
+    )
     attrs = {
         "kernel_error": float(sums.error.max()),
         "radial_functions": sums.radial_functions,

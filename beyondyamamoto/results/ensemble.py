@@ -68,7 +68,13 @@ class Ensemble(Binned):
         return self.measurements[0].edges
 
     def _regrouped(self, regrouping: Regrouping) -> Ensemble:
-        return self.of([mock.regrouped(regrouping) for mock in self.measurements])
+        wide = self.of([mock.regrouped(regrouping) for mock in self.measurements])
+        each = [mock.observable for mock in self.measurements]
+        users_edit = np.nan_to_num(self.values - [mock.values for mock in each])
+        counts = np.array([mock.counts for mock in each])[:, None]
+        return replace(
+            wide, values=wide.values + np.nan_to_num(regrouping.mean(users_edit, counts))
+        )
 
     @property
     def mean(self) -> NDArray:

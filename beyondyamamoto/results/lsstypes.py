@@ -124,6 +124,8 @@ def _observable(thing: Any) -> Observable:
     if isinstance(thing, _DERIVED):
         if thing.observable is None:
             raise ValueError("this Ensemble does not know its bins; make it with combine")
+        if isinstance(thing, Ensemble):
+            return replace(thing.observable, values=thing.mean)  # which follows any edit
         return thing.observable
     if not hasattr(thing, "attrs"):
         raise TypeError(
@@ -194,8 +196,9 @@ def _window(thing: Any, data: dict[Any, Observable] | None = None) -> Tree:
     data = data or {name: each.observable for name, each in members.items()}
     measured = _measured(_observables(thing, "window", WindowMatrix), members)
     attrs = dict(measured.get("attrs", {}))
-    for name in ("theory", "integral_constraint"):
-        attrs[name] = ", ".join(dict.fromkeys(str(each.attrs[name]) for each in members.values()))
+    for name in ("theory", "integral_constraint", "shared_regions"):
+        values = (str(each.attrs.get(name, False)) for each in members.values())
+        attrs[name] = ", ".join(dict.fromkeys(values))
     return {
         "name": "window_matrix",
         "value": block_diag(*(each.real_matrix() for each in members.values())),

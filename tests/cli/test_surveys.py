@@ -6,17 +6,28 @@ import textwrap
 from pathlib import Path
 
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 from astropy.table import Table
+from ducc0.healpix import Healpix_Base
 from surveys import COSMO, assert_close
 
-from beyondyamamoto import load
+from beyondyamamoto import load, read_catalog
 from beyondyamamoto.cli.main import main
 
 PAGE = (Path(__file__).parents[2] / "docs/surveys.rst").read_text()
 # The shell expands each command, and this process runs them, which saves starting MPI for each.
 RECORD = 'mpirun() { "${@:3}"; }; beyondyamamoto() { printf "%s\\t" "$@"; echo; }\n'
+
+
+def section(title):
+    return re.search(rf"\n{title}\n-+\n(.*?)(\n[^\n]+\n---|$)", PAGE, re.DOTALL)[1]
+
+
+def run_example(title):
+    code = re.search(r"\.\. code:: python\n((?:\n|    .*\n?)+)", section(title))[1]
+    exec(textwrap.dedent(code), {})
 
 
 def write(name, seed, count, z_range, density, **columns):
@@ -63,12 +74,13 @@ def desi():
     "survey, title", [(boss, "BOSS DR12"), (eboss, "eBOSS DR16"), (desi, "DESI")]
 )
 def test_from_published_files_to_a_likelihoods(
-    survey, title, tmp_path, monkeypatch, rough_constraints
+    survey, title, tmp_path, monkeypatch, rough_constraints, rough_pairs
 ):
     monkeypatch.chdir(tmp_path)
     survey()
-    section = re.search(rf"\n{title}\n-+\n(.*?)\n[^\n]+\n---", PAGE, re.DOTALL)[1]
-    script = "".join(re.findall(r"^    .*\n", section, re.MULTILINE)).replace("--group-size 64", "")
+    script = "".join(re.findall(r"^    .*\n", section(title), re.MULTILINE)).replace(
+        "--group-size 64", ""
+    )
     for line in subprocess.check_output(["bash", "-ec", RECORD + script], text=True).splitlines():
         assert main(line.split("\t")[:-1]) == 0, line
     name = survey.__name__
@@ -83,10 +95,51 @@ def test_from_published_files_to_a_likelihoods(
     if survey is desi:
         assert Path("desi_covariance.h5").exists()
         with h5py.File("desi_window.h5") as window:
-            assert window.attrs["theta_cut"] == 0.05
+            assert window.attrs["theta_cut"] == 0.05 and window.attrs["shared_regions"] == "True"
             assert np.isclose(window["theory/0/k_edges"][-1, -1], 10)
         assert main(["rebin", str(joined), "--uncut", "--output", "uncut.json"]) == 0
         cut, whole = load(joined).poles, load("uncut.json").poles
         assert cut["removed_2"].any()
         assert_close(whole["power_2"], cut["power_2"] + cut["removed_2"], 1e-6)
-        exec(textwrap.dedent(PAGE.split(".. code:: python")[1]), {})
+        run_example("The same files in a script")
+
+
+def test_the_quasars_third_region(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("QSO_SGC_0_clustering.ran.fits", 0, 1500, (0.8, 1), "NX")
+    rows = Table.read("QSO_SGC_0_clustering.ran.fits")
+    rows["PHOTSYS"] = np.where(rows["DEC"] > 1, "N", "S")
+    rows.write("QSO_SGC_0_clustering.ran.fits", overwrite=True)
+    colatitude = Healpix_Base(256, "NEST").pix2ang(np.arange(12 * 256**2))[:, 0]
+    np.save("des.npy", colatitude > np.radians(92))
+    run_example("DESI's quasars")
+    randoms = read_catalog("labelled/QSO_SGC_0_clustering.ran.fits", randoms=True, regions="REGION")
+    region, dec = np.asarray(randoms["REGION"]).astype(str), np.asarray(randoms["DEC"])
+    for name, low, high in [("DES", -4, -2.2), ("S", -1.8, 1), ("N", 1, 4)]:
+        assert set(np.char.strip(region[(dec > low) & (dec < high)])) == {name}
+
+
+def test_slim_randoms_are_named_and_filled_in(tmp_path, monkeypatch):
+    def save(name, **columns):
+        with h5py.File(name, "w") as file:
+            for key, values in columns.items():
+                file.create_dataset(f"LSS/{key}", data=values, **hdf5plugin.Blosc())
+
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    galaxy, parent = rng.permutation(200), 2**60 + rng.permutation(900)
+    z, ra = 0.4 + galaxy / 1000, (parent - 2**60) / 10
+    save(
+        "dark_0_full_noveto.ran.h5", TARGETID=parent, RA=ra, DEC=ra / 9, PHOTSYS=np.full(900, b"S")
+    )
+    for number, cap in enumerate(["NGC", "SGC"]):
+        save(f"LRG_{cap}_clustering.dat.h5", TARGETID=galaxy[number::2], Z=z[number::2])
+        chosen, donors = rng.choice(900, 300, replace=False), rng.choice(200, 300)
+        ids = {"TARGETID": parent[chosen], "TARGETID_DATA": galaxy[donors]}
+        save(f"LRG_{cap}_0_clustering.ran.h5", **ids, WEIGHT=np.ones(300), NX=np.full(300, 1e-4))
+    with pytest.raises(ValueError, match="DESI's slim randoms"):
+        read_catalog("LRG_SGC_0_clustering.ran.h5", randoms=True)
+    run_example("The slim randoms of DESI's DR2 mocks")
+    randoms = read_catalog("LRG_SGC_0_randoms.npz", randoms=True, P0=1e4, regions="PHOTSYS")
+    for name, expected in {"RA": ra[chosen], "Redshift": z[donors], "FKPWeight": 0.5}.items():
+        assert_close(randoms[name].compute(), expected, 1e-12)

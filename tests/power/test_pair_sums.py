@@ -207,7 +207,9 @@ def test_a_survey_around_the_observer():
         False, [0, 2, 4], los="bisector", order="exact", kmin=0.01, kmax=0.19, dk=0.02
     )
     assert_exact(AROUND, result, False, "bisector", poles=[0, 2, 4])
-    with pytest.warns(AccuracyWarning, match="opposite sides of the observer.*los='bisector'"):
+    with pytest.warns(
+        AccuracyWarning, match="opposite sides of the observer.*use los='bisector', or"
+    ):
         result = AROUND.measure(
             False,
             [0, 2],

@@ -60,6 +60,13 @@ def test_an_edit_to_the_window_of_joined_series_is_kept(folder):
         assert_close(each.cut(high=0.036).matrix[:2], window.matrix[:2], 1e-12)
 
 
+def test_an_edit_to_the_values_of_mocks_is_kept():
+    mocks = by.combine([caps.power(caps.cap(seed=seed), BINS[caps.power]) for seed in range(3)])
+    before = mocks.rebin(2).values
+    mocks.values[1] += 100
+    assert_close(mocks.rebin(2).values - before, np.tile([[[0]], [[100]], [[0]]], (2, 2)), 1e-6)
+
+
 @pytest.mark.parametrize("measure, column", [(caps.power, "power_0"), (caps.correlation, "corr_0")])
 def test_a_later_edit_to_a_result_leaves_its_matrices_and_joins(measure, column):
     north, south = both_caps(measure)

@@ -10,14 +10,19 @@ import small_survey
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
-from surveys import COSMO, assert_close, block, catalog, fkp, sky, sky_columns
+from surveys import COSMO, WORLD, assert_close, block, catalog, fkp, sky, sky_columns
 
 import beyondyamamoto as by
 from beyondyamamoto.catalogs.number_density import DensityTable
+from beyondyamamoto.catalogs.overlap import overlap
 from beyondyamamoto.cli.theory_table import read_theory
+from beyondyamamoto.lab import FKPCatalog
 from beyondyamamoto.options.spelling import rounded_up
 from beyondyamamoto.results.bins import bin_means
+from beyondyamamoto.results.views import measurement_of
 from beyondyamamoto.window.density_slope import log_density
+from beyondyamamoto.window.pair_means import _closest_pairs
+from beyondyamamoto.window.regions import Constraint
 
 pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
 K_EDGES = np.arange(0, 0.2, 0.01)
@@ -91,6 +96,23 @@ def test_a_cut_on_angles_needs_high_multipoles():
         result.window_matrix(k_edges, range(0, 9, 2))
     result.window_matrix(k_edges, range(0, 25, 2))
     caps.correlation(caps.cap(), [60, 90], theta_cut=0.5).window_matrix([0, 100])  # hardly cut
+
+
+def test_many_randoms_of_a_magnitude_limited_survey_are_not_called_sparse(recwarn):
+    """Most of their close pairs are nearby, where FKP weights are small."""
+    position = block(0, 6_000_000, ra=(0, 360), dec=(-90, 0), r=(3, 300))[0]
+    r = np.linalg.norm(position, axis=1)
+    density = np.minimum(np.exp(-(r - 60) / 45), 1)
+    kept = np.random.default_rng(1).random(len(r)) < density
+    randoms = catalog(Position=position[kept], NZ=0.03 * density[kept])
+    survey = FKPCatalog(randoms[::20], randoms, P0=1600)
+    result = by.PairwiseFFTPower(survey, [0], Nmesh=8, order=0, norm=1, edges=[0.01, 0.03])
+    (part,) = result._parts(measurement_of(result), Constraint(), None, None)
+    part.read_randoms()
+    summary = part.ends[0].summary
+    assert overlap(WORLD, summary, summary).uncertainty > 0.015
+    assert _closest_pairs(WORLD, part.ends, allowed=0.015).uncertainty < 0.015
+    assert not any("sparse" in str(each.message) for each in recwarn)
 
 
 def test_a_million_bins_are_refused_at_once():
