@@ -35,7 +35,8 @@ CAPS = {
     "south": Footprint((245, 295), (-15, 15), (200, 400), (2, 1, 1), [24, 16, 16], "radial"),
 }
 NORTHERN_IMAGING = 0.05  # the sine of the declination above which the northern cap is region N
-K_BINS = [0.005, 0.02, 0.035, 0.05, 0.065, 0.08]
+# A first bin ending at 0.02 would hold 6 modes, which cannot tell three multipoles apart.
+K_BINS = [0.005, 0.035, 0.05, 0.065, 0.08]
 R_BINS = [40, 70, 100, 130, 160]
 POLES = [0, 2, 4]
 PER_BOX = 2

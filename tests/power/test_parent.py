@@ -9,12 +9,14 @@ from surveys import assert_close, catalog, cone, trusted
 
 from beyondyamamoto import AccuracyWarning, ConvergenceWarning, PairwiseFFTPower
 
-pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 YAMAMOTO = {"los": "endpoint", "cell_offset": 0.5}
 
 
 # The surveys have values, which the parent leaves out of its shot noise.
-pytestmark = [pytestmark, pytest.mark.filterwarnings("ignore:.*leaves out the column 'Value'")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore:.*leaves out the column 'Value'"),
+]
 
 
 def species(seed, count, shell=(150, 300, 100)):
