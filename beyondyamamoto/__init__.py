@@ -15,37 +15,37 @@ sys.meta_path.insert(0, MovedModules())
 # Imported on first use, so that the mathematics, plain results and the command's help do not
 # start MPI.
 _HOMES = {
-    "AccuracyWarning": ".options.exceptions",
-    "ConvergenceWarning": ".options.exceptions",
-    "FileOptions": ".catalogs.file_options",
+    "AccuracyWarning": ".messages",
+    "ConvergenceWarning": ".messages",
+    "FileOptions": ".files.file_options",
     "GaussianCovariance": ".results",
-    "LinearTheory": ".window.cosmic_theory",
+    "LinearTheory": ".theory.cosmology",
     "PairwiseFFT2PCF": ".correlation.algorithm",
     "PairwiseFFTPower": ".power.algorithm",
-    "RandomsCache": ".catalogs.cache",
+    "RandomsCache": ".survey.cache",
     "WindowMatrix": ".results",
     "combine": ".results",
     "export": ".results",
     "join": ".results",
-    "load": ".either.loading",
-    "predict_memory": ".either.sizing",
-    "read_catalog": ".catalogs.survey_files",
+    "load": ".loading",
+    "predict_memory": ".sizing",
+    "read_catalog": ".files.survey_files",
     "replace_data": ".power.catalog",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from .catalogs.cache import RandomsCache  # noqa: F401
-    from .catalogs.file_options import FileOptions  # noqa: F401
-    from .catalogs.survey_files import read_catalog  # noqa: F401
     from .correlation.algorithm import PairwiseFFT2PCF  # noqa: F401
-    from .either.loading import load  # noqa: F401
-    from .either.sizing import predict_memory  # noqa: F401
-    from .options.exceptions import AccuracyWarning, ConvergenceWarning  # noqa: F401
+    from .files.file_options import FileOptions  # noqa: F401
+    from .files.survey_files import read_catalog  # noqa: F401
+    from .loading import load  # noqa: F401
+    from .messages import AccuracyWarning, ConvergenceWarning  # noqa: F401
     from .power.algorithm import PairwiseFFTPower  # noqa: F401
     from .power.catalog import replace_data  # noqa: F401
     from .results import GaussianCovariance, WindowMatrix, combine, export, join  # noqa: F401
-    from .window.cosmic_theory import LinearTheory  # noqa: F401
+    from .sizing import predict_memory  # noqa: F401
+    from .survey.cache import RandomsCache  # noqa: F401
+    from .theory.cosmology import LinearTheory  # noqa: F401
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
-from .options.checks import ROUNDING
+from .checks import ROUNDING
 from .results import (
     Ensemble,
     GaussianCovariance,

@@ -5,10 +5,7 @@ import pytest
 from nbodykit.lab import FKPCatalog
 from surveys import COSMO, catalog, cone, sky_columns
 
-from beyondyamamoto import (
-    PairwiseFFT2PCF,
-    PairwiseFFTPower,
-)
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
 
 BOX = {"Nmesh": 16, "BoxSize": 330, "BoxCenter": [160, -80, 160]}
 

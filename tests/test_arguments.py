@@ -5,9 +5,7 @@ import pytest
 from small_survey import DATA, both, correlation, power, spoiled
 from surveys import assert_close
 
-from beyondyamamoto import (
-    predict_memory,
-)
+from beyondyamamoto import predict_memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 

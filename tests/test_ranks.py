@@ -11,14 +11,14 @@ HERE = Path(__file__).parent
 # ranks share rows and planes unevenly, and the tests give one of them no objects. Any other test
 # that starts no ranks itself can be run in the same way.
 ON_RANKS = {
-    "grids/test_against_pmesh.py": [
+    "mesh/test_against_pmesh.py": [
         "test_painting_equals_pmeshs[shape0-tsc-objects exchanged]",
         "test_painting_equals_pmeshs[shape0-tsc-private meshes]",
         "test_transforms_equal_pmeshs[shape1]",
         "test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too[shape1-in batches]",
         "test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too[shape1-DCT]",
     ],
-    "grids/test_shortcuts.py": ["test_a_job_that_is_short_of_memory_takes_more_passes[2]"],
+    "mesh/test_shortcuts.py": ["test_a_job_that_is_short_of_memory_takes_more_passes[2]"],
     "catalogs/test_files.py": [
         "test_each_fault_is_named_on_every_rank[cut short]",
         "test_binary_tables_with_vector_columns_and_fewer_rows_than_ranks",

@@ -7,7 +7,7 @@ import pytest
 from surveys import COSMO, WORLD, assert_close, block, catalog, cone, fkp, minus, sky, together
 
 import beyondyamamoto as by
-from beyondyamamoto.grids import sky_pairs
+from beyondyamamoto.pairs import on_sky
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(converged|sparse|footprint|wedges|box is smaller|directions)",
@@ -27,7 +27,7 @@ DATA = together(
 
 @pytest.fixture(autouse=True)
 def many_bands(monkeypatch):
-    monkeypatch.setattr(sky_pairs, "_BAND_OBJECTS", 25)
+    monkeypatch.setattr(on_sky, "_BAND_OBJECTS", 25)
 
 
 def close_pairs(first, second, cut=CUT):
@@ -186,8 +186,8 @@ def test_a_cache_keeps_the_randoms_pairs(monkeypatch):
     expected = measure(other, OTHER, None)
     measure(model, DATA, cache)
     searches = []
-    start = sky_pairs.SkySearch.__init__
-    monkeypatch.setattr(sky_pairs.SkySearch, "__init__", lambda *a: searches.append(1) or start(*a))
+    start = on_sky.SkySearch.__init__
+    monkeypatch.setattr(on_sky.SkySearch, "__init__", lambda *a: searches.append(1) or start(*a))
     for found, fresh in zip(measure(other, OTHER, cache), expected):
         assert_same(found, fresh)
     assert len(searches) == 4  # DD and DR of each statistic

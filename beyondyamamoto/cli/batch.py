@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from ..grids.collective import on_root, parallel_map
+from ..parallel.collective import on_root, parallel_map
 from .groups import Groups, run_on_all_ranks
 from .jobs import Job, jobs_of
 from .ledger import Ledger
-from .messages import collected_warnings, explain
+from .messages import DONE, SOME_FAILED, collected_warnings, explain
 from .progress import Progress
 from .statistics import STATISTICS, Statistic
-from .status import DONE, SOME_FAILED
 
 _TRIED_RANDOMS = 3  # if so many sets in a table fail before any works, the options are at fault
 

@@ -14,15 +14,15 @@ from nbodykit.lab import ArrayCatalog
 from numpy.typing import NDArray
 from scipy.special import eval_legendre, spherical_jn
 
-from ..grids.cost import GB
-from ..grids.machine import machine_memory
 from ..maths.jit import cache_folder
+from ..parallel.machine import machine_memory
+from ..parallel.memory import GB
 from ..power.algorithm import PairwiseFFTPower
 from ..power.catalog import FKPCatalog
 from ..results.record import versions
 from .groups import run_on_all_ranks
+from .messages import DONE, SOME_FAILED
 from .progress import Progress
-from .status import DONE, SOME_FAILED
 
 # A wide, nearby survey, whose objects sit on the nodes so that painting moves none.
 _OBJECTS = 300

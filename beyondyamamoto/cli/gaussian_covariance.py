@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, Sequence
 
+import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from ..estimator.covariance import refuse_unserved
-from ..grids.collective import on_root
+from ..files.formats.text import read_curves
+from ..messages import warn
+from ..parallel.collective import on_root
 from ..results import GaussianCovariance
+from ..results.bins import bin_means
+from ..results.observable import Observable
 from ..results.views import measurement_of
+from ..theory.fitted import default_edges
 from .groups import run_on_all_ranks
+from .messages import DONE
 from .progress import Progress
 from .saved_result import (
     constraint_options,
@@ -20,8 +30,14 @@ from .saved_result import (
     read_parts,
     write_matrix,
 )
-from .status import DONE
-from .theory_table import USUAL_POLES, read_theory
+
+USUAL_POLES = (0, 2, 4)
+_WAVENUMBERS = ("k_shell", "k", "kh", "k_h", "kmean", "k_mean", "keff", "k_eff", "kavg", "kmid")
+_POLE = re.compile(r"(?:p|pk|power|ell|l)_?(?:l|ell)?[_=]?(\d+)|(mono|quad|hexa)(?:[a-z]*pole)?")
+_POLE_OF_WORD = {"mono": 0, "quad": 2, "hexa": 4}
+# Below a table's first row the power is taken to fall in proportion to k. That is nearly so below
+# the first of these, in h/Mpc, and quite wrong above the second, where the spectrum turns over.
+_FALLING, _TURNOVER = 0.003, 0.02
 
 
 def run(args: Namespace) -> int:
@@ -51,3 +67,68 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
         f"{args.theory or 'a smooth fit to them'}"
     )
     return DONE
+
+
+class TheoryTable(NamedTuple):
+    """The first three arguments of ``gaussian_covariance``."""
+
+    edges: NDArray
+    multipoles: NDArray
+    poles: tuple[int, ...]
+
+
+def read_theory(path: Path, poles: Sequence[int] | None, observable: Observable) -> TheoryTable:
+    """A table of P_l(k), in bins that end where it does.
+
+    Parameters
+    ----------
+    path : Path
+        The file. Its columns are found by its header, and otherwise are k and each multipole.
+    poles : sequence of int or None
+        Those of --poles. By default, all that the header names, or else 0, 2 and 4.
+    observable : Observable
+        The measurement, whose bins the table must cover.
+    """
+    try:
+        k, by_pole = _columns(read_curves(path, _WAVENUMBERS), poles)
+    except ValueError as error:
+        raise ValueError(f"cannot use {path} for --theory: {error}") from None
+    longest = observable.edges[0] / 2 if observable.is_power else 1 / observable.edges[-1]
+    needed = np.clip(longest, _FALLING, _TURNOVER)
+    if k[0] > needed:
+        warn(
+            f"The table of --theory starts at k = {k[0]:g} h/Mpc, and the result depends on longer "
+            "waves. Their power is guessed to fall in proportion to k. Start the table from "
+            f"{_FALLING:g} or less."
+        )
+    edges = default_edges()
+    edges = np.append(edges[edges < k[-1]], min(k[-1], 2 * edges[-1]))
+    multipoles = [np.interp(bin_means(edges), [0, *k], [0, *each]) for each in by_pole.values()]
+    return TheoryTable(edges, np.array(multipoles), tuple(by_pole))
+
+
+def _columns(
+    table: dict[str, NDArray], poles: Sequence[int] | None
+) -> tuple[NDArray, dict[int, NDArray]]:
+    """The increasing k of a ``table``, and its column for each of the ``poles``."""
+    names = list(table)
+    k_name = next((name for name in _WAVENUMBERS if name in table), names[0])
+    others = [name for name in names if name != k_name]
+    matches = {name: _POLE.fullmatch(name) for name in others}
+    named = {int(m[1] or _POLE_OF_WORD[m[2]]): name for name, m in matches.items() if m}
+    if not named:
+        poles = poles or USUAL_POLES
+        if len(others) != len(poles):
+            raise ValueError(
+                f"it has {len(names)} column(s). It needs a header such as 'k P0 P2 P4', or else "
+                f"a column of k, and one for each of the {len(poles)} multipoles of --poles"
+            )
+        named = dict(zip(poles, others))
+    missing = [ell for ell in poles or () if ell not in named]
+    if missing:
+        raise ValueError(f"its header, {names}, has no P{missing[0]}, which --poles asks for")
+    order = np.argsort(table[k_name])
+    k = table[k_name][order]
+    if len(k) < 2 or not (k[0] >= 0 and np.all(np.diff(k) > 0)):
+        raise ValueError("it needs two or more rows, each with a different k of at least 0")
+    return k, {ell: table[named[ell]][order] for ell in poles or sorted(named)}

@@ -10,11 +10,10 @@ from typing import Any, Callable, NamedTuple
 
 from mpi4py import MPI
 
-from ..grids.collective import Comm, shared_errors
-from ..grids.machine import count_whole_job, lone_task_message
-from .messages import explain
+from ..parallel.collective import Comm, shared_errors
+from ..parallel.machine import count_whole_job, lone_task_message
+from .messages import ABORTED, REFUSED, explain
 from .progress import Progress
-from .status import ABORTED, REFUSED
 
 _PATIENCE = 60  # seconds for the other ranks to meet the same error
 _POLL = 0.01  # seconds between looks

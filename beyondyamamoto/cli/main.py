@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Sequence
 
-from ..options.spelling import spelled
+from ..messages import spelled
 from .messages import Flags
 from .options import FROM_RANDOMS, MEASUREMENTS, parser
 

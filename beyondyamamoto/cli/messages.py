@@ -1,4 +1,4 @@
-"""The library's messages, in the command's words."""
+"""What the command tells its user: the library's messages in its own words, and its exit status."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from typing import Any, Iterator
 
 import numpy as np
 
-from ..options.exceptions import AccuracyWarning
-from ..options.spelling import Spelling
+from ..messages import AccuracyWarning, Spelling
 
 _EXPECTED_ERRORS = (ValueError, OSError, MemoryError)  # which need no traceback
 _FLAG_OF = {"k_edges": "edges", "shifted1": "shifted", "comp_weight": "weight"}
@@ -29,6 +28,16 @@ _WORDS = {
     "BoxCenter": "centre",
 }
 _WORDS_OF_COMMAND = {"gaussian-covariance": {"k_edges": "the table of --theory"}}
+
+DONE = 0
+SOME_FAILED = 1
+REFUSED = 2
+ABORTED = 3
+
+MEANINGS = (
+    f"Exit status: {DONE} all done, {SOME_FAILED} some mocks failed, "
+    f"{REFUSED} refused before starting, {ABORTED} one rank failed alone."
+)
 
 
 def flag(argument: str) -> str:

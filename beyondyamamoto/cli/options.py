@@ -11,7 +11,7 @@ from typing import Any
 from .. import __version__
 from ..maths.lines_of_sight import LINES_OF_SIGHT
 from ..maths.series import SERIES
-from .status import MEANINGS
+from .messages import MEANINGS
 
 MEASUREMENTS = ("power", "correlation")
 _DEFAULT = "(default: %(default)s)"

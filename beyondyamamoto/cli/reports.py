@@ -19,9 +19,8 @@ from ..results.folders import matched_files, result_files
 from ..results.matrix_file import SavedMatrix
 from ..results.storage import read_state, write_file
 from ..results.views import measurement_of
-from .messages import collected_warnings, explain
+from .messages import DONE, REFUSED, collected_warnings, explain
 from .outputs import check_output, is_hdf5_name, refuse_inputs
-from .status import DONE, REFUSED
 
 _DOTS_PER_INCH = 130
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")  # which launchers set
@@ -67,7 +66,7 @@ def _any_covariance(paths: list[Path]) -> Any:
 
 
 def _plot(args: Namespace) -> None:
-    from .. import plots  # matplotlib is slow to import
+    from .. import plots
 
     check_output(args.output, [*args.results, *(args.covariance or [])])
     paths = result_files(args.results, with_matrices=len(args.results) == 1)

@@ -11,16 +11,16 @@ from typing import Any, Callable, Iterator, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ..catalogs.formats import files_behind
-from ..either.loading import load
-from ..grids.collective import on_root
-from ..options.checks import checked_poles
-from ..options.exceptions import OptionError
+from ..checks import checked_poles
+from ..files.formats import files_behind
+from ..loading import load
+from ..messages import OptionError
+from ..parallel.collective import on_root
 from ..results import SETTINGS_FILE, export, is_power, multipoles
 from ..results.matrix_file import SavedMatrix
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of, parts_of
-from ..window.regions import checked_constraint
+from ..survey.regions import checked_constraint
 from .jobs import split_files
 from .messages import collected_warnings
 from .options import parser

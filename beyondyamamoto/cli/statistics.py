@@ -4,45 +4,47 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from argparse import Namespace
+from dataclasses import fields
 from functools import reduce
 from pathlib import Path
 from typing import Any, Iterable, Sequence
 
 import numpy as np
+from nbodykit import cosmology
 from numpy.typing import NDArray
 
-from ..catalogs.cache import RandomsCache
-from ..catalogs.files import FileColumns
-from ..catalogs.mesh_norm import checked_norm
-from ..catalogs.sky import SkyCatalog, SkyColumns
-from ..catalogs.summary import CatalogSummary
-from ..catalogs.survey_files import SurveyFiles
-from ..catalogs.theta_cut import check_width
+from ..checks import checked_poles, checked_theta_cut, non_negative, positive
 from ..correlation.algorithm import PairwiseFFT2PCF
 from ..correlation.options import CorrelationOptions
 from ..correlation.plan import plan_from_randoms
-from ..grids.assignment import MassAssignment
-from ..grids.collective import Comm
-from ..grids.cost import GB, THRIFTS, Cost, require_memory
-from ..grids.lattice import Lattice
-from ..options.checks import checked_poles, checked_theta_cut, non_negative, positive
-from ..options.exceptions import OptionError
-from ..options.method import Method
+from ..files.file_options import FileOptions
+from ..files.reading import FileColumns
+from ..files.survey_files import SurveyFiles
+from ..mesh.assignment import MassAssignment
+from ..mesh.lattice import Lattice
+from ..messages import OptionError
+from ..method import Method
+from ..parallel.collective import Comm
+from ..parallel.memory import GB, THRIFTS, Cost, require_memory
 from ..power.algorithm import PairwiseFFTPower
-from ..power.bins import k_bins
-from ..power.box import Box, cubic_cells, fitted_box
+from ..power.box import Box, cubic_cells, fitted_box, k_bins
 from ..power.catalog import FKPCatalog, replace_data
 from ..power.cost import power_cost
-from ..power.options import PowerOptions, given_edges
-from ..power.plan import PowerPlan
+from ..power.options import PowerOptions, PowerPlan, given_edges
 from ..power.species import Species
 from ..results.bins import same_edges
+from ..survey.cache import RandomsCache
+from ..survey.mesh_norm import checked_norm
+from ..survey.sky import SkyCatalog, SkyColumns
+from ..survey.summary import CatalogSummary
+from ..survey.theta_cut import check_width
 from .jobs import Files
-from .survey import survey_files
 
 _DATA_ROLES = ("data", "data2")
 _SHIFTED_ROLES = ("shifted", "shifted2")
 _BOX_DECIMALS = 9  # the box is rounded, so that a restart finds the same one
+
+_OMEGA_M_RANGE = (0.06, 1)  # Planck15's baryons and neutrinos make up the least
 
 
 class Statistic(ABC):
@@ -364,3 +366,41 @@ def _cost_lines(cost: Cost, ranks: int) -> list[str]:
         f"memory per rank: about {cost.memory / GB:.2f} GB on {ranks} rank(s), "
         "beside Python and the catalogues",
     ]
+
+
+def fiducial_cosmology(args: Namespace) -> Any:
+    """The cosmology that ``args`` names."""
+    if args.omega_m is None:
+        return getattr(cosmology, args.cosmology or "Planck15")
+    least, most = _OMEGA_M_RANGE
+    if not least <= args.omega_m <= most:
+        raise ValueError(f"--omega-m {args.omega_m} must lie between {least} and {most}")
+    return cosmology.Planck15.match(Omega0_m=args.omega_m)
+
+
+def file_options(args: Namespace, with_nbar: bool) -> FileOptions:
+    """The columns that ``args`` names. ``with_nbar`` says whether n(z) is one of them."""
+    given = {field.name for field in fields(FileOptions)} & vars(args).keys()
+    return FileOptions(with_nbar=with_nbar, **{name: getattr(args, name) for name in given})
+
+
+def survey_files(args: Namespace, needs_nbar: bool, comm: Comm) -> SurveyFiles:
+    """A reader for one tracer.
+
+    Parameters
+    ----------
+    args : Namespace
+        The flags.
+    needs_nbar : bool
+        Whether the statistic needs n(z), beside any FKP weights.
+    comm : MPI.Comm
+        The ranks that share a mock.
+    """
+    if args.p0 is not None:
+        non_negative("P0", args.p0)
+    if args.area is not None:
+        positive("area", args.area)
+    needs_nbar = needs_nbar or args.p0 is not None
+    options = file_options(args, with_nbar=needs_nbar and not (args.area or args.nbar_table))
+    table = args.nbar_table if needs_nbar else None
+    return SurveyFiles(options, fiducial_cosmology(args), comm, args.p0, table)

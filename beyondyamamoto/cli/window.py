@@ -8,14 +8,16 @@ from typing import Any, Iterable, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.checks import SINGLE_ROUNDING, check_bin_count, checked_edges, positive
+from ..checks import SINGLE_ROUNDING, check_bin_count, checked_edges, positive
+from ..files.formula import Formula
 from ..power.expectation import CUT_K_MAX
 from ..results import WindowMatrix, is_power, join
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of
-from ..window.cosmic_theory import LinearTheory
+from ..theory.cosmology import LinearTheory
+from .gaussian_covariance import USUAL_POLES
 from .groups import run_on_all_ranks
-from .linear_flags import check_linear_flags, linear_arguments
+from .messages import DONE, flag
 from .progress import Progress
 from .saved_result import (
     Part,
@@ -25,8 +27,6 @@ from .saved_result import (
     read_parts,
     write_matrix,
 )
-from .status import DONE
-from .theory_table import USUAL_POLES
 
 _K_STEP = 0.001  # h/Mpc
 _K_FACTOR = 1.2  # the theory goes this far past the last edge, as DESI's does,
@@ -36,6 +36,9 @@ _XI_K_MAX = 3.0
 _R_STEP = 1.0  # Mpc/h
 _R_CELLS = 3  # past the last edge, which covers the mesh's smoothing
 _FAR_BINS = 50
+
+AUTO = "auto"
+_DEFAULTS = {"bias": [], "growth_rate": [AUTO], "alpha": ["0"], "growth": ["1"]}
 
 
 def run(args: Namespace) -> int:
@@ -158,3 +161,44 @@ def _default_poles(result: Any) -> list[int]:
     two_tracers = measurement.records[0].tracers == 2
     odd = [ell for ell in measurement.observable.poles if ell % 2 and two_tracers]
     return sorted([*USUAL_POLES, *odd])
+
+
+def check_linear_flags(args: Namespace) -> None:
+    """Refuse those that are nonsense, before any file is read."""
+    for name in (*_DEFAULTS, "f_nl", "p"):
+        if args.bias is None and getattr(args, name) is not None:
+            raise ValueError(f"{flag(name)} is for a linear matrix, which needs --bias")
+    for name in _DEFAULTS:
+        texts = getattr(args, name) or []
+        if len(texts) > 2:
+            raise ValueError(f"{flag(name)} takes one value, or one for each of two tracers")
+        for text in texts:
+            if (text != AUTO or name == "bias") and Formula(text).columns - {"z"}:
+                raise ValueError(f"{flag(name)} {text} must be a number, or arithmetic on z")
+    if args.p is not None and args.f_nl is None:
+        raise ValueError("--p sets the bias of --f-nl, which is not given")
+
+
+def linear_arguments(args: Namespace, theories: list[LinearTheory]) -> dict[str, Any]:
+    """The arguments that ``args`` gives. ``theories`` has that of each tracer."""
+    ends = [theories[0], theories[-1]]
+    arguments = {}
+    for name, default in _DEFAULTS.items():
+        texts = getattr(args, name) or default
+        arguments[name] = [_value(name, *each) for each in zip([texts[0], texts[-1]], ends)]
+    if args.f_nl is not None:
+        p = 1.0 if args.p is None else args.p
+        both = [end.local_bias(bias, args.f_nl, p) for end, bias in zip(ends, arguments["bias"])]
+        arguments["scale_dependent_bias"] = [[amplitude for amplitude, _ in both], both[0][1]]
+    return arguments
+
+
+def _value(name: str, text: str, theory: LinearTheory) -> Any:
+    if text == AUTO:
+        return getattr(theory, name)
+    formula = Formula(text)
+
+    def at(r: NDArray) -> NDArray:
+        return formula({"z": theory.redshift(r)}, len(r))
+
+    return at if formula.columns else float(formula({}, 1)[0])

@@ -12,18 +12,18 @@ from nbodykit.binned_statistic import BinnedStatistic
 from nbodykit.cosmology import Cosmology
 from threadpoolctl import threadpool_limits
 
-from ..catalogs.cache import RandomsCache, checked_cache
-from ..catalogs.mesh_norm import checked_norm
+from ..checks import checked_poles, checked_theta_cut
 from ..estimator.covariance import CovarianceMethods
-from ..estimator.saving import comm_of_copy, load_state, restore, save_state
-from ..grids.machine import warn_of_lone_tasks
-from ..options.checks import checked_poles, checked_theta_cut
-from ..options.spelling import named, option
+from ..messages import named, option
+from ..parallel.machine import warn_of_lone_tasks
+from ..parallel.saving import comm_of_copy, load_state, restore, save_state
 from ..results.correlation import Correlation
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.storage import FORMAT_VERSION, PathLike, State
+from ..survey.cache import RandomsCache, checked_cache
+from ..survey.mesh_norm import checked_norm
+from ..survey.selection import Randoms
 from ..window.observation import Observation
-from ..window.randoms import Randoms
 from .expectation import CorrelationObservation
 from .inputs import read_randoms, sky_catalogs
 from .measure import check_catalogs, measure_correlation

@@ -7,12 +7,12 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.sky import SkyCatalog
-from ..grids.close_pairs import distributed_search
-from ..grids.collective import Comm, sum_over_ranks
-from ..grids.threads import in_threads
 from ..maths.jit import compiled
+from ..pairs.search import distributed_search
+from ..parallel.collective import Comm, sum_over_ranks
+from ..parallel.threads import in_threads
 from ..results.pair_counts import PairBins, PairSums
+from ..survey.sky import SkyCatalog
 
 # What is summed in each wedge.
 _WEIGHT = 0

@@ -8,12 +8,12 @@ from typing import Callable
 
 import numpy as np
 
-from ..catalogs.sky import SkyCatalog
-from ..catalogs.summary import footprint_of
-from ..grids.field import Field
-from ..grids.lattice import Lattice
-from ..grids.three_sides import FieldPair
+from ..mesh.field import Field
+from ..mesh.lattice import Lattice
+from ..mesh.three_sides import FieldPair
 from ..results.pair_counts import FourCounts, PairCount, PairSums
+from ..survey.sky import SkyCatalog
+from ..survey.summary import footprint_of
 from .counted_sums import counted_sums
 from .high_window import sampled_ratios
 from .mesh_sums import mesh_sums, with_multipoles

@@ -7,18 +7,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.collective import Comm
+from ..checks import SINGLE_ROUNDING
 from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.legendre import product_coefficients
-from ..options.checks import SINGLE_ROUNDING
-from ..options.exceptions import warn
-from ..options.spelling import named, rounded_up
+from ..maths.quadrature import SeparationRule
+from ..messages import named, rounded_up, warn
+from ..parallel.collective import Comm
 from ..results.correlation import Correlation
+from ..survey.selection import Randoms
+from ..theory.multipoles import SeparationBins
 from ..window.observation import Observation, Response, TheoryBins, over_theory
 from ..window.pair_means import PairMeans
-from ..window.quadrature import SeparationRule
-from ..window.randoms import Randoms
-from ..window.theory import SeparationBins
 from .options import solved_poles
 
 # A spectrum like today's that is cut off at k leaves ringing in xi of about this over k, in h/Mpc,

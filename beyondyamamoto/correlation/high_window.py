@@ -10,13 +10,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.pair_samples import PairForecast
-from ..catalogs.sky import SkyCatalog
+from ..pairs.samples import PairForecast
 from ..results.bins import Regrouping, bin_means
 from ..results.pair_counts import PairBins
+from ..survey.selection import gather_objects
+from ..survey.sky import SkyCatalog
+from ..theory.multipoles import LegendreShapes
 from ..window.pair_means import EstimatorWeights, sum_pairs
-from ..window.randoms import gather_objects
-from ..window.theory import LegendreShapes
 from .mesh_sums import HIGH_WINDOW_TOLERANCE
 
 _PAIRS_PER_OCTAVE = 4e6

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..catalogs.coordinates import comoving_distance
-from ..catalogs.sky import SkyCatalog, SkyColumns
-from ..options.spelling import named, option
+from ..files.coordinates import comoving_distance
+from ..messages import named, option
 from ..results.record import Inputs
-from ..window.randoms import Randoms, gather_randoms, missing_randoms, require_same
+from ..survey.selection import Randoms, gather_randoms, missing_randoms, require_same
+from ..survey.sky import SkyCatalog, SkyColumns
 from .plan import Catalogs
 
 

@@ -9,27 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from ..catalogs.cache import CacheEntry, RandomsCache
-from ..catalogs.inputs import input_attrs
-from ..catalogs.matching import check_match
-from ..catalogs.mesh_norm import MESH_NORM, Objects, Pairing, mesh_norm
-from ..catalogs.overlap import ACCURACY, Overlap, overlap, overlap_remedy
-from ..catalogs.same_weights import check_shifted
-from ..catalogs.sky import SkyCatalog
-from ..catalogs.summary import CatalogSummary
-from ..catalogs.theta_cut import check_width
-from ..grids.cost import THRIFTS, require_memory
-from ..grids.field import Field
-from ..grids.lattice import Lattice
-from ..options.convergence import check_kernel_error
-from ..options.exceptions import warn
-from ..options.spelling import named, option
+from ..mesh.field import Field
+from ..mesh.lattice import Lattice
+from ..messages import named, option, warn
+from ..method import check_kernel_error
+from ..parallel.memory import THRIFTS, require_memory
 from ..results.correlation import Correlation
 from ..results.landy_szalay import LandySzalay
 from ..results.record import describe_cosmology
 from ..results.storage import State
+from ..survey.cache import CacheEntry, RandomsCache
+from ..survey.inputs import input_attrs
+from ..survey.matching import check_match, check_shifted
+from ..survey.mesh_norm import MESH_NORM, Objects, Pairing, mesh_norm
+from ..survey.overlap import ACCURACY, Overlap, overlap, overlap_remedy
+from ..survey.sky import SkyCatalog
+from ..survey.summary import CatalogSummary
+from ..survey.theta_cut import check_width
 from .counts import PairCounter, pair_count
-from .mesh import paint_catalog, survey_lattice
+from .mesh_sums import paint_catalog, survey_lattice
 from .options import CorrelationOptions
 from .plan import Catalogs, plan_correlation
 from .theta_cut import with_theta_cut

@@ -8,21 +8,28 @@ pair's two distances and its separation, which takes far fewer transforms.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from itertools import zip_longest
-from typing import Sequence
+from typing import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.field import Field
-from ..grids.lags import LagShells, unbounded_shells
-from ..grids.paint import Points
-from ..grids.three_sides import FieldPair, shell_sums
 from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.kernel_fit import FitTarget
 from ..maths.legendre import wedge_means
+from ..maths.points import Points
+from ..mesh.assignment import MassAssignment
+from ..mesh.field import Field
+from ..mesh.lags import LagShells, unbounded_shells
+from ..mesh.lattice import Lattice
+from ..mesh.paint import paint, with_distances
+from ..mesh.three_sides import FieldPair, shell_sums
+from ..mesh.transform import with_quick_sizes
 from ..results.bins import shell_volumes
 from ..results.pair_counts import PairBins, PairSums
+from ..survey.sky import SkyCatalog
+from ..survey.summary import CatalogSummary
 
 # The window's multipoles above those solved for reach the result only multiplied by xi_2 or
 # xi_4, so their error may be this many times the tolerance.
@@ -122,3 +129,44 @@ def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
         * shell_volumes(edges)
         / np.where(volume > 0, volume, np.inf)
     )
+
+
+def survey_lattice(
+    summaries: Iterable[CatalogSummary], cell: float, assignment: MassAssignment
+) -> Lattice:
+    """Cubic cells around some catalogues. Nodes lie half a cell off each axis, and the observer.
+
+    Parameters
+    ----------
+    summaries : iterable of CatalogSummary
+        The catalogues.
+    cell : float
+        The side of a cell in Mpc/h.
+    assignment : MassAssignment
+        Which decides the margin.
+    """
+    objects = reduce(CatalogSummary.merged, summaries)
+    nodes = Lattice(shape=(0, 0, 0), cell=(cell,) * 3, anchor=(cell / 2,) * 3)
+    return with_quick_sizes(nodes.around(objects.low, objects.high, assignment.margin))
+
+
+def paint_catalog(
+    catalog: SkyCatalog, lattice: Lattice, assignment: MassAssignment, weighted: bool = True
+) -> Field:
+    """The compensated field of a catalogue. Collective.
+
+    Parameters
+    ----------
+    catalog : SkyCatalog
+        The objects.
+    lattice : Lattice
+        A `survey_lattice` that holds them.
+    assignment : MassAssignment
+        How to paint them.
+    weighted : bool, default True
+        If false, every weight is taken as 1.
+    """
+    summary = catalog.summary if weighted else catalog.unit_summary
+    chunks = catalog.chunks() if weighted else catalog.unit_chunks()
+    field = paint(catalog.comm, chunks, catalog.reader.csize, lattice, assignment)
+    return assignment.compensate(with_distances(field, summary.r_min, summary.r_max, assignment))

@@ -11,10 +11,10 @@ import numpy as np
 from Corrfunc.mocks import DDsmu_mocks
 from numpy.typing import NDArray
 
-from ..grids.assignment import MassAssignment
-from ..options.checks import check_bin_count, checked_edges, checked_poles, non_negative, positive
-from ..options.method import Method
-from ..options.spelling import named, option
+from ..checks import check_bin_count, checked_edges, checked_poles, non_negative, positive
+from ..mesh.assignment import MassAssignment
+from ..messages import named, option
+from ..method import Method
 
 LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
 RESAMPLERS = ("tsc", "pcs", "cic", "nnb")

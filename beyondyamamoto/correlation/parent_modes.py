@@ -9,11 +9,11 @@ import numpy as np
 from nbodykit.binned_statistic import BinnedStatistic
 from nbodykit.cosmology import Cosmology
 
-from ..catalogs.coordinates import comoving_distance
-from ..catalogs.sky import SkyColumns
-from ..options.method import Method
-from ..options.spelling import option
+from ..files.coordinates import comoving_distance
+from ..messages import option
+from ..method import Method
 from ..results.binned import structured
+from ..survey.sky import SkyColumns
 
 PARENT_MODES = ("projected", "angular")
 _PARENT_ATTRS = ("mode", "edges", "Nmu", "pimax", *SkyColumns._fields, "show_progress", "config")

@@ -1,4 +1,4 @@
-"""From a correlation function's options and catalogues to what will be measured."""
+"""From a correlation function's options and catalogues to its mesh, and what that will cost."""
 
 from __future__ import annotations
 
@@ -9,22 +9,39 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.pair_samples import TRIAL_OBJECTS, PairForecast
-from ..catalogs.sky import SkyCatalog
-from ..catalogs.summary import CatalogSummary
-from ..grids.assignment import MassAssignment
-from ..grids.collective import Comm
-from ..grids.cost import THRIFTS, Cost, fits_in_memory, shortcuts_apply
-from ..grids.lags import padding
-from ..grids.lattice import Lattice
 from ..maths.bin_edges import BIN_EDGES, EDGE_CELLS
-from ..options.exceptions import warn
-from ..options.spelling import named, option
+from ..mesh.assignment import MassAssignment
+from ..mesh.lags import LagShells, padding
+from ..mesh.lattice import Lattice
+from ..mesh.paint import painting_bytes
+from ..mesh.three_sides import SumsSize
+from ..messages import named, option, warn
+from ..method import DEFAULT_TOLERANCE
+from ..pairs.samples import TRIAL_OBJECTS, PairForecast
+from ..parallel.collective import Comm
+from ..parallel.memory import (
+    LIBRARY_BYTES,
+    THRIFTS,
+    Cost,
+    fits_in_memory,
+    shortcuts_apply,
+    slab_bytes,
+)
 from ..results.pair_counts import PairBins
-from .cost import correlation_cost, predicted_work
-from .mesh import survey_lattice
+from ..survey.sky import SkyCatalog
+from ..survey.summary import CatalogSummary
+from .mesh_sums import survey_lattice
 from .options import CorrelationOptions, solved_poles
 from .resolution import accurate_meshes, bins_within_cut, counted_bins, resolution_problems
+
+_EXTRA_FUNCTIONS = 4  # on a survey like BOSS, a kernel up to l takes about l + 4 radial functions
+_SLABS_PER_TRACER = 2  # the randoms, and D - alpha R
+
+# Work is counted in nodes of one transform. These only choose between plans that are all accurate,
+# so on a machine where they are wrong a measurement is slower, and no less right.
+_WORK_TO_FIT = 2e7  # each row of the kernel
+_WORK_TO_SAMPLE = 2e8  # the pairs that a shortcut takes
+_WORK_PER_PAIR = 2.5  # of randoms, and a third more for each row; the data's pairs are included
 
 
 class Catalogs(NamedTuple):
@@ -209,3 +226,73 @@ def plan_from_randoms(options: CorrelationOptions, *randoms: SkyCatalog) -> Corr
         data.summary = each.summary  # read once for both
         ends.append((data, each))
     return plan_correlation(options, Catalogs(*ends[0], *ends[-1]))
+
+
+def predicted_work(nodes: float, pairs: float, rows: int, shortcuts: bool) -> float:
+    """The work of a measurement, in nodes of one transform.
+
+    Parameters
+    ----------
+    nodes : float
+        The nodes of the padded mesh times its transforms, or 0 if there is no mesh.
+    pairs : float
+        The pairs of randoms that are counted.
+    rows : int
+        The number of multipoles above 0, times that of the terms.
+    shortcuts : bool
+        Whether the window's pairs are sampled.
+    """
+    mesh = nodes + rows * _WORK_TO_FIT + shortcuts * _WORK_TO_SAMPLE
+    return (mesh if nodes else 0) + pairs * (_WORK_PER_PAIR + rows / 3)
+
+
+def correlation_cost(
+    lattice: Lattice,
+    reach: float,
+    ell_max: int,
+    ranks: int,
+    cross: bool,
+    tolerance: float = DEFAULT_TOLERANCE,
+    thrift: int = 1,
+) -> Cost:
+    """The cost of the mesh part of `PairwiseFFT2PCF`.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The nodes around the survey.
+    reach : float
+        The longest separation in Mpc/h.
+    ell_max : int
+        The highest multipole that is solved for.
+    ranks : int
+        How many share the work.
+    cross : bool
+        Whether there are two tracers.
+    tolerance : float, optional
+        The method's.
+    thrift : int, default 1
+        By what factor the memory of the transforms is cut, by more passes.
+    """
+    shells = LagShells(lattice, reach)
+    shortcuts = shortcuts_apply(shells.padding.shape, tolerance)
+    tracers = 2 if cross else 1
+
+    def stage(size: int, weighted: int, plain: int, pairings: int) -> Cost:
+        return SumsSize(size, weighted, plain, pairings, tracers * size).cost(shells, ranks, thrift)
+
+    size = ell_max + _EXTRA_FUNCTIONS if ell_max else 0
+    if shortcuts:
+        stages = [stage(size, tracers, tracers, 1), stage(size, tracers, 2 * tracers, 1)]
+    else:
+        window_size = 4 * (ell_max + 1) if ell_max else 0  # which reaches twice as high an l
+        stages = [
+            stage(window_size, tracers, tracers, 1),
+            stage(size, 2 * tracers, 2 * tracers, 1 + tracers),
+        ]
+    slab = slab_bytes(lattice.shape, ranks)
+    peak = max(
+        painting_bytes(lattice, MassAssignment("tsc"), ranks), *(each.memory for each in stages)
+    )
+    memory = LIBRARY_BYTES + _SLABS_PER_TRACER * tracers * slab + peak
+    return Cost(sum(each.transforms for each in stages), float(memory))

@@ -7,7 +7,7 @@ from typing import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.spelling import option
+from ..messages import option
 from .options import CorrelationOptions
 
 # With cells up to this, in Mpc/h, pair counts across an acoustic peak are within 0.5% of its

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from functools import partial
 
-from ..catalogs.cache import CacheEntry
-from ..catalogs.sky import SkyCatalog
-from ..catalogs.theta_cut import End, ThetaCut
 from ..results.landy_szalay import LandySzalay
 from ..results.pair_counts import FourCounts, PairCount
+from ..survey.cache import CacheEntry
+from ..survey.sky import SkyCatalog
+from ..survey.theta_cut import End, ThetaCut
 from .counted_sums import binned_sums
 from .plan import Catalogs
 

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ..maths.legendre import wedge_means
 from ..maths.lines_of_sight import line_of_sight_named
-from ..options.exceptions import warn
-from ..options.spelling import option
+from ..messages import option, warn
 from ..results.binned import structured
 from .options import LEAST_SOLVED_POLE
 

@@ -8,12 +8,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..catalogs.pair_samples import PairForecast, PairSample
-from ..catalogs.summary import Sample
-from ..grids.close_pairs import Pairs
-from ..options.convergence import NOISE_SIGMAS, series_residual
+from ..method import NOISE_SIGMAS, series_residual
+from ..pairs.samples import PairForecast, PairSample
+from ..pairs.search import Pairs
 from ..results.landy_szalay import LandySzalay
 from ..results.pair_counts import PairBins
+from ..survey.summary import Sample
 
 _PAIRS = 100000
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-from ..options.exceptions import warn
+from ..messages import warn
 from ..results.pair_counts import PairSums
 
 # Settings that the user may not have chosen. If one differs, the pairs are measured again.

@@ -8,17 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from ..options.exceptions import warn
-from ..options.spelling import option
+from ..messages import option, warn
 from ..results.bins import describe_bins
-from ..window.regions import RADIAL
-from .across_parts import between_parts
+from ..survey.regions import RADIAL
 from .algebra import changed, error_bars, positive_root, transport
 from .four_points import four_point_sum
 from .images import image_variance
 from .kernels import Kernel, MeshKernel, mesh_bins, own_kernels
 from .nodes import RESOLVED, Nodes
-from .shells import radial_variance
+from .shells import between_parts, radial_variance
 from .survey import Survey
 from .tables import Table
 

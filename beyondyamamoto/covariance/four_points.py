@@ -16,12 +16,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..catalogs.pair_samples import PairForecast, PairSample
-from ..grids.close_pairs import Pairs
-from ..grids.collective import shared_errors, sum_over_ranks
-from ..grids.sky_pairs import chord_of
-from ..grids.threads import in_threads
-from ..options.checks import ROUNDING
+from ..checks import ROUNDING
+from ..pairs.on_sky import chord_of
+from ..pairs.samples import PairForecast, PairSample
+from ..pairs.search import Pairs
+from ..parallel.collective import shared_errors, sum_over_ranks
+from ..parallel.threads import in_threads
 from .kernels import Ends, Kernel
 from .neighbours import Neighbours
 

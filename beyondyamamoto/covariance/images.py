@@ -11,9 +11,9 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.collective import sum_over_ranks
 from ..maths.legendre import legendre_rows
-from ..maths.lines_of_sight.base import unit_vectors
+from ..maths.points import unit_vectors
+from ..parallel.collective import sum_over_ranks
 from ..results.bins import shell_volumes
 from .survey import Survey
 

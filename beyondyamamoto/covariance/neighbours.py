@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.cells import CELL_OBJECTS, cell_side
-from ..grids.sorting import counting_order
 from ..maths.jit import compiled
+from ..maths.points import counting_order
+from ..survey.cells import CELL_OBJECTS, cell_side
 from .kernels import Ends
 from .survey import Survey
 from .tables import Table

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
-from ..grids.collective import on_root, shared_errors, sum_over_ranks
-from ..options.checks import SINGLE_ROUNDING
-from ..window.regions import RADIAL
+from ..checks import SINGLE_ROUNDING
+from ..parallel.collective import on_root, shared_errors, sum_over_ranks
+from ..survey.regions import RADIAL
 from .kernels import Ends, Kernel, pair_weights
 from .survey import Survey
 

@@ -6,17 +6,18 @@ the covariance is a trace over thin shells, of K and C that have been averaged o
 
 from __future__ import annotations
 
-from typing import Sequence
+from itertools import combinations
+from typing import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.pair_samples import PairForecast
-from ..grids.collective import shared_errors, sum_over_ranks
-from ..grids.paint import Points
-from ..maths.lines_of_sight.base import unit_vectors
-from ..options.checks import SINGLE_ROUNDING
-from .kernels import Ends, Kernel, pair_weights
+from ..checks import SINGLE_ROUNDING
+from ..maths.points import Points, unit_vectors
+from ..pairs.samples import PairForecast
+from ..parallel.collective import shared_errors, sum_over_ranks
+from ..survey.regions import RADIAL, same_regions
+from .kernels import Ends, Kernel, own_kernels, pair_weights
 from .nodes import RESOLVED
 from .survey import Survey
 
@@ -26,6 +27,8 @@ _MOST_ENTRIES = 4e7  # rows times pairs of shells
 _CHORDS = np.append(0, np.geomspace(1e-4, 2, 200))  # the edges of rings on the sky
 _RAYS = 16  # directions on which one end of the pairs lies, shared between the regions
 _SAMPLED_PAIRS = 2e5  # for each ray
+
+_SAMPLES = 8  # of each K, which leave a noise below that of the parts' own covariances
 
 
 def shell_edges(surveys: Sequence[Survey]) -> NDArray:
@@ -141,3 +144,68 @@ def radial_variance(kernels: Sequence[Kernel]) -> NDArray:
                 removed += 2 / rays * one.reshape(len(one), -1) @ two.reshape(len(two), -1).T
     removed = sum_over_ranks(comm, removed) * resolved_rows(survey, edges)
     return (removed + removed.T) / 2
+
+
+def between_parts(surveys: Sequence[Survey]) -> NDArray:
+    """The covariance of some ``surveys`` with each other, with 0 for each with itself. Collective.
+
+    In a shared region, each part loses the same mean m(r) of every shell. That correlates their
+    radial waves, though their fields are independent. With d the mean field of a part's shell, and
+    s its share of the region's galaxies, m is the sum of s d over the parts. Two parts A and B are
+    left with::
+
+        C_AB(r, r') = <(d_A - m) (d_B - m)> = <m m> - s_A <d_A d_A> - s_B <d_B d_B>
+
+    and their measurements have the covariance 2 tr(K_A C_AB K_B C_AB), with each K summed over
+    shells.
+
+    Returns
+    -------
+    ndarray, (surveys × rows, surveys × rows)
+    """
+    rows = surveys[0].rows
+    covariance = np.zeros((len(surveys), rows, len(surveys), rows))
+    for members in _shared_regions(surveys):
+        edges = shell_edges([surveys[number] for number in members])
+        shells = {
+            number: Shells(surveys[number], region, edges) for number, region in members.items()
+        }
+        with_mean = {number: each.share * each.lost_means() for number, each in shells.items()}
+        of_mean = sum(each.share * with_mean[number] for number, each in shells.items())
+        kernels = {number: _summed_kernel(each, number) for number, each in shells.items()}
+        for one, two in combinations(members, 2):
+            field = (of_mean - with_mean[one] - with_mean[two]).astype(np.float32)
+            block = (
+                2
+                * (field @ kernels[one] @ field).reshape(rows, -1)
+                @ kernels[two].reshape(rows, -1).T
+            )
+            block *= resolved_rows(surveys[one], edges)
+            covariance[one, :, two] += block
+            covariance[two, :, one] += block.T
+    return covariance.reshape(len(surveys) * rows, -1)
+
+
+def _shared_regions(surveys: Sequence[Survey]) -> Iterator[dict[int, int]]:
+    """For each region whose shells are shared, its number in each of the surveys that have it."""
+    names = [survey.randoms.region_names for survey in surveys]
+    for first, survey in enumerate(surveys if surveys[0].constraint.kind == RADIAL else ()):
+        for region in np.flatnonzero(survey.removed.shares < 1):
+            found = [same_regions([names[first][region]], own)[0] for own in names]
+            members = {n: int(same.argmax()) for n, same in enumerate(found) if same.any()}
+            if min(members) == first and len(members) > 1:
+                yield members
+
+
+def _summed_kernel(shells: Shells, seed: int) -> NDArray:
+    """K summed over each two ``shells``, for a field less its mean: (rows, shells, shells)."""
+    survey = shells.survey
+    comm, count = survey.comm, len(shells.weight)
+    kernels = own_kernels(survey, survey.bins)
+    total = np.zeros((survey.rows, count, count), np.float32)
+    with shared_errors(comm):
+        for sample in range(comm.rank, _SAMPLES, comm.size):
+            total += shells.mean_kernel(kernels, np.random.default_rng([seed, sample]))
+    total = sum_over_ranks(comm, total) / _SAMPLES
+    weighted = (shells.weight[:, None] * shells.less_mean).astype(np.float32)
+    return weighted.T @ ((total + total.swapaxes(1, 2)) / 2) @ weighted

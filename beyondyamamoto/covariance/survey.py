@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from ..survey.regions import Constraint, RemovedMeans
+from ..survey.selection import Randoms
 from ..window.observation import Observation
 from ..window.pair_means import EstimatorWeights, PairMeans, survey_diameter
-from ..window.randoms import Randoms
-from ..window.regions import Constraint, RemovedMeans
 from .tables import Table, Theory, either_order
 
 

@@ -8,23 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import threadpool_limits
 
-from ..catalogs.overlap import overlap
+from ..checks import checked_edges, checked_theory_edges, ordered_poles
 from ..covariance.assemble import covariance_roots
-from ..covariance.smooth_theory import (
-    check_total_power,
-    checked_theory,
-    default_edges,
-    fitted_theory,
-)
 from ..covariance.survey import Survey
-from ..grids.collective import on_root
-from ..options.checks import checked_edges, checked_theory_edges, ordered_poles
-from ..options.spelling import named, option
+from ..messages import named, option
+from ..parallel.collective import on_root
 from ..results import GaussianCovariance, WindowMatrix, is_power
 from ..results.measurement import Measurement
 from ..results.views import measurement_of
-from ..window.regions import checked_constraint
-from ..window.theory import FourierBins, LegendreShapes
+from ..survey.overlap import overlap
+from ..survey.regions import checked_constraint
+from ..theory.fitted import check_total_power, checked_theory, default_edges, fitted_theory
+from ..theory.multipoles import FourierBins, LegendreShapes
 from .matrices import MatrixMethods, joined_like, multipole_matrix, prepare
 from .parts import Part
 

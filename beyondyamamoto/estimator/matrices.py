@@ -8,17 +8,16 @@ from typing import Any, Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..options.checks import checked_theory_edges, ordered_poles
-from ..options.exceptions import warn
-from ..options.spelling import named, option
+from ..checks import checked_theory_edges, ordered_poles
+from ..messages import named, option, warn
 from ..results import WindowMatrix, is_power
 from ..results.measurement import Measurement
 from ..results.views import View, measurement_of, result_like
-from ..window.linear_field import LinearField
+from ..survey.regions import Constraint, checked_constraint, shares_of_parts
+from ..survey.selection import Randoms
+from ..theory.linear import LinearField
+from ..theory.multipoles import BesselOrder, FourierBins, LegendreShapes, SeparationBins
 from ..window.observation import Observation, TheoryBins
-from ..window.randoms import Randoms
-from ..window.regions import Constraint, checked_constraint, shares_of_parts
-from ..window.theory import BesselOrder, FourierBins, LegendreShapes, SeparationBins
 from .parts import Part
 
 

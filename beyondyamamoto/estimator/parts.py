@@ -14,18 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from ..catalogs.in_memory import column_source
-from ..grids.sky_pairs import chord_of
-from ..options.exceptions import warn
-from ..options.spelling import option
+from ..constraints.sums import constrained_sums
+from ..files.in_memory import column_source
+from ..messages import option, warn
+from ..pairs.on_sky import chord_of
 from ..results import WindowMatrix
 from ..results.measurement import Measurement
-from ..window.constraint import constrained_sums
-from ..window.linear_field import LinearShapes
+from ..survey.regions import RADIAL, Constraint
+from ..survey.selection import Randoms
+from ..theory.linear import LinearShapes
 from ..window.observation import Observation, Response, TheoryBins
 from ..window.pair_means import EstimatorWeights, PairMeans, measure_pair_means
-from ..window.randoms import Randoms
-from ..window.regions import RADIAL, Constraint
 from ..window.theta_cut import removed_means
 
 _KEPT = 8  # of each kind of sum that all the ranks can make again together

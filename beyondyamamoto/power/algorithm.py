@@ -12,27 +12,26 @@ from nbodykit.binned_statistic import BinnedStatistic
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from ..catalogs.cache import RandomsCache, checked_cache
-from ..catalogs.inputs import input_attrs
-from ..catalogs.mesh_norm import MESH_NORM, checked_norm
+from ..checks import checked_theta_cut
 from ..estimator.covariance import CovarianceMethods
-from ..estimator.saving import comm_of_copy, load_state, restore, save_state
-from ..grids.cost import THRIFTS, require_memory
-from ..grids.lattice import Lattice
-from ..grids.machine import warn_of_lone_tasks
-from ..grids.modes import BinnedModes, Binning
-from ..grids.transform import with_quick_sizes
-from ..options.checks import checked_theta_cut
-from ..options.spelling import named, option
+from ..mesh.lattice import Lattice
+from ..mesh.modes import BinnedModes, Binning
+from ..mesh.transform import with_quick_sizes
+from ..messages import named, option
+from ..parallel.machine import warn_of_lone_tasks
+from ..parallel.memory import THRIFTS, require_memory
+from ..parallel.saving import comm_of_copy, load_state, restore, save_state
 from ..results.binned import BinnedTable, structured
 from ..results.bins import bin_means
 from ..results.spectrum import REMOVED, Spectrum, edge_attrs
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..results.views import measurement_of
+from ..survey.cache import RandomsCache, checked_cache
+from ..survey.inputs import input_attrs
+from ..survey.mesh_norm import MESH_NORM, checked_norm
+from ..survey.selection import Randoms
 from ..window.observation import Observation
-from ..window.randoms import Randoms
-from .bins import KBins, k_bins, wavenumbers
-from .box import Box, assignment_of, lattice_of
+from .box import Box, KBins, assignment_of, k_bins, lattice_of, wavenumbers
 from .catalog import as_meshes
 from .cost import power_cost
 from .exact import measure_exact
@@ -51,8 +50,7 @@ from .normalisation import (
     own_norms,
     self_pairs,
 )
-from .options import PowerOptions, given_edges
-from .plan import PowerPlan
+from .options import PowerOptions, PowerPlan, given_edges
 from .randoms import randoms_record, read_randoms
 from .series import measure_series
 from .theta_cut import removed_power

@@ -1,4 +1,4 @@
-"""The box and the nodes of a power spectrum, as nbodykit and pmesh define them."""
+"""The box, the nodes and the bins of a power spectrum, as nbodykit and pmesh define them."""
 
 from __future__ import annotations
 
@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from nbodykit.algorithms.fftpower import _find_unique_edges
 from numpy.typing import ArrayLike, NDArray
 
-from ..catalogs.columns import Column, ColumnReader
-from ..grids.assignment import MassAssignment
-from ..grids.lattice import Lattice
-from ..grids.transform import fast_size
+from ..checks import ROUNDING, check_bin_count
+from ..files.columns import Column, ColumnReader
 from ..maths.jit import compiled
+from ..mesh.assignment import MassAssignment
+from ..mesh.lattice import Lattice
+from ..mesh.transform import fast_size, frequencies
+from ..messages import named, option, warn
+from .options import PowerOptions
 
 
 class Box(NamedTuple):
@@ -121,3 +125,66 @@ def box_lattice(box: Box, Nmesh: ArrayLike, cell_offset: float) -> Lattice:
 def assignment_of(mesh: Any) -> MassAssignment:
     """How an FKP ``mesh`` is painted."""
     return MassAssignment(mesh.resampler, bool(mesh.interlaced), np.dtype(mesh.dtype).kind == "c")
+
+
+class KBins(NamedTuple):
+    """The bin edges in h/Mpc, and for dk=0 the one k of each bin."""
+
+    edges: NDArray
+    centres: NDArray | None
+
+
+def k_bins(mesh: Any, options: PowerOptions) -> KBins:
+    """The edges in the ``options``, or else nbodykit's bins for them and an FKP ``mesh``."""
+    pm = mesh.pm
+    if options.edges is not None:
+        # nbodykit's own last bin has its middle up to the Nyquist frequency.
+        _check_nyquist(
+            pm, f"The last of the edges, {options.edges[-1]:g},", options.edges[-2:].mean()
+        )
+        return KBins(options.edges, None)
+    fundamental = 2 * np.pi / pm.BoxSize
+    dk = fundamental.max() if options.dk is None else options.dk
+    kmax = options.kmax or np.pi * pm.Nmesh.min() / pm.BoxSize.max() + dk / 2
+    first_edge = options.kmin + dk if dk else max(options.kmin, fundamental.min())
+    if kmax <= first_edge:
+        raise ValueError(
+            f"{option('kmin', options.kmin, 'g')}, {option('kmax', kmax, 'g')} and "
+            f"{option('dk', dk, 'g')} leave no bin; raise {named('kmax')} or lower "
+            f"{named('dk')}"
+        )
+    if dk:
+        check_bin_count((kmax - options.kmin) / dk, option("dk", dk, "g"))
+        bins = KBins(np.arange(options.kmin, kmax, dk), None)
+    else:
+        coordinates = [k.real for k in pm.create_coords("complex")]
+        bins = KBins(*_find_unique_edges(coordinates, fundamental, kmax, pm.comm))
+    if options.kmax is not None:
+        _check_nyquist(pm, option("kmax", kmax, "g"), min(kmax, bins.edges[-1]))
+    return bins
+
+
+def _check_nyquist(pm: Any, subject: str, k: float) -> None:
+    nyquist = (np.pi * pm.Nmesh / pm.BoxSize).min()
+    if k > nyquist * (1 + ROUNDING):
+        needed = np.maximum(np.ceil(k * pm.BoxSize / np.pi).astype(int), pm.Nmesh)
+        warn(
+            f"{subject} is above the mesh's Nyquist frequency, {nyquist:.4g} h/Mpc, so the last "
+            f"bins are aliased. Leave them out, or raise {named('Nmesh')} from "
+            f"{pm.Nmesh} to {needed}."
+        )
+
+
+def wavenumbers(pm: Any) -> tuple[NDArray, ...]:
+    """k for each index along each axis of pmesh's ``pm``, rounded exactly as it rounds it."""
+    coordinates = pm.create_coords("complex")
+    indices = pm.create_coords("complex", return_indices=True)
+    axes = []
+    for count, side, own_k, own_index in zip(pm.Nmesh, pm.BoxSize, coordinates, indices):
+        axis = (2 * np.pi * frequencies(count) / side).astype(own_k.real.dtype)
+        for index, k in pm.comm.allgather((own_index.ravel(), own_k.real.ravel())):
+            # On an odd mesh pmesh gives the middle index an alias of its frequency.
+            right = 2 * index + 1 != count
+            axis[index[right]] = k[right]
+        axes.append(axis)
+    return tuple(axes)

@@ -10,8 +10,8 @@ from nbodykit.algorithms.convpower import catalog, catalogmesh
 from nbodykit.algorithms.convpower.fkp import _cast_mesh, is_valid_crosscorr
 from numpy.typing import NDArray
 
-from ..catalogs.in_memory import as_column, held_array, sharing_arrays, unit_defaults
-from ..options.spelling import option
+from ..files.in_memory import as_column, held_array, sharing_arrays, unit_defaults
+from ..messages import option
 from .box import Box, fitted_box
 from .mesh import FKPCatalogMesh, mesh_like
 from .species import fitted_P0

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..grids.cost import LIBRARY_BYTES, Cost, slab_bytes
-from ..grids.lattice import Lattice
-from ..grids.paint import painting_bytes
-from ..grids.passes import StreamSize
-from ..grids.three_sides import SumsSize
-from ..grids.transform import with_quick_sizes
 from ..maths.couplings import transform_groups
+from ..mesh.lattice import Lattice
+from ..mesh.paint import painting_bytes
+from ..mesh.passes import StreamSize
+from ..mesh.three_sides import SumsSize
+from ..mesh.transform import with_quick_sizes
+from ..parallel.memory import LIBRARY_BYTES, Cost, slab_bytes
 from .doubled_box import lag_couplings
 from .exact import lag_ranges
-from .plan import PowerPlan
+from .options import PowerPlan
 
 _DOUBLED_SLABS = 8  # of the doubled box, and two more for a second field
 _DEPTH = 0.6  # of the box's shortest side, for a survey like BOSS

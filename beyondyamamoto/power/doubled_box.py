@@ -15,14 +15,14 @@ from typing import Dict, Tuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.field import Field
-from ..grids.lattice import Lattice
-from ..grids.modes import BinnedModes
-from ..grids.transform import Transform
-from ..grids.weights import HarmonicFields, WeightedField
 from ..maths.bipolar import shift_term
 from ..maths.couplings import Coupling, Harmonic, coupling_table, in_real_harmonics
-from .plan import PowerPlan
+from ..mesh.field import Field
+from ..mesh.lattice import Lattice
+from ..mesh.modes import BinnedModes
+from ..mesh.transform import Transform
+from ..mesh.weights import HarmonicFields, WeightedField
+from .options import PowerPlan
 
 ByLagWeight = Dict[Harmonic, Dict[Tuple[int, int], float]]
 

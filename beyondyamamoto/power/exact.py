@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.summary import footprint_of
-from ..grids.collective import parallel_map
-from ..grids.cost import shortcuts_apply
-from ..grids.field import Field
-from ..grids.lags import LagShells, padding
-from ..grids.lattice import Lattice
-from ..grids.paint import Points
-from ..grids.three_sides import FieldPair, ShellSums, shell_sums
 from ..maths.bessel import bessel_sum
 from ..maths.kernel import LegendreKernel
 from ..maths.kernel_fit import FitTarget
-from ..options.convergence import check_kernel_error
+from ..maths.points import Points
+from ..mesh.field import Field
+from ..mesh.lags import LagShells, padding
+from ..mesh.lattice import Lattice
+from ..mesh.three_sides import FieldPair, ShellSums, shell_sums
+from ..method import check_kernel_error
+from ..parallel.collective import parallel_map
+from ..parallel.memory import shortcuts_apply
+from ..survey.summary import footprint_of
 from .field import Tracer
 from .options import PowerOptions
 

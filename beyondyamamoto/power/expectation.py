@@ -9,20 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 from pmesh.pm import ParticleMesh
 
-from ..grids.assignment import MassAssignment
-from ..grids.collective import Comm, sum_over_ranks
-from ..maths.lines_of_sight.base import unit_vectors
-from ..options.checks import ROUNDING
-from ..options.exceptions import warn
-from ..options.spelling import named, option, rounded_up
+from ..checks import ROUNDING
+from ..maths.points import unit_vectors
+from ..mesh.assignment import MassAssignment
+from ..messages import named, option, rounded_up, warn
+from ..parallel.collective import Comm, sum_over_ranks
 from ..results.spectrum import Spectrum
+from ..survey.selection import Randoms
 from ..window.directions import degree_of_each, stacked_harmonics
 from ..window.mesh_modes import OctantModes
 from ..window.observation import Observation, Response, TheoryBins
 from ..window.pair_means import PairMeans
 from ..window.power_response import PowerIntegrals, power_kernel
-from ..window.randoms import Randoms
-from .bins import wavenumbers
+from .box import wavenumbers
 from .options import PowerOptions
 
 _NEGLIGIBLE_START = 0.2  # of the first bin's upper edge: below it lies under 1% of its volume

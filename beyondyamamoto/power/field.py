@@ -9,17 +9,17 @@ from typing import Any, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.cache import CacheEntry, RandomsCache
-from ..catalogs.cells import filled_volume
-from ..catalogs.summary import CatalogSummary
-from ..grids.assignment import MassAssignment
-from ..grids.field import Field
-from ..grids.lattice import Lattice
-from ..grids.paint import Points, paint, with_distances
-from ..grids.threads import thread_map
-from ..options.checks import ROUNDING
-from ..options.exceptions import warn
-from ..options.spelling import named
+from ..checks import ROUNDING
+from ..maths.points import Points
+from ..mesh.assignment import MassAssignment
+from ..mesh.field import Field
+from ..mesh.lattice import Lattice
+from ..mesh.paint import paint, with_distances
+from ..messages import named, warn
+from ..parallel.threads import thread_map
+from ..survey.cache import CacheEntry, RandomsCache
+from ..survey.cells import filled_volume
+from ..survey.summary import CatalogSummary
 from .box import Box, assignment_of
 from .own_field import own_field
 from .species import Species

@@ -10,7 +10,7 @@ import numpy as np
 from nbodykit.algorithms.convpower import catalogmesh
 from numpy.typing import NDArray
 
-from ..grids.pmesh_fields import to_real_field
+from ..mesh.pmesh_fields import to_real_field
 from .box import Box, lattice_of
 from .field import paint_tracer
 

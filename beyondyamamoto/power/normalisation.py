@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..catalogs.mesh_norm import Objects, Pairing, mesh_norm
-from ..catalogs.overlap import ACCURACY, Overlap, overlap, overlap_remedy
-from ..catalogs.shared_objects import may_share_objects, shared_weight
-from ..options.exceptions import warn
-from ..options.spelling import named, option
+from ..messages import named, option, warn
+from ..survey.mesh_norm import Objects, Pairing, mesh_norm
+from ..survey.overlap import ACCURACY, Overlap, overlap, overlap_remedy
+from ..survey.shared_objects import may_share_objects, shared_weight
 from .field import Tracer
 from .species import Species
 

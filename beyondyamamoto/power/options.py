@@ -1,4 +1,4 @@
-"""The options of a power spectrum, checked before any work starts."""
+"""The options and the mesh of a power spectrum, checked before any work starts."""
 
 from __future__ import annotations
 
@@ -6,11 +6,15 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Mapping
 
+import numpy as np
 from numpy.typing import NDArray
 
-from ..options.checks import checked_edges, checked_poles, non_negative, positive
-from ..options.method import Method
-from ..options.spelling import option
+from ..checks import checked_edges, checked_poles, non_negative, positive
+from ..mesh.assignment import MassAssignment
+from ..mesh.lattice import Lattice
+from ..messages import option
+from ..method import Method
+from ..parallel.memory import shortcuts_apply
 from ..results.record import NBODYKIT_CELL_OFFSET
 
 
@@ -81,3 +85,43 @@ def given_edges(edges: Any, kmin: float, kmax: float | None, dk: float | None) -
             f"{option('dk')}; give one or the others"
         )
     return checked_edges("edges", edges)
+
+
+@dataclass(frozen=True)
+class PowerPlan:
+    """The options and the mesh.
+
+    Parameters
+    ----------
+    options : PowerOptions
+        What to measure.
+    lattice : Lattice
+        The user's mesh.
+    assignment : MassAssignment
+        How it is painted.
+    dtype : dtype
+        Its type, real or complex.
+    cross : bool, default False
+        Whether there are two fields.
+    last_edge : float, optional
+        Of the bins, in h/Mpc. By default, the Nyquist frequency.
+    """
+
+    options: PowerOptions
+    lattice: Lattice
+    assignment: MassAssignment
+    dtype: Any
+    cross: bool = False
+    last_edge: float | None = None
+
+    @property
+    def series_dtype(self) -> Any:
+        """The real type in which a series takes the multipoles above 0."""
+        if shortcuts_apply(self.lattice.shape, self.options.method.tolerance):
+            return np.float32
+        return np.finfo(self.dtype).dtype.type
+
+    @property
+    def kmax(self) -> float:
+        """The highest k that is needed, in h/Mpc."""
+        return self.last_edge or np.pi / max(self.lattice.cell)

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..catalogs.summary import CatalogSummary
-from ..grids.field import Field
-from ..grids.lattice import Lattice
-from ..grids.paint import with_distances
-from ..grids.pmesh_fields import from_real_field
-from ..options.exceptions import warn
-from ..options.spelling import named, option
+from ..mesh.field import Field
+from ..mesh.lattice import Lattice
+from ..mesh.paint import with_distances
+from ..mesh.pmesh_fields import from_real_field
+from ..messages import named, option, warn
+from ..survey.summary import CatalogSummary
 from .box import assignment_of, lattice_of
 
 _RINGING = 1e-3  # of the field's square: more than this beyond the objects is the user's own doing

@@ -10,9 +10,9 @@ from nbodykit.algorithms.convpower.catalog import FKPCatalog
 from nbodykit.algorithms.convpower.catalogmesh import FKPCatalogMesh
 from nbodykit.base.catalog import CatalogSourceBase
 
-from ..options.spelling import option
+from ..messages import option
 from ..results.record import Inputs
-from ..window.randoms import Randoms, gather_randoms, missing_randoms, require_same
+from ..survey.selection import Randoms, gather_randoms, missing_randoms, require_same
 from .field import Tracer
 from .species import Species
 

@@ -11,19 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.field import Field
-from ..grids.modes import BinnedModes
-from ..grids.weights import HarmonicFields, WeightedField
 from ..maths.couplings import Coupling, coupling_table, transform_groups
-from ..options.convergence import (
-    NOISE_SIGMAS,
-    STATISTICAL_ERROR,
-    check_truncation,
-    truncation_attrs,
-)
+from ..mesh.field import Field
+from ..mesh.modes import BinnedModes
+from ..mesh.weights import HarmonicFields, WeightedField
+from ..method import NOISE_SIGMAS, STATISTICAL_ERROR, check_truncation, truncation_attrs
 from .doubled_box import doubled_box_terms
 from .field import Tracer
-from .plan import PowerPlan
+from .options import PowerPlan
 from .wide_pairs import wide_pair_variance
 
 

@@ -8,18 +8,19 @@ from typing import Any, Iterator, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.cache import CacheEntry
-from ..catalogs.columns import LEAST_NBAR, Column, ColumnReader
-from ..catalogs.pair_samples import TRIAL_OBJECTS
-from ..catalogs.redshifts import RedshiftSample, redshift_column
-from ..catalogs.summary import CatalogSummary, RunningSummary
-from ..grids.assignment import MassAssignment
-from ..grids.collective import sum_over_ranks
-from ..grids.field import Field
-from ..grids.lattice import Lattice
-from ..grids.paint import Points, paint, with_distances
-from ..grids.threads import thread_map, thread_slices
+from ..files.columns import LEAST_NBAR, Column, ColumnReader
+from ..files.redshifts import RedshiftSample, redshift_column
 from ..maths.jit import compiled
+from ..maths.points import Points
+from ..mesh.assignment import MassAssignment
+from ..mesh.field import Field
+from ..mesh.lattice import Lattice
+from ..mesh.paint import paint, with_distances
+from ..pairs.samples import TRIAL_OBJECTS
+from ..parallel.collective import sum_over_ranks
+from ..parallel.threads import thread_map, thread_slices
+from ..survey.cache import CacheEntry
+from ..survey.summary import CatalogSummary, RunningSummary
 
 _SUMMED_AT_ONCE = 1024  # objects: partial sums keep the rounding small
 _SAME_WEIGHT = 1e-5  # weights that agree this well follow the rule, in single precision too

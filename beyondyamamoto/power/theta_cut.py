@@ -9,13 +9,13 @@ from typing import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.theta_cut import End, ThetaCut
-from ..grids.collective import Comm, parallel_map, shared_errors, sum_over_ranks
-from ..grids.sky_pairs import SkySearch, chord_of
-from ..grids.threads import in_threads
+from ..checks import ROUNDING
 from ..maths.bessel import bessel_sum
 from ..maths.jit import compiled
-from ..options.checks import ROUNDING
+from ..pairs.on_sky import SkySearch, chord_of
+from ..parallel.collective import Comm, parallel_map, shared_errors, sum_over_ranks
+from ..parallel.threads import in_threads
+from ..survey.theta_cut import End, ThetaCut
 from .field import Tracer
 from .options import PowerOptions
 

@@ -7,13 +7,11 @@ from typing import Any
 
 from nbodykit.base.catalog import CatalogSourceBase
 
-from ..catalogs.cache import RandomsCache
-from ..catalogs.matching import check_match
-from ..catalogs.same_weights import check_shifted, check_totals
-from ..grids.assignment import MassAssignment
-from ..grids.lattice import Lattice
-from ..options.exceptions import warn
-from ..options.spelling import named, option
+from ..mesh.assignment import MassAssignment
+from ..mesh.lattice import Lattice
+from ..messages import named, option, warn
+from ..survey.cache import RandomsCache
+from ..survey.matching import check_match, check_shifted, check_totals
 from .box import assignment_of
 from .catalog import with_weights_of
 from .field import Tracer, paint_tracer

@@ -17,10 +17,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..catalogs.pair_samples import PairForecast, PairSample
-from ..catalogs.summary import Sample
-from ..grids.close_pairs import Pairs
-from ..options.convergence import series_residual
+from ..method import series_residual
+from ..pairs.samples import PairForecast, PairSample
+from ..pairs.search import Pairs
+from ..survey.summary import Sample
 from .options import PowerOptions
 
 _PAIRS = 60000

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..options.checks import SINGLE_ROUNDING, checked_edges, is_integer, non_negative
-from ..options.spelling import option
+from ..checks import SINGLE_ROUNDING, checked_edges, is_integer, non_negative
+from ..messages import option
 
 _NOT_GIVEN: Any = inspect.Parameter.empty
 

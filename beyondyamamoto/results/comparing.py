@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import base64
 from enum import Enum
 from itertools import combinations
 from operator import attrgetter
 from typing import Any, Iterator, NamedTuple, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 
-from ..options.exceptions import warn
-from ..options.spelling import named
+from ..messages import named, warn
 from .bins import describe_edges, same_edges
-from .footprint import share_one_volume
 from .observable import Observable
-from .record import Record
+from .record import Inputs, Record
 
 # Distances that agree this well come from one cosmology. Omega_m = 0.31 and 0.3089 differ by more
 # from z = 0.13, and astropy's Planck15 and nbodykit's by less.
 SAME_COSMOLOGY = 1e-4
 _SAME_DEPTH = 0.1  # of the range of distance: the sparse ends of an n(z) vary by about this much
 _SIMILAR_BOX = 0.15  # the step from one quick size of mesh to the next, at most
+
+FOOTPRINT_OBJECTS = 200  # which give the share of a footprint that lies in another to 7%
+_PACKED = np.dtype("<i2")  # which holds a direction to 6 arcseconds
+_MOSTLY = 0.7  # of a footprint, or of a range of distance: neighbours that only touch have less
+_COARSEST = 4  # times a footprint's own spacing: a sparser sample cannot tell inside from beside
 
 
 class Use(Enum):
@@ -255,3 +261,34 @@ def _check_distinct_values(things: Sequence[Observable], labels: Sequence[str]) 
                 f"{labels[earlier]} and {labels[number]} are the same result, which would be "
                 "counted twice; give each once"
             )
+
+
+def packed_directions(position: NDArray) -> str:
+    """The directions of some objects at a ``position`` (n, 3), as a short text."""
+    length = np.linalg.norm(position, axis=1, keepdims=True)
+    scaled = position / np.where(length > 0, length, 1) * np.iinfo(_PACKED).max
+    return base64.b64encode(np.rint(scaled).astype(_PACKED).tobytes()).decode()
+
+
+def _unpacked(text: str) -> NDArray:
+    return np.frombuffer(base64.b64decode(text), _PACKED).reshape(-1, 3).astype(float)
+
+
+def share_one_volume(first: Inputs, second: Inputs) -> bool:
+    """Whether the randoms of the ``first`` or of the ``second`` lie mostly among the other's."""
+    if not (first.footprint and second.footprint and first.distances and second.distances):
+        return False
+    near, far = np.transpose([first.distances, second.distances])
+    if far.min() - near.max() <= _MOSTLY * (far - near).min():
+        return False
+    samples = [_unpacked(each.footprint or "") for each in (first, second)]
+    if min(map(len, samples)) < FOOTPRINT_OBJECTS:
+        return False
+    spacings = [np.median(np.sort(cdist(each, each), axis=1)[:, 1]) for each in samples]
+    between = cdist(*samples)
+    for own, other in [(0, 1), (1, 0)]:
+        # Half of the directions inside a footprint are within its median spacing of one of its own.
+        inside = 2 * np.mean(between.min(axis=other) <= spacings[other])
+        if inside > _MOSTLY and spacings[other] <= _COARSEST * spacings[own]:
+            return True
+    return False

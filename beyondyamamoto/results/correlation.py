@@ -9,8 +9,8 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.convergence import POISSON_ERROR, check_truncation
-from ..options.exceptions import warn
+from ..messages import warn
+from ..method import POISSON_ERROR, check_truncation
 from .binned import BinnedTable
 from .bins import Regrouping, same_edges
 from .correlation_tables import (

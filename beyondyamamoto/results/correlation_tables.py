@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.legendre import wedge_means
-from ..options.convergence import truncation_attrs
-from ..options.exceptions import warn
-from ..options.method import Method
-from ..options.spelling import option
+from ..messages import option, warn
+from ..method import Method, truncation_attrs
 from .binned import BinnedTable, structured
 from .landy_szalay import LandySzalay
 from .pair_counts import FourCounts, PairBins, PairCount, PairSums

@@ -7,8 +7,7 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.exceptions import warn
-from ..options.spelling import option
+from ..messages import option, warn
 from .bins import Regrouping, bin_means
 from .matrix_file import SavedMatrix
 from .storage import FORMAT_VERSION, State, detached

@@ -11,7 +11,7 @@ from typing import Any, Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.exceptions import warn
+from ..messages import warn
 from .bins import Binned, Regrouping
 from .comparing import Use, check_alike, different_cosmologies, shared_galaxies
 from .folders import matched_files, result_files

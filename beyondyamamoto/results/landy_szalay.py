@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.legendre import product_coefficients
-from ..options.exceptions import warn
+from ..messages import warn
 from .bins import describe_bins, shell_volumes
 from .pair_counts import FourCounts, PairBins, PairCount
 

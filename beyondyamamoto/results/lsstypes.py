@@ -15,8 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from ..options.exceptions import warn
-from ..options.spelling import option
+from ..messages import option, warn
 from .bins import shell_volumes
 from .comparing import Use, check_alike
 from .covariance import GaussianCovariance

@@ -10,7 +10,7 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.method import Method
+from ..method import Method
 from .binned import BinnedTable
 from .bins import Regrouping
 from .curves import curves_of

@@ -8,7 +8,7 @@ from typing import Any, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.exceptions import warn
+from ..messages import warn
 from .bins import describe_bins
 from .record import Record
 

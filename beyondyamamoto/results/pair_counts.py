@@ -8,7 +8,7 @@ from typing import Callable, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.method import Method
+from ..method import Method
 from .bins import Regrouping
 
 T = TypeVar("T")

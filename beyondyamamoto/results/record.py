@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from .. import __version__
-from ..options.method import Method
+from ..method import Method
 
 NBODYKIT_CELL_OFFSET = 0.5
 

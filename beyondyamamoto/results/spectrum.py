@@ -10,7 +10,7 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..options.checks import ROUNDING
+from ..checks import ROUNDING
 from .binned import BinnedTable, structured
 from .bins import Regrouping, same_edges, shell_volumes
 from .measurement import Measurement, joined_attrs, part_states, uncut_attrs

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalogs.pair_samples import PairSample
-from ..grids.close_pairs import Pairs
-from ..grids.collective import Comm, sum_over_ranks
 from ..maths.harmonics import real_harmonics
 from ..maths.lines_of_sight import LineOfSight
+from ..pairs.samples import PairSample
+from ..pairs.search import Pairs
+from ..parallel.collective import Comm, sum_over_ranks
 
 _EXTRA_DEGREES = 8  # L goes this far past the highest l, which covers k Delta up to about as much
 _SHELLS_PER_OCTAVE = 3

@@ -8,7 +8,7 @@ from typing import Iterator, NamedTuple, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maths.lines_of_sight.base import unit_vectors
+from ..maths.points import unit_vectors
 from .directions import degree_of_each, harmonic_labels, mirror_classes, stacked_harmonics
 
 _BATCH = 2**14  # modes whose harmonics are held at a time

@@ -12,12 +12,11 @@ from typing import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.paint import Points
+from ..constraints.strata import SHELLS, Selection, even_fractions
 from ..maths.jit import compiled
-from ..maths.lines_of_sight.base import unit_vectors
+from ..maths.points import Points, unit_vectors
 from .observation import Observation
 from .pair_means import EstimatorWeights
-from .selection import SHELLS, Selection, even_fractions
 
 # With more modes in a bin, their directions change a constraint's terms by under 1e-3 of P_0.
 _ISOTROPIC_MODES = 3000

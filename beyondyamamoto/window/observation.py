@@ -8,14 +8,13 @@ from typing import NamedTuple, Sequence, Union
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grids.collective import Comm
-from ..options.exceptions import warn
-from ..options.method import Method
-from ..options.spelling import option
+from ..messages import option, warn
+from ..method import Method
+from ..parallel.collective import Comm
+from ..survey.selection import Randoms
+from ..theory.multipoles import FourierBins, SeparationBins
 from .mesh_modes import OctantModes
 from .pair_means import PairMeans
-from .randoms import Randoms
-from .theory import FourierBins, SeparationBins
 
 TheoryBins = Union[FourierBins, SeparationBins]
 

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-from ..catalogs.overlap import ACCURACY, Overlap, overlap
-from ..catalogs.pair_samples import PairForecast, PairSample, add_products
-from ..catalogs.summary import SAMPLE_SIZE
-from ..grids.close_pairs import Pairs
-from ..grids.collective import Comm, shared_errors, sum_over_ranks
-from ..options.checks import ROUNDING
-from ..options.exceptions import warn
-from ..options.method import Method
+from ..checks import ROUNDING
+from ..messages import warn
+from ..method import Method
+from ..pairs.samples import PairForecast, PairSample, add_products
+from ..pairs.search import Pairs
+from ..parallel.collective import Comm, shared_errors, sum_over_ranks
 from ..results.bins import bin_means, shell_volumes
+from ..survey.overlap import ACCURACY, Overlap, overlap
+from ..survey.selection import MOST_OBJECTS, Randoms
+from ..survey.summary import SAMPLE_SIZE
 from .directions import DirectionMeans
-from .randoms import MOST_OBJECTS, Randoms
 from .smoothing import PairHistogram, smooth_density, spacing_if_even
 
 _PAIRS_PER_OCTAVE = 1.2e7  # which makes the noise of a matrix about 3e-4 of the monopole

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import spherical_jn
 
-from ..grids.collective import Comm, parallel_map
 from ..maths.bessel import bessel_integrals
+from ..maths.quadrature import SeparationRule
+from ..parallel.collective import Comm, parallel_map
 from .directions import DirectionMeans, degree_of_each
 from .mesh_modes import ModeShell, OctantModes
 from .observation import TheoryBins, over_theory
 from .pair_means import PairMeans
-from .quadrature import SeparationRule
 
 _SHELL_RADIANS = 1.5  # the phase k Delta of the longest pair changes by this across a shell
 

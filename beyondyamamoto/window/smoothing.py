@@ -9,8 +9,8 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-from ..catalogs.overlap import Overlap
-from .randoms import Randoms
+from ..survey.overlap import Overlap
+from ..survey.selection import Randoms
 
 _CUBIC = 3
 _KNOT_GROWTH = 0.2  # each interval is this share of its separation,

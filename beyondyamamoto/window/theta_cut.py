@@ -15,14 +15,14 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 
-from ..catalogs.pair_samples import PairForecast, PairSample
-from ..grids.close_pairs import Pairs
-from ..grids.collective import Comm, parallel_map
-from ..grids.sky_pairs import directions_of
+from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..maths.harmonics import gauss_legendre
-from ..options.checks import ROUNDING, SINGLE_ROUNDING
+from ..pairs.on_sky import directions_of
+from ..pairs.samples import PairForecast, PairSample
+from ..pairs.search import Pairs
+from ..parallel.collective import Comm, parallel_map
+from ..survey.selection import Randoms
 from .pair_means import EstimatorWeights, PairMeans
-from .randoms import Randoms
 
 # The sample's pairs. If the cut holds fewer than the least, a wider angle is sampled.
 _LEAST_PAIRS = 5e5

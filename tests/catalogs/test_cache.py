@@ -7,14 +7,8 @@ from nbodykit.lab import FKPCatalog
 from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupole, spoiled, table
 from surveys import COSMO, WORLD, assert_close, catalog
 
-from beyondyamamoto import (
-    PairwiseFFT2PCF,
-    PairwiseFFTPower,
-    RandomsCache,
-    lab,
-    replace_data,
-)
-from beyondyamamoto.grids.collective import on_root
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, lab, replace_data
+from beyondyamamoto.parallel.collective import on_root
 from beyondyamamoto.power.species import Species
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")

@@ -10,14 +10,9 @@ from nbodykit.lab import CSVCatalog, FKPCatalog
 from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupole, spoiled
 from surveys import COSMO, WORLD, assert_close, catalog
 
-from beyondyamamoto import (
-    AccuracyWarning,
-    PairwiseFFT2PCF,
-    PairwiseFFTPower,
-    lab,
-)
-from beyondyamamoto.catalogs import columns as reading
-from beyondyamamoto.grids.collective import on_root
+from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF, PairwiseFFTPower, lab
+from beyondyamamoto.files import columns as reading
+from beyondyamamoto.parallel.collective import on_root
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from surveys import WORLD
 
 from beyondyamamoto import FileOptions
-from beyondyamamoto.catalogs.files import read_columns
-from beyondyamamoto.catalogs.formula import Formula
-from beyondyamamoto.grids.collective import on_root
+from beyondyamamoto.files.formula import Formula
+from beyondyamamoto.files.reading import read_columns
+from beyondyamamoto.parallel.collective import on_root
 
 ROWS = np.random.default_rng(0).uniform(
     [100, -10, 0.1], [200, 50, 0.4], (40000, 3)

@@ -14,8 +14,8 @@ from astropy.table import MaskedColumn, Table
 from surveys import COSMO, WORLD, assert_close
 
 from beyondyamamoto import AccuracyWarning, read_catalog
-from beyondyamamoto.catalogs.formats import fits as fits_format
-from beyondyamamoto.grids.collective import on_root
+from beyondyamamoto.files.formats import fits as fits_format
+from beyondyamamoto.parallel.collective import on_root
 
 RA, DEC, Z = np.sort(
     np.random.default_rng(0).uniform([100, -10, 0.1], [200, 50, 0.4], (500, 3)), 0

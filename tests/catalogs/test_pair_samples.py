@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from surveys import WORLD, cone
 
-from beyondyamamoto.catalogs.pair_samples import PairForecast, PairSample
-from beyondyamamoto.grids.close_pairs import PairSearch, distributed_search
+from beyondyamamoto.pairs.samples import PairForecast, PairSample
+from beyondyamamoto.pairs.search import PairSearch, distributed_search
 
 
 class Labelled(NamedTuple):

@@ -19,7 +19,7 @@ import beyondyamamoto as by
 from beyondyamamoto import lab, plots, results
 from beyondyamamoto.cli.main import main
 from beyondyamamoto.cli.options import parser
-from beyondyamamoto.grids import paint
+from beyondyamamoto.mesh import paint
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
 POWER = "power --nmesh 16 --boxsize 600 --kmin 0.02 --kmax 0.07 --dk 0.02 --poles 0 2 --norm 0.1"

@@ -7,10 +7,7 @@ from nbodykit.lab import SurveyData2PCF, SurveyDataPairCount
 from small_survey import DATA, RANDOMS, correlation, quadrupole, table
 from surveys import COSMO, assert_close, catalog
 
-from beyondyamamoto import (
-    AccuracyWarning,
-    PairwiseFFT2PCF,
-)
+from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 

@@ -11,13 +11,13 @@ from scipy.stats import qmc
 from surveys import COSMO, block, sky
 
 from beyondyamamoto import PairwiseFFT2PCF
-from beyondyamamoto.catalogs.coordinates import comoving_distance
-from beyondyamamoto.catalogs.sky import SkyCatalog, SkyColumns
 from beyondyamamoto.correlation.options import CorrelationOptions
 from beyondyamamoto.correlation.plan import plan_from_randoms
 from beyondyamamoto.correlation.resolution import accurate_meshes, counted_bins, resolution_problems
+from beyondyamamoto.files.coordinates import comoving_distance
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
-from beyondyamamoto.options.method import Method
+from beyondyamamoto.method import Method
+from beyondyamamoto.survey.sky import SkyCatalog, SkyColumns
 
 FIELD = {"ra": (160, 180), "dec": (-10, 10), "r": (850, 1150)}
 

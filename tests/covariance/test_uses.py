@@ -12,11 +12,11 @@ from surveys import WORLD, assert_close, block, block_volume, catalog, fkp, sky
 
 import beyondyamamoto as by
 from beyondyamamoto import plots, results
-from beyondyamamoto.covariance.smooth_theory import default_edges, fitted_theory
 from beyondyamamoto.covariance.tables import Table, Theory
 from beyondyamamoto.estimator.matrices import multipole_matrix
 from beyondyamamoto.results.bins import bin_means
-from beyondyamamoto.window.regions import Constraint
+from beyondyamamoto.survey.regions import Constraint
+from beyondyamamoto.theory.fitted import default_edges, fitted_theory
 
 pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
 K_EDGES = np.arange(0, 1.2, 0.01)

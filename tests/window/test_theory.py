@@ -13,16 +13,16 @@ from mpi4py import MPI
 from surveys import COSMO, WORLD, assert_close, block, catalog, fkp, sky, sky_columns
 
 import beyondyamamoto as by
-from beyondyamamoto.catalogs.number_density import DensityTable
-from beyondyamamoto.catalogs.overlap import overlap
-from beyondyamamoto.cli.theory_table import read_theory
+from beyondyamamoto.cli.gaussian_covariance import read_theory
+from beyondyamamoto.files.number_density import DensityTable
 from beyondyamamoto.lab import FKPCatalog
-from beyondyamamoto.options.spelling import rounded_up
+from beyondyamamoto.messages import rounded_up
 from beyondyamamoto.results.bins import bin_means
 from beyondyamamoto.results.views import measurement_of
-from beyondyamamoto.window.density_slope import log_density
+from beyondyamamoto.survey.overlap import overlap
+from beyondyamamoto.survey.regions import Constraint
+from beyondyamamoto.theory.cosmology import log_density
 from beyondyamamoto.window.pair_means import _closest_pairs
-from beyondyamamoto.window.regions import Constraint
 
 pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
 K_EDGES = np.arange(0, 0.2, 0.01)

@@ -30,12 +30,6 @@ class SeparableTerms(NamedTuple):
     mixing: NDArray
 
 
-def unit_vectors(vectors: NDArray) -> NDArray:
-    """``vectors`` (n, 3) over their lengths. One of no length stays 0."""
-    length = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-    return vectors / np.where(length > 0, length, 1)[:, None]
-
-
 class LineOfSight(ABC):
     """A rule that gives each pair of galaxies a direction.
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from ..bipolar import binomial, bisector_term
 from ..jit import compiled
 from ..legendre import legendre_rows
-from .base import LineOfSight, SeparableTerms, unit_vectors
+from ..points import unit_vectors
+from .base import LineOfSight, SeparableTerms
 
 
 @compiled

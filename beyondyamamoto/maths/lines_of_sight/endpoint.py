@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import compiled
-from .base import LineOfSight, SeparableTerms, unit_vectors
+from ..points import unit_vectors
+from .base import LineOfSight, SeparableTerms
 
 
 @compiled

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from ..bipolar import binomial, legendre_shift_term, shift_term
 from ..jit import compiled
 from ..legendre import legendre_rows
-from .base import LineOfSight, SeparableTerms, unit_vectors
+from ..points import unit_vectors
+from .base import LineOfSight, SeparableTerms
 from .endpoint import endpoint_mu
 
 _SOFTENING = 1e-14  # makes mu 0, not 0/0, when the midpoint is on the observer

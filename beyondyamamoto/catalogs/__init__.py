@@ -1,1 +1,0 @@
-"""Catalogues: files, columns, sky coordinates, checks on input, and the cache of randoms."""

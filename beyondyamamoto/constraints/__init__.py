@@ -1,0 +1,1 @@
+"""The integral constraints, which are sums over three of the randoms."""

@@ -1,1 +1,0 @@
-"""The functions that serve either statistic, and so stand above both."""

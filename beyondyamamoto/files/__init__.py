@@ -1,0 +1,1 @@
+"""Reading catalogues: their formats, their columns and their coordinates."""

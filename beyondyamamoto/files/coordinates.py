@@ -1,0 +1,138 @@
+"""From right ascension, declination and redshift to comoving positions in Mpc/h."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Callable
+
+import astropy.cosmology
+import astropy.units
+import numpy as np
+from nbodykit import cosmology
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+from ..messages import option
+from ..parallel.threads import thread_map, thread_slices
+
+RA_RANGE = (-360, 720)  # degrees; catalogues that straddle 0 go a turn either way
+DEC_RANGE = (-90, 90)
+REDSHIFT_RANGE = (0, 20.0)  # anything beyond is a velocity or a placeholder
+_HUBBLE_DISTANCE = 2997.92458  # c / H0, in Mpc/h
+_INTEGRAL_POINTS = 1500  # of 1 / E(z), equally spaced in ln(1 + z)
+_INVERSE_POINTS = 6000  # of the redshift as a function of distance, spaced likewise
+_INVERSE_STEP = 1000
+_TABLE_STEP = 1e-5  # of redshift
+
+Distance = Callable[[NDArray], NDArray]
+
+
+class _DistanceTable:
+    """A distance to better than 1e-9 Mpc/h, by parabolas, far quicker than CLASS gives it.
+
+    The table grows to the redshifts that it meets.
+    """
+
+    def __init__(self, distance: Distance) -> None:
+        self._distance = distance
+        self._table = np.empty(0)
+
+    def __call__(self, z: NDArray) -> NDArray:
+        steps = z / _TABLE_STEP
+        index = steps.astype(int)
+        needed = index.max(initial=0) + 3
+        if needed > len(self._table):
+            more = self._distance(_TABLE_STEP * np.arange(len(self._table), needed))
+            self._table = np.append(self._table, more)
+        t = steps - index
+        a, b, c = (self._table[i:][index] for i in range(3))
+        return a + t * (b - a + (t - 1) / 2 * (c - 2 * b + a))
+
+
+def comoving_distance(cosmo: Any) -> Distance:
+    """The comoving distance in Mpc/h, as a function of an array of redshifts.
+
+    Parameters
+    ----------
+    cosmo : Cosmology
+        nbodykit's or astropy's, or any object whose ``comoving_distance(z)`` is in Mpc/h.
+    """
+    if isinstance(cosmo, astropy.cosmology.FLRW):
+        z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INTEGRAL_POINTS))
+        integrand = CubicSpline(z, _HUBBLE_DISTANCE * cosmo.inv_efunc(z))
+        return _DistanceTable(integrand.antiderivative())
+    if isinstance(cosmo, cosmology.Cosmology):
+        return _DistanceTable(cosmo.comoving_distance)
+    if callable(getattr(cosmo, "comoving_distance", None)):
+        return partial(_users_distance, cosmo)
+    raise ValueError(
+        f"cosmo={cosmo!r} cannot turn redshifts into distances. "
+        "Pass a cosmology of nbodykit's, such as cosmology.Planck15, or of astropy's"
+    )
+
+
+def redshift_range(distance: Distance) -> tuple[float, float]:
+    """The values that a ``distance`` takes. A user's own may take anything, such as a velocity."""
+    return REDSHIFT_RANGE if isinstance(distance, _DistanceTable) else (-np.inf, np.inf)
+
+
+def _users_distance(cosmo: Any, z: NDArray) -> NDArray:
+    """It is asked only at the catalogue's redshifts, beyond which it may not be defined."""
+    distance = cosmo.comoving_distance(z) if len(z) else z
+    if isinstance(distance, astropy.units.Quantity):
+        if not hasattr(cosmo, "h"):
+            raise ValueError(
+                f"cosmo gives distances in {distance.unit}, and has no h to turn them into Mpc/h; "
+                "make its comoving_distance return plain numbers in Mpc/h"
+            )
+        distance = distance.to_value(astropy.units.Mpc) * cosmo.h
+    distance = np.asarray(distance, dtype=float)
+    if distance.shape != z.shape or not np.all(np.isfinite(distance) & (distance >= 0)):
+        raise ValueError(
+            "cosmo.comoving_distance must give a finite distance of at least 0 for each redshift, "
+            f"and does not between {z.min():g} and {z.max():g}"
+        )
+    return distance
+
+
+def to_position(ra: NDArray, dec: NDArray, distance: NDArray) -> NDArray:
+    """Cartesian positions (n, 3), with nbodykit's axes.
+
+    Parameters
+    ----------
+    ra, dec : ndarray, (n,)
+        In degrees.
+    distance : ndarray, (n,)
+        In Mpc/h.
+    """
+    position = np.empty((len(ra), 3))
+
+    def fill(part: slice) -> None:
+        longitude = np.deg2rad(ra[part])
+        latitude = np.deg2rad(dec[part])
+        across = distance[part] * np.cos(latitude)
+        position[part, 0] = across * np.cos(longitude)
+        position[part, 1] = across * np.sin(longitude)
+        position[part, 2] = distance[part] * np.sin(latitude)
+
+    thread_map(fill, thread_slices(len(ra)))
+    return position
+
+
+def redshift_at(distance: Distance, r: NDArray) -> NDArray:
+    """The redshift at which the function ``distance`` is each of ``r``, in Mpc/h."""
+    z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INVERSE_POINTS))
+    farthest = r[~np.isnan(r)].max(initial=0)
+    for count in range(_INVERSE_STEP, len(z) + 1, _INVERSE_STEP):  # no further than is needed
+        table = distance(z[:count])
+        if table[-1] >= farthest:
+            return np.maximum(CubicSpline(table, z[:count])(r), 0)
+    raise ValueError(
+        f"an object lies {farthest:.4g} Mpc/h from the observer, beyond redshift "
+        f"{max(REDSHIFT_RANGE):g}; {option('position')} must be in Mpc/h"
+    )
+
+
+def to_angles(x: NDArray, y: NDArray, z: NDArray) -> tuple[NDArray, NDArray]:
+    """The right ascension and declination in degrees of positions ``x``, ``y`` and ``z``."""
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))

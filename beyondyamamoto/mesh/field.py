@@ -1,0 +1,242 @@
+"""A real field on a lattice, held in slabs along x."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Iterator
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..maths.jit import compiled
+from ..parallel.collective import Comm, add_planes, slab_edges, sum_over_ranks
+from ..parallel.threads import thread_map
+from .lattice import Lattice
+
+_FACE_TAPER = (1 / 8, 1 / 2, 7 / 8, 1)  # the factors for the outermost planes, from the face in
+
+
+def wrap_block(
+    comm: Comm, block: NDArray, first: tuple[int, ...], shape: tuple[int, ...]
+) -> NDArray:
+    """This rank's slab of a periodic mesh to which every rank adds a block.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    block : ndarray, three-dimensional
+        What this rank adds. It may be larger than the mesh.
+    first : tuple of int
+        The node of the mesh at which the block starts. It may be outside.
+    shape : tuple of int
+        The mesh's shape.
+    """
+    nx, ny, nz = shape
+
+    def add(i: int, target: NDArray) -> None:
+        for y_block, y_mesh in _periods(first[1], block.shape[1], ny):
+            for z_block, z_mesh in _periods(first[2], block.shape[2], nz):
+                target[y_mesh, z_mesh] += block[i, y_block, z_block]
+
+    return add_planes(comm, add, (first[0] + np.arange(len(block))) % nx, shape)
+
+
+def _periods(first: int, length: int, period: int) -> Iterator[tuple[slice, slice]]:
+    """Each stretch of a block that lies in one period: its place in the block and in the mesh."""
+    for origin in range(first // period * period, first + length, period):
+        start = max(origin, first)
+        stop = min(origin + period, first + length)
+        yield slice(start - first, stop - first), slice(start - origin, stop - origin)
+
+
+@compiled
+def _find_spans(plane: NDArray, spans: NDArray) -> None:
+    for j in range(len(plane)):
+        start = 0
+        stop = plane.shape[1]
+        while stop and plane[j, stop - 1] == 0:
+            stop -= 1
+        while start < stop and plane[j, start] == 0:
+            start += 1
+        spans[j, 0] = start
+        spans[j, 1] = stop
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The weight on each node. Methods that give another field are collective.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The nodes.
+    comm : MPI.Comm
+        The ranks that share them.
+    values : ndarray, (planes of this rank, ny, nz)
+        The weights.
+    r_min, r_max : float, optional
+        The distances from the observer, in Mpc/h, between which the painted objects lie.
+        Interlacing and compensation leave faint ringing beyond them.
+    """
+
+    lattice: Lattice
+    comm: Comm
+    values: NDArray
+    r_min: float = 0.0
+    r_max: float = np.inf
+
+    @cached_property
+    def x(self) -> NDArray:
+        """The coordinate of each of this rank's planes."""
+        return self.lattice.axis(0)[self.lattice.slab(self.comm)]
+
+    @cached_property
+    def spans(self) -> NDArray:
+        """The start and stop of the nodes that are not 0 in each row along z: (planes, ny, 2)."""
+        spans = np.empty((*self.values.shape[:2], 2), int)
+        thread_map(lambda i: _find_spans(self.values[i], spans[i]), range(len(spans)))
+        return spans
+
+    @cached_property
+    def filled_rows(self) -> list[slice]:
+        """For each of this rank's planes, the rows along z outside which it is 0."""
+        filled = map(np.flatnonzero, self.spans[..., 1])
+        return [
+            slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, 0) for rows in filled
+        ]
+
+    @cached_property
+    def largest(self) -> float:
+        """The greatest absolute value on any rank. Collective."""
+        own = thread_map(lambda plane: max(plane.max(), -plane.min()), list(self.values))
+        return self.comm.allreduce(float(max(own, default=0.0)), MPI.MAX)
+
+    def distances(self) -> Iterator[NDArray]:
+        """The distance of each node from the observer, a plane at a time."""
+        across = self.lattice.axis(1)[:, None] ** 2 + self.lattice.axis(2) ** 2
+        return (np.sqrt(x**2 + across) for x in self.x)
+
+    def plus(self, factor: float, other: Field) -> Field:
+        """This field plus ``factor`` times ``other``, which is on the same lattice."""
+        values = np.empty_like(self.values)
+
+        def fill(i: int) -> None:
+            np.add(self.values[i], factor * other.values[i], out=values[i])
+
+        thread_map(fill, range(len(values)))
+        r_min = min(self.r_min, other.r_min)
+        return replace(self, values=values, r_min=r_min, r_max=max(self.r_max, other.r_max))
+
+    def shifted(self, cells: float) -> Field:
+        """The same values on nodes moved by ``cells`` along each axis."""
+        step = cells * np.array(self.lattice.cell)
+        length = float(np.linalg.norm(step))
+        lattice = replace(self.lattice, anchor=tuple(self.lattice.anchor + step))
+        r_min = max(self.r_min - length, 0.0)
+        return replace(self, lattice=lattice, r_min=r_min, r_max=self.r_max + length)
+
+    def folded(self, lattice: Lattice) -> Field:
+        """The field wrapped onto a smaller periodic ``lattice``, first node on first node."""
+        start = int(slab_edges(self.lattice.shape[0], self.comm.size)[self.comm.rank])
+        values = wrap_block(self.comm, self.values, (start, 0, 0), lattice.shape)
+        return Field(lattice, self.comm, values)
+
+    def moved_to(self, lattice: Lattice) -> Field:
+        """The field on ``lattice``, another block of the same nodes: cut off, or padded with 0."""
+        if lattice == self.lattice:
+            return self
+        shift = np.subtract(self.lattice.first, lattice.first)
+        starts = np.clip(shift, 0, lattice.shape)
+        stops = np.clip(shift + self.lattice.shape, starts, lattice.shape)
+        _, *target = map(slice, starts, stops)
+        _, *source = map(slice, starts - shift, stops - shift)
+        places = self.lattice.slab(self.comm) + shift[0]
+        inside = np.flatnonzero((places >= starts[0]) & (places < stops[0]))
+
+        def add(i: int, plane: NDArray) -> None:
+            plane[tuple(target)] += self.values[inside[i]][tuple(source)]
+
+        values = add_planes(self.comm, add, places[inside], lattice.shape)
+        return replace(self, lattice=lattice, values=values)
+
+    def tapered(self, r_min: float, r_max: float, width: float) -> Field:
+        """The field brought smoothly to 0 outside a range of distance.
+
+        Ringing alternates from node to node. A sharp cut would turn it into large-scale power.
+
+        Parameters
+        ----------
+        r_min, r_max : float
+            The range that is left as it is, in Mpc/h.
+        width : float
+            The width of the taper on each side.
+        """
+        knots = [max(r_min - width, 0), r_min, r_max, r_max + width]
+        values = self.values.copy()
+        for plane, r in zip(values, self.distances()):
+            outside = (r < r_min) | (r > r_max)
+            ramp = np.interp(r[outside], knots, [0, 1, 1, 0])
+            plane[outside] *= ramp * ramp * (3 - 2 * ramp)
+        return replace(self, values=values)
+
+    def tapered_at_faces(self) -> Field:
+        """The field brought smoothly towards 0 over the three outermost planes of the lattice."""
+        factors = []
+        for count in self.lattice.shape:
+            from_face = np.minimum(np.arange(count), np.arange(count)[::-1])
+            factors.append(np.interp(from_face, range(len(_FACE_TAPER)), _FACE_TAPER))
+        x, y, z = factors
+        across, x = y[:, None] * z, x[self.lattice.slab(self.comm)]
+        values = np.empty_like(self.values)
+        thread_map(lambda i: np.multiply(self.values[i], x[i] * across, values[i]), range(len(x)))
+        return replace(self, values=values)
+
+    def radial_histogram(self, edges: NDArray) -> NDArray:
+        """The sum of the absolute values below, between and above ``edges`` of distance."""
+        total = np.zeros(len(edges) + 1)
+        for r, plane in zip(self.distances(), self.values):
+            bins = np.searchsorted(edges, r.ravel(), side="right")
+            total += np.bincount(bins, abs(plane).ravel(), len(total))
+        return sum_over_ranks(self.comm, total)
+
+    def sample(self, count: int, power: float) -> tuple[NDArray, NDArray]:
+        """Weighted points that stand for the field, the same on any number of ranks.
+
+        Nodes are drawn in proportion to the root of their absolute value, so that faint regions
+        are found too.
+
+        Parameters
+        ----------
+        count : int
+            The number of points.
+        power : float
+            They stand for the absolute value to this power.
+
+        Returns
+        -------
+        position : ndarray, (count, 3)
+        weight : ndarray, (count,)
+        """
+        index = self.lattice.slab(self.comm)
+        by_plane = np.zeros(self.lattice.shape[0])
+        by_plane[index] = [np.sqrt(abs(plane)).sum() for plane in self.values]
+        edges = np.append(0, np.cumsum(sum_over_ranks(self.comm, by_plane)))
+        draws = np.sort(np.random.default_rng(0).random(count)) * edges[-1]
+
+        position = np.zeros((count, 3))
+        size = np.zeros(count)
+        for i, x, plane in zip(index, self.x, self.values):
+            mine = slice(*np.searchsorted(draws, edges[i : i + 2]))
+            cumulative = np.cumsum(np.sqrt(abs(plane)))[:-1]
+            nodes = np.searchsorted(cumulative, draws[mine] - edges[i], side="right")
+            y, z = np.divmod(nodes, plane.shape[1])
+            position[mine, 0] = x
+            position[mine, 1] = self.lattice.axis(1)[y]
+            position[mine, 2] = self.lattice.axis(2)[z]
+            size[mine] = abs(plane[y, z])
+        size = sum_over_ranks(self.comm, size)
+        weight = (size / size.max()) ** (power - 1 / 2) if edges[-1] else np.ones(count)
+        return sum_over_ranks(self.comm, position), weight / weight.sum()

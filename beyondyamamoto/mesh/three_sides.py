@@ -1,0 +1,239 @@
+"""Sums over pairs of any function of their triangle, with no harmonics and no series.
+
+mu depends only on the pair's two distances and its separation. ``maths.kernel_fit`` writes any
+such function as products of radial functions, and each product is one correlation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Sequence
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from ..checks import ROUNDING
+from ..maths.geometry import NEAR_OBSERVER
+from ..maths.kernel import EVEN, ODD
+from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
+from ..maths.kernel_search import SeparatedKernel, aim_of
+from ..maths.points import Points
+from ..parallel.memory import Cost
+from .correlate import Product, correlate, correlation_bytes
+from .field import Field
+from .fitting import field_geometry, fitted_kernel, footprint_geometry
+from .lags import LagShells
+from .weights import RadialFields, WeightedField
+
+_TAPER_CELLS = 3  # over which the ringing outside the fitted distances is brought to 0
+# Nodes nearest the observer are left out: always within this share of the greatest distance,
+# and further out, on one of this many steps, while they use at most this share of the tolerance.
+_CORE = 1 / 100
+_CORE_STEPS = 24
+_CORE_ALLOWANCE = 1 / 4
+_SINGLE_LOSS = 2  # by which single precision may multiply a fit's error
+
+
+class FieldPair(NamedTuple):
+    """Which of a list of fields hold the first and the second end of the pairs."""
+
+    first: int
+    second: int
+
+
+@dataclass(frozen=True)
+class ShellSums:
+    """Sums of w1 w2 over the pairs on each shell, for each `FieldPair`.
+
+    Attributes
+    ----------
+    separations : ndarray, (shells,)
+        In Mpc/h.
+    monopole : ndarray, (field pairs, shells)
+        The plain sums.
+    rows : ndarray, (field pairs, rows of the kernel, shells)
+        The sums times the kernel.
+    error : ndarray, (shells,)
+        The mean error of the kernel for one pair.
+    radial_functions : int
+        How many the kernel took.
+    """
+
+    separations: NDArray
+    monopole: NDArray
+    rows: NDArray
+    error: NDArray
+    radial_functions: int
+
+    def followed_by(self, other: ShellSums, split: float) -> ShellSums:
+        """These sums below the separation ``split``, and from there on those of an ``other``."""
+        count = np.searchsorted(self.separations, split)
+        joined = {
+            name: np.concatenate([mine[..., :count], getattr(other, name)[..., count:]], axis=-1)
+            for name, mine in vars(self).items()
+            if name != "radial_functions"
+        }
+        size = max(self.radial_functions, other.radial_functions)
+        return ShellSums(**joined, radial_functions=size)
+
+
+class _FittedRange(NamedTuple):
+    r_min: float
+    r_max: float
+    left_out: float  # the share of the pairs that come too near the observer
+
+
+def shell_sums(
+    shells: LagShells,
+    fields: Sequence[Field],
+    pairs: Sequence[FieldPair],
+    target: FitTarget,
+    *,
+    ordered: bool,
+    shortest: float = 0.0,
+    footprint: Points | None = None,
+    plain_pairs: Sequence[FieldPair] = (),
+) -> ShellSums:
+    """Sum a kernel over pairs of nodes. Collective.
+
+    Parameters
+    ----------
+    shells : LagShells
+        The lags.
+    fields : sequence of Field
+        Compensated fields on the shells' lattice.
+    pairs : sequence of FieldPair
+        Between which of them to sum.
+    target : FitTarget
+        The kernel and its tolerance. If it asks for single precision, that is used if it will do.
+    ordered : bool
+        If false, the sums are averaged over the two orders of each pair.
+    shortest : float, default 0
+        The least separation at which the kernel is needed, in Mpc/h.
+    footprint : Points, optional
+        Randoms that stand for the fields in the fit, so that all of a survey's mocks share one.
+    plain_pairs : sequence of FieldPair, optional
+        Further pairs, of which only the monopole is wanted. They follow the others in it.
+    """
+    kernel = target.kernel
+    separations = shells.separations
+    wanted = [EVEN, ODD] if ordered and any(i != j for i, j in pairs) else [EVEN]
+    parities = tuple(parity for parity in wanted if kernel.has_part(parity))
+    taper = _TAPER_CELLS * max(shells.lattice.cell)
+    diameter = 2 * (max(field.r_max for field in fields) + taper)
+    span = Span(
+        max(shortest, separations[1]) * (1 - ROUNDING),
+        min(separations[-1], diameter) * (1 + ROUNDING),
+    )
+    inputs = [WeightedField(field) for field in fields]
+    products = [Product(*pair) for pair in (*pairs, *plain_pairs)]
+    monopoles = len(products)
+    ends = {number: fields[number] for pair in pairs for number in pair}
+    rows = np.zeros((len(pairs), len(kernel.ells), len(separations)))
+    error = np.zeros(len(separations))
+    if not parities or span.low >= span.high:
+        return ShellSums(separations, correlate(shells, inputs, products), rows, error, 0)
+
+    r_min, r_max, left_out = _fitted_range(list(ends.values()), target.tolerance)
+    # Outside its range the fit is unbounded, so the ringing there must go.
+    # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
+    power = 2 if target.k_edges else 1
+    if footprint is None:
+        geometry = field_geometry(list(ends.values()), r_min, r_max, taper, power)
+    else:
+        geometry = footprint_geometry(footprint, shells.lattice, r_min, r_max + taper, power)
+    target = replace(target, tolerance=max(target.tolerance - left_out, left_out))
+    fitter = PanelFitter(target, geometry, parities, shells.slack)
+    fit = fitted_kernel(fields[0].comm, fitter, span, shells.padding.shape)
+    single = target.single
+    if single and fit.error > _SINGLE_LOSS * aim_of(target):
+        double = replace(fitter, target=replace(target, single=False))
+        better = fitted_kernel(fields[0].comm, double, span, shells.padding.shape)
+        if fit.error > _SINGLE_LOSS * better.error:
+            fit, single = better, False
+    first_inputs = {number: len(inputs) + fit.size * i for i, number in enumerate(ends)}
+    inputs += [RadialFields(field, fit.basis, fit.size, taper) for field in ends.values()]
+    blocks = [np.eye(monopoles)]
+    places = {}
+    for pair in pairs:
+        for parity in parities:
+            more = _products(first_inputs[pair.first], first_inputs[pair.second], fit.size, parity)
+            products += more
+            start = sum(map(len, blocks))
+            blocks.append(np.eye(len(more)) if fit.mixing is None else fit.mixing[parity])
+            places[pair, parity] = slice(start, start + len(blocks[-1]))
+    mixing = None if fit.mixing is None else scipy.linalg.block_diag(*blocks)
+    dtype = np.float32 if single else np.float64
+    sums = correlate(shells, inputs, products, mixing, dtype)
+    for pair, pair_rows in zip(pairs, rows):
+        for parity in parities:
+            pair_rows += _recombined(fit, parity, sums[places[pair, parity]], separations)
+        if pair.first == pair.second:
+            pair_rows *= 2  # C_ab stood for C_ba as well
+    for panel in fit.panels:
+        error[slice(*np.searchsorted(separations, panel.span))] = panel.error + left_out
+    return ShellSums(separations, sums[:monopoles], rows, error, fit.size)
+
+
+class SumsSize(NamedTuple):
+    """The size of a call of `shell_sums`, for either statistic.
+
+    Attributes
+    ----------
+    functions : int
+        The number of radial functions.
+    weighted, plain : int
+        How many fields are transformed with each of those, and how many as they are.
+    pairings : int
+        Between how many pairs of fields the sums are taken.
+    combinations : int
+        How many combinations of the products are transformed back for each pairing.
+    """
+
+    functions: int
+    weighted: int
+    plain: int
+    pairings: int
+    combinations: int
+
+    def cost(self, shells: LagShells, ranks: int, thrift: int, dtype: Any = np.float64) -> Cost:
+        """On some ``shells`` and ``ranks``, with a ``thrift``, in the real type ``dtype``."""
+        fields = self.weighted * self.functions + self.plain
+        results = self.pairings * (1 + self.combinations)
+        memory = correlation_bytes(shells, ranks, fields, results, dtype, thrift)
+        return Cost(fields + results, memory)
+
+
+def _fitted_range(fields: Sequence[Field], tolerance: float) -> _FittedRange:
+    r_min = min(field.r_min for field in fields)
+    r_max = max(field.r_max for field in fields)
+    if r_min >= NEAR_OBSERVER * r_max:
+        return _FittedRange(r_min, r_max, 0.0)
+    cuts = np.geomspace(max(r_min, _CORE * r_max), NEAR_OBSERVER * r_max, _CORE_STEPS)
+    within = np.array([np.cumsum(field.radial_histogram(cuts)) for field in fields])
+    totals = np.maximum(within[:, -1:], np.finfo(float).tiny)
+    pair_shares = 2 * (within[:, :-1] / totals).max(axis=0)  # either end may be inside
+    chosen = max(int(np.searchsorted(pair_shares, _CORE_ALLOWANCE * tolerance)) - 1, 0)
+    left_out = float(pair_shares[chosen]) if cuts[chosen] > r_min else 0.0
+    return _FittedRange(float(cuts[chosen]), r_max, left_out)
+
+
+def _products(first: int, second: int, size: int, parity: int) -> list[Product]:
+    """C_ab + parity C_ba for each (a, b), given where each end's weighted fields start."""
+    sign = 0 if first == second and parity == EVEN else parity  # there the two are equal
+    return [
+        Product(first + a, second + b, first + b, second + a, sign)
+        for a, b in index_pairs(size, parity)
+    ]
+
+
+def _recombined(fit: SeparatedKernel, parity: int, sums: NDArray, separations: NDArray) -> NDArray:
+    """sum_ab c_ab(Delta) C_ab(Delta) for one parity: (rows, shells)."""
+    rows = np.zeros((fit.panels[0].coefficients[parity].shape[-1], len(separations)))
+    for panel in fit.panels:
+        inside = slice(*np.searchsorted(separations, panel.span))
+        series = panel.coefficients[parity]
+        by_degree = np.einsum("ps,pdr->rsd", sums[: len(series), inside], series, optimize=True)
+        rows[:, inside] = (by_degree * panel.span.polynomials(separations[inside])).sum(axis=-1)
+    return rows

@@ -1,0 +1,91 @@
+"""What the package says to a user: its warnings, and how a message spells an option.
+
+An option is a Python argument in a script, and a flag in the command. So the library never writes
+an option's name into a message itself. It asks `option` or `named`.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+from contextlib import contextmanager
+from typing import Any, Iterator
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than it looks. The message gives the cause and a remedy."""
+
+
+class ConvergenceWarning(AccuracyWarning):
+    """A series has not converged to well within the statistical error."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the user's own line.
+
+    Call it on every rank, so that a filter that turns warnings into errors leaves none waiting.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the remedy.
+    category : type, default AccuracyWarning
+        The class of the warning.
+    """
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("beyondyamamoto."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class OptionError(ValueError):
+    """A refusal that the option ``option`` can put right, so a front end can say more about it."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option
+
+
+class Spelling:
+    """Python's. Another front end has a subclass."""
+
+    def option(self, name: str, value: Any, shown: str) -> str:
+        """The option ``name`` as it is given, with a ``value`` that Python prints as ``shown``."""
+        return f"{name}={shown}"
+
+    def named(self, name: str) -> str:
+        """An option, a catalogue or a function, as a noun in a sentence."""
+        return name
+
+
+_in_use = [Spelling()]
+
+
+@contextmanager
+def spelled(spelling: Spelling) -> Iterator[None]:
+    """Use another ``spelling`` for the messages that are made in this block."""
+    _in_use.append(spelling)
+    try:
+        yield
+    finally:
+        _in_use.pop()
+
+
+def option(name: str, value: Any = ..., style: str = "") -> str:
+    """The option ``name`` as the user would give it, with any ``value`` in a format ``style``."""
+    shown = "" if value is ... else repr(value) if isinstance(value, str) else format(value, style)
+    return _in_use[-1].option(name, value, shown)
+
+
+def named(name: str) -> str:
+    """The user's word for the option, catalogue or function ``name``."""
+    return _in_use[-1].named(name)
+
+
+def rounded_up(value: float, digits: int = 2) -> float:
+    """A positive ``value`` to so many ``digits``, for a remedy that must reach at least that."""
+    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
+    return float(f"{math.ceil(round(value / unit, 9)) * unit:.{digits}g}")

@@ -1,0 +1,313 @@
+"""Finding the pairs of objects within some range of separation. This is the package's one search.
+
+Objects are any named tuple of columns that starts with ``position`` and ``weight``. Further
+columns, such as labels, travel with them, and each pair tells which two rows it is made of. For a
+search on the sky, the positions are unit vectors, and the column ``distance`` gives r.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Iterator, NamedTuple, Sequence
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..checks import ROUNDING
+from ..maths.jit import compiled
+from ..maths.points import counting_order
+from ..parallel.collective import Comm, send_to, sum_over_ranks
+
+_BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
+_COLUMN_WIDTH = 0.7  # of the reach, unless a column would then hold fewer than so many
+_LEAST_IN_COLUMN = 4  # objects, on average
+_FEW = 24  # objects in a column, which are quicker to try than to sort by z
+_SLAB_STEPS = 64  # for each rank, in the histogram along x from which slabs are cut
+
+
+class Pairs(NamedTuple):
+    """Some pairs.
+
+    Attributes
+    ----------
+    row1, row2 : ndarray of int
+        The place of each end among its objects.
+    r1, r2, separation : ndarray
+        The sides of each pair's triangle with the observer, in Mpc/h.
+    weight : ndarray
+        The product of the two weights.
+    """
+
+    row1: NDArray
+    row2: NDArray
+    r1: NDArray
+    r2: NDArray
+    separation: NDArray
+    weight: NDArray
+
+    def select(self, which: NDArray | slice) -> Pairs:
+        """Those of the pairs that ``which`` picks."""
+        return Pairs(*(np.ascontiguousarray(column[which]) for column in self))
+
+    def swapped(self) -> Pairs:
+        """The same pairs of one catalogue, the other way round."""
+        return Pairs(self.row2, self.row1, self.r2, self.r1, self.separation, self.weight)
+
+
+class _Sorted(NamedTuple):
+    """Objects sorted by their group, then by their column of the grid, and then by z if many."""
+
+    x: NDArray
+    y: NDArray
+    z: NDArray
+    weight: NDArray
+    r: NDArray
+    row: NDArray
+    group: NDArray
+
+
+class _Grid(NamedTuple):
+    """A square grid of columns in x and y."""
+
+    x0: float
+    y0: float
+    side: float
+    nx: int
+    ny: int
+
+
+class PairSearch:
+    """The pairs among the objects that this process holds. Nothing here communicates.
+
+    Parameters
+    ----------
+    first, second : named tuple
+        The objects at each end. If they are one, each pair comes once, in a pseudo-random order.
+    low, high : float
+        Separations lie above the first and below the second, in Mpc/h. With ``low`` below 0,
+        distinct objects at one position make a pair too.
+    groups : int, default 1
+        The objects are cut into this many equal runs, and only pairs within a run are found.
+    own : int, optional
+        For one catalogue, only pairs with an end among so many first rows are found.
+
+    Attributes
+    ----------
+    parts : range
+        The pieces of the search, which threads or ranks can share.
+    """
+
+    def __init__(
+        self,
+        first: Any,
+        second: Any,
+        low: float,
+        high: float,
+        groups: int = 1,
+        own: int | None = None,
+    ) -> None:
+        self.first = first
+        self.second = second
+        self.parts = range(0)
+        own = len(first.weight) if own is None else own
+        self._limits = (float(low * abs(low)), float(high), second is first, own)
+        if not len(first.weight) or not len(second.weight):
+            return
+        corner, extent = _bounds(second.position)
+        columns = len(second.weight) / groups / _LEAST_IN_COLUMN
+        side = float(
+            max(_COLUMN_WIDTH * high, np.sqrt(extent.prod() / columns), extent.max() / columns)
+        )
+        nx, ny = (extent / side).astype(int) + 1
+        self._grid = _Grid(corner[0], corner[1], side, nx, ny)
+        self._neighbours, self._starts = _sorted(second, self._grid, groups, high)
+        self._centres = self._neighbours
+        if second is not first:
+            self._centres, _ = _sorted(first, self._grid, groups, high)
+        self._space = _BATCH + len(second.weight) // groups + 2
+        last_centre = np.flatnonzero(self._centres.row < own).max(initial=-1)
+        self.parts = range(0, last_centre + 1, _BATCH // 4)
+
+    def batches(self, parts: Sequence[int]) -> Iterator[Pairs]:
+        """The pairs of some of the ``parts``, in batches that the next one overwrites."""
+        if not parts:
+            return
+        out = Pairs(*np.empty((2, self._space), int), *np.empty((4, self._space)))
+        others = (self._neighbours, self._starts, self._grid, *self._limits, out)
+        for start in parts:
+            stop = min(start + self.parts.step, self.parts.stop)
+            while start < stop:
+                start, count = _search(self._centres, start, stop, *others)
+                if count:
+                    yield Pairs(*(column[:count] for column in out))
+
+
+def distributed_search(comm: Comm, first: Any, second: Any, reach: float) -> PairSearch:
+    """This rank's share of the close pairs of catalogues that are spread over ranks. Collective.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    first, second : named tuple
+        This rank's objects at each end. If they are one, each pair comes once.
+    reach : float
+        Separations are above 0 and below this, in Mpc/h.
+    """
+    if comm.size == 1:
+        return PairSearch(first, second, 0, reach)
+    # The first objects are cut into equally full slabs along x, and each slab is sent those of
+    # the second that are within reach of it.
+    x = first.position[:, 0]
+    low = comm.allreduce(x.min(initial=np.inf), MPI.MIN)
+    high = comm.allreduce(x.max(initial=-np.inf), MPI.MAX)
+    counts, edges = np.histogram(x, _SLAB_STEPS * comm.size, (low, high + reach))
+    total = np.cumsum(sum_over_ranks(comm, counts))
+    cuts = edges[1:][np.searchsorted(total, total[-1] * np.arange(1, comm.size) / comm.size)]
+    owners = np.searchsorted(cuts, x, side="right")
+
+    # Within one catalogue, a pair between two slabs belongs to the lower.
+    lowest = np.searchsorted(cuts, second.position[:, 0] - reach, side="right")
+    highest = np.searchsorted(cuts, second.position[:, 0] + reach, side="right")
+    highest = owners - 1 if second is first else highest
+    copies = np.repeat(np.arange(len(lowest)), highest - lowest + 1)
+    ranks = lowest[copies] + np.arange(len(copies)) - np.searchsorted(copies, copies)
+    slab = type(first)(*(send_to(comm, column, owners) for column in first))
+    nearby = type(second)(*(send_to(comm, column[copies], ranks) for column in second))
+    if second is not first:
+        return PairSearch(slab, nearby, 0, reach)
+    both = type(first)(*map(np.concatenate, zip(slab, nearby)))
+    return PairSearch(both, both, 0, reach, own=len(slab.weight))
+
+
+def groups_of(count: int, groups: int) -> NDArray:
+    """The group of each of ``count`` objects, when they are cut into so many ``groups``."""
+    return np.arange(count) * groups // count
+
+
+@compiled
+def _bounds(position: NDArray) -> tuple[NDArray, NDArray]:
+    """The least x and y, and their ranges."""
+    x, y = position[:, 0], position[:, 1]
+    corner = np.array([x.min(), y.min()])
+    return corner, np.array([x.max(), y.max()]) - corner
+
+
+def _sorted(objects: Any, grid: _Grid, groups: int, reach: float) -> tuple[_Sorted, NDArray]:
+    """The objects in order, and the first of each column, counted through the groups."""
+    position = np.ascontiguousarray(objects.position, float)
+    group = groups_of(len(position), groups)
+    order, starts, (x, y, z) = _in_columns(position, group, groups, grid)
+    if hasattr(objects, "distance"):
+        r = objects.distance[order]
+    else:  # none is on the observer
+        r = np.maximum(np.sqrt(x**2 + y**2 + z**2), ROUNDING * reach)
+    return _Sorted(x, y, z, objects.weight[order], r, order, group), starts
+
+
+@compiled
+def _in_columns(
+    position: NDArray, group: NDArray, groups: int, grid: _Grid
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The rows in order, the first of each column, and their coordinates (3, n)."""
+    x0, y0, side, nx, ny = grid
+    count = len(position)
+    columns = np.empty(count, np.int64)
+    for n in range(count):
+        i = min(max(int((position[n, 0] - x0) / side), 0), nx - 1)
+        j = min(max(int((position[n, 1] - y0) / side), 0), ny - 1)
+        columns[n] = (group[n] * nx + i) * ny + j
+    order, starts = counting_order(columns, groups * nx * ny)
+    ordered = np.empty((3, count))
+    for first, last in zip(starts[:-1], starts[1:]):
+        if last - first > _FEW:
+            order[first:last] = order[first:last][np.argsort(position[order[first:last], 2])]
+    for place, row in enumerate(order):
+        for axis in range(3):
+            ordered[axis, place] = position[row, axis]
+    return order, starts, ordered
+
+
+@compiled
+def _sign_bits(value: float) -> int:
+    """All bits set for a negative ``value``, and none otherwise."""
+    return int(np.float64(value).view(np.int64) >> 63)
+
+
+@compiled
+def _search(
+    centres: _Sorted,
+    start: int,
+    stop: int,
+    neighbours: _Sorted,
+    starts: NDArray,
+    grid: _Grid,
+    low_squared: float,
+    high: float,
+    auto: bool,
+    own: int,
+    out: Pairs,
+) -> tuple[int, int]:
+    """Write the pairs of the centres from ``start``, up to ``stop`` or until the batch is full.
+
+    Returns the next centre, and the number of pairs.
+    """
+    x0, y0, side, nx, ny = grid
+    xs, ys, zs, weights, distances, rows, _ = neighbours
+    own_xs, own_ys, own_zs, own_weights, own_distances, own_rows, groups = centres
+    row1, row2, r1, r2, separation, weight = out
+    half_side = side * (1 / 2 + ROUNDING)
+    n = np.uint64(0)
+    while start < stop and n < _BATCH:
+        x, y, z = own_xs[start], own_ys[start], own_zs[start]
+        first_column = groups[start] * nx * ny
+        before = n
+        # One catalogue's pairs are found from their earlier end.
+        behind = ROUNDING * side if auto else high
+        earliest = start + 1 if auto else 0
+        i_stop = min(int((x + high - x0) / side) + 1, nx)
+        j_stop = min(int((y + high - y0) / side) + 1, ny)
+        for i in range(max(int((x - behind - x0) / side), 0), i_stop):
+            columns = first_column + i * ny
+            j = max(int((y - high - y0) / side), 0)
+            while j < j_stop:
+                first, last = starts[columns + j], starts[columns + j + 1]
+                if starts[columns + j_stop] - first <= _FEW:  # neighbouring columns make one run
+                    last, j = starts[columns + j_stop], j_stop
+                elif last - first > _FEW and last > earliest:
+                    gap_x = max(abs(x - x0 - (i + 0.5) * side) - half_side, 0.0)
+                    gap_y = max(abs(y - y0 - (j + 0.5) * side) - half_side, 0.0)
+                    depth = np.sqrt(max(high**2 - gap_x**2 - gap_y**2, 0.0))
+                    top, count = first, last - first
+                    while count > 1:  # two binary searches, with no branch to mispredict
+                        half = count >> 1
+                        first += half & _sign_bits(zs[np.uint64(first + half - 1)] - (z - depth))
+                        top += half & _sign_bits(zs[np.uint64(top + half - 1)] - (z + depth))
+                        count -= half
+                    last = top + 1
+                j += 1
+                for k in range(np.uint64(max(first, earliest)), np.uint64(last)):
+                    dx, dy, dz = xs[k] - x, ys[k] - y, zs[k] - z
+                    square = dx * dx + dy * dy + dz * dz
+                    # Every candidate is written, and kept by counting it: a branch is slower.
+                    row2[n] = k
+                    separation[n] = square
+                    n += np.uint64((square > low_squared) & (square < high * high))
+        own_row, own_weight = own_rows[start], own_weights[start]
+        if own_row >= own:
+            found, n = n, before
+            for m in range(before, found):
+                row2[n], separation[n] = row2[m], separation[m]
+                n += np.uint64(rows[row2[m]] < own)
+        for m in range(before, n):
+            other = row2[m]
+            # In one catalogue, the two ends swap if their rows differ in parity.
+            step = (other - start) * (auto & (own_row ^ rows[np.uint64(other)]))
+            one, two = np.uint64(start + step), np.uint64(other - step)
+            row1[m], row2[m] = own_rows[one], rows[two]
+            r1[m], r2[m] = own_distances[one], distances[two]
+            weight[m] = own_weight * weights[np.uint64(other)]
+        start += 1
+    for m in range(n):
+        separation[m] = np.sqrt(separation[m])
+    return start, int(n)

@@ -1,0 +1,1 @@
+"""All that knows of ranks, threads and the memory of a machine."""

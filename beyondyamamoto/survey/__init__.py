@@ -1,0 +1,1 @@
+"""A tracer: its catalogues, its selection function, and the checks on them."""

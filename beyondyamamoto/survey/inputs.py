@@ -1,0 +1,94 @@
+"""What a result records of the catalogues that it was measured from."""
+
+from __future__ import annotations
+
+from typing import Any, Sequence
+
+import numpy as np
+
+from ..checks import ROUNDING
+from ..results.comparing import FOOTPRINT_OBJECTS, packed_directions
+from ..results.record import Fingerprint, Inputs, versions
+from .summary import CatalogSummary
+
+_FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of their galaxies
+
+_SAME_DISTANCE = 2e-7  # relatively: positions may have been kept in single precision
+_TRIAL_RANDOMS = 20000
+_SIGMAS = 5
+_LEAST_SHARE = 0.03  # below which the constraint removes less than a matrix's own error
+
+
+def input_attrs(
+    data: Sequence[CatalogSummary],
+    randoms: Sequence[CatalogSummary],
+    norm: float | str,
+    weight_columns: Sequence[str],
+    known: dict[str, Any],
+) -> dict[str, Any]:
+    """The attrs ``inputs`` and ``versions``.
+
+    Parameters
+    ----------
+    data : sequence of CatalogSummary
+        Of each tracer's galaxies.
+    randoms : sequence of CatalogSummary
+        Of each tracer's randoms.
+    norm : float or str
+        The user's number, or the name of the method that measured it.
+    weight_columns : sequence of str
+        The columns that weighted the data.
+    known : dict
+        Any of ``cosmology``, ``cuts``, ``P0``, and the formulas ``weight`` and ``fkp_weight``.
+    """
+    formulas = [known[name] for name in ("weight", "fkp_weight") if name in known]
+    P0 = known.get("P0")
+    sums = [data[0].weight, data[0].weight_squared]
+    unweighted = np.allclose(sums, data[0].count, rtol=ROUNDING, atol=0)
+    shuffled = list(map(shuffled_share, data, randoms))
+    inputs = Inputs(
+        data=[_fingerprint(summary) for summary in data],
+        norm=norm if isinstance(norm, str) else "given",
+        cosmology=known.get("cosmology"),
+        relation=randoms[0].relation,
+        distances=[randoms[0].r_min, randoms[0].r_max],
+        cuts=known.get("cuts"),
+        weight_formula=" times ".join(formulas) if "weight" in known else None,
+        weight_columns="none" if unweighted else " times ".join(weight_columns),
+        P0=None if P0 is None else float(f"{P0:.3g}"),  # it may have been fitted to the weights
+        shuffled_randoms=any(shuffled),
+        shuffled_share=round(shuffled[0], 3),
+        footprint=packed_directions(randoms[0].sample.thinned(FOOTPRINT_OBJECTS).position),
+    )
+    return {"inputs": inputs.state(), "versions": dict(versions())}
+
+
+def _fingerprint(summary: CatalogSummary) -> Fingerprint:
+    keys = summary.sample.thinned(_FINGERPRINT_OBJECTS).key
+    return Fingerprint(f"{summary.checksum:016x}", [f"{key:016x}" for key in keys.tolist()])
+
+
+def shuffled_share(data: CatalogSummary, randoms: CatalogSummary) -> float:
+    """The share of the ``randoms`` that have the very distance of one of the ``data``.
+
+    It is below 1 if they also took redshifts from galaxies elsewhere, such as in the other cap.
+    It is exactly 0, or 1, if it cannot be told from that.
+
+    Some do so by chance, and all of them do if redshifts were rounded. But then a galaxy has other
+    galaxies at its distance just as often. A shuffled random has one more: the one that it copies.
+    """
+    if data is randoms or not data.r_max - data.r_min > _SAME_DISTANCE * data.r_max:
+        return 0.0
+    galaxies = np.sort(np.linalg.norm(data.sample.position, axis=1))
+    trial = np.sort(np.linalg.norm(randoms.sample.thinned(_TRIAL_RANDOMS).position, axis=1))
+    at_randoms, at_galaxies = (
+        np.searchsorted(galaxies, r * (1 + _SAME_DISTANCE))
+        - np.searchsorted(galaxies, r * (1 - _SAME_DISTANCE))
+        for r in (trial, galaxies)
+    )
+    excess = at_randoms.mean() - (at_galaxies.mean() - 1)
+    error = np.sqrt(at_randoms.var() / len(trial) + 2 * at_galaxies.var() / len(galaxies))
+    sampled = len(galaxies) / (data.count - data.weightless)  # how often the original is at hand
+    if not excess > max(_LEAST_SHARE * sampled, _SIGMAS * error):
+        return 0.0
+    return float(excess / sampled) if sampled - excess > _SIGMAS * error else 1.0

@@ -1,0 +1,254 @@
+"""The arguments of a linear matrix, from a cosmology and a survey's randoms."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Callable
+
+import numpy as np
+from mpi4py import MPI
+from nbodykit import cosmology
+from numpy.typing import ArrayLike, NDArray
+from scipy.interpolate import BSpline, CubicSpline, make_lsq_spline
+
+from ..checks import checked_theory_edges
+from ..files.columns import Column, ColumnReader
+from ..files.coordinates import REDSHIFT_RANGE, comoving_distance
+from ..files.redshifts import REDSHIFT_COLUMNS, RedshiftSample, redshift_column
+from ..messages import option, warn
+from ..parallel.collective import Comm, sum_over_ranks
+from ..results.bins import bin_means
+from ..results.record import DistanceRelation
+
+CRITICAL_DENSITY = 1.686  # delta_c, of spherical collapse
+_TABLE_POINTS = 2000  # equally spaced in ln(1 + z)
+_OTHER_COSMOLOGY = 1e-3  # distances that differ by less change the growth by under 0.1%
+
+_BINS = 30  # wide enough that their scatter shows the clustering, and not only the shot noise
+_CUBIC = 3
+_MOST_PARAMETERS = 10
+# The fall in chi^2 that one more parameter must bring. It is high because long waves, which a
+# parameter follows, have more power than those that the scatter between bins measures.
+_EVIDENCE = 16
+# Strays must not set the range. So this share of the objects is left out at each end, or so many.
+_TAIL_SHARE, _TAIL_OBJECTS = 1e-3, 5
+_TAIL_STEPS = 2**16
+
+
+class LinearTheory:
+    """What ``linear_matrix`` needs for a fit of the bias, the growth rate and local f_NL.
+
+    Every rank takes part in making it. Its methods do not communicate.
+
+    Parameters
+    ----------
+    cosmo : Cosmology
+        nbodykit's, from which the catalogue has its distances. CLASS gives the rest.
+    randoms : CatalogSource
+        With a column Position, or else Redshift or Z. With both, ``cosmo`` is checked.
+    k_edges : array_like, (theory bins + 1,)
+        The edges of the theory's bins in h/Mpc. The bias of f_NL goes as 1 / k², so let the first
+        few be much narrower than the survey's fundamental frequency.
+    weight : str, default 'Weight'
+        The randoms' completeness weight, without any FKP weight.
+
+    Attributes
+    ----------
+    k : ndarray, (theory bins,)
+        The mean k of each bin.
+    """
+
+    def __init__(
+        self, cosmo: Any, randoms: Any, k_edges: ArrayLike, weight: str = "Weight"
+    ) -> None:
+        if not isinstance(cosmo, cosmology.Cosmology):
+            raise TypeError(
+                "cosmo must be one of nbodykit's, such as cosmology.Planck15 or "
+                f"Cosmology.from_astropy(...), not {type(cosmo).__name__}"
+            )
+        self.k_edges = checked_theory_edges(k_edges)
+        self.k = bin_means(self.k_edges)
+        self._cosmo = cosmo
+        z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _TABLE_POINTS))
+        r = cosmo.comoving_distance(z)
+        self._redshift = CubicSpline(r, z)
+        growth = cosmo.scale_independent_growth_factor(z)
+        self._growth = CubicSpline(r, growth / growth[0])
+        self._rate = CubicSpline(r, cosmo.scale_independent_growth_rate(z))
+        self._log_density = log_density(randoms.comm, *_distances(randoms, weight, cosmo))
+
+    @cached_property
+    def power(self) -> NDArray:
+        """The linear P(k) at z = 0 in each bin, in (Mpc/h)³."""
+        return cosmology.LinearPower(self._cosmo, 0, transfer="CLASS")(self.k)
+
+    def redshift(self, r: NDArray) -> NDArray:
+        """The redshift.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
+        return self._redshift(r)
+
+    def growth(self, r: NDArray) -> NDArray:
+        """The growth factor D, which is 1 today.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
+        return self._growth(r)
+
+    def growth_rate(self, r: NDArray) -> NDArray:
+        """The growth rate f = d ln D / d ln a.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
+        return self._rate(r)
+
+    def alpha(self, r: NDArray) -> NDArray:
+        """d ln(r² n̄) / d ln r, from the smoothest curve that follows the randoms.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        """
+        inside = np.clip(r, *self._log_density.t[[0, -1]])
+        return 2 + inside * self._log_density(inside, 1)
+
+    def local_bias(self, bias: Any, f_nl: float, p: float = 1.0) -> tuple[Callable, NDArray]:
+        """``scale_dependent_bias`` for local f_NL: 2 δ_c (b − p) f_NL / (M(k) D).
+
+        M(k) D is the ratio of the density to the primordial potential, in the convention of the
+        microwave background.
+
+        Parameters
+        ----------
+        bias : float or callable
+            The linear bias b, or a function of distance that gives it.
+        f_nl : float
+            The amplitude of the non-Gaussianity.
+        p : float, default 1
+            1 for a universal mass function, and about 1.6 for recent mergers, such as quasars.
+        """
+        if not np.isfinite([f_nl, p]).all():
+            raise ValueError(f"{option('f_nl', f_nl)} and {option('p', p)} must be finite numbers")
+        cosmo = self._cosmo
+        tilt = (self.k / cosmo.k_pivot) ** (cosmo.n_s - 1)  # nbodykit gives the pivot in h/Mpc
+        potential = (3 / 5) ** 2 * 2 * np.pi**2 * cosmo.A_s * tilt / self.k**3
+
+        def amplitude(r: NDArray) -> NDArray:
+            return ((bias(r) if callable(bias) else bias) - p) / self.growth(r)
+
+        return amplitude, 2 * CRITICAL_DENSITY * f_nl * np.sqrt(potential / self.power)
+
+    def arguments(
+        self, bias: Any, f_nl: float = 0.0, p: float = 1.0, rate_factor: float = 1.0
+    ) -> dict[str, Any]:
+        """Those of ``linear_matrix`` for one tracer. Its matrix then multiplies `power`.
+
+        Parameters
+        ----------
+        bias, f_nl, p
+            As for `local_bias`.
+        rate_factor : float, default 1
+            The growth rate over that of the cosmology.
+        """
+        return {
+            "k_edges": self.k_edges,
+            "bias": bias,
+            "growth_rate": lambda r: rate_factor * self.growth_rate(r),
+            "alpha": self.alpha,
+            "growth": self.growth,
+            "scale_dependent_bias": self.local_bias(bias, f_nl, p),
+        }
+
+
+def _distances(randoms: Any, weight: str, cosmo: Any) -> tuple[NDArray, NDArray]:
+    """The distances and weights of this rank's ``randoms``, checked by ``cosmo``. Collective."""
+    named = [name for name in ("Position", *REDSHIFT_COLUMNS) if name in randoms]
+    if not named:
+        raise ValueError(f"the randoms need a column Position, or one of {list(REDSHIFT_COLUMNS)}")
+    by_position = named[0] == "Position"
+    places = [Column(named[0], "redshift", *REDSHIFT_RANGE)]
+    if by_position:
+        places = [
+            Column(named[0], "position", shape=(3,)),
+            *redshift_column(randoms, "the randoms"),
+        ]
+    reader = ColumnReader(randoms, "the randoms", [Column(weight, "weight"), *places], "Selection")
+    distance, redshifts = comoving_distance(cosmo), RedshiftSample(randoms.csize)
+
+    def with_distance(weights: NDArray, place: NDArray, *z: NDArray) -> tuple[NDArray, NDArray]:
+        if z:
+            redshifts.add(z[0], place)
+        return np.linalg.norm(place, axis=1) if by_position else distance(place), weights
+
+    r, weights = map(np.concatenate, zip((np.empty(0),) * 2, *reader.chunks(with_distance)))
+    own = redshifts.relation(reader.comm)
+    mismatch = own and own.mismatch(DistanceRelation(own.z, distance(np.array(own.z)).tolist(), 0))
+    if mismatch and mismatch > _OTHER_COSMOLOGY:
+        warn(
+            "The randoms' positions and redshifts follow another cosmology than the one given, "
+            f"whose distances differ by {mismatch:.1%}. The redshift, the growth and its rate are "
+            "then taken at the wrong distances. Give the cosmology that made the positions."
+        )
+    return r[weights > 0], weights[weights > 0]
+
+
+def log_density(comm: Comm, r: NDArray, weights: NDArray) -> BSpline:
+    """ln n against distance, but for a constant. The Doppler term needs its slope. Collective.
+
+    Randoms that have their data's redshifts also have its noise and its clustering, and a slope
+    magnifies those by r over the survey's depth. So the curve gets only as many parameters as
+    stand clearly above the scatter about the most flexible one.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    r, weights : ndarray, (n,)
+        The distances in Mpc/h of this rank's objects, and their weights, all above 0.
+    """
+    near, far = _without_tails(comm, r)
+    counts, edges = np.histogram(r, _BINS, (near, far), weights=weights)
+    counts = sum_over_ranks(comm, counts.astype(float))
+    filled = counts > 0
+    most = min(_MOST_PARAMETERS, filled.sum() // 2)
+    if most < 2:
+        raise ValueError("the randoms lie at too few distances to give the slope of n(z)")
+    middles = bin_means(edges)[filled]
+    values = np.log(counts[filled] / np.diff(edges**3)[filled])
+
+    def curve(parameters: int) -> BSpline:
+        degree = min(parameters - 1, _CUBIC)
+        inner = np.quantile(middles, np.linspace(0, 1, parameters - degree + 1)[1:-1])
+        knots = np.concatenate([[near] * (degree + 1), inner, [far] * (degree + 1)])
+        return make_lsq_spline(middles, values, knots, degree, w=np.sqrt(counts[filled]))
+
+    sizes = np.arange(2, most + 1)
+    curves = [curve(size) for size in sizes]
+    squares = np.array([counts[filled] @ (each(middles) - values) ** 2 for each in curves])
+    variance = squares[-1] / (len(middles) - most)
+    return curves[np.argmin(squares + _EVIDENCE * variance * sizes)]
+
+
+def _without_tails(comm: Comm, r: NDArray) -> tuple[float, float]:
+    """The range of all but the few nearest and farthest of the distances ``r``."""
+    near = comm.allreduce(r.min(initial=np.inf), MPI.MIN)
+    far = comm.allreduce(r.max(initial=0), MPI.MAX)
+    if near < far:
+        counts, edges = np.histogram(r, _TAIL_STEPS, (near, far))
+        below = np.cumsum(sum_over_ranks(comm, counts))
+        tail = max(_TAIL_SHARE * below[-1], _TAIL_OBJECTS)
+        near, far = edges[np.searchsorted(below, [tail, below[-1] - tail])]
+    if not near < far:
+        raise ValueError("the weighted randoms cover no range of distance, so they have no n(z)")
+    return near, far

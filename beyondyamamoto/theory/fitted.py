@@ -1,0 +1,119 @@
+"""A smooth theory that is fitted to the measurement itself, and the check of a user's own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+from scipy.optimize import least_squares
+
+from ..covariance.tables import Theory
+from ..maths.harmonics import gauss_legendre
+from ..messages import named, option
+from ..results import WindowMatrix
+from ..results.bins import bin_means, shell_volumes
+
+_ANGLES = 32  # values of mu
+_K_MAX = 10.0  # h/Mpc
+_K_BINS = 300
+_K_LINEAR = 0.02  # h/Mpc: the bins are even below this, and logarithmic above
+# The fit starts from a broken power law like the matter's spectrum, and bends it with a spline.
+_TURNOVER = 0.022  # h/Mpc
+_SLOPE = -1.7  # beyond it
+_KNOTS = np.log(np.geomspace(0.003, 3, 11))
+_BEND = 0.3  # the expected change of the spline's logarithm from one knot to the next
+_DISTORTION = (0.4, 1.0)  # the expected beta = f / b, and its spread
+_DISPERSION = (2.0, 5.0)  # the same for that of the velocities, in Mpc/h
+_AMPLITUDE_SPREAD = 10.0  # in its logarithm: it only keeps the fit finite if there is no clustering
+_MODEL_ERROR = 0.03  # of the monopole: no bin is taken as better known than a smooth curve can be
+_ROUNDS = 3  # each takes its errors from the last one's theory
+
+
+def default_edges() -> NDArray:
+    """Bins of k that serve any measurement, in h/Mpc."""
+    return _K_LINEAR * np.sinh(np.linspace(0, np.arcsinh(_K_MAX / _K_LINEAR), _K_BINS + 1))
+
+
+def checked_theory(edges: NDArray, poles: tuple[int, ...], values: Any) -> Theory:
+    """The user's ``values`` for some ``poles`` between some ``edges``, if they can be a theory."""
+    shape = (len(poles), len(edges) - 1)
+    try:
+        multipoles = np.array(values, dtype=complex)
+    except (TypeError, ValueError):
+        multipoles = np.empty(0)
+    if multipoles.shape not in [shape, (np.prod(shape),)]:
+        raise ValueError(
+            f"{option('theory')} has the shape {multipoles.shape}, but {option('poles', poles)} in "
+            f"the {shape[1]} bins of {named('k_edges')} take {np.prod(shape)} numbers, pole by pole"
+        )
+    if not np.isfinite(multipoles).all() or multipoles.imag.any():
+        raise ValueError(f"{option('theory')} must hold finite, real numbers")
+    order = np.argsort(poles)
+    return Theory(edges, tuple(sorted(poles)), multipoles.real.reshape(shape)[order])
+
+
+def check_total_power(theory: Theory, shot_noise: float) -> None:
+    """Refuse a ``theory`` that is negative at any k and mu, even with the ``shot_noise``."""
+    mu = np.linspace(0, 1, _ANGLES)
+    total = legvander(mu, max(theory.poles))[:, theory.poles] @ theory.multipoles + shot_noise
+    angle, number = np.unravel_index(total.argmin(), total.shape)
+    if total[angle, number] < 0:
+        raise ValueError(
+            f"{option('theory')} has a negative total power: P(k, mu) with the shot noise of "
+            f"{shot_noise:.4g} is {total[angle, number]:.4g} at k = "
+            f"{bin_means(theory.edges)[number]:.3g} h/Mpc and mu = {mu[angle]:.2g}. No field has "
+            f"that. Check that it goes pole by pole, as {option('poles', theory.poles)}"
+        )
+
+
+def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> Theory:
+    """Kaiser's formula with a velocity dispersion and a smooth P(k), fitted through the window.
+
+    Parameters
+    ----------
+    window : WindowMatrix
+        From multipoles in bins of k. It holds the measurement too.
+    shot_noise, volume : float
+        Both in (Mpc/h)^3. They give the rough errors by which the bins are weighted.
+    """
+    edges, poles = window.theory_edges, window.theory_poles
+    k = bin_means(edges)
+    mu, weights = gauss_legendre(_ANGLES)
+    degrees = 2 * np.array(poles)[:, None] + 1
+    projection = degrees / 2 * weights * legvander(mu, max(poles))[:, poles].T
+    template = k / _TURNOVER * (1 + (k / _TURNOVER) ** 2) ** ((_SLOPE - 1) / 2)
+    spline = CubicSpline(_KNOTS, np.eye(len(_KNOTS)), bc_type="natural")
+    bends = spline(np.log(k).clip(*_KNOTS[[0, -1]]))
+
+    def multipoles(parameters: NDArray) -> NDArray:
+        beta, dispersion, *logarithms = parameters
+        shape = (1 + beta * mu[:, None] ** 2) ** 2 / (1 + (np.outer(mu, k) * dispersion) ** 2 / 2)
+        return projection @ shape * template * np.exp(bends @ logarithms)
+
+    measured = (window.observable.values - window.real_offset()).ravel()
+    filled = np.tile(window.observable.informative, len(window.poles)) & np.isfinite(
+        window.matrix[:, 0]
+    )
+    matrix, measured = window.real_matrix()[filled], measured[filled]
+    modes = volume * shell_volumes(edges) / (2 * np.pi) ** 3
+
+    def errors(monopole: NDArray) -> NDArray:
+        variances = 2 * degrees * (monopole + shot_noise) ** 2 / modes
+        size = matrix @ np.tile(monopole, len(poles))
+        return np.sqrt(matrix**2 @ variances.ravel() + (_MODEL_ERROR * size) ** 2)
+
+    def residuals(parameters: NDArray, sigma: NDArray) -> NDArray:
+        means, spreads = np.transpose([_DISTORTION, _DISPERSION])
+        amplitude = (parameters[2:].mean() - np.log(shot_noise)) / _AMPLITUDE_SPREAD
+        priors = [*(parameters[:2] - means) / spreads, *np.diff(parameters[2:]) / _BEND, amplitude]
+        return np.append((matrix @ multipoles(parameters).ravel() - measured) / sigma, priors)
+
+    best = np.array([_DISTORTION[0], _DISPERSION[0], *np.zeros(len(_KNOTS))])
+    unit = matrix @ multipoles(best).ravel()
+    best[2:] = np.log(max(abs(measured).sum() / abs(unit).sum(), shot_noise / 100))
+    for _ in range(_ROUNDS):
+        best = least_squares(residuals, best, args=(errors(multipoles(best)[0]),)).x
+    return Theory(edges, poles, multipoles(best))

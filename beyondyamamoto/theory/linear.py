@@ -1,0 +1,240 @@
+"""Linear theory's parameters as functions of distance, and the shapes that they give a pair.
+
+Each of `TERMS` is a product of one factor from each end: D b, D f or D f alpha. We write each
+factor in a few basis functions of distance, and sum over the randoms' pairs once for each product
+of those. New parameters that lie in the same basis then need no further pass over the pairs.
+"""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any, Dict, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..checks import SINGLE_ROUNDING
+from ..maths.jit import compiled
+from ..maths.linear_theory import TERMS, term_shapes
+from ..messages import option
+from ..pairs.search import Pairs
+from ..survey.selection import Randoms
+from .multipoles import BesselOrder
+
+Factors = Dict[str, NDArray]  # for 'bias', 'growth' and 'doppler', some functions: (n, distances)
+
+_DISTANCES = 2048  # at which the user's functions are taken, across the survey
+_MOST_BIAS_FUNCTIONS = 5  # to which a basis may grow, as new shapes of the bias come
+
+
+class LinearShapes:
+    """The terms of linear theory, for every product of two ends' basis functions.
+
+    Parameters
+    ----------
+    distances : sequence of ndarray
+        For each end, the equally spaced distances in Mpc/h at which its functions are given.
+    bases : sequence of dict
+        For each end, the orthonormal functions of each factor. The first of the bias is 1.
+    """
+
+    # Pairs come in a random order, and for one tracer the terms add up to a symmetric whole.
+    symmetric = True
+
+    def __init__(self, distances: Sequence[NDArray], bases: Sequence[Factors]) -> None:
+        self.distances = distances
+        self.bases = bases
+        self._tables = [np.concatenate(list(basis.values())).T.copy() for basis in bases]
+        self._constant = all(np.all(table == 1) for table in self._tables)
+        first, second = (
+            np.repeat(list(basis), [len(each) for each in basis.values()]) for basis in bases
+        )
+        self.products = np.array(
+            [
+                (number, i, j)
+                for number, term in enumerate(TERMS)
+                for i in np.flatnonzero(first == term.first)
+                for j in np.flatnonzero(second == term.second)
+            ]
+        )
+        self.count = len(self.products)
+        self.orders = tuple(BesselOrder(TERMS[t].L, TERMS[t].n) for t in self.products[:, 0])
+
+    def __call__(self, pairs: Pairs) -> NDArray:
+        """The shapes of some ``pairs``: (n, shapes)."""
+        terms = term_shapes(pairs.r1, pairs.r2, pairs.separation)
+        if self._constant:
+            return terms
+        first, second = (
+            _interpolated(table, (r - nodes[0]) / (nodes[1] - nodes[0]))
+            for table, r, nodes in zip(self._tables, (pairs.r1, pairs.r2), self.distances)
+        )
+        return _products(terms, first, second, self.products)
+
+
+class LinearField:
+    """The arguments of ``linear_matrix``, checked, for a theory with so many ``bins``."""
+
+    def __init__(
+        self, bias: Any, growth_rate: Any, alpha: Any, growth: Any, scale_dependent: Any, bins: int
+    ) -> None:
+        given = {"bias": bias, "growth_rate": growth_rate, "alpha": alpha, "growth": growth}
+        self.shape = np.zeros(bins)
+        if scale_dependent is not None:
+            given["scale_dependent_bias"], self.shape = _amplitude_and_shape(scale_dependent, bins)
+        self.parameters = {name: _for_each_end(name, value) for name, value in given.items()}
+
+    def attrs(self) -> dict[str, Any]:
+        """What a matrix records of them."""
+        return {
+            name: ["a function of distance" if callable(value) else value for value in values]
+            for name, values in self.parameters.items()
+        }
+
+    def expanded(
+        self, ends: tuple[Randoms, Randoms], earlier: list[LinearShapes]
+    ) -> tuple[LinearShapes, NDArray]:
+        """Shapes that can describe the field, and the amplitude of each: (shapes, theory bins).
+
+        They are some ``earlier`` ones if possible, and are otherwise added to that list. ``ends``
+        are the randoms of the two tracers.
+        """
+        distances = [_distances(end) for end in ends]
+        factors, needed = zip(*(self._factors(end, r) for end, r in enumerate(distances)))
+        shapes = _shapes_for(distances, needed, earlier)
+        coefficients = []
+        for basis, values in zip(shapes.bases, factors):
+            # The second function of the bias is its scale-dependent part.
+            by_bin = np.array([np.ones(len(self.shape)), self.shape])
+            parts = [
+                basis[name] @ values[name].T @ by_bin[: len(values[name])] / _DISTANCES
+                for name in basis
+            ]
+            coefficients.append(np.concatenate(parts))
+        _, first, second = shapes.products.T
+        return shapes, coefficients[0][first] * coefficients[1][second]
+
+    def _factors(self, end: int, r: NDArray) -> tuple[Factors, Factors]:
+        """One end's factors at the distances ``r``, and the same with every number set to 1."""
+        values = {name: _at(name, each[end], r) for name, each in self.parameters.items()}
+        units = {
+            name: values[name] if callable(each[end]) else np.ones(len(r))
+            for name, each in self.parameters.items()
+        }
+
+        def factors(of: dict[str, NDArray]) -> Factors:
+            biases = [of[name] for name in ("bias", "scale_dependent_bias") if name in of]
+            return {
+                "bias": of["growth"] * np.array(biases),
+                "growth": (of["growth"] * of["growth_rate"])[None],
+                "doppler": (of["growth"] * of["growth_rate"] * of["alpha"])[None],
+            }
+
+        return factors(values), factors(units)
+
+
+def _distances(end: Randoms) -> NDArray:
+    far = end.summary.r_max
+    near = np.clip(end.summary.r_min, SINGLE_ROUNDING * far, (1 - SINGLE_ROUNDING) * far)
+    return np.linspace(near, far, _DISTANCES)
+
+
+def _shapes_for(
+    distances: Sequence[NDArray], needed: Sequence[Factors], earlier: list[LinearShapes]
+) -> LinearShapes:
+    """The first of the ``earlier`` shapes that hold the ``needed`` functions, or new ones."""
+    one = np.ones((1, _DISTANCES))
+    starts: Sequence[Factors] = [{"bias": one, "growth": one[:0], "doppler": one[:0]}] * 2
+    for shapes in earlier:
+        wider = [_widened(*each) for each in zip(shapes.bases, needed)]
+        grown = {
+            name
+            for new, old in zip(wider, shapes.bases)
+            for name in new
+            if len(new[name]) > len(old[name])
+        }
+        if not grown:
+            return shapes
+        # A sampler may vary the slope of the bias too. A basis that keeps the old shapes beside
+        # the new soon holds them all.
+        if grown == {"bias"} and max(len(each["bias"]) for each in wider) <= _MOST_BIAS_FUNCTIONS:
+            starts = shapes.bases
+    earlier.append(LinearShapes(distances, [_widened(*each) for each in zip(starts, needed)]))
+    return earlier[-1]
+
+
+def _widened(bases: Factors, needed: Factors) -> Factors:
+    """The ``bases``, with whatever of the ``needed`` functions they lack (Gram and Schmidt)."""
+    wider = {}
+    for name, basis in bases.items():
+        for function in needed[name]:
+            rest = function - basis.T @ (basis @ function) / _DISTANCES
+            if np.linalg.norm(rest) > SINGLE_ROUNDING * np.linalg.norm(function):
+                basis = np.vstack([basis, rest / np.sqrt(np.mean(rest**2))])
+        wider[name] = basis if len(basis) else np.ones((1, _DISTANCES))
+    return wider
+
+
+def _for_each_end(name: str, value: Any) -> list[Any]:
+    """One value, or a pair of them, as a pair."""
+    values = list(value) if isinstance(value, Sequence) or np.ndim(value) else [value, value]
+    values = [v[()] if isinstance(v, np.ndarray) else v for v in values]
+    good = [callable(v) or (isinstance(v, Real) and np.isfinite(float(v))) for v in values]
+    if len(values) != 2 or not all(good):
+        raise ValueError(
+            f"{option(name, value)} must be a finite number or a function of distance, or one for "
+            "each of two tracers"
+        )
+    return [v if callable(v) else float(v) for v in values]
+
+
+def _amplitude_and_shape(given: Any, bins: int) -> tuple[Any, NDArray]:
+    try:
+        amplitude, shape = given
+        shape = np.asarray(shape, dtype=float)
+    except (TypeError, ValueError):
+        shape = np.empty(0)
+    if shape.shape != (bins,) or not np.isfinite(shape).all():
+        raise ValueError(
+            f"{option('scale_dependent_bias')} must be (amplitude, shape), where shape has a "
+            f"finite value for each of the {bins} bins of the theory"
+        )
+    return amplitude, shape
+
+
+def _at(name: str, value: Any, r: NDArray) -> NDArray:
+    """The parameter ``name`` at the distances ``r``."""
+    values = np.asarray(value(r.copy()) if callable(value) else value, dtype=float)
+    if values.shape not in [(), r.shape]:
+        raise ValueError(
+            f"as a function, {name} must give one value for each of an array of distances"
+        )
+    values = np.broadcast_to(values, r.shape)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{name}({r[~np.isfinite(values)][0]:.6g}) is not finite; as a function, {name} must "
+            f"be defined over the randoms' distances, from {r[0]:.6g} to {r[-1]:.6g} Mpc/h"
+        )
+    return values
+
+
+@compiled
+def _interpolated(table: NDArray, places: NDArray) -> NDArray:
+    """The rows of a ``table`` at fractional ``places``."""
+    values = np.empty((len(places), table.shape[1]))
+    for i in range(len(places)):
+        row = min(max(int(places[i]), 0), len(table) - 2)
+        for j in range(table.shape[1]):
+            values[i, j] = table[row, j] + (places[i] - row) * (table[row + 1, j] - table[row, j])
+    return values
+
+
+@compiled
+def _products(terms: NDArray, first: NDArray, second: NDArray, products: NDArray) -> NDArray:
+    """For each of the ``products``, one of the ``terms`` times a function at each end."""
+    shapes = np.empty((len(terms), len(products)))
+    for i in range(len(terms)):
+        for j in range(len(products)):
+            term, one, two = products[j, 0], products[j, 1], products[j, 2]
+            shapes[i, j] = terms[i, term] * first[i, one] * second[i, two]
+    return shapes
