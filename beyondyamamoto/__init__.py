@@ -15,6 +15,7 @@ sys.meta_path.insert(0, MovedModules())
 # Imported on first use, so that the mathematics, plain results and the command's help do not
 # start MPI.
 _HOMES = {
+    "Accuracy": ".accuracy",
     "AccuracyWarning": ".messages",
     "ConvergenceWarning": ".messages",
     "FileOptions": ".files.file_options",
@@ -35,6 +36,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from .accuracy import Accuracy  # noqa: F401
     from .correlation.algorithm import PairwiseFFT2PCF  # noqa: F401
     from .files.file_options import FileOptions  # noqa: F401
     from .files.survey_files import read_catalog  # noqa: F401

@@ -12,7 +12,9 @@ from .messages import named, option
 
 ROUNDING = 1e-9  # a share by which numbers that were meant to be equal may differ
 SINGLE_ROUNDING = 1e-6  # the same, for numbers that may have been kept in single precision
-_HALF_TURN = 180
+NOTICEABLE = 0.01  # a share of a result, or of its shot noise, that is worth a warning
+MATRIX_ERROR = 0.003  # of the monopole, to which the tests hold a matrix
+SIGNIFICANT = 5  # standard deviations: a warning that rests on a count needs so many
 MAX_POLE = 40  # the highest that is verified against pair sums
 MAX_BINS = 50_000  # a matrix of a large survey then takes several GB
 
@@ -103,7 +105,7 @@ def checked_theta_cut(value: Any) -> float | None:
     """The ``value`` of the option theta_cut in degrees, or None if it cuts nothing."""
     if value is None:
         return None
-    if isinstance(value, bool) or not _is_real(value) or not 0 <= float(value) < _HALF_TURN:
+    if isinstance(value, bool) or not _is_real(value) or not 0 <= float(value) < np.degrees(np.pi):
         raise ValueError(
             f"{option('theta_cut', value)} must be an angle in degrees, from 0 to below 180; "
             "DESI's is 0.05"

@@ -67,12 +67,6 @@ class Method:
         line_of_sight = line_of_sight_named(attrs["los"])
         return cls(line_of_sight, attrs["order"], attrs["series"], attrs["tolerance"])
 
-    @classmethod
-    def of_result(cls, attrs: Mapping[str, Any]) -> Method:
-        """The same for a result's ``attrs``, which name none if it is nbodykit's own."""
-        yamamoto = {"los": "endpoint", "order": 0, "series": "hermite"}
-        return cls.from_attrs({**yamamoto, "tolerance": DEFAULT_TOLERANCE, **attrs})
-
     def attrs(self) -> dict[str, Any]:
         """The four options, as the user gives them."""
         return {
@@ -125,6 +119,50 @@ class Method:
         return self.weights() if self.parity_even else np.ones(self.last_term + 1)
 
 
+@dataclass(frozen=True)
+class Legendre:
+    """L_l(mu) as a ``method`` has it, for some increasing ``poles``. A series gives its sum.
+
+    A pair is given by the sides of its triangle with the observer, as arrays (n,) in Mpc/h: the
+    distances ``r1`` and ``r2``, and the ``separation``.
+    """
+
+    method: Method
+    poles: tuple[int, ...]
+
+    @property
+    def count(self) -> int:
+        """The number of multipoles."""
+        return len(self.poles)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether swapping a pair's ends changes none of them."""
+        return self.method.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
+
+    @property
+    def exact(self) -> Legendre:
+        """The same with no series."""
+        return Legendre(Method(self.method.line_of_sight, "exact"), self.poles)
+
+    def terms(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """Each term of the series: (terms, poles, n)."""
+        kernel = self.method.kernel(self.poles)
+        terms = kernel.with_monopole(np.ones(len(r1)), kernel(r1, r2, separation))
+        return terms[:, -self.count :]
+
+    def __call__(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """The values: (poles, n)."""
+        if not self.method.truncated:
+            return self.method.line_of_sight.legendre(self.poles, r1, r2, separation)
+        return np.tensordot(self.method.weights(), self.terms(r1, r2, separation), 1)
+
+    def in_either_order(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """Their mean over both orders of a pair, which is what one tracer has."""
+        values = self(r1, r2, separation)
+        return values if self.symmetric else (values + self(r2, r1, separation)) / 2
+
+
 class Yardstick(NamedTuple):
     """What a truncation error is measured against, and the most that passes without a warning."""
 
@@ -134,16 +172,6 @@ class Yardstick(NamedTuple):
 
 STATISTICAL_ERROR = Yardstick("statistical error", 0.25)
 POISSON_ERROR = Yardstick("Poisson error", 2.0)  # only a part of the statistical error
-
-
-def series_residual(method: Method, poles: tuple[int, ...], pairs: Any) -> NDArray:
-    """A ``method``'s series minus L_l(mu), for ``poles`` above 0 and some ``pairs``: (poles, n)."""
-    sides = np.array([pairs.r1, pairs.r2, pairs.separation])
-    proper = sides.min(axis=0) > SINGLE_ROUNDING * sides.max(axis=0)  # others have no mu
-    sides = np.where(proper, sides, 1.0)
-    terms = method.kernel(poles)(*sides).reshape(method.last_term + 1, len(poles), -1)
-    exact = method.line_of_sight.legendre(poles, *sides)
-    return (np.tensordot(method.weights(), terms, 1) - exact) * proper
 
 
 def truncation_attrs(
@@ -164,7 +192,7 @@ def truncation_attrs(
     sigma : ndarray, (poles, bins)
         The error to compare with. NaN where there is none.
     least : ndarray, (poles, bins), optional
-        The error that `series_residual` predicts for this survey's own pairs.
+        The error that `kernels.wide_pairs` predicts for this survey's own pairs.
 
     Returns
     -------

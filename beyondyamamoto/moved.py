@@ -14,6 +14,7 @@ from typing import Any
 OLD_FOLDERS = {
     "catalogs": ["files.", "survey."],
     "either": [""],
+    "estimator": ["parallel."],
     "grids": ["mesh.", "parallel."],
     "options": [""],
 }

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import checked_poles, positive
-from .correlation.options import LEAST_SOLVED_POLE
 from .correlation.plan import correlation_cost
 from .maths.lines_of_sight import line_of_sight_named
 from .mesh.assignment import MassAssignment
@@ -16,6 +15,7 @@ from .mesh.lattice import Lattice
 from .method import Method
 from .power.cost import power_cost
 from .power.options import PowerOptions, PowerPlan
+from .results.landy_szalay import LEAST_SOLVED_POLE
 
 
 def predict_memory(

@@ -24,7 +24,7 @@ from beyondyamamoto.maths.kernel import LegendreKernel
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 from beyondyamamoto.power.box import Box, lattice_of
 from beyondyamamoto.power.exact import bessel_multipoles
-from beyondyamamoto.power.tracers import paint_tracers
+from beyondyamamoto.power.field import paint_tracer, tracer_of
 
 
 class Row(NamedTuple):
@@ -71,8 +71,8 @@ def power_terms(mesh: Any, edges: NDArray) -> dict[tuple[str, Any], NDArray]:
     """P_2 and P_4 over P_0, (terms, 2, bins), for each line of sight to order 4 and exactly."""
     box = Box.of_mesh(mesh)
     lattice = lattice_of(mesh, 0).around(box.low, box.high, margin=5)
-    tracer, _ = paint_tracers(mesh, mesh, lattice)
-    field = tracer.assignment.compensate(tracer.field).tapered_at_faces()
+    painted = paint_tracer(tracer_of(mesh, mesh), mesh, lattice)
+    field = painted.assignment.compensate(painted.field).tapered_at_faces()
     terms = {}
     for los in ("midpoint", "bisector"):
         for order in (LAST_ORDER, None):

@@ -43,7 +43,7 @@ SMOOTHING = 130.0  # Mpc/h, so that the cells resolve the field
 LONGEST_WAVE = 0.0015  # h/Mpc: the power fades below this, so that the periodic box holds it
 MESH: dict[str, Any] = {"Nmesh": 32, "BoxSize": 4800, "BoxCenter": [-1100, 0, 750]}
 BINS: dict[str, Any] = {"edges": [0.0005, 0.0015, 0.0025, 0.0035, 0.005, 0.0065, 0.008]}
-ACCURACY = 0.003  # of the matrices, as a share of the monopole with its shot noise
+NORM_ACCURACY = 0.003  # of the matrices, as a share of the monopole with its shot noise
 K_EDGES = np.append(np.arange(0, 0.005, 0.0001), np.arange(0.005, 0.04, 0.00025))
 
 
@@ -170,7 +170,7 @@ def compare(mocks: Mocks, folder: Path) -> None:
     # Bins this narrow are so correlated that some of their combinations hardly vary. There the
     # error of the model itself must be allowed for.
     scale = np.tile(ensemble.mean[0] + result.attrs["shotnoise"], len(ensemble.poles))
-    covariance = ensemble.covariance / count + np.diag((ACCURACY * scale) ** 2)
+    covariance = ensemble.covariance / count + np.diag((NORM_ACCURACY * scale) ** 2)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
     whiten *= np.sqrt((count - len(mean) - 2) / (count - 1))  # Hartlap's factor
     print(f"{count} mocks, {len(mean)} values; the truth is {TRUTH}")

@@ -4,11 +4,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from hypothesis import Phase, settings
 from stored import Stored
+
+from beyondyamamoto.accuracy import Accuracy
 
 # Shrinking a failure of a test that measures takes many minutes.
 settings.register_profile(
@@ -64,38 +68,28 @@ def folder():
 
 
 @pytest.fixture
-def rough_constraints(monkeypatch):
+def accuracy():
+    """Changes some fields of the `Accuracy` that is in use, for the rest of the test."""
+    with ExitStack() as blocks:
+        yield lambda **fields: blocks.enter_context(replace(Accuracy.current(), **fields))
+
+
+@pytest.fixture
+def rough_constraints(accuracy):
     """Smaller samples, for a test that makes a constrained matrix but does not judge its values."""
-    for name, value in {
-        "selection._CENTRES": 64,
-        "selection._INNERMOST_SHARE": 0.01,
-        "selection._RING_GROWTH": 0.3,
-        "selection._LEAST_RINGS": 12,
-        "mode_directions._CENTRE_MODES": 1,
-        "mode_directions._ISOTROPIC_MODES": 10,
-        "mode_directions._NEIGHBOURS": 2,
-    }.items():
-        monkeypatch.setattr(f"beyondyamamoto.window.{name}", value)
+    accuracy(centres=64, innermost_ring=0.01, ring_growth=0.3)
 
 
 @pytest.fixture
-def rough_pairs(monkeypatch):
+def rough_pairs(accuracy):
     """Fewer pairs, for a test of the difference of two matrices, in which their noise cancels."""
-    monkeypatch.setattr("beyondyamamoto.window.pair_means._PAIRS_PER_OCTAVE", 1e6)
+    accuracy(pairs=1e6)
 
 
 @pytest.fixture
-def rough_covariances(monkeypatch, rough_pairs, rough_constraints):
+def rough_covariances(accuracy, rough_pairs, rough_constraints):
     """Few pairs and nodes, for a test of what is done with a covariance."""
-    for name, value in {
-        "four_points._NOISE": 1,
-        "four_points._RELAXED_NOISE": 1,
-        "four_points._TRIAL_PAIRS": 1000,
-        "assemble._LARGEST_NOISE": 10,
-        "assemble._MOST_NODES": 150,
-        "shells._RAYS": 2,
-    }.items():
-        monkeypatch.setattr(f"beyondyamamoto.covariance.{name}", value)
+    accuracy(variance_noise=3, trial_pairs=1000, nodes=150, rays=2)
 
 
 class Launcher:

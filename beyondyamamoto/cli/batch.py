@@ -15,7 +15,7 @@ from .jobs import Job, jobs_of
 from .ledger import Ledger
 from .messages import DONE, SOME_FAILED, collected_warnings, explain
 from .progress import Progress
-from .statistics import STATISTICS, Statistic
+from .statistics import STATISTICS, Command
 
 _TRIED_RANDOMS = 3  # if so many sets in a table fail before any works, the options are at fault
 
@@ -47,7 +47,7 @@ class _Batch:
                 f"--group-size {self.group_size} must divide the number of ranks, {self.world.size}"
             )
         self.groups = Groups(self.group_size)
-        self.statistic: Statistic = STATISTICS[args.command](args, self.groups.comm)
+        self.statistic: Command = STATISTICS[args.command](args, self.groups.comm)
         self.jobs: list[Job] = on_root(self.world, lambda: jobs_of(args))
         self.ledger: Ledger = on_root(self.world, lambda: Ledger(args, self.jobs))
         self.references: dict[Any, list[float]] = {}  # for each set of randoms

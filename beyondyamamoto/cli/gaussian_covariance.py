@@ -11,9 +11,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..estimator.covariance import refuse_unserved
 from ..files.formats.text import read_curves
 from ..messages import warn
+from ..model import refuse_unserved
 from ..parallel.collective import on_root
 from ..results import GaussianCovariance
 from ..results.bins import bin_means

@@ -30,13 +30,13 @@ from ..power.algorithm import PairwiseFFTPower
 from ..power.box import Box, cubic_cells, fitted_box, k_bins
 from ..power.catalog import FKPCatalog, replace_data
 from ..power.cost import power_cost
+from ..power.field import tracer_of
 from ..power.options import PowerOptions, PowerPlan, given_edges
-from ..power.species import Species
 from ..results.bins import same_edges
+from ..survey.adapters import SkyColumns, sky_catalog
 from ..survey.cache import RandomsCache
+from ..survey.catalog import Catalog
 from ..survey.mesh_norm import checked_norm
-from ..survey.sky import SkyCatalog, SkyColumns
-from ..survey.summary import CatalogSummary
 from ..survey.theta_cut import check_width
 from .jobs import Files
 
@@ -47,7 +47,7 @@ _BOX_DECIMALS = 9  # the box is rounded, so that a restart finds the same one
 _OMEGA_M_RANGE = (0.06, 1)  # Planck15's baryons and neutrinos make up the least
 
 
-class Statistic(ABC):
+class Command(ABC):
     """One statistic, with one set of randoms at a time. Every method is collective.
 
     Parameters
@@ -187,14 +187,13 @@ class Statistic(ABC):
         options = {"poles": list(self.poles), "cache": self.cache, "norm": self.args.norm}
         return {**options, **self.method.attrs(), "theta_cut": self.theta_cut}
 
-    def _check_cut(self, randoms: Iterable[CatalogSummary]) -> None:
+    def _check_cut(self, randoms: list[Catalog]) -> None:
         """Refuse a cut on angles that would take hours. Only then are the ``randoms`` read."""
         if self.theta_cut:
-            summaries = list(randoms)
-            check_width(self.theta_cut, summaries[0], summaries[-1], self.comm.size)
+            check_width(self.theta_cut, randoms[0], randoms[-1])
 
 
-class Power(Statistic):
+class PowerCommand(Command):
     """The power spectrum."""
 
     @property
@@ -254,10 +253,7 @@ class Power(Statistic):
             )
             for each in randoms
         ]
-        self._check_cut(
-            Species(mesh, each, "the randoms", mesh.fkp_weight, with_nbar=False).summarise()
-            for mesh, each in zip(meshes, randoms)
-        )
+        self._check_cut([tracer_of(mesh, mesh).randoms for mesh in meshes])
         own_edges = k_bins(meshes[0], self.options).edges
         self.edges = own_edges if self.edges is None else self.edges
         self.mock_bins = self.bins if same_edges(own_edges, self.edges) else {"edges": self.edges}
@@ -278,7 +274,7 @@ class Power(Statistic):
         return PairwiseFFTPower(**options, **self._shared_options())
 
 
-class Correlation(Statistic):
+class CorrelationCommand(Command):
     """The correlation function."""
 
     needs_nbar = False
@@ -299,9 +295,9 @@ class Correlation(Statistic):
             self.method, self.poles, theta_cut=self.theta_cut, **self.mesh_options
         )
 
-    def _on_sky(self, randoms: list[Any]) -> list[SkyCatalog]:
+    def _on_sky(self, randoms: list[Any]) -> list[Catalog]:
         distance = self.tracers[0].distance
-        return [SkyCatalog(each, "the randoms", SkyColumns(), distance) for each in randoms]
+        return [sky_catalog(each, "the randoms", SkyColumns(), distance) for each in randoms]
 
     def describe(self, ranks: int) -> list[str]:
         randoms = self._on_sky(self.randoms_catalogs(self.first_weights([])))
@@ -315,7 +311,7 @@ class Correlation(Statistic):
 
     def _plan_for(self, randoms: list[Any]) -> list[Any]:
         ends = self._on_sky(randoms)
-        self._check_cut(each.summary for each in ends)
+        self._check_cut(ends)
         cost = plan_from_randoms(self.options, *ends).cost(self.comm.size, THRIFTS[-1])
         require_memory(self.comm, cost.memory, "use a coarser mesh")
         return randoms
@@ -333,7 +329,10 @@ class Correlation(Statistic):
         )
 
 
-STATISTICS: dict[str, type[Power | Correlation]] = {"power": Power, "correlation": Correlation}
+STATISTICS: dict[str, type[PowerCommand | CorrelationCommand]] = {
+    "power": PowerCommand,
+    "correlation": CorrelationCommand,
+}
 
 
 def _edges(args: Namespace) -> NDArray:

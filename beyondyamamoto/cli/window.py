@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING, check_bin_count, checked_edges, positive
 from ..files.formula import Formula
-from ..power.expectation import CUT_K_MAX
+from ..kernels.power import CUT_K_MAX
 from ..results import WindowMatrix, is_power, join
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of

@@ -1,4 +1,4 @@
-"""A tracer's selection function, as an integral constraint needs it.
+"""A tracer's selection function in shells and patches, and the rings on the sky around a centre.
 
 The survey is cut into shells of distance, and a few neighbouring shells make a slab. The part of a
 slab in one region of the sky is a patch. Only within a patch is the selection taken to be a radial
@@ -7,30 +7,26 @@ profile times a mask, so the mask may change with distance, and the profile from
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Iterator, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import golden
 
-from ..checks import ROUNDING
+from ..accuracy import Accuracy
+from ..checks import ROUNDING, SINGLE_ROUNDING
+from ..kernels.tables import ModeTable
 from ..maths.points import Points
-from ..pairs.samples import TRIAL_OBJECTS, PairForecast, add_products
-from ..pairs.search import PairSearch
-from ..survey.selection import Randoms
+from ..pairs.samples import TRIAL_OBJECTS, PairForecast, add_to_bins
+from ..pairs.search import Ends, PairSearch
+from ..survey.selection import Selection
 
 SHELLS = 48
 SLAB_OF_SHELL = np.arange(SHELLS) // 8
 SLABS = int(SLAB_OF_SHELL[-1]) + 1
-_BANDS = 32  # of declination, along which objects are put in order
-_CENTRES = 2048  # from each stratum, shared between the regions: the noise is 1e-3 of the effect
 
-# Around a centre, the sky is cut into rings. A constraint removes one of about 1 / share transverse
-# modes, so it no longer matters at angles that hold only this share of the pairs.
-_INNERMOST_SHARE = 3e-4
-_RING_GROWTH = 0.09  # a ring's width over its radius,
-_LEAST_RINGS = 48  # or the survey's width over this, if that is less
-_NEIGHBOURS = 40  # of each centre, within the outer edge of each octave of angle
+_SHELL_NEIGHBOURS = 4  # of a centre in each shell, where K depends on more than a triangle
 _GROUP = 16  # centres that draw their neighbours from the same objects
 _DRAWN = 2**14  # objects, from which all the groups of a stratum draw theirs
 
@@ -58,8 +54,8 @@ class Stratum(NamedTuple):
     centres: NDArray
 
 
-class Selection:
-    """The shells, patches and radial profiles of some ``randoms``, in steps of ``step`` Mpc/h.
+class Strata:
+    """The shells, patches and radial profiles of a ``selection``, in steps of ``step`` Mpc/h.
 
     Attributes
     ----------
@@ -86,28 +82,23 @@ class Selection:
         The sum of c^2, over the whole survey's sum of w^2.
     """
 
-    def __init__(self, randoms: Randoms, step: float) -> None:
-        self.randoms = randoms
-        self.objects = randoms.objects
+    def __init__(self, selection: Selection, step: float) -> None:
+        self.selection, self.objects, self.step = selection, selection.objects, step
         position, weight, completeness, region = self.objects
         region = region.astype(int)
-        self.regions = len(randoms.region_names)
-        self.step = step
-        r = np.linalg.norm(position, axis=1)
-        self.direction = position / r[:, None]
-        steps = (r / step).astype(int)
+        self.regions = len(selection.region_names)
+        self.direction = position / selection.distance[:, None]
+        steps = (selection.distance / step).astype(int)
         self.first_step = steps.min()
         steps -= self.first_step
         count = steps.max() + 1
 
-        def profile(values: NDArray) -> NDArray:
-            sums = np.bincount(region * count + steps, values, self.regions * count)
-            return sums.reshape(self.regions, count)
-
-        self.weight = profile(weight) / weight.sum()
-        self.number = profile(completeness) / completeness.sum()
-        self.squares, self.noise = (
-            profile(weight * each) / (weight @ weight) for each in (weight, completeness)
+        self.weight, self.number, self.squares, self.noise = selection.profiles(
+            step * (self.first_step + np.arange(count + 1)),
+            selection.shares,
+            completeness / completeness.sum(),
+            selection.noise_shares,
+            weight * completeness / (weight @ weight),
         )
         self.mean_fkp = np.bincount(region, weight) / np.bincount(region, completeness)
         self.number_noise = np.bincount(region, completeness**2) / (weight @ weight)
@@ -119,12 +110,12 @@ class Selection:
         self.shell = self.shell_of_step[steps]
         self.patch = region * SLABS + SLAB_OF_SHELL[self.shell]
         x, y, z = self.direction.T
-        band = np.searchsorted(np.quantile(z, np.linspace(0, 1, _BANDS + 1)), z)
+        band = np.searchsorted(np.quantile(z, np.linspace(0, 1, 2 * _GROUP + 1)), z)
         self.sky_order = np.argsort(2 * np.pi * band + np.arctan2(y, x))
 
-    def strata(self, effort: float) -> Iterator[Stratum]:
-        """Every stratum that holds any weight, with the share ``effort`` of the usual centres."""
-        centres = max(int(effort * _CENTRES) // self.regions, _GROUP)
+    def strata(self, centres: int) -> Iterator[Stratum]:
+        """Every stratum that holds any weight. Those of one shell share so many ``centres``."""
+        centres = max(centres // self.regions, _GROUP)
         of_object = self.shell[self.sky_order]
         of_step = self.shell_of_step
         for region in range(self.regions):
@@ -136,16 +127,68 @@ class Selection:
                 if len(steps) and self.objects.completeness[rows].sum():
                     yield Stratum(region, steps, rows)
 
+    @cached_property
+    def _by_stratum(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The objects' rows by region and shell; the number in each; and 1 / their mean weight."""
+        stratum = self.objects.region.astype(int) * SHELLS + self.shell
+        rows = self.sky_order[np.argsort(stratum[self.sky_order], kind="stable")]
+        counts = np.bincount(stratum, minlength=self.regions * SHELLS)
+        totals = np.bincount(stratum, self.objects.weight, len(counts))
+        return rows, counts, counts / np.where(totals, totals, np.inf)
+
+    def mean_excess(self, table: ModeTable, centres: NDArray, swapped: bool, seed: int) -> NDArray:
+        """The mean of `ModeTable.excess` between each centre and each shell of each region.
+
+        Parameters
+        ----------
+        table : ModeTable
+            Of the bins whose few modes make K depend on how a pair lies in the box.
+        centres : ndarray, (n, 3)
+            Positions in Mpc/h.
+        swapped : bool
+            Whether they are the second ends of the pairs.
+        seed : int
+            Chooses the few neighbours that each centre has in each shell.
+
+        Returns
+        -------
+        ndarray, (centres, regions, shells, rows of the table)
+        """
+        rows, counts, scales = self._by_stratum
+        each, rng = max(_SHELL_NEIGHBOURS // self.regions, 2), np.random.default_rng(seed)
+        means = []
+        for block in np.array_split(centres, len(centres) // _GROUP + 1):
+            # One neighbour comes from each of a few equal parts of the shell's sky.
+            fractions = (rng.random((len(block), len(counts), 1)) + np.arange(each)) / each
+            chosen = rows[
+                np.cumsum(counts)[:, None] - 1 - (fractions * counts[:, None]).astype(int)
+            ]
+            weight = (self.objects.weight[chosen] * scales[:, None] / each).ravel()
+            ends = [
+                np.repeat(block, len(counts) * each, 0),
+                self.objects.position.take(chosen.ravel(), 0),
+            ]
+            pairs = Ends.between(*ends[:: -1 if swapped else 1])
+            weight *= pairs.separation > SINGLE_ROUNDING * pairs.r1  # none is its own neighbour
+            group = np.arange(len(weight)) // each
+            means.append(table.excess(pairs, weight, group, len(weight) // each, rng))
+        return np.concatenate(means).reshape(len(centres), self.regions, SHELLS, -1)
+
 
 class Rings:
     """Rings on the sky, and how much of each patch of a selection lies in them.
 
+    A constraint removes one of about 1 / share transverse modes, so it no longer matters at angles
+    that hold only a small share of the pairs. The innermost ring holds all of those.
+
     Parameters
     ----------
-    own, other : Selection
+    own, other : Strata
         That of the rings' centres, and that of their neighbours.
     cut : float
         The chord of a cut on small angles, which is made one of the edges; or 0.
+    accuracy : Accuracy
+        Which gives the widths of the rings.
 
     Attributes
     ----------
@@ -155,8 +198,8 @@ class Rings:
         How many of the rings lie within the cut.
     """
 
-    def __init__(self, own: Selection, other: Selection, cut: float) -> None:
-        self._other = other
+    def __init__(self, own: Strata, other: Strata, cut: float, accuracy: Accuracy) -> None:
+        self._other, self._neighbours = other, accuracy.neighbours
         ends = [
             Points(each.direction[:TRIAL_OBJECTS], each.objects.weight) for each in (own, other)
         ]
@@ -165,14 +208,14 @@ class Rings:
             bound(each.direction, axis=0) for each in (own, other) for bound in (np.min, np.max)
         ]
         widest = min(float(np.linalg.norm(np.ptp(corners, axis=0))), 2.0) + ROUNDING
-        chords = [0.0, max(forecast.radius(_INNERMOST_SHARE), ROUNDING)]
+        chords = [0.0, max(forecast.radius(accuracy.innermost_ring), ROUNDING)]
         while chords[-1] < widest:
-            chords.append(chords[-1] + min(_RING_GROWTH * chords[-1], widest / _LEAST_RINGS))
+            chords.append(chords[-1] + accuracy.ring_growth * min(chords[-1], widest / 4))
         self.chords = np.unique(np.minimum([*chords, cut], widest))
         self.cut = int(np.searchsorted(self.chords, cut))
         octaves = chords[1] * 2 ** np.arange(np.log2(widest / chords[1]))
         self._octaves = np.array([0, *octaves, widest])
-        self._shares = forecast.share(self._octaves[1:]).clip(_INNERMOST_SHARE)
+        self._shares = forecast.share(self._octaves[1:]).clip(accuracy.innermost_ring)
 
     def shares(self, centres: NDArray, by_number: bool, seed: int) -> NDArray:
         """The share of each patch in each ring around each centre: (centres, patches, rings).
@@ -193,10 +236,10 @@ class Rings:
         weights = other.objects.completeness if by_number else other.objects.weight
         patches = other.regions * SLABS
         rings = len(self.chords) - 1
-        sums = np.zeros((len(centres) * patches * rings, 1, 1))
+        sums = np.zeros(len(centres) * patches * rings)
         rng = np.random.default_rng(seed)
         for low, high, share in zip(self._octaves, self._octaves[1:], self._shares):
-            per_group = min(int(_NEIGHBOURS / share), len(pool))
+            per_group = min(int(self._neighbours / share), len(pool))
             groups = max(min(min(len(pool), _DRAWN) // per_group, len(centres) // _GROUP), 1)
             rows = pool.take(rng.integers(len(pool)) + np.arange(groups * per_group), mode="wrap")
             neighbours = Points(other.direction.take(rows, 0), weights[rows] / per_group)
@@ -207,7 +250,7 @@ class Rings:
             for pairs in search.batches(search.parts):
                 ring = np.searchsorted(self.chords[1:-1], pairs.separation)
                 place = (pairs.row1 * patches + patch[pairs.row2]) * rings + ring
-                add_products(place, pairs.weight[None], np.ones((len(ring), 1)), sums)
+                add_to_bins(place, pairs.weight, np.ones((1, len(ring))), sums[:, None])
         totals = np.bincount(other.patch[pool], weights[pool], patches) / len(pool)
         found = sums.reshape(len(centres), patches, rings) / np.where(totals, totals, 1)[:, None]
         # Every neighbour is in some ring. Making each centre's shares add up to 1 removes noise.

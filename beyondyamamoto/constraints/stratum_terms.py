@@ -1,7 +1,4 @@
-"""One stratum's part in the terms of an integral constraint, which `constraint` writes out.
-
-An axis 'rows' runs over the measurement's poles and bins together.
-"""
+"""One stratum's part in the terms of an integral constraint, which `sums` writes out."""
 
 from __future__ import annotations
 
@@ -9,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..survey.regions import RemovedMeans
-from .strata import SLAB_OF_SHELL, SLABS, Rings, Selection, Stratum
-from .triangles import Triangles
+from .strata import SLAB_OF_SHELL, SLABS, Rings, Strata, Stratum
+from .triangles import RingTriangles
 
 _INTO_SLABS = np.eye(SLABS)[SLAB_OF_SHELL]  # (shells, slabs)
 
@@ -32,7 +29,7 @@ class Centres:
     """
 
     def __init__(
-        self, seed: int, stratum: Stratum, own: Selection, other: Selection, rings: Rings
+        self, seed: int, stratum: Stratum, own: Strata, other: Strata, rings: Rings
     ) -> None:
         weight = own.objects.weight[stratum.centres]
         number = own.objects.completeness[stratum.centres]
@@ -47,13 +44,12 @@ class Centres:
         self.mean_of_xi = np.tensordot(number / number.sum(), self.of_xi, 1)
 
     def weighted(self, values: NDArray) -> NDArray:
-        """Some ``values`` of the first few centres, times weights that add up to 1."""
-        weight = self.weights[0, : len(values)]
-        return (values.T * (weight / weight.sum())).T
+        """Some ``values`` of the centres, times weights that add up to 1."""
+        return (values.T * _normalised(self.weights[0])).T
 
     def mean(self, values: NDArray) -> NDArray:
-        """The two means of some ``values`` of the first few centres."""
-        return np.tensordot(_normalised(self.weights[:, : len(values)]), values, 1)
+        """The two means of some ``values`` of the centres."""
+        return np.tensordot(_normalised(self.weights), values, 1)
 
 
 class StratumTerms:
@@ -63,14 +59,14 @@ class StratumTerms:
     ----------
     centres : Centres
         Its sample.
-    triangles : Triangles
+    triangles : RingTriangles
         Its quadrature.
     ring_k : ndarray, (cells, rings, rows)
         The mean K in each ring of each cell.
-    row_shape : tuple of int
-        The numbers of poles and of bins.
-    excess : list
-        What `ModeDirections.excess` gives.
+    oriented : ndarray of int
+        The rows in which K depends on how a pair lies in space. There may be none.
+    excess : ndarray, (centres, regions, shells, oriented rows)
+        What that adds to the mean K between each centre and each shell.
 
     Attributes
     ----------
@@ -83,16 +79,16 @@ class StratumTerms:
     def __init__(
         self,
         centres: Centres,
-        triangles: Triangles,
+        triangles: RingTriangles,
         ring_k: NDArray,
-        row_shape: tuple[int, ...],
-        excess: list[tuple[int, NDArray]],
+        oriented: NDArray,
+        excess: NDArray,
     ) -> None:
         self.centres = centres
         self.triangles = triangles
         self.ring_k = ring_k
-        rows_of_bin = np.arange(ring_k.shape[-1]).reshape(row_shape).T
-        self.excess = [(rows_of_bin[number], values) for number, values in excess]
+        self.oriented = oriented
+        self.excess = centres.weighted(excess)
         self.weight = triangles.weight @ _INTO_SLABS  # (cells, regions, slabs)
         in_rings = np.einsum("dgs,wgsa->wgda", self.weight, centres.mean_of_k)
         self.sum_k = np.tensordot(in_rings, ring_k, 2)
@@ -100,14 +96,9 @@ class StratumTerms:
         self.level_shells = _normalised(triangles.weight[level].sum(axis=0))
         level_rings = np.einsum("gs,wgsa->wga", self.level_shells @ _INTO_SLABS, centres.mean_of_k)
         self.level_k = level_rings @ ring_k[level].sum(axis=0)
-        for rows, values in self.excess:
-            self._add_mean(rows, values)
-
-    def _add_mean(self, rows: NDArray, excess: NDArray) -> None:
-        """Add the mean of one bin's ``excess`` to its ``rows`` of the sums of K."""
-        mean = self.centres.mean(excess)
-        self.sum_k[..., rows] += np.einsum("gh,wghl->wgl", self.triangles.weight.sum(axis=0), mean)
-        self.level_k[..., rows] += np.einsum("gh,wghl->wgl", self.level_shells, mean)
+        mean = centres.mean(excess)
+        self.sum_k[..., oriented] += np.einsum("gh,wghl->wgl", triangles.weight.sum(axis=0), mean)
+        self.level_k[..., oriented] += np.einsum("gh,wghl->wgl", self.level_shells, mean)
 
     def radially(self, of_shell: float, removed: RemovedMeans, covariance: NDArray) -> NDArray:
         """The weight of the mean xi in each ring of each cell, from the means of shells.
@@ -132,16 +123,15 @@ class StratumTerms:
         of_k = centres.weighted(centres.of_k)
         coupling = np.moveaxis(of_xi, 0, -1) @ np.moveaxis(of_k, 0, -2)
         coupled = np.tensordot(self.weight, coupling, 2) @ self.ring_k
-        for rows, values in self.excess:
-            weighted = centres.weighted(values)
-            by_slab = weighted.reshape(*weighted.shape[:2], SLABS, -1)
-            products = np.moveaxis(by_slab, 0, -1) @ np.moveaxis(of_xi[: len(values)], 0, -2)
-            products = products.reshape(*weighted.shape[1:], -1).swapaxes(2, 3)
-            coupled[:, :, rows] += np.tensordot(self.triangles.weight, products, 2)
+        if len(self.oriented):
+            by_slab = self.excess.reshape(*self.excess.shape[:2], SLABS, -1)
+            products = np.moveaxis(by_slab, 0, -1) @ np.moveaxis(of_xi, 0, -2)
+            products = products.reshape(*self.excess.shape[1:], -1).swapaxes(2, 3)
+            coupled[:, :, self.oriented] += np.tensordot(self.triangles.weight, products, 2)
         return coupled
 
     def globally(
-        self, of_shell: float, removed: RemovedMeans, covariance: NDArray, other: Selection
+        self, of_shell: float, removed: RemovedMeans, covariance: NDArray, other: Strata
     ) -> NDArray:
         """The same from the means of whole regions. The term with two of those is added at the end.
 
@@ -154,18 +144,15 @@ class StratumTerms:
         centre_k = np.stack(  # K(x1, g), weighted: (centres, regions, rows)
             [np.tensordot(of_k[:, g], patch_k[g], 2) for g in range(other.regions)], axis=1
         )
-        for rows, values in self.excess:
-            weighted = centres.weighted(values)
-            by_shell = self.triangles.weight.sum(axis=0)
-            centre_k[: len(values), :, rows] += np.einsum("gh,cghl->cgl", by_shell, weighted)
+        by_shell = self.triangles.weight.sum(axis=0)
+        centre_k[:, :, self.oriented] += np.einsum("gh,cghl->cgl", by_shell, self.excess)
         of_mean = removed.of_regions.T @ centre_k  # the weight of xi with each region's mean
         coupling = np.array(
             [np.tensordot(centres.of_xi[:, g], of_mean[:, g], (0, 0)) for g in range(other.regions)]
         )
         # The same xi, but from the mean of the centres' shell, which they have lost.
-        with_shell = (of_shell * removed.of_regions + covariance * removed.slope).T @ centre_k.sum(
-            0
-        )
+        lost = of_shell * removed.of_regions + covariance * removed.slope
+        with_shell = lost.T @ centre_k.sum(axis=0)
         coupling -= centres.mean_of_xi[..., None] * with_shell[:, None, None]
         shares = self.triangles.number @ _INTO_SLABS / other.number.sum(axis=1)[:, None]
         in_rings = np.einsum("dgs,gsa->dag", shares, centres.mean_of_xi)

@@ -23,194 +23,172 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
+from ..kernels.statistic import Statistic
 from ..maths.quadrature import SeparationRule
 from ..pairs.on_sky import chord_of
 from ..parallel.collective import shared_errors, sum_over_ranks
 from ..survey.regions import GLOBAL, Constraint, RemovedMeans
-from ..survey.selection import Randoms
-from ..window.mode_directions import ModeDirections
-from ..window.observation import Observation, TheoryBins, over_theory
-from ..window.pair_means import EstimatorWeights, PairMeans, survey_diameter
-from .strata import SHELLS, Rings, Selection, Stratum
+from ..survey.tracer import distinct
+from ..theory.multipoles import Theory
+from ..window.pair_density import with_constant
+from .strata import SHELLS, Rings, Strata, Stratum
 from .stratum_terms import Centres, StratumTerms
-from .triangles import Separations, Triangles
+from .triangles import RingTriangles, Separations
 
-_STEP = 0.5  # Mpc/h, of the radial profiles,
-_STEPS_PER_SHELL = 10  # unless a shell would then have fewer than this
+_STEP = 0.5  # Mpc/h, of the radial profiles, unless a shell would then have under 10 steps
 
 
 def constrained_sums(
-    constraint: Constraint,
-    observation: Observation,
-    ends: tuple[Randoms, Randoms],
-    means: PairMeans,
-    shapes: Any,
-    theory: TheoryBins,
+    statistic: Statistic, theory: Theory, free: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """`Observation.kept_sums` under a constraint, and the shot noise's share. Collective.
+    """The mean of K times xi under a ``statistic``'s constraint, for a ``theory``. Collective.
 
-    Parameters
-    ----------
-    constraint : Constraint
-        Global or radial.
-    observation : Observation
-        The measurement.
-    ends : tuple of Randoms
-        The first and the second.
-    means : PairMeans
-        Of their pairs.
-    shapes, theory
-        The theory's shapes and bins.
+    ``free`` is that mean with no constraint, as `PairDensity.integrate` gives it.
 
     Returns
     -------
-    sums : ndarray, (poles, bins, shapes, theory bins)
-    offset : ndarray, (poles, bins)
+    sums : ndarray, (rows, shapes, theory bins)
+    offset : ndarray, (rows,)
+        The change of the shot noise.
     """
-    theory = replace(theory, with_constant=True)
-    sums = observation.kept_sums(means, theory)
-    depths = [max(np.ptp(_limits([end])), SINGLE_ROUNDING * end.summary.r_max) for end in ends]
-    step = min(_STEP, max(depths) / SHELLS / _STEPS_PER_SHELL)
-    first = Selection(ends[0], step)
-    second = first if ends[1] is ends[0] else Selection(ends[1], step)
-    diameter = survey_diameter(ends)
-    depth = float(np.ptp(_limits(ends)))
-    separations = Separations(step, observation.widest_cell, depth, diameter)
+    # Cut both selections into shells, and put K and xi on common nodes of separation.
+    kernel, density, ends = statistic.kernel, statistic.density, (statistic.first, statistic.second)
+    ranges = np.array([(end.summary.r_min, end.summary.r_max) for end in ends])
+    deepest = max(np.diff(ranges).max(), SINGLE_ROUNDING * ranges.max())
+    step = min(_STEP, deepest / SHELLS / 10)
+    strata = [Strata(end, step) for end in distinct(*ends)]
+    separations = Separations(step, kernel.widest_cell, float(np.ptp(ranges)), statistic.diameter)
 
-    def rule_with(breaks: NDArray, wavenumber: float) -> SeparationRule:
-        every = np.concatenate([separations.nodes, breaks])
-        return SeparationRule(np.unique(every.clip(0, separations.nodes[-1])), wavenumber)
+    def rule_with(knots: NDArray, breaks: NDArray, wavenumber: float = 0) -> SeparationRule:
+        return SeparationRule(np.union1d(knots, breaks.clip(0, knots[-1])), wavenumber)
 
-    rule = rule_with(observation.kernel_breaks, observation.wavenumber)
-    kernel = separations.fitted(rule, observation.kernel(rule.separations))
-    rule = rule_with(theory.steps, 0)
-    correlations = [separations.fitted(rule, each) for each in theory.correlations(rule)]
+    rule = rule_with(separations.nodes, kernel.breaks, kernel.k_max)
+    radial = separations.fitted(rule, kernel.radial(rule.separations))
+    rule = rule_with(separations.nodes, theory.steps)
+    correlations = [
+        separations.fitted(rule, with_constant(xi)) for xi in theory.radial(rule, density)
+    ]
 
     # Half of the change has its centres at each end of the pairs. The halves may be mirror images.
-    weights = EstimatorWeights(observation.method, observation.poles)
-    mirrored = second is first and weights.symmetric
-    offset = np.zeros(sums.shape[:2])
+    mirrored = len(strata) == 1 and kernel.legendre.symmetric
+    sums, offset = free.copy(), np.zeros(kernel.rows)
     for swapped in [False] if mirrored else [False, True]:
-        own, other = (second, first) if swapped else (first, second)
-        half = _Half(constraint, observation, own, other, swapped, separations, kernel)
-        half.add_strata(shapes, mirrored)
-        sums += over_theory(half.response(), correlations)
+        own, other = (strata[-1], strata[0]) if swapped else (strata[0], strata[-1])
+        half = _Half(statistic, own, other, swapped, separations, radial)
+        half.add_strata(theory.shapes, mirrored)
+        for shape, weights in enumerate(half.response()):
+            sums[:, shape] += weights.T @ correlations[shape]
         if ends[0].region_names == ends[1].region_names:  # or the tracers share no objects
-            offset += half.offset(ends) / (1 if mirrored else 2)
+            offset += half.offset() / (1 if mirrored else 2)
 
-    rule = SeparationRule(np.union1d(means.knots, theory.steps.clip(0, means.knots[-1])), 0)
-    pairs = means.density(rule.separations)[:, 0] * rule.volumes[:, None]
+    # Take each column's mean xi over all the pairs, and over the wider half of them.
+    rule = rule_with(density.knots, theory.steps)
+    pairs = density.means(None, theory.shapes)(rule.separations)[:, 0] * rule.volumes[:, None]
     pairs /= pairs[:, 0].sum()
-    correlations = theory.correlations(rule)
-    observation.check_mean(theory, over_theory(pairs, correlations)[0, :-1].sum(), diameter)
+    correlations = theory.radial(rule, density)
+    kernel.check_mean(theory, pairs[:, 0] @ correlations[0].sum(axis=1), statistic.diameter)
     pairs[np.cumsum(pairs[:, 0]) < 1 / 2] = 0
-    sums = _less_constant(sums, over_theory(pairs / pairs[:, 0].sum(), correlations)[:, :-1])
-    return observation.comm.bcast((sums, offset))  # so that the ranks agree to the last digit
+    when_wide = np.array([row @ xi for row, xi in zip(pairs.T / pairs[:, 0].sum(), correlations)])
+    # The result is sent from one rank, so that all agree to the last digit.
+    return statistic.comm.bcast((_less_residual(sums, when_wide), offset))
 
 
-def _less_constant(sums: NDArray, when_wide: NDArray) -> NDArray:
+def _less_residual(sums: NDArray, when_wide: NDArray) -> NDArray:
     """Some ``sums`` without their last column, which is for a constant xi, and without its error.
 
-    A constant must leave nothing. What it does leave is the error of the two sums over wide pairs.
-    Each column has that too, in proportion to its own xi at those separations, ``when_wide``.
+    The constraint removes a constant xi exactly, so what is left of it is the numerical error of
+    the sums over wide pairs. Each column has that error too, in proportion to its own xi at those
+    separations, ``when_wide``.
     """
-    return sums[..., :-1] - np.multiply.outer(sums[:, :, 0, -1], when_wide)
-
-
-def _limits(ends: Any) -> list[float]:
-    return [r for end in ends for r in (end.summary.r_min, end.summary.r_max)]
+    return sums[..., :-1] - np.multiply.outer(sums[:, 0, -1], when_wide)
 
 
 class _Half:
     """The half of a constraint's terms whose centres are at one end of the pairs.
 
-    An axis 'rows' runs over the observation's poles and bins together.
-
     Parameters
     ----------
-    constraint : Constraint
-        Global or radial.
-    observation : Observation
-        The measurement.
-    own, other : Selection
+    statistic : Statistic
+        Which has the kernel and the constraint.
+    own, other : Strata
         Of the centres and of their neighbours.
     swapped : bool
         Whether the centres are the second ends.
     separations : Separations
         The nodes.
-    kernel : ndarray, (nodes, poles, bins)
-        The estimator's weight, less its factor L_l(mu).
+    radial : ndarray, (nodes, rows)
+        K less its factor L_l(mu).
     """
 
     def __init__(
         self,
-        constraint: Constraint,
-        observation: Observation,
-        own: Selection,
-        other: Selection,
+        statistic: Statistic,
+        own: Strata,
+        other: Strata,
         swapped: bool,
         separations: Separations,
-        kernel: NDArray,
+        radial: NDArray,
     ) -> None:
-        self.constraint = constraint
+        self.statistic, self.own, self.other, self.swapped = statistic, own, other, swapped
+        self.separations, self.radial = separations, radial
+        self.kernel, self.constraint = kernel, constraint = statistic.kernel, statistic.constraint
         self.own_means, self.other_means = (
-            RemovedMeans(constraint, end.randoms) for end in (own, other)
+            RemovedMeans(constraint, end.selection) for end in (own, other)
         )
         # The means of the shells alone serve a radial constraint that shares no region.
-        self._has_region_means = bool(
+        self._has_region_means = (
             self.own_means.of_regions.any() or self.other_means.of_regions.any()
         )
-        self.observation = observation
-        self.own = own
-        self.other = other
-        self.swapped = swapped
-        self.separations = separations
-        self.kernel = kernel
-        self.rings = Rings(own, other, chord_of(observation.theta_cut))
-        self.modes = ModeDirections(observation, other, separations.nodes[-1])
-        self._row_shape = kernel.shape[1:]
+        self.rings = Rings(own, other, chord_of(kernel.record.theta_cut), kernel.accuracy)
+        bins = kernel.oriented_bins(kernel.accuracy.few_modes / 3)
+        self._oriented = np.flatnonzero(kernel.bin_of_row < bins)
+        self._table: Any = bins and kernel.table(statistic.diameter, bins, oriented=bins)
 
     def add_strata(self, shapes: Any, mirrored: bool) -> None:
         """Sum over the centres, for the theory's ``shapes``. Collective.
 
         If ``mirrored``, the other half is added too, as the same pairs the other way round.
         """
-        nodes, rows = len(self.kernel), self.kernel[0].size
+        nodes, rows = self.radial.shape
         regions = (self.own.regions, self.other.regions)
         self._response = np.zeros((shapes.count, nodes, rows))
         self._mean_xi = np.zeros((regions[0], shapes.count, nodes, regions[1]))  # <xi(g, g')>
         self._sum_k = np.zeros((*regions, rows))  # K(g, g')
         self._noise_k = np.zeros((*regions, rows))  # K(x1, g') for x1 in g, weighted as noise is
         self._shell_noise = np.zeros(rows)  # the shot noise that the means in shells remove
-        comm = self.observation.comm
+        comm = self.statistic.comm
         with shared_errors(comm):
-            strata = self.own.strata(self.observation.effort)
+            strata = self.own.strata(self.statistic.accuracy.centres)
             for number, stratum in list(enumerate(strata))[comm.rank :: comm.size]:
                 self._add(number, stratum, shapes, mirrored)
         for name in ("_response", "_mean_xi", "_sum_k", "_noise_k", "_shell_noise"):
             setattr(self, name, sum_over_ranks(comm, getattr(self, name)))
 
     def _add(self, number: int, stratum: Stratum, shapes: Any, mirrored: bool) -> None:
-        own, other, observation = self.own, self.other, self.observation
-        reach = 0 if self._has_region_means else observation.kernel_breaks.max(initial=0)
-        triangles = Triangles(
-            stratum, own, other, self.separations, self.rings.chords, reach or np.inf
-        )
+        # Average K over each ring around a centre, for each difference of distance.
+        own, other, region = self.own, self.other, stratum.region
+        reach = np.inf if self._has_region_means else self.kernel.reach
+        triangles = RingTriangles(stratum, own, other, self.separations, self.rings.chords, reach)
         cells, rings = len(triangles.level), len(self.rings.chords) - 1
         if not cells:
             return
         pairs = triangles.pairs.swapped() if self.swapped else triangles.pairs
-        legendre = EstimatorWeights(observation.method, observation.poles).of_triangles(
-            pairs.r1, pairs.r2, pairs.separation
+        by_pole = zip(
+            self.kernel.legendre(*pairs.sides), np.hsplit(self.radial, len(self.kernel.poles))
         )
-        by_pole = [triangles.ring_means(row) @ self.kernel[:, i] for i, row in enumerate(legendre)]
-        ring_k = np.stack(by_pole, axis=1).reshape(cells, rings, -1)
+        ring_k = np.hstack(
+            [triangles.ring_means(legendre) @ radial for legendre, radial in by_pole]
+        )
+        ring_k = ring_k.reshape(cells, rings, -1)
         ring_k[:, : self.rings.cut] = 0
 
+        # Count the neighbours in those rings, and find the weight that each ring's xi gets.
         centres = Centres(number, stratum, own, other, self.rings)
-        excess = self.modes.excess(own.objects.position[stratum.centres], self.swapped, number)
-        terms = StratumTerms(centres, triangles, ring_k, self._row_shape, list(excess))
-        region = stratum.region
+        excess = np.zeros((len(stratum.centres), other.regions, SHELLS, 0))
+        if self._table:
+            position = own.objects.position[stratum.centres]
+            excess = other.mean_excess(self._table, position, self.swapped, number)
+        terms = StratumTerms(centres, triangles, ring_k, self._oriented, excess)
         of_shell = self.own_means.of_shells[region]
         covariance = self.own_means.covariance(self.other_means)[region]
         coupled = np.zeros(ring_k.shape)
@@ -220,50 +198,47 @@ class _Half:
             with_shell = covariance * (self.constraint.kind != GLOBAL)
             coupled += terms.globally(of_shell, self.other_means, with_shell, other)
 
+        # Add that to the nodes for each shape, and to the sums that the shot noise needs.
         weight, count, squares, noise = (
-            profile[stratum.region, stratum.steps].sum()
+            profile[region, stratum.steps].sum()
             for profile in (own.weight, own.number, own.squares, own.noise)
         )
-        self._sum_k[stratum.region] += weight * terms.sum_k[0]
+        self._sum_k[region] += weight * terms.sum_k[0]
         if own.regions == other.regions:
             per_number = own.mean_fkp[region] / other.weight[region].sum()
             self._noise_k[region] += noise * per_number * terms.sum_k[1]
             level_k = 2 * terms.level_k[1, region] - terms.level_k[0, region]
             self._shell_noise += of_shell * squares * level_k
-        values = shapes(pairs) + shapes(pairs.swapped()) if mirrored else shapes(pairs)
+        values = shapes(*pairs.sides) + (shapes(*pairs.swapped().sides) if mirrored else 0)
         for shape in range(shapes.count):
-            to_nodes = triangles.ring_means(values[:, shape]).T
+            to_nodes = triangles.ring_means(values[shape]).T
             self._response[shape] += weight * (to_nodes @ coupled.reshape(cells * rings, -1))
             if self._has_region_means:
-                share = count / own.number[stratum.region].sum()
-                self._mean_xi[stratum.region, shape] += share * (to_nodes @ terms.mean_shares)
+                share = count / own.number[region].sum()
+                self._mean_xi[region, shape] += share * (to_nodes @ terms.mean_shares)
 
     def response(self) -> NDArray:
-        """The weight of each shape's xi at each node: (nodes, poles, bins, shapes)."""
+        """The weight of each shape's xi at each node: (shapes, nodes, rows)."""
         between = self.own_means.between(self.other_means, self._sum_k)
-        total = self._response + np.einsum("atnb,abr->tnr", self._mean_xi, between) / 2
-        return np.moveaxis(total, 0, -1).reshape(*self.kernel.shape, -1)
+        return self._response + np.einsum("atnb,abr->tnr", self._mean_xi, between) / 2
 
-    def offset(self, ends: tuple[Randoms, Randoms]) -> NDArray:
-        """The shot noise that the constraint removes, with the randoms at these ``ends``."""
+    def offset(self) -> NDArray:
+        """The change of the shot noise in each row."""
         own, other = self.own, self.other
-        restored = self.observation.restores_mean_noise
-        if restored and self.constraint.kind == GLOBAL and own.regions == 1:
-            return np.zeros(self._row_shape)
-        data, randoms = self.observation.self_pairs(ends)
+        noise, restored = self.statistic.noise, self.kernel.restored_noise()
+        one_mean = self.constraint.kind == GLOBAL and own.regions == 1
+        if one_mean and np.isclose(restored, noise.total, atol=0):
+            return np.zeros(self.kernel.rows)
         weights = own.weight.sum(axis=1) * other.weight.sum(axis=1)
         both_means = own.number_noise * own.mean_fkp**2 / weights
 
         def by_region(constraint: Constraint) -> NDArray:
-            one, two = (RemovedMeans(constraint, end.randoms) for end in (own, other))
+            one, two = (RemovedMeans(constraint, end.selection) for end in (own, other))
             with_objects = np.einsum("ba,abr->r", two.of_regions, self._noise_k)
-            return 2 * with_objects - both_means @ np.einsum(
-                "aar->ar", one.between(two, self._sum_k)
-            )
+            with_itself = np.einsum("aar->ar", one.between(two, self._sum_k))
+            return 2 * with_objects - both_means @ with_itself
 
-        removed = data * (self._shell_noise + by_region(self.constraint))
+        removed = noise.data * (self._shell_noise + by_region(self.constraint))
         # Shuffled randoms have the data's number in each region, but not in each shell.
-        removed += randoms * by_region(replace(self.constraint, kind=GLOBAL))
-        if restored:
-            removed -= (data + randoms) * self._sum_k.sum(axis=(0, 1))
-        return -removed.reshape(self._row_shape)
+        removed += noise.randoms * by_region(replace(self.constraint, kind=GLOBAL))
+        return restored * self._sum_k.sum(axis=(0, 1)) - removed

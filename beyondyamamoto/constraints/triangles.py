@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from ..maths.quadrature import SeparationRule
 from ..pairs.search import Pairs
-from .strata import SHELLS, Selection, Stratum
+from .strata import SHELLS, Strata, Stratum
 
 _GROWTH = 0.08  # the greatest width of a cell of d, over d: mu changes quickly for close pairs
 _FAR_GROWTH = 0.03  # the same for separations beyond the survey's depth, where nothing oscillates
@@ -71,14 +71,14 @@ class Separations:
         return fit.reshape(-1, *values.shape[1:])
 
 
-class Triangles:
+class RingTriangles:
     """Those between a ``stratum`` of one selection, ``own``, and the whole of the ``other``.
 
     Parameters
     ----------
     stratum : Stratum
         Which holds the centres.
-    own, other : Selection
+    own, other : Strata
         Of the centres and of their neighbours.
     separations : Separations
         The cells of d and the nodes.
@@ -102,8 +102,8 @@ class Triangles:
     def __init__(
         self,
         stratum: Stratum,
-        own: Selection,
-        other: Selection,
+        own: Strata,
+        other: Strata,
         separations: Separations,
         chords: NDArray,
         reach: float,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,25 @@ from nbodykit.cosmology import Cosmology
 from threadpoolctl import threadpool_limits
 
 from ..checks import checked_poles, checked_theta_cut
-from ..estimator.covariance import CovarianceMethods
+from ..files.coordinates import comoving_distance
 from ..messages import named, option
+from ..model import Modelled
 from ..parallel.machine import warn_of_lone_tasks
 from ..parallel.saving import comm_of_copy, load_state, restore, save_state
-from ..results.correlation import Correlation
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.storage import FORMAT_VERSION, PathLike, State
+from ..survey.adapters import SkyColumns, require_catalog, sky_catalog
 from ..survey.cache import RandomsCache, checked_cache
+from ..survey.catalog import Catalog, remembered
 from ..survey.mesh_norm import checked_norm
-from ..survey.selection import Randoms
-from ..window.observation import Observation
-from .expectation import CorrelationObservation
-from .inputs import read_randoms, sky_catalogs
+from ..survey.tracer import Tracer
 from .measure import check_catalogs, measure_correlation
 from .options import CorrelationOptions
 from .parent_modes import PARENT_MODES, as_pair_count, parent_attrs, sign_npairs
-from .wedges import Measurement, Wedges
+from .wedges import AsMeasured, Wedges
 
 
-class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
+class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
     """Correlation function multipoles of a survey, about each pair's midpoint or bisector.
 
     This is eq. 2.10 of Philcox & Slepian (2021), and its Landy-Szalay correction for the survey's
@@ -225,7 +225,7 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
             state = measure_correlation(
                 self.attrs,
                 options,
-                *sky_catalogs(self),
+                *self._tracers(),
                 norm=self._norm,
                 cache=self._cache,
                 R1R2=self.R1R2,
@@ -251,8 +251,7 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
                 raise ValueError(
                     f"mode={attrs['mode']!r} is nbodykit's, and takes no {option(name)}"
                 )
-        catalogs, _ = sky_catalogs(self)
-        check_catalogs(catalogs)
+        check_catalogs(*self._tracers())
         if self.comm.rank == 0:
             self.logger.info(
                 "mode=%r has no multipoles, so nbodykit's pair counter measures it", attrs["mode"]
@@ -267,19 +266,55 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
             sign_npairs(getattr(self, name))
         self._own_R1R2 = self.R1R2
 
-    def _observation(self, measurement: Correlation) -> Observation:
-        return CorrelationObservation(measurement, self.comm)
+    def _open(self, source: Any, label: str) -> Catalog:
+        """A ``source`` of objects, with this measurement's columns and cosmology."""
+        attrs = self.attrs
+        require_catalog(source, label, self.comm)
+        position, distance = attrs.get("position"), None
+        if position is None and attrs["mode"] != "angular":
+            if isinstance(attrs["cosmo"], str):
+                raise ValueError(
+                    "this result's cosmology was saved as text; set result.attrs['cosmo'] to it "
+                    "again"
+                )
+            distance = comoving_distance(attrs["cosmo"])
+        names = SkyColumns(*(attrs[name] for name in SkyColumns._fields))
+        return sky_catalog(source, label, names, distance, position)
 
-    def _own_randoms(self) -> tuple[Any, Any]:
-        two_sets = len(self.attrs.get("randoms.records", ())) > 1
-        return getattr(self, "randoms1", None), getattr(
-            self, "randoms2", None
-        ) if two_sets else None
+    def _tracers(self) -> tuple[Tracer, Tracer]:
+        """The fields at the two ends of a pair. A catalogue that is given twice is one object."""
+        opened: dict[int, Catalog] = {}
 
-    def _read_randoms(
-        self, randoms: Any, randoms2: Any, regions: str | None
-    ) -> tuple[Randoms, Randoms]:
-        return read_randoms(self, randoms, randoms2, regions)
+        def catalog(*choices: str) -> Any:
+            """The first of these arguments that was given, if any was."""
+            for name in choices:
+                source = getattr(self, name)
+                if source is not None:
+                    return remembered(opened, id(source), partial(self._open, source, named(name)))
+
+        randoms1, randoms2 = catalog("randoms1"), catalog("randoms2", "randoms1")
+        data1, data2 = catalog("data1"), catalog("data2", "data1")
+        # A second tracer with randoms of its own is reconstructed only if it has its own shifted.
+        own_randoms = self.randoms2 is not None and (data2, randoms2) != (data1, randoms1)
+        shifted1 = catalog("shifted1")
+        shifted2 = catalog("shifted2") if own_randoms else catalog("shifted2", "shifted1")
+        return (
+            Tracer(data1, randoms1, None if shifted1 is randoms1 else shifted1),
+            Tracer(data2, randoms2, None if shifted2 is randoms2 else shifted2),
+        )
+
+    def _randoms_sources(self, randoms: Any, randoms2: Any, count: int) -> list[Any]:
+        given = {"randoms1": randoms}
+        if count > 1:
+            given["randoms2"] = randoms2
+        elif randoms2 is not None and randoms2 is not randoms:
+            raise ValueError(
+                f"this result has one set of randoms, so it takes no {option('randoms2')}"
+            )
+        return [getattr(self, name, None) if each is None else each for name, each in given.items()]
+
+    def _open_randoms(self, source: Any, argument: str, record: dict[str, Any]) -> Catalog:
+        return self._open(source, named(argument))
 
     def __getstate__(self) -> State:
         state = super().__getstate__()
@@ -319,7 +354,7 @@ class PairwiseFFT2PCF(CovarianceMethods, SurveyData2PCF):
             self.poles.attrs.update(self.attrs)
             self.corr = self.corr.copy(Wedges)
             as_measured = self.corr["corr"].copy() if unedited is None else unedited
-            self.corr.measurement = Measurement(self.poles, as_measured)
+            self.corr.measurement = AsMeasured(self.poles, as_measured)
         for name, attrs in count_attrs.items():
             table = getattr(self, name)
             table.attrs.update(attrs)

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
+from ..maths.points import Points
 from ..pairs.search import distributed_search
 from ..parallel.collective import Comm, sum_over_ranks
 from ..parallel.threads import in_threads
 from ..results.pair_counts import PairBins, PairSums
-from ..survey.sky import SkyCatalog
+from ..survey.catalog import Catalog
+from ..survey.tracer import distinct
 
 # What is summed in each wedge.
 _WEIGHT = 0
@@ -22,23 +24,24 @@ _TABLE_STEPS = 4096  # of separation, each with the first bin that it can be in
 
 
 def counted_sums(
-    first: SkyCatalog, second: SkyCatalog, bins: PairBins, poles: tuple[int, ...]
+    first: Catalog, second: Catalog, bins: PairBins, poles: tuple[int, ...]
 ) -> PairSums:
     """The sums in the bins that are filled by counting. Collective.
 
     Parameters
     ----------
-    first, second : SkyCatalog
+    first, second : Catalog
         The objects at the two ends.
     bins : PairBins
         The bins and the method.
     poles : tuple of int
         The multipoles, from 0.
     """
-    points = first.points()
-    other = points if second is first else second.points()
-    search = distributed_search(first.comm, points, other, bins.counted_edges[-1])
-    del points, other
+    points, *others = (
+        Points(*map(np.concatenate, zip(*each.chunks()))) for each in distinct(first, second)
+    )
+    search = distributed_search(first.comm, points, [points, *others][-1], bins.counted_edges[-1])
+    del points, others
     return binned_sums(first.comm, bins, bins.counted_edges, poles, second is first, search)
 
 

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
-from typing import Callable
+from functools import partial, reduce
+from typing import Any, Dict, Iterable
 
 import numpy as np
 
 from ..mesh.field import Field
 from ..mesh.lattice import Lattice
 from ..mesh.three_sides import FieldPair
+from ..messages import warn
 from ..results.pair_counts import FourCounts, PairCount, PairSums
-from ..survey.sky import SkyCatalog
+from ..survey.catalog import Catalog, paint_catalog, remembered
 from ..survey.summary import footprint_of
+from ..survey.tracer import Tracer, distinct
 from .counted_sums import counted_sums
 from .high_window import sampled_ratios
-from .mesh_sums import mesh_sums, with_multipoles
-from .plan import Catalogs, CorrelationPlan
-from .window import RandomPairs
+from .mesh_sums import mesh_sums, survey_lattice, with_multipoles
+from .plan import CorrelationPlan
 
+RandomPairs = Dict[str, PairSums]  # RR, under 'pairs' and under 'mesh' for those that fill any bin
+
+# Settings that the user may not have chosen. If one differs, the pairs are measured again.
+_AUTOMATIC = ("bin edges", "window poles", "cellsize", "counted bins")
 _LEAST_COARSENING = 1.5  # that is worth a second mesh
 _MOST_COARSENING = 2.0
 _COARSE_CELLS = 2  # of the coarser mesh lie below the first edge
@@ -32,44 +37,50 @@ class PairCounter:
     ----------
     plan : CorrelationPlan
         The bins and the mesh.
-    catalogs : Catalogs
-        The objects.
-    painted : callable
-        Gives the field of a catalogue on a lattice, with its weights or without. A cache may
-        hold it.
+    first, second : Tracer
+        The fields at the two ends of a pair. R stands for the randoms that they subtract.
     """
 
-    def __init__(
-        self,
-        plan: CorrelationPlan,
-        catalogs: Catalogs,
-        painted: Callable[[SkyCatalog, Lattice, bool], Field],
-    ) -> None:
+    def __init__(self, plan: CorrelationPlan, first: Tracer, second: Tracer) -> None:
         self.plan = plan
-        self.catalogs = catalogs
-        self.painted = painted
-        self.alpha1 = catalogs.data1.summary.weight / catalogs.randoms1.summary.weight
-        self.alpha2 = catalogs.data2.summary.weight / catalogs.randoms2.summary.weight
+        self.tracers = distinct(first, second)
+        self.D1, self.R1, self.alpha1 = first.data, first.subtracted, first.subtracted_alpha
+        self.D2, self.R2, self.alpha2 = second.data, second.subtracted, second.subtracted_alpha
+        self._unshifted = (first.randoms, second.randoms)
+
+    def painted(self, catalog: Catalog, lattice: Lattice, weighted: bool = True) -> Field:
+        """The compensated field of a ``catalog`` on a ``lattice``, if ``weighted`` with weights."""
+        assignment = self.plan.assignment
+        weighted = weighted or catalog.summary.unweighted
+
+        def on(nodes: Lattice) -> Field:
+            return assignment.compensate(paint_catalog(catalog, nodes, assignment, weighted))
+
+        if catalog not in self._unshifted:
+            return on(lattice)
+        # Randoms are kept, on a lattice of their own which no data can change.
+        summary = catalog.summary if weighted else catalog.unit_summary
+        own = survey_lattice([summary], lattice.cell[0], assignment)
+        return remembered(catalog.kept, (own, weighted), partial(on, own)).moved_to(lattice)
 
     def _randoms_on(self, lattice: Lattice) -> list[Field]:
         """The fields of the distinct randoms."""
-        distinct = dict.fromkeys([self.catalogs.randoms1, self.catalogs.randoms2])
-        return [self.painted(randoms, lattice, True) for randoms in distinct]
+        return [self.painted(randoms, lattice) for randoms in distinct(self.R1, self.R2)]
 
     def random_pairs(self) -> RandomPairs:
         """RR. It does not depend on the data, not even through the lattice."""
         bins = self.plan.bins
-        randoms = (self.catalogs.randoms1, self.catalogs.randoms2)
+        randoms = (self.R1, self.R2)
         by_source = {}
         if bins.counted:
             by_source["pairs"] = counted_sums(*randoms, bins, bins.window_poles)
         if bins.on_mesh.any():
             (by_source["mesh"],) = self._with_npairs([self._window_on_mesh()], [randoms])
-        return RandomPairs(by_source)
+        return by_source
 
     def _window_on_mesh(self) -> PairSums:
         bins = self.plan.bins
-        randoms = (self.catalogs.randoms1, self.catalogs.randoms2)
+        randoms = (self.R1, self.R2)
         summaries = [catalog.summary for catalog in randoms]
         lattice = self.plan.lattice_around(summaries)
         high_poles = bins.window_poles[len(bins.poles) :]
@@ -78,7 +89,7 @@ class PairCounter:
             ratios = sampled_ratios(*randoms, bins, high_poles)
         fields = self._randoms_on(lattice)
         poles = bins.window_poles if ratios is None else bins.poles
-        footprint = footprint_of([(r.summary, r.summary) for r in dict.fromkeys(randoms)])
+        footprint = footprint_of([(r.summary, r.summary) for r in distinct(*randoms)])
         (sums,) = mesh_sums(fields, [FieldPair(0, len(fields) - 1)], bins, poles, footprint)
         if ratios is None:
             return sums
@@ -86,10 +97,10 @@ class PairCounter:
         return with_multipoles(sums, multipoles, bins, bins.window_poles)
 
     def _with_npairs(
-        self, sums: list[PairSums], ends: list[tuple[SkyCatalog, SkyCatalog]]
+        self, sums: list[PairSums], ends: list[tuple[Catalog, Catalog]]
     ) -> list[PairSums]:
         """The mesh's sums between pairs of catalogues, with the plain numbers of their pairs."""
-        catalogs = list(dict.fromkeys(catalog for pair in ends for catalog in pair))
+        catalogs = distinct(*(catalog for pair in ends for catalog in pair))
         if all(catalog.summary.unweighted for catalog in catalogs):
             return [each.with_npairs(each.monopole) for each in sums]
         summaries = [catalog.unit_summary for catalog in catalogs]
@@ -101,50 +112,41 @@ class PairCounter:
 
     def all_counts(self, random_pairs: RandomPairs) -> FourCounts[PairCount]:
         """The four counts, given the ``random_pairs``. Without data, each is RR."""
-        data1, randoms1, data2, randoms2 = self.catalogs
-        RR = pair_count(random_pairs.sums, randoms1, randoms2)
-        if not self.catalogs.has_data:
+        D1, R1, D2, R2, bins = self.D1, self.R1, self.D2, self.R2, self.plan.bins
+        RR = pair_count(joined_bins(random_pairs.values()), R1, R2)
+        if not any(tracer.has_data for tracer in self.tracers):
             return FourCounts(RR, RR, RR, RR)
-        parts = []
-        if self.plan.bins.counted:
-            parts.append(self._counted(random_pairs.by_source["pairs"]))
-        if self.plan.bins.on_mesh.any():
-            parts.append(self._from_mesh(random_pairs.by_source["mesh"]))
-        return FourCounts(
-            DD=pair_count(reduce(PairSums.followed_by, [p.DD for p in parts]), data1, data2),
-            DR=pair_count(reduce(PairSums.followed_by, [p.DR for p in parts]), data1, randoms2),
-            RD=pair_count(reduce(PairSums.followed_by, [p.RD for p in parts]), randoms1, data2),
-            RR=RR,
-        )
-
-    def _counted(self, RR: PairSums) -> FourCounts[PairSums]:
-        bins = self.plan.bins
-        data1, randoms1, data2, randoms2 = self.catalogs
-        DD = counted_sums(data1, data2, bins, bins.poles)
-        DR = counted_sums(data1, randoms2, bins, bins.poles)
-        RD = counted_sums(randoms1, data2, bins, bins.poles) if bins.cross else DR
-        return FourCounts(DD, DR, RD, RR)
+        ends = [(D1, D2), (D1, R2), (R1, D2)]
+        parts = []  # DD, DR and RD, in the counted bins and then in those of the mesh
+        if bins.counted:
+            DD, DR = (counted_sums(one, two, bins, bins.poles) for one, two in ends[:2])
+            parts.append([DD, DR, counted_sums(R1, D2, bins, bins.poles) if bins.cross else DR])
+        if bins.on_mesh.any():
+            parts.append(self._with_npairs(self._from_mesh(random_pairs["mesh"]), ends))
+        sums = map(joined_bins, zip(*parts))
+        of_DD, of_DR, of_RD = (pair_count(each, *pair) for each, pair in zip(sums, ends))
+        return FourCounts(of_DD, of_DR, of_RD, RR)
 
     def _fields_on(self, lattice: Lattice) -> list[Field]:
         """N = D - alpha R for each distinct end, and then the distinct randoms."""
         randoms = self._randoms_on(lattice)
-        ends = [(self.catalogs.data1, self.alpha1, randoms[0])]
-        if self.plan.bins.cross:
-            ends.append((self.catalogs.data2, self.alpha2, randoms[-1]))
-        return [
-            self.painted(data, lattice, True).plus(-a, field) for data, a, field in ends
-        ] + randoms
+        fields = [
+            self.painted(tracer.data, lattice).plus(-tracer.subtracted_alpha, own_randoms)
+            for tracer, own_randoms in zip(self.tracers, [randoms[0], randoms[-1]])
+        ]
+        return fields + randoms
 
     def _overdensity_sums(self) -> list[PairSums]:
         """NN, NR and, between two tracers, RN."""
         plan = self.plan
         bins = plan.bins
-        data1, randoms1, data2, randoms2 = self.catalogs
-        tracers = dict.fromkeys([(data1, randoms1), (data2, randoms2)])
-        footprint = footprint_of([(data.summary, randoms.summary) for data, randoms in tracers])
+        ends = [(tracer.data.summary, tracer.subtracted.summary) for tracer in self.tracers]
+        footprint = footprint_of(ends)
         fields = self._fields_on(plan.lattice)
-        n2 = 1 if bins.cross else 0
-        with_randoms = [FieldPair(0, len(fields) - 1), FieldPair(n2 + 1, n2)][: n2 + 1]
+        n2 = len(self.tracers) - 1  # the place of the second N among the fields
+        with_randoms = [FieldPair(0, len(fields) - 1)]
+        if bins.cross:
+            with_randoms.append(FieldPair(n2 + 1, n2))
         coarsening = min(bins.mesh_edges[0] / _COARSE_CELLS / plan.cell, _MOST_COARSENING)
         if not plan.takes_shortcuts or coarsening < _LEAST_COARSENING:
             return mesh_sums(fields, [FieldPair(0, n2), *with_randoms], bins, bins.poles, footprint)
@@ -154,30 +156,73 @@ class PairCounter:
             fields, [FieldPair(0, n2)], bins, bins.poles, footprint, with_randoms
         )
         del fields
-        coarse = plan.lattice_around([each.summary for each in self.catalogs], coarsening)
+        coarse = plan.lattice_around([tracer.summary for tracer in self.tracers], coarsening)
         smooth = mesh_sums(self._fields_on(coarse), with_randoms, bins, bins.poles, footprint)
         for fine, rough in zip(plain, smooth):
             fine.multipoles[:, 1:] = rough.multipoles[:, 1:]
         return [NN, *(with_multipoles(each, each.multipoles, bins, bins.poles) for each in plain)]
 
-    def _from_mesh(self, RR: PairSums) -> FourCounts[PairSums]:
+    def _from_mesh(self, RR: PairSums) -> list[PairSums]:
+        """DD, DR and RD in the bins of the mesh, given ``RR`` there."""
         # The fit's error is relative to the fields, so N = D - alpha R is what is correlated,
         # and D is put together afterwards.
         NN, NR, *swapped = self._overdensity_sums()
         RN = swapped[0] if swapped else NR
         DD = NN.plus(self.alpha2, NR).plus(self.alpha1, RN).plus(self.alpha1 * self.alpha2, RR)
-        DR = NR.plus(self.alpha1, RR)
-        RD = RN.plus(self.alpha2, RR)
-        data1, randoms1, data2, randoms2 = self.catalogs
-        ends = [(data1, data2), (data1, randoms2), (randoms1, data2)]
-        DD, DR, RD = self._with_npairs([DD, DR, RD], ends)
-        return FourCounts(DD, DR, RD, RR)
+        return [DD, NR.plus(self.alpha1, RR), RN.plus(self.alpha2, RR)]
 
 
-def pair_count(sums: PairSums, first: SkyCatalog, second: SkyCatalog) -> PairCount:
+def joined_bins(parts: Iterable[PairSums]) -> PairSums:
+    """The bins of each of some ``parts`` in turn."""
+    return reduce(PairSums.followed_by, parts)
+
+
+def pair_count(sums: PairSums, first: Catalog, second: Catalog) -> PairCount:
     """The ``sums`` between the catalogues ``first`` and ``second``, with their totals."""
     ends = (first.summary, second.summary)
     product = first.summary.weight * second.summary.weight
     self_pairs = first.summary.weight_squared if first is second else 0
     effective = float(np.prod([end.weight**2 / end.weight_squared for end in ends]))
     return PairCount(sums, product - self_pairs, product, effective)
+
+
+def given_pairs(R1R2: Any, settings: dict[str, Any]) -> RandomPairs | None:
+    """RR from the user's argument, if that has it.
+
+    Parameters
+    ----------
+    R1R2 : BinnedStatistic or PairwiseFFT2PCF or None
+        The argument.
+    settings : dict
+        What they must have been measured with.
+    """
+    table = getattr(R1R2, "R1R2", R1R2)
+    if table is None:
+        return None
+    record = getattr(table, "attrs", {}).get("window")
+    if record is None:
+        warn(
+            "R1R2 holds no window multipoles, so the randoms' pairs are measured again. "
+            "To save that time, pass the R1R2 of an earlier PairwiseFFT2PCF."
+        )
+        return None
+    saved = record["settings"]
+    differing = [name for name in settings if saved.get(name) != settings[name]]
+    for name in differing:
+        if name not in _AUTOMATIC:
+            raise ValueError(
+                f"R1R2 was measured with {name} = {saved[name]}, not {settings[name]}. "
+                "Use the same randoms, cosmology and settings, or omit R1R2="
+            )
+    if differing:
+        if "bin edges" in differing:
+            cause = "is from an earlier release, which shared lags between bins by a linear ramp"
+        else:
+            name = differing[0]
+            cause = f"was measured with {name} = {saved[name]}, not {settings[name]}"
+        warn(
+            f"R1R2 {cause}, so the randoms' pairs are measured again. "
+            "To save that time, pass the R1R2 of this result."
+        )
+        return None
+    return {source: PairSums(**arrays) for source, arrays in record["sums"].items()}

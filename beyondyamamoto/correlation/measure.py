@@ -4,38 +4,33 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..mesh.field import Field
-from ..mesh.lattice import Lattice
+from ..kernels.wide_pairs import correlation_error
 from ..messages import named, option, warn
 from ..method import check_kernel_error
+from ..pairs.on_sky import SkySearch
 from ..parallel.memory import THRIFTS, require_memory
 from ..results.correlation import Correlation
 from ..results.landy_szalay import LandySzalay
+from ..results.pair_counts import FourCounts, PairSums
 from ..results.record import describe_cosmology
 from ..results.storage import State
-from ..survey.cache import CacheEntry, RandomsCache
+from ..survey.adapters import check_ignored_positions
+from ..survey.cache import RandomsCache
+from ..survey.catalog import Catalog, remembered
 from ..survey.inputs import input_attrs
-from ..survey.matching import check_match, check_shifted
-from ..survey.mesh_norm import MESH_NORM, Objects, Pairing, mesh_norm
-from ..survey.overlap import ACCURACY, Overlap, overlap, overlap_remedy
-from ..survey.sky import SkyCatalog
+from ..survey.mesh_norm import MESH_NORM, mesh_norm
+from ..survey.overlap import NORM_ACCURACY, Overlap, overlap_remedy
 from ..survey.summary import CatalogSummary
-from ..survey.theta_cut import check_width
-from .counts import PairCounter, pair_count
-from .mesh_sums import paint_catalog, survey_lattice
+from ..survey.theta_cut import ClosePairs, check_width
+from ..survey.tracer import Tracer, distinct, shot_noise
+from .counted_sums import binned_sums
+from .counts import PairCounter, given_pairs, joined_bins, pair_count
 from .options import CorrelationOptions
-from .plan import Catalogs, plan_correlation
-from .theta_cut import with_theta_cut
-from .wide_pairs import least_truncation_error
-from .window import given_pairs
-
-_PROBE_OBJECTS = 3  # on each rank
-_PAINTED_CELLS = 1.5  # how much nearer to the observer than its object a mass may land
+from .plan import plan_correlation
 
 _logger = logging.getLogger("PairwiseFFT2PCF")
 
@@ -43,8 +38,8 @@ _logger = logging.getLogger("PairwiseFFT2PCF")
 def measure_correlation(
     attrs: dict[str, Any],
     options: CorrelationOptions,
-    catalogs: Catalogs,
-    subtracted: Catalogs,
+    first: Tracer,
+    second: Tracer,
     *,
     norm: float | str | None,
     cache: RandomsCache | None,
@@ -58,157 +53,127 @@ def measure_correlation(
         What the result records of its arguments.
     options : CorrelationOptions
         The same, checked.
-    catalogs : Catalogs
-        The objects.
-    subtracted : Catalogs
-        The same, with the shifted randoms in place of the randoms if there are any.
+    first, second : Tracer
+        The fields at the two ends of a pair.
     norm, cache, R1R2
         As for `PairwiseFFT2PCF`.
     """
-    comm = catalogs.randoms1.comm
-    both_randoms = (catalogs.randoms1, catalogs.randoms2)
-    entries = {r: _cache_entry(r, options, cache) for r in dict.fromkeys(both_randoms)}
-    check_catalogs(subtracted)
-    _check_reconstruction(catalogs, subtracted)
+    # Read and check the catalogues, and choose the mesh.
+    comm, R1, R2 = first.data.comm, first.randoms, second.randoms
+    if cache is not None:
+        mesh_options = {"cellsize": options.cellsize, "resampler": options.resampler}
+        for randoms in distinct(R1, R2):
+            cache.adopt(randoms, "correlation function", mesh_options)
+    check_catalogs(first, second)
+    reconstructed = bool(first.shifted or second.shifted)
+    for catalog in distinct(first.data, second.data, first.shifted, second.shifted):
+        check_ignored_positions(catalog, reconstructed)
     if options.theta_cut:
-        check_width(
-            options.theta_cut, catalogs.randoms1.summary, catalogs.randoms2.summary, comm.size
-        )
-    plan = plan_correlation(options, catalogs, comm, subtracted)
-    require_memory(
-        comm,
-        plan.cost(comm.size, THRIFTS[-1]).memory,
-        f"raise {named('cellsize')} from {plan.cell:g}",
-    )
+        check_width(options.theta_cut, R1, R2)
+    plan = plan_correlation(options, first, second, comm)
+    least_memory = plan.cost(comm.size, THRIFTS[-1]).memory
+    require_memory(comm, least_memory, f"raise {named('cellsize')} from {plan.cell:g}")
     if comm.rank == 0:
         _logger.info(
             "cells of %g Mpc/h; pairs are counted in %d bin(s)", plan.cell, plan.bins.counted
         )
 
-    def painted(catalog: SkyCatalog, lattice: Lattice, weighted: bool) -> Field:
-        weighted = weighted or catalog.summary.unweighted
-        if catalog not in entries:
-            return paint_catalog(catalog, lattice, plan.assignment, weighted)
-        # Randoms have a lattice of their own, which no data can change.
-        summary = catalog.summary if weighted else catalog.unit_summary
-        own = survey_lattice([summary], lattice.cell[0], plan.assignment)
-        paint = partial(paint_catalog, catalog, own, plan.assignment, weighted)
-        return entries[catalog].get(("field", own, weighted), paint).moved_to(lattice)
-
-    counter = PairCounter(plan, catalogs, painted)
-    settings = plan.settings()
-    settings["randoms checksum"] = [str(randoms.summary.checksum) for randoms in both_randoms]
-    random_pairs = given_pairs(R1R2, settings)
-    if random_pairs is None:
-        random_pairs = entries[catalogs.randoms1].get(repr(settings), counter.random_pairs)
-    if subtracted == catalogs:
-        counts = counter.all_counts(random_pairs)
-        randoms_count = counts.RR
-    else:
+    # RR comes from the user, from the cache or from the randoms. The other counts follow.
+    counter = PairCounter(plan, replace(first, shifted=None), replace(second, shifted=None))
+    settings = {**plan.settings(), "randoms checksum": [str(R.summary.checksum) for R in (R1, R2)]}
+    RR = given_pairs(R1R2, settings) or remembered(R1.kept, repr(settings), counter.random_pairs)
+    if reconstructed:
         # The shifted randoms are only subtracted, so they need no more multipoles than the data.
         shifted_plan = replace(plan, bins=replace(plan.bins, window_poles=plan.bins.poles))
-        shifted = PairCounter(shifted_plan, subtracted, painted)
-        counts = shifted.all_counts(shifted.random_pairs())
-        randoms_count = pair_count(random_pairs.sums, *both_randoms)
+        counter = PairCounter(shifted_plan, first, second)
+    counts = counter.all_counts(counter.random_pairs() if reconstructed else RR)
+    window = pair_count(joined_bins(RR.values()), R1, R2) if reconstructed else counts.RR
 
-    summaries = [randoms.summary for randoms in both_randoms]
-    closest = entries[catalogs.randoms1].get(
-        ("overlap", summaries[1].checksum), partial(overlap, comm, summaries[0], summaries[1])
-    )
-    data = [each.summary for each in dict.fromkeys([catalogs.data1, catalogs.data2])]
-    known = catalogs.data1.reader.origin()
-    if catalogs.data1.position is None:
-        known["cosmology"] = describe_cosmology(attrs["cosmo"])
-    inputs = input_attrs(data, summaries, norm or "pairs", [attrs["weight"]], known)
-    if np.isfinite(closest.redshift):
-        inputs["zeff"] = closest.redshift
-    if norm == MESH_NORM:
-        norm = _mesh_norm(counter, entries)
-    norm = norm or _measured_norm(counter.alpha1 * counter.alpha2, closest, summaries)
-    estimate = LandySzalay(plan.bins, counts, randoms_count, float(norm))
-    if options.theta_cut:
-        estimate = with_theta_cut(estimate, options.theta_cut, catalogs, subtracted, entries)
+    # Record the normalisation and the inputs.
+    closest, alphas = R1.overlap(R2), first.alpha * second.alpha
+    known = {} if attrs.get("position") else {"cosmology": describe_cosmology(attrs["cosmo"])}
     found = {
         "cellsize": plan.cell,
         "resolution": plan.cell if plan.bins.on_mesh.any() else 0.0,
         "mesh_from": float(plan.bins.mesh_edges[0]),
-        "alpha": counter.alpha1,
-        "randoms.records": [r.summary.identity() for r in dict.fromkeys(both_randoms)],
-        "noise.repeats": [each.summary.repeats for each in subtracted[:2]],
-        "randoms.norm": counter.alpha1 * counter.alpha2 * closest.value,
-        **inputs,
+        "alpha": first.alpha,
+        "randoms.records": [randoms.summary.identity() for randoms in distinct(R1, R2)],
+        "randoms.norm": alphas * closest.value,
+        **input_attrs(first, second, shot_noise(first, second), norm or "pairs", known),
     }
-    samples = [randoms.summary.sample for randoms in both_randoms]
-    least_error = least_truncation_error(estimate, options.poles, *samples)
+    if np.isfinite(closest.redshift):
+        found["zeff"] = closest.redshift
+    if norm == MESH_NORM:
+        norm = mesh_norm(first, second)
+    norm = norm or _measured_norm(alphas, closest, [R1.summary, R2.summary])
+
+    # Solve for the multipoles, and say how far they can be trusted.
+    estimate = LandySzalay(plan.bins, counts, window, float(norm))
+    if options.theta_cut:
+        estimate = _with_theta_cut(estimate, options.theta_cut, first, second)
+    least_error = correlation_error(estimate, options.poles, first, second)
     correlation = Correlation.from_estimate(estimate, {**attrs, **found}, least_error)
     correlation.check()
     state = correlation.state()
-    state["count_attrs"]["R1R2"]["window"] = random_pairs.record(settings)
+    sums = {source: part.arrays() for source, part in RR.items()}
+    state["count_attrs"]["R1R2"]["window"] = {"settings": settings, "sums": sums}
 
-    survey = catalogs.randoms1.summary.merged(catalogs.randoms2.summary)
-    r_min = max(survey.r_min - _PAINTED_CELLS * plan.cell, 0)
+    survey = R1.summary.merged(R2.summary)
+    r_min = max(survey.r_min - plan.assignment.reach * plan.cell, 0)
     centres = (options.edges[1:] + options.edges[:-1]) / 2
     errors = state["attrs"]["kernel_error_by_bin"]
     check_kernel_error(options.method, options.poles, errors, centres, r_min, survey.r_max)
     return state
 
 
-def check_catalogs(catalogs: Catalogs) -> None:
-    """Read the ``catalogs``, refusing bad values and warning of any that do not match."""
-    data1, randoms1, data2, randoms2 = catalogs
-    for data, randoms in dict.fromkeys([(data1, randoms1), (data2, randoms2)]):
-        randoms_summary = randoms.summary
-        if data is not randoms:
-            check_match(data.summary, randoms_summary, data.label, randoms.label)
-    for first, second in dict.fromkeys([(data1, data2), (randoms1, randoms2)]):
-        if first is second:
-            _check_own_pairs(first)
+def _with_theta_cut(
+    estimate: LandySzalay, degrees: float, first: Tracer, second: Tracer
+) -> LandySzalay:
+    """An ``estimate`` without the pairs within some ``degrees``, which are counted one by one."""
+    bins = estimate.bins
+
+    def count(search: SkySearch, one: Catalog, two: Catalog) -> PairSums:
+        is_window = (one, two) == (first.randoms, second.randoms)
+        poles = bins.window_poles if is_window else bins.poles
+        return binned_sums(one.comm, bins, bins.edges, poles, two is one, search)
+
+    name = (bins.method, bins.edges.tobytes(), bins.wedges, bins.window_poles, bins.cross)
+    close = ClosePairs(degrees, first, second, count, name)
+    window = estimate.randoms.less(close.between(first.randoms, second.randoms))
+    removed = vars(close.counts())
+    counts = {
+        name: window if each is estimate.randoms else each.less(removed[name])
+        for name, each in vars(estimate.counts).items()
+    }
+    return LandySzalay(bins, FourCounts(**counts), window, estimate.norm)
 
 
-def _check_reconstruction(catalogs: Catalogs, subtracted: Catalogs) -> None:
-    """Warn if the displaced positions or the weights of any ``subtracted`` randoms are lost."""
-    shifted = {new: old for new, old in zip(subtracted, catalogs) if new is not old}
-    for catalog in dict.fromkeys([catalogs.data1, catalogs.data2, *shifted]):
-        catalog.name_ignored_positions(reconstructed=bool(shifted))
-    for new, old in shifted.items():
-        check_shifted(new.summary, old.summary, new.label)
-
-
-def _check_own_pairs(catalog: SkyCatalog) -> None:
-    summary = catalog.summary
-    pairs = summary.weight**2 - summary.weight_squared
-    if not pairs:
-        raise ValueError(
-            f"{catalog.label} has {summary.count - summary.weightless} objects with any weight, "
-            f"and their pairs have none; check the cuts made on it, and column "
-            f"{catalog.names.weight!r}"
-        )
-    if pairs < 0:
-        warn(
-            f"The signed weights of {catalog.label} nearly cancel, so their pairs have a total "
-            "below 0. As in nbodykit, corr is divided by that total, and means little. "
-            "Use the pair counts themselves."
-        )
-
-
-def _mesh_norm(counter: PairCounter, entries: dict[SkyCatalog, CacheEntry]) -> float:
-    data1, randoms1, data2, randoms2 = counter.catalogs
-    if not counter.catalogs.has_data:
-        raise ValueError(
-            f"{option('norm', 'mesh')} needs data; for the window alone, pass a number or omit it"
-        )
-
-    alphas = {(data1, randoms2): counter.alpha2, (data2, randoms1): counter.alpha1}
-    pairings = [
-        Pairing(
-            Objects(data.summary, data.chunks),
-            Objects(randoms.summary, randoms.chunks),
-            alpha,
-            entries[randoms],
-        )
-        for (data, randoms), alpha in alphas.items()
-    ]
-    return mesh_norm(data1.comm, pairings)
+def check_catalogs(first: Tracer, second: Tracer) -> None:
+    """Read the tracers ``first`` and ``second``. Refuse or warn of weights that give no xi."""
+    for catalog in distinct(first.subtracted, first.data, second.subtracted, second.data):
+        total = catalog.summary.weight
+        if not 0 < total * total < np.inf:
+            raise ValueError(
+                f"column {catalog.columns['completeness'].name!r} of {catalog.label} sums to "
+                f"{total:g}. The weights must have a finite sum other than 0"
+            )
+    for tracer in distinct(first, second):
+        tracer.check()
+    for one, two in distinct((first.data, second.data), (first.subtracted, second.subtracted)):
+        summary = one.summary
+        pairs = summary.weight**2 - summary.weight_squared
+        if two is one and not pairs:
+            raise ValueError(
+                f"{one.label} has {summary.count - summary.weightless} objects with any weight, "
+                f"and their pairs have none; check the cuts made on it, and column "
+                f"{one.columns['completeness'].name!r}"
+            )
+        if two is one and pairs < 0:
+            warn(
+                f"The signed weights of {one.label} nearly cancel, so their pairs have a total "
+                "below 0. As in nbodykit, corr is divided by that total, and means little. "
+                "Use the pair counts themselves."
+            )
 
 
 def _measured_norm(alphas: float, overlap: Overlap, randoms: list[CatalogSummary]) -> float:
@@ -219,7 +184,7 @@ def _measured_norm(alphas: float, overlap: Overlap, randoms: list[CatalogSummary
             f"{option('norm')} to set it."
         )
         return np.nan
-    if overlap.uncertainty > ACCURACY:
+    if overlap.uncertainty > NORM_ACCURACY:
         warn(
             f"The normalisation of windowed_l and window_l may be off by "
             f"{overlap.uncertainty:.0%}: the randoms are sparse beside the thickness of the "
@@ -227,26 +192,3 @@ def _measured_norm(alphas: float, overlap: Overlap, randoms: list[CatalogSummary
             + overlap_remedy(*randoms)
         )
     return alphas * overlap.value
-
-
-def _probe_distances(randoms: SkyCatalog) -> list[float]:
-    """Distances at some of the catalogue's own redshifts, which tell two cosmologies apart."""
-    *_, redshift = randoms.reader.first_rows(_PROBE_OBJECTS)
-    return randoms.distance(redshift).tolist() if randoms.distance else []
-
-
-def _cache_entry(
-    randoms: SkyCatalog, options: CorrelationOptions, cache: RandomsCache | None
-) -> CacheEntry:
-    """Where to keep what is measured from these randoms."""
-    if cache is None:
-        return CacheEntry({}, (), randoms.summary.checksum)
-    settings = {"cellsize": options.cellsize, "resampler": options.resampler}
-    slot = f"correlation function, {randoms.label}"
-    tokens = (*randoms.reader.tokens(), _probe_distances(randoms))
-    entry = cache.find(randoms.comm, slot, settings, tokens, lambda: randoms.summary)
-    if entry is None:
-        entry = CacheEntry(settings, tokens, randoms.summary.checksum)
-        cache.fill(randoms.comm, slot, entry)
-    randoms.summary = entry.get("summary", lambda: randoms.summary)
-    return entry

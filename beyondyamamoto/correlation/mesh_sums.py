@@ -23,12 +23,10 @@ from ..mesh.assignment import MassAssignment
 from ..mesh.field import Field
 from ..mesh.lags import LagShells, unbounded_shells
 from ..mesh.lattice import Lattice
-from ..mesh.paint import paint, with_distances
 from ..mesh.three_sides import FieldPair, shell_sums
 from ..mesh.transform import with_quick_sizes
 from ..results.bins import shell_volumes
 from ..results.pair_counts import PairBins, PairSums
-from ..survey.sky import SkyCatalog
 from ..survey.summary import CatalogSummary
 
 # The window's multipoles above those solved for reach the result only multiplied by xi_2 or
@@ -148,25 +146,3 @@ def survey_lattice(
     objects = reduce(CatalogSummary.merged, summaries)
     nodes = Lattice(shape=(0, 0, 0), cell=(cell,) * 3, anchor=(cell / 2,) * 3)
     return with_quick_sizes(nodes.around(objects.low, objects.high, assignment.margin))
-
-
-def paint_catalog(
-    catalog: SkyCatalog, lattice: Lattice, assignment: MassAssignment, weighted: bool = True
-) -> Field:
-    """The compensated field of a catalogue. Collective.
-
-    Parameters
-    ----------
-    catalog : SkyCatalog
-        The objects.
-    lattice : Lattice
-        A `survey_lattice` that holds them.
-    assignment : MassAssignment
-        How to paint them.
-    weighted : bool, default True
-        If false, every weight is taken as 1.
-    """
-    summary = catalog.summary if weighted else catalog.unit_summary
-    chunks = catalog.chunks() if weighted else catalog.unit_chunks()
-    field = paint(catalog.comm, chunks, catalog.reader.csize, lattice, assignment)
-    return assignment.compensate(with_distances(field, summary.r_min, summary.r_max, assignment))

@@ -16,7 +16,6 @@ from ..mesh.assignment import MassAssignment
 from ..messages import named, option
 from ..method import Method
 
-LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
 RESAMPLERS = ("tsc", "pcs", "cic", "nnb")
 _FIXED = {"mu_max": 1, "is_comoving_dist": True}  # Corrfunc's other options only tune its speed
 
@@ -68,28 +67,6 @@ class CorrelationOptions:
     def assignment(self) -> MassAssignment:
         """How the objects are painted."""
         return MassAssignment(self.resampler)
-
-
-def solved_poles(
-    method: Method, poles: tuple[int, ...], cross: bool
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The multipoles that edge correction solves for, and those of the window that it needs.
-
-    Parameters
-    ----------
-    method : Method
-        The line of sight.
-    poles : tuple of int
-        Those that the user asked for.
-    cross : bool
-        Whether there are two tracers.
-    """
-    asymmetric = cross or not method.line_of_sight.symmetric
-    step = 1 if asymmetric and any(ell % 2 for ell in poles) else 2
-    ell_max = max(LEAST_SOLVED_POLE, *poles)
-    solved = tuple(sorted({*range(0, ell_max + 1, step), *poles}))
-    further = (ell for ell in range(0, 2 * ell_max + 1, step) if ell not in solved)
-    return solved, (*solved, *further)
 
 
 def _check_mode(attrs: Mapping[str, Any]) -> None:

@@ -13,7 +13,7 @@ from ..files.coordinates import comoving_distance
 from ..messages import option
 from ..method import Method
 from ..results.binned import structured
-from ..survey.sky import SkyColumns
+from ..survey.adapters import SkyColumns
 
 PARENT_MODES = ("projected", "angular")
 _PARENT_ATTRS = ("mode", "edges", "Nmu", "pimax", *SkyColumns._fields, "show_progress", "config")

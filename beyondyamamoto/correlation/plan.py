@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,11 +27,13 @@ from ..parallel.memory import (
     shortcuts_apply,
     slab_bytes,
 )
+from ..results.landy_szalay import solved_poles
 from ..results.pair_counts import PairBins
-from ..survey.sky import SkyCatalog
+from ..survey.catalog import Catalog
 from ..survey.summary import CatalogSummary
+from ..survey.tracer import Tracer
 from .mesh_sums import survey_lattice
-from .options import CorrelationOptions, solved_poles
+from .options import CorrelationOptions
 from .resolution import accurate_meshes, bins_within_cut, counted_bins, resolution_problems
 
 _EXTRA_FUNCTIONS = 4  # on a survey like BOSS, a kernel up to l takes about l + 4 radial functions
@@ -42,25 +44,6 @@ _SLABS_PER_TRACER = 2  # the randoms, and D - alpha R
 _WORK_TO_FIT = 2e7  # each row of the kernel
 _WORK_TO_SAMPLE = 2e8  # the pairs that a shortcut takes
 _WORK_PER_PAIR = 2.5  # of randoms, and a third more for each row; the data's pairs are included
-
-
-class Catalogs(NamedTuple):
-    """The data and the randoms at each end. A catalogue that is used twice is one object."""
-
-    data1: SkyCatalog
-    randoms1: SkyCatalog
-    data2: SkyCatalog
-    randoms2: SkyCatalog
-
-    @property
-    def cross(self) -> bool:
-        """Whether the two ends differ."""
-        return self.data2 is not self.data1 or self.randoms2 is not self.randoms1
-
-    @property
-    def has_data(self) -> bool:
-        """Whether there is more to measure than the window."""
-        return self.data1 is not self.randoms1 or self.data2 is not self.randoms2
 
 
 @dataclass(frozen=True)
@@ -141,10 +124,7 @@ class CorrelationPlan:
 
 
 def plan_correlation(
-    options: CorrelationOptions,
-    catalogs: Catalogs,
-    comm: Comm | None = None,
-    subtracted: Catalogs | None = None,
+    options: CorrelationOptions, first: Tracer, second: Tracer, comm: Comm | None = None
 ) -> CorrelationPlan:
     """Choose the multipoles to solve for, and the mesh. Collective.
 
@@ -152,21 +132,17 @@ def plan_correlation(
     ----------
     options : CorrelationOptions
         What the user asked for.
-    catalogs : Catalogs
-        Each is read once.
+    first, second : Tracer
+        The fields at the two ends of a pair.
     comm : MPI.Comm, optional
         The ranks that will measure it. If given, a default mesh must fit in their memory.
-    subtracted : Catalogs, optional
-        The same with the shifted randoms, for a reconstructed survey.
     """
-    poles = tuple(sorted({0, *options.poles}))
-    window_poles = poles
-    subtracted = subtracted or catalogs
-    cross = catalogs.cross or subtracted.cross
-    if catalogs.has_data:
+    poles = window_poles = tuple(sorted({0, *options.poles}))
+    cross, has_data = second != first, first.has_data or second.has_data
+    if has_data:
         poles, window_poles = solved_poles(options.method, poles, cross)
 
-    randoms = [catalogs.randoms1.summary, catalogs.randoms2.summary]
+    randoms = [first.randoms.summary, second.randoms.summary]
     Nmu = None if options.Nmu is None else int(options.Nmu)
 
     least_counted = bins_within_cut(options, max(each.r_max for each in randoms))
@@ -180,7 +156,7 @@ def plan_correlation(
 
     if options.cellsize is None:
         extent = max(options.edges[0], *((each.high - each.low).max() for each in randoms))
-        plans = [plan_for(*mesh) for mesh in accurate_meshes(options, extent, catalogs.has_data)]
+        plans = [plan_for(*mesh) for mesh in accurate_meshes(options, extent, has_data)]
         if not plans:
             raise ValueError(
                 f"no mesh resolves bins from {options.edges[0]:g} Mpc/h; give "
@@ -194,7 +170,7 @@ def plan_correlation(
         plan = plan_for(float(options.cellsize), counted_bins(options, options.cellsize))
         for problem in resolution_problems(options, plan.cell, plan.bins.counted):
             warn(problem)
-    summaries = [catalog.summary for catalog in (*catalogs, *subtracted)]
+    summaries = [*randoms, first.summary, second.summary]
     return replace(plan, lattice=survey_lattice(summaries, plan.cell, options.assignment))
 
 
@@ -218,14 +194,10 @@ def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> Correlation
     return plan
 
 
-def plan_from_randoms(options: CorrelationOptions, *randoms: SkyCatalog) -> CorrelationPlan:
+def plan_from_randoms(options: CorrelationOptions, *randoms: Catalog) -> CorrelationPlan:
     """The plan with these ``options`` for any data that lie within each tracer's ``randoms``."""
-    ends = []
-    for each in randoms:
-        data = copy(each)
-        data.summary = each.summary  # read once for both
-        ends.append((data, each))
-    return plan_correlation(options, Catalogs(*ends[0], *ends[-1]))
+    tracers = [Tracer(copy(each), each) for each in randoms if each.summary]  # read once for both
+    return plan_correlation(options, tracers[0], tracers[-1])
 
 
 def predicted_work(nodes: float, pairs: float, rows: int, shortcuts: bool) -> float:

@@ -13,10 +13,10 @@ from ..maths.legendre import wedge_means
 from ..maths.lines_of_sight import line_of_sight_named
 from ..messages import option, warn
 from ..results.binned import structured
-from .options import LEAST_SOLVED_POLE
+from ..results.landy_szalay import LEAST_SOLVED_POLE
 
 
-class Measurement(NamedTuple):
+class AsMeasured(NamedTuple):
     """The table of multipoles, and ``corr`` as it was before any edit."""
 
     poles: BinnedStatistic
@@ -26,7 +26,7 @@ class Measurement(NamedTuple):
 class Wedges(WedgeBinnedStatistic):
     """``corr``, whose ``to_poles`` starts from the measured multipoles."""
 
-    measurement: Measurement | None = None
+    measurement: AsMeasured | None = None
 
     def to_poles(self, poles: Any) -> BinnedStatistic:
         """``corr_l`` for each of ``poles``: as measured, plus the multipoles of any edit.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Callable
 
 import numpy as np
@@ -31,10 +32,12 @@ def _of_correlations(covariance: NDArray, function: Callable[[NDArray], NDArray]
     return vectors * function(np.maximum(values, -values)) @ vectors.T
 
 
-def positive_root(covariance: NDArray) -> NDArray:
-    """R, such that R R^T is about the ``covariance`` and is positive definite."""
-    root = _of_correlations(covariance, lambda x: np.sqrt(np.maximum(x, _LEAST_EIGENVALUE)))
-    return error_bars(covariance)[:, None] * root
+def made_positive(covariance: NDArray) -> NDArray:
+    """About the ``covariance``, but positive definite."""
+    errors = error_bars(covariance)
+    return np.outer(errors, errors) * _of_correlations(
+        covariance, partial(np.maximum, _LEAST_EIGENVALUE)
+    )
 
 
 def transport(old: NDArray, new: NDArray) -> NDArray:
@@ -44,7 +47,7 @@ def transport(old: NDArray, new: NDArray) -> NDArray:
     return colouring @ whitening
 
 
-def changed(covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray) -> NDArray:
+def replace_block(covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray) -> NDArray:
     """A ``covariance`` after the change of some ``rows`` that would take ``old`` to ``new``."""
     block = np.ix_(rows, rows)
     change = np.eye(len(covariance))

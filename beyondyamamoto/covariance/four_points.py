@@ -17,24 +17,17 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..checks import ROUNDING
+from ..kernels.statistic import Statistic
+from ..kernels.tables import KernelTable
 from ..pairs.on_sky import chord_of
 from ..pairs.samples import PairForecast, PairSample
-from ..pairs.search import Pairs
-from ..parallel.collective import shared_errors, sum_over_ranks
-from ..parallel.threads import in_threads
-from .kernels import Ends, Kernel
+from ..pairs.search import Ends, Pairs
+from ..parallel.collective import add_up
+from ..theory.multipoles import PowerMultipoles
 from .neighbours import Neighbours
 
-# The noise that is aimed for in the worst variance, which is half as much in its error bar. A core
-# draws the neighbours in some tens of seconds; where those are not enough, the aim is relaxed.
-_NOISE, _DRAWS = 0.012, 5e7
-_RELAXED_NOISE, _MOST_DRAWS = 0.02, 4e8
-_MOST_PAIRS = 2e6  # in one shell of separation
-_TRIAL_PAIRS = 3000  # in each shell, which tell how many it needs,
-_TRIAL_NEIGHBOURS = 32  # with so many neighbours at each end
+_TRIAL_NEIGHBOURS = 32  # at each end of the pairs that show how many are needed
 _NEIGHBOUR_LIMITS = (8, 4096)
-_SHELL_RATIO = 2**0.5
-_PAIRS_PER_OBJECT = 1  # so that the pairs are nearly independent
 _DRAWS_AT_ONCE = 2**15
 _SERIES_STRIDE = 8  # a series is evaluated for one neighbour in so many
 _HOLE_RADIUS = 0.8  # in mean spacings: each of an even set of randoms has one neighbour too few
@@ -46,7 +39,7 @@ class FourPoints(NamedTuple):
     Attributes
     ----------
     covariance, white : ndarray, (rows, rows)
-        For the survey's field, and in any units for white noise.
+        For the theory's field, and in any units for white noise.
     uncertainty : float
         The sampling noise of the worst variance, as a share of it. Any below 0 is refused later.
     """
@@ -68,21 +61,33 @@ class _Shell(NamedTuple):
     squares: NDArray
 
 
-def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
-    """Sample until the variances of a ``kernel``'s rows are precise. Collective.
+def four_point_sum(
+    statistic: Statistic, table: KernelTable, theory: PowerMultipoles, noise_share: float = 1.0
+) -> FourPoints:
+    """Sample until the variances are precise. The result does not depend on the ranks. Collective.
 
-    Their noise is ``noise_share`` of the usual one. The result does not depend on the ranks.
+    Parameters
+    ----------
+    statistic : Statistic
+        Which has the randoms.
+    table : KernelTable
+        K in the rows that are wanted.
+    theory : PowerMultipoles
+        The field's.
+    noise_share : float, default 1
+        The sampling noise that is aimed for, over the usual one.
     """
-    survey = kernel.survey
-    sampler = _Sampler(kernel)
-    shortest = min(survey.observation.finest_scale, survey.diameter / 2)
-    count = int(np.log(survey.diameter / shortest) / np.log(_SHELL_RATIO))
-    edges = [ROUNDING * shortest, *np.geomspace(shortest, survey.diameter, count + 1)]
+    # Try a few pairs in each half octave of separation.
+    accuracy, diameter = statistic.accuracy, statistic.diameter
+    sampler = _Sampler(statistic, table, theory)
+    shortest = min(statistic.kernel.finest_scale, diameter / 2)
+    count = int(2 * np.log2(diameter / shortest))
+    edges = [ROUNDING * shortest, *np.geomspace(shortest, diameter, count + 1)]
     shells = list(zip(edges, edges[1:]))
-    trials = [sampler.shell(*shell, _TRIAL_PAIRS, _TRIAL_NEIGHBOURS) for shell in shells]
+    trials = [sampler.shell(*shell, accuracy.trial_pairs, _TRIAL_NEIGHBOURS) for shell in shells]
 
-    # Q^2 is never 0 by chance. Its excess over the product is the noise of the neighbours, and the
-    # sum is cheapest when that noise equals the signal.
+    # Estimate the sampling noise from Q^2, which cannot cancel. Its excess over the product is the
+    # noise of the neighbours, and the sum is cheapest when that noise equals the signal.
     squares = np.sum([each.squares for each in trials], axis=0)
     scatter = np.array([each.scatter for each in trials])
     variances = np.sum([np.diag(each.covariance) for each in trials], axis=0)
@@ -90,15 +95,17 @@ def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
     excess = (squares / variances - 1).clip(0)
     neighbours = int(np.clip(_TRIAL_NEIGHBOURS * np.quantile(excess, 0.9), *_NEIGHBOUR_LIMITS))
     change = (1 + excess * _TRIAL_NEIGHBOURS / neighbours) / (1 + excess)
-    per_pair = _TRIAL_PAIRS * scatter / variances / variances * change**2
+    per_pair = accuracy.trial_pairs * scatter / variances / variances * change**2
 
+    # Share the pairs between the shells by their noise, within what can be afforded.
     wanted = np.sqrt(per_pair.max(axis=1)) + ROUNDING
-    wanted *= np.max(np.sum(per_pair / wanted[:, None], axis=0)) / (noise_share * _NOISE) ** 2
-    draws = 2 * neighbours * wanted.sum()
-    wanted *= min(max(_DRAWS / draws, (_NOISE / _RELAXED_NOISE) ** 2), _MOST_DRAWS / draws, 1)
+    aim = noise_share * accuracy.variance_noise
+    wanted *= np.max(np.sum(per_pair / wanted[:, None], axis=0)) / aim**2
+    affordable = accuracy.draws / (2 * neighbours * wanted.sum())
+    wanted *= min(max(affordable, (3 / 5) ** 2), 8 * affordable, 1)
     sums = [
         sampler.shell(*shell, pairs, neighbours)
-        for shell, pairs in zip(shells, wanted.clip(_TRIAL_PAIRS, _MOST_PAIRS))
+        for shell, pairs in zip(shells, wanted.clip(accuracy.trial_pairs, accuracy.objects))
     ]
     covariance, white, scatter, _ = (np.sum(each, axis=0) for each in zip(*sums))
     variances = np.diag(covariance)
@@ -107,43 +114,43 @@ def four_point_sum(kernel: Kernel, noise_share: float = 1.0) -> FourPoints:
 
 
 class _Sampler:
-    """Evaluates Q for a ``kernel``."""
+    """Evaluates Q. The parameters are those of `four_point_sum`."""
 
-    def __init__(self, kernel: Kernel) -> None:
-        self._kernel = kernel
-        self._survey = survey = kernel.survey
-        self._forecast = PairForecast(survey.objects, survey.objects)
-        self._xi = survey.theory.correlation(survey.diameter)
-        self._neighbours = Neighbours(survey, self._xi)
-        self._chord = chord_of(survey.observation.theta_cut)
-        self._own_term = survey.noise / survey.shares
-        if survey.means.spacing:
-            hole = np.array([0, _HOLE_RADIUS * survey.means.spacing])
-            self._own_term = self._own_term + survey.shares * self._xi.means(hole)[0, 0]
+    def __init__(self, statistic: Statistic, table: KernelTable, theory: PowerMultipoles) -> None:
+        self._comm, self._table, self._theory = statistic.comm, table, theory
+        selection, spacing = statistic.first, statistic.density.spacing
+        self._position = selection.objects.position
+        self._forecast = PairForecast(selection.objects, selection.objects)
+        self._xi = theory.correlation(statistic.diameter)
+        self._neighbours = Neighbours(selection, statistic.density, self._xi)
+        self._chord = chord_of(statistic.kernel.record.theta_cut)
+        self._own_term = statistic.noise.total * selection.noise_shares / selection.shares
+        if spacing:
+            hole = np.array([0, _HOLE_RADIUS * spacing])
+            self._own_term = self._own_term + selection.shares * self._xi.means(hole)[0, 0]
 
     def shell(self, low: float, high: float, wanted: float, neighbours: int) -> _Shell:
         """The sums over about ``wanted`` pairs from ``low`` to ``high``. Collective.
 
         Each end has so many ``neighbours``.
         """
-        comm, rows = self._survey.comm, int(np.prod(self._kernel.shape))
-        sample = PairSample(self._forecast, low, high, wanted, per_object=_PAIRS_PER_OBJECT)
-        batches = [[column.copy() for column in batch] for batch in sample.batches(MPI.COMM_SELF)]
+        comm, rows = self._comm, self._table.rows
+        sample = PairSample(self._forecast, low, high, wanted, per_object=1)  # independent
+        batches = [
+            [column.copy() for column in batch]
+            for batch in sample.batches(sample.parts(MPI.COMM_SELF))
+        ]
         pairs = Pairs(*map(np.concatenate, zip(*batches))) if batches else None
         step = max(_DRAWS_AT_ONCE // neighbours, 1)
 
-        def some(starts: Sequence[int]) -> NDArray:
-            sums = np.zeros((2 * rows + 2, rows))
+        def add(starts: Sequence[int], sums: NDArray) -> None:
             for start in starts:
                 assert pairs is not None
                 rng = np.random.default_rng([start, neighbours, int(high / ROUNDING)])
                 sums += self._sums(pairs.select(slice(start, start + step)), neighbours, rng)
-            return sums
 
         starts = range(0, len(pairs.weight) if pairs else 0, step)[comm.rank :: comm.size]
-        with shared_errors(comm):
-            sums = np.sum(in_threads(some, starts), axis=0) if starts else some(starts)
-        sums = sum_over_ranks(comm, sums)
+        sums = add_up(comm, (2 * rows + 2, rows), add, starts)
         return _Shell(sums[:rows], sums[rows:-2], *sums[-2:])
 
     def _sums(self, pairs: Pairs, neighbours: int, rng: np.random.Generator) -> NDArray:
@@ -163,13 +170,13 @@ class _Sampler:
 
     def _q(self, pairs: Pairs, count: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
         """Q(1, 2) from ``count`` neighbours of the second end, and K(1, 2): each (pairs, rows)."""
-        survey, kernel, size = self._survey, self._kernel, len(pairs.weight)
-        first, second = (survey.objects.position.take(rows, 0) for rows in pairs[:2])
-        ends = Ends(first, second, pairs.r1, pairs.r2, pairs.separation)
+        kernel, size = self._table, len(pairs.weight)
+        ends = Ends(
+            self._position.take(pairs.row1, 0), self._position.take(pairs.row2, 0), *pairs.sides
+        )
         own = kernel.sums(ends, 1.0 * self._kept(*ends.sides), np.arange(size), size, rng)
         third = self._neighbours.draw(ends, count, kernel.radial.reach, rng)
-        weight = third.weight * survey.xi(self._xi, *third.with_second)
+        weight = third.weight * self._theory.xi(self._xi, *third.with_second)
         weight *= self._kept(*third.with_first.sides)
         sums = kernel.sums(third.with_first, weight, third.pair, size, rng, _SERIES_STRIDE)
-        q = sums + own * self._own_term[pairs.row2, None, None]
-        return q.reshape(size, -1), own.reshape(size, -1)
+        return sums + own * self._own_term[pairs.row2, None], own

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from ..maths.jit import compiled
 from ..maths.points import counting_order
+from ..maths.quadrature import Table
+from ..pairs.search import Ends
 from ..survey.cells import CELL_OBJECTS, cell_side
-from .kernels import Ends
-from .survey import Survey
-from .tables import Table
+from ..survey.selection import Selection
+from ..window.pair_density import PairDensity
 
 _IN_CELL = 6  # randoms, typically
 _MOST_CELLS = 2**23
@@ -43,14 +44,14 @@ class Triplets(NamedTuple):
 
 
 class Neighbours:
-    """A ``survey``'s randoms in cells, for a correlation function with some multipoles ``xi``.
+    """A ``selection``'s randoms in cells, for the multipoles ``xi`` and a ``density`` of pairs.
 
     A draw takes a cube of cells around an object, then a cell of it, and then an object in that.
     The cubes' sizes are such that a cell's chance follows the size of xi.
     """
 
-    def __init__(self, survey: Survey, xi: Table) -> None:
-        position = survey.objects.position
+    def __init__(self, selection: Selection, density: PairDensity, xi: Table) -> None:
+        position = selection.objects.position
         self._corner = position.min(axis=0)
         extent = position.max(axis=0) - self._corner
         self._side = cell_side(position[:CELL_OBJECTS], _IN_CELL / len(position), dimensions=3)
@@ -62,13 +63,13 @@ class Neighbours:
         cells = np.ravel_multi_index(cells.T, self._shape)
         order, starts = counting_order(cells, self._shape.prod())
         self._starts = starts.astype(np.int32)
-        self._objects = np.column_stack([position, survey.shares])[order]
+        self._objects = np.column_stack([position, selection.shares])[order]
 
         # Half the side of each cube, in cells. Every cell touches some part of its neighbours.
         halves = np.arange(1, self._shape.max() + 1)
         edges = self._side * np.append(0, halves)
         squares = Table(np.sum(xi.values**2, axis=1), xi.reach).means(edges)
-        filled = survey.means.density(edges[:-1].clip(max=survey.means.knots[-1]))[:, 0, 0]
+        filled = density.means()(edges[:-1].clip(max=density.knots[-1]))[:, 0, 0]
         envelope = np.maximum.accumulate(np.sqrt(squares * filled.clip(0))[::-1])[::-1]
         cubes = (2 * halves + 1.0) ** 3
         chances = -np.diff(envelope, append=0) * cubes

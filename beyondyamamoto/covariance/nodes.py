@@ -5,21 +5,24 @@ There a constraint is a projection.
 
 from __future__ import annotations
 
-from typing import Any, Sequence
+from typing import Any, Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 from ..checks import SINGLE_ROUNDING
+from ..kernels.statistic import Statistic
+from ..kernels.tables import KernelTable
+from ..pairs.search import Ends
 from ..parallel.collective import on_root, shared_errors, sum_over_ranks
+from ..results.bins import shell_volumes
 from ..survey.regions import RADIAL
-from .kernels import Ends, Kernel, pair_weights
-from .survey import Survey
+from ..theory.multipoles import PowerMultipoles
 
 RESOLVED = 2.2  # k times the nodes' spacing, up to which they resolve a wave
-_NODE_OBJECTS = 400_000  # of the randoms, which give the weights of the nodes
 _BLOCK = 64  # nodes whose pairs are held at a time
 
 
@@ -31,22 +34,23 @@ def _traces(kernels: NDArray, field: NDArray) -> NDArray:
 
 
 class Nodes:
-    """A ``survey``'s randoms, gathered into cells of the sky in shells, of some ``spacing``.
+    """A ``statistic``'s randoms, gathered into cells of the sky in shells, of some ``spacing``.
 
     Attributes
     ----------
     position : ndarray, (nodes, 3)
         The mean of each cell's objects.
     shares, noise, number : ndarray, (nodes,)
-        Their sums of p, of the shot noise, and of the completeness weights.
+        Their shares of the weight and of the shot noise, and their sums of completeness weights.
     region, shell : ndarray of int, (nodes,)
         Where each lies.
     """
 
-    def __init__(self, survey: Survey, spacing: float) -> None:
-        self._survey = survey
+    def __init__(self, statistic: Statistic, spacing: float) -> None:
+        self._statistic = statistic
         self.spacing = spacing
-        position, weight, completeness, region = (each[:_NODE_OBJECTS] for each in survey.objects)
+        used = statistic.accuracy.objects // 5
+        position, weight, completeness, region = (each[:used] for each in statistic.first.objects)
         r = np.linalg.norm(position, axis=1)
         # A thin slice is laid along the equator.
         _, axes = np.linalg.eigh(position.T @ (position / r[:, None] ** 2))
@@ -61,6 +65,7 @@ class Nodes:
             step = ((values - values.min()) / width).astype(int)
             return step, values.min() + (step + 1 / 2) * width
 
+        # Cut the survey into shells, each shell into bands, and each band into sectors.
         shell, radius = steps(r, 1 / spacing)
         band, middle = steps(latitude, radius / spacing)
         sector, _ = steps(longitude, radius * np.cos(middle) / spacing)
@@ -72,7 +77,7 @@ class Nodes:
         sums = np.transpose([np.bincount(node, abs(weight) * each) for each in position.T])
         self.position = sums / sizes[:, None]
         self.shares = sizes / sizes.sum()
-        self.noise = np.bincount(node, weight**2) * survey.noise.sum() / (weight @ weight)
+        self.noise = np.bincount(node, weight**2) / (weight @ weight)
         self.number = np.bincount(node, completeness)
 
     def __len__(self) -> int:
@@ -81,44 +86,33 @@ class Nodes:
     def _pairs(self, rows: slice, columns: slice) -> Ends:
         """Of each of some nodes with each of some others."""
         first, second = self.position[rows], self.position[columns]
-        r1, r2 = (np.linalg.norm(end, axis=1) for end in (first, second))
-        return Ends(
-            np.repeat(first, len(r2), axis=0),
-            np.tile(second, (len(r1), 1)),
-            np.repeat(r1, len(r2)),
-            np.tile(r2, len(r1)),
-            cdist(first, second).ravel().clip(SINGLE_ROUNDING * self.spacing),
-        )
+        return Ends.between(np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1)))
 
-    def _fields(self) -> tuple[NDArray, NDArray]:
-        """The covariance of delta at the nodes: that of the galaxies, and the randoms' noise."""
-        survey = self._survey
-        whole, resolved = (
-            survey.theory.correlation(survey.diameter, k) for k in (np.inf, np.pi / self.spacing)
-        )
+    def _fields(self, theory: PowerMultipoles, shapes: BSpline) -> tuple[NDArray, NDArray]:
+        """The covariance of delta at the nodes: that of the galaxies, and the randoms' noise.
+
+        ``shapes`` is the density of pairs times their mean of each shape of the ``theory``.
+        """
+        diameter, noise = self._statistic.diameter, self._statistic.noise
+        whole, resolved = (theory.correlation(diameter, k) for k in (np.inf, np.pi / self.spacing))
         blocks = (slice(start, start + _BLOCK) for start in range(0, len(self), _BLOCK))
-        xi = [survey.xi(resolved, *self._pairs(rows, slice(None)).sides) for rows in blocks]
+        xi = [theory.xi(resolved, *self._pairs(rows, slice(None)).sides) for rows in blocks]
         # Through the survey's edges, shorter waves reach the nodes as white noise.
         edges = whole.edges
-        shapes = survey.means.density((edges[1:] + edges[:-1]) / 2)[:, 0]
-        short = (whole.values - resolved.values)[:-1] * shapes
-        white = max(4 * np.pi / 3 * np.diff(edges**3) @ short.sum(axis=1), 0)
-        noise = np.diag(self.noise / self.shares**2)
-        of_randoms = survey.randoms_noise * noise
-        short_waves = white / (self.shares @ self.shares) * np.eye(len(self))
-        return np.concatenate(xi).reshape(
-            noise.shape
-        ) + short_waves + noise - of_randoms, of_randoms
+        short = (whole.values - resolved.values)[:-1] * shapes((edges[1:] + edges[:-1]) / 2)[:, 0]
+        white = max(shell_volumes(edges) @ short.sum(axis=1), 0) / (self.shares @ self.shares)
+        of_noise = np.diag(self.noise / self.shares**2)
+        clustering = np.concatenate(xi).reshape(of_noise.shape) + white * np.eye(len(self))
+        return clustering + noise.data * of_noise, noise.randoms * of_noise
 
     def _less_means(self, field: NDArray, by_shell: bool) -> NDArray:
         """A ``field``'s covariance less its regions' means, or if ``by_shell`` its shells'.
 
         `regions` explains the shares.
         """
-        shares = self._survey.removed.shares[self.region]
-        both = np.outer(shares, shares) + (self.region == self.region[:, None]) * shares * (
-            1 - shares
-        )
+        shares = self._statistic.constraint.shares_in(self._statistic.first)[self.region]
+        same_region = self.region == self.region[:, None]
+        both = np.outer(shares, shares) + same_region * shares * (1 - shares)
         sets = self.region + by_shell * (self.region.max() + 1) * self.shell
         return self._less(self._less(field, sets, shares, both), 0 * sets, 1, 1)
 
@@ -133,16 +127,17 @@ class Nodes:
             field - at_one_end - at_one_end.T + both * (means @ with_mean)[np.ix_(of_node, of_node)]
         )
 
-    def covariances(self, kernels: Sequence[Kernel]) -> list[NDArray]:
-        """The covariance without the survey's constraint, and with it. Collective.
+    def covariances(self, table: KernelTable, theory: PowerMultipoles) -> list[NDArray]:
+        """The covariance of a ``theory``'s field without the constraint, and with it. Collective.
 
-        The ``kernels`` are of waves that the nodes resolve.
+        The ``table`` is of waves that the nodes resolve.
         """
-        basis, *fields = on_root(self._survey.comm, self._in_basis)
-        matrices = self._projected(kernels, basis)
-        return [_traces(matrices.reshape(-1, *field.shape), field) for field in fields]
+        shapes = self._statistic.density.means(None, theory.shapes)
+        basis, *fields = on_root(self._statistic.comm, lambda: self._in_basis(theory, shapes))
+        matrices = self._projected(table, basis)
+        return [_traces(matrices, field) for field in fields]
 
-    def _in_basis(self) -> Sequence[NDArray]:
+    def _in_basis(self, theory: PowerMultipoles, shapes: BSpline) -> Sequence[NDArray]:
         """The smoother half of all functions on the nodes, times p; and both fields in those."""
         root = np.sqrt(self.shares)[:, None]
         smoothing = np.exp(
@@ -150,26 +145,45 @@ class Nodes:
         )
         _, vectors = eigh((root * smoothing * root.T).astype(np.float32), driver="evd")
         basis = vectors[:, len(self) // 2 :] * root
-        of_galaxies, of_randoms = self._fields()
+        of_galaxies, of_randoms = self._fields(theory, shapes)
         # Shuffled randoms have the data's number in each region, but not in each shell.
-        constrained = self._less_means(of_galaxies, self._survey.constraint.kind == RADIAL)
+        constrained = self._less_means(of_galaxies, self._statistic.constraint.kind == RADIAL)
         constrained += self._less_means(of_randoms, by_shell=False)
         fields = [basis.T @ field @ basis for field in (of_galaxies + of_randoms, constrained)]
         return [basis.astype(np.float32), *fields]
 
-    def _projected(self, kernels: Sequence[Kernel], basis: NDArray) -> NDArray:
-        """Some ``kernels`` in a ``basis``: (poles, bins, size, size)."""
-        comm, shape = self._survey.comm, kernels[0].shape
+    def _projected(self, table: KernelTable, basis: NDArray) -> NDArray:
+        """The K of a ``table`` in a ``basis``: (rows, size, size)."""
+        comm = self._statistic.comm
         starts = range(0, len(self), _BLOCK)[comm.rank :: comm.size]
         own = np.flatnonzero(np.arange(len(self)) // _BLOCK % comm.size == comm.rank)
-        halves = np.empty((*shape, len(own), basis.shape[1]), np.float32)
+        halves = np.empty((table.rows, len(own), basis.shape[1]), np.float32)
         with shared_errors(comm):
             for place, start in zip(range(0, len(own), _BLOCK), starts):
                 ends = self._pairs(slice(start, start + _BLOCK), slice(start, None))
                 count, rng = len(ends.r1), np.random.default_rng(start)
-                values = pair_weights(kernels, ends, np.arange(count), rng)
-                values = values.reshape(count, -1).T.copy().reshape(*shape, -1, len(self) - start)
+                values = table.sums(ends, np.ones(count), np.arange(count), count, rng)
+                values = values.T.copy().reshape(table.rows, -1, len(self) - start)
                 values[..., :_BLOCK] /= 2  # these pairs come in both orders
-                halves[:, :, place : place + _BLOCK] = values @ basis[start:]
+                halves[:, place : place + _BLOCK] = values @ basis[start:]
         sums = sum_over_ranks(comm, basis[own].T @ halves)
-        return sums + sums.swapaxes(2, 3)
+        return sums + sums.swapaxes(1, 2)
+
+
+def affordable_nodes(
+    statistic: Statistic, k_max: float, functions: Callable[[float], int]
+) -> Nodes:
+    """Nodes for a ``statistic``'s waves up to ``k_max``, or the finest that can be afforded.
+
+    ``functions`` gives the number of rows in each pole, if the nodes resolve some wavenumber.
+    """
+    most, diameter = statistic.accuracy.nodes, statistic.diameter
+    # Nodes closer than 1 / k gain nothing, but the survey's shape needs a dozen across it.
+    spacing = max(min(1 / k_max, diameter / 12), diameter / most)
+    while True:
+        nodes = Nodes(statistic, spacing)
+        # The traces cost the rows times the cube of the nodes. The most nodes may have 40 rows.
+        rows = len(statistic.kernel.poles) * functions(RESOLVED / spacing)
+        if max(rows / 40, 1) * len(nodes) ** 3 <= most**3:
+            return nodes
+        spacing *= max(np.cbrt(len(nodes) / most), 1.04)

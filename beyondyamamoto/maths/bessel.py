@@ -22,6 +22,12 @@ _PANEL_NODES = 16
 _PANEL_RADIANS = 6
 
 
+def multipole_factors(poles: tuple[int, ...]) -> NDArray:
+    """(2l + 1) i^l for each of ``poles``, without the i of an odd l."""
+    ells = np.array(poles)
+    return (2 * ells + 1) * (-1.0) ** (ells // 2)
+
+
 def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray) -> NDArray:
     """The sum of ``values * j_l(k separations)``, averaged over each bin with weight k^2.
 
@@ -42,16 +48,18 @@ def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray
     filled = (separations > 0) & (values != 0)
     separations = separations[filled]
     values = values[filled]
-    separations, values = _on_fewer_nodes(separations, values, _PANEL_RADIANS / k_edges[-1])
+    separations, values = on_fewer_nodes(separations, values, k_edges[-1])
     below_edge = [_integral(ell, 2, k * separations) @ (values / separations**3) for k in k_edges]
     return 3 * np.diff(below_edge) / np.diff(k_edges**3) + at_zero
 
 
-def _on_fewer_nodes(separations: NDArray, values: NDArray, width: float) -> tuple[NDArray, NDArray]:
-    """Others that give the same sum of any function that is a polynomial in panels of a ``width``.
+def on_fewer_nodes(separations: NDArray, values: NDArray, k_max: float) -> tuple[NDArray, NDArray]:
+    """Fewer ``separations`` and ``values`` with the same sum of j_l(k Delta) up to ``k_max``.
 
-    Those in the first panel, where j_l is a steep power, are left as they are.
+    They are the nodes of a polynomial in each panel of separation. Those in the first, where
+    j_l is a steep power, are left as they are.
     """
+    width = _PANEL_RADIANS / k_max
     far = separations > width
     panel, place = np.divmod(separations[far] / width, 1)
     polynomials = chebvander(2 * place - 1, _PANEL_NODES - 1).T

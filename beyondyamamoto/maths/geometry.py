@@ -27,7 +27,7 @@ _CLOSE_PAIRS = 0.03  # the share of the pairs, closest first, that defines a den
 _FILLING_POINTS = {"across": 10, "deep": 20}
 
 
-class Triangles(NamedTuple):
+class TriangleRule(NamedTuple):
     """Quadrature points r1 < r2 in Mpc/h, and the area dr1 dr2 of each."""
 
     r1: NDArray
@@ -83,7 +83,7 @@ class Geometry:
         """The weight per unit distance at ``r``."""
         return np.interp(r, np.linspace(self.r_min, self.r_max, len(self.radial)), self.radial)
 
-    def pair_density(self, triangles: Triangles, separation: float) -> NDArray:
+    def pair_density(self, triangles: TriangleRule, separation: float) -> NDArray:
         """Pairs per dr1 dr2, over all those that an unbounded survey has at this separation."""
         r1, r2, _ = triangles
         edges = np.linspace(self.r_min, self.r_max, len(self.radial) + 1)
@@ -101,7 +101,7 @@ class Geometry:
         triangles = self.triangles(separation, separation, **_FILLING_POINTS)
         return float(triangles.area @ self.pair_density(triangles, separation))
 
-    def triangles(self, shortest: float, longest: float, across: int, deep: int) -> Triangles:
+    def triangles(self, shortest: float, longest: float, across: int, deep: int) -> TriangleRule:
         """Quadrature points that cover the survey's triangles.
 
         Parameters
@@ -118,7 +118,7 @@ class Geometry:
             np.maximum(r1, shortest - r1), np.minimum(self.r_max, r1 + longest), across
         )
         area = r1 * log_step[:, None] * abs(width)
-        return Triangles(np.repeat(r1, across), r2.ravel(), area.ravel())
+        return TriangleRule(np.repeat(r1, across), r2.ravel(), area.ravel())
 
 
 def _rounded(profile: NDArray) -> NDArray:

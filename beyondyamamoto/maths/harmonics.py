@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -184,3 +184,29 @@ def real_gaunt(ell: int, j1: int, j2: int) -> NDArray:
     table *= np.einsum("an,bn,cn->abc", *azimuthal) * np.pi / count
     table[abs(table) < _ROUNDING] = 0
     return table
+
+
+def stacked_harmonics(degrees: tuple[int, ...], unit: NDArray, dtype: Any = float) -> NDArray:
+    """The real Y_lm for each of ``degrees`` in turn, at ``unit`` vectors (n, 3): (harmonics, n)."""
+    columns = np.ascontiguousarray(unit.T)
+    return np.concatenate([real_harmonics(degree, columns) for degree in degrees], dtype=dtype)
+
+
+def degree_of_each(degrees: tuple[int, ...]) -> NDArray:
+    """The degree of each row that `stacked_harmonics` gives for these ``degrees``."""
+    return np.repeat(degrees, 2 * np.array(degrees) + 1)
+
+
+def harmonic_labels(degrees: tuple[int, ...]) -> NDArray:
+    """Rows (l, m) for the same."""
+    m = np.concatenate([np.arange(-degree, degree + 1) for degree in degrees])
+    return np.column_stack([degree_of_each(degrees), m])
+
+
+def mirror_classes(degrees: tuple[int, ...]) -> NDArray:
+    """A number for how each of the same changes sign with x, with y and with z.
+
+    A mesh's modes have all three mirror symmetries, so only products within a class survive.
+    """
+    ell, m = harmonic_labels(degrees).T
+    return np.column_stack([(m + (m < 0)) % 2, m < 0, (ell + m) % 2]) @ [1, 2, 4]

@@ -15,7 +15,7 @@ EVEN = 1
 ODD = -1
 
 
-class Kernel(ABC):
+class TriangleFunctions(ABC):
     """Some functions of the three sides, called rows. Sides are arrays (n,) in Mpc/h."""
 
     @property
@@ -41,7 +41,7 @@ class Kernel(ABC):
 
 
 @dataclass(frozen=True)
-class LegendreKernel(Kernel):
+class LegendreKernel(TriangleFunctions):
     """L_l(mu), or the terms of its series: a row for each pole, term by term.
 
     Parameters

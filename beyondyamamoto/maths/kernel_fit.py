@@ -22,8 +22,8 @@ import scipy.linalg
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
 
-from .geometry import Geometry, Triangles
-from .kernel import EVEN, Kernel
+from .geometry import Geometry, TriangleRule
+from .kernel import EVEN, TriangleFunctions
 
 ByParity = Dict[int, NDArray]
 
@@ -73,7 +73,7 @@ class RadialBasis:
         """The first ``size`` functions at distances ``r``: (n, size)."""
         return chebvander(self.argument(r), size - 1) * self.envelope(r)[:, None]
 
-    def products(self, triangles: Triangles, size: int, parity: int) -> NDArray:
+    def products(self, triangles: TriangleRule, size: int, parity: int) -> NDArray:
         """u_a(r1) u_b(r2) + parity u_b(r1) u_a(r2), in the order of ``index_pairs``."""
         u1 = self(triangles.r1, size).T.copy()
         u2 = self(triangles.r2, size).T.copy()
@@ -137,7 +137,7 @@ class Panel:
 
 
 class Check(NamedTuple):
-    """Triangles of one separation, with each product and each row of the kernel on them."""
+    """TriangleRule of one separation, with each product and each row of the kernel on them."""
 
     separation: float
     polynomials: NDArray  # of its panel
@@ -170,7 +170,7 @@ class FitTarget:
 
     Parameters
     ----------
-    kernel : Kernel
+    kernel : TriangleFunctions
         The functions to sum.
     tolerance : float
         The mean error allowed in each row, for one pair.
@@ -182,7 +182,7 @@ class FitTarget:
         Whether the sums are taken in single precision.
     """
 
-    kernel: Kernel
+    kernel: TriangleFunctions
     tolerance: float
     k_edges: tuple[float, ...] = ()
     tolerance_factors: tuple[float, ...] = (1,)
@@ -224,7 +224,7 @@ class PanelFitter:
         error = self.error(self.checks(basis, span, size), coefficients, coefficients, rounding)
         return Panel(span, size, coefficients, error)
 
-    def fitted_triangles(self, span: Span, size: int) -> tuple[Triangles, NDArray]:
+    def fitted_triangles(self, span: Span, size: int) -> tuple[TriangleRule, NDArray]:
         """Where a fit of ``size`` functions over ``span`` is made, and each weight's root."""
         triangles = self._triangles(
             span.low - self.slack, span.high + self.slack, size, _SPARE_FIT_POINTS
@@ -275,7 +275,7 @@ class PanelFitter:
 
     def _triangles(
         self, shortest: float, longest: float, size: int, spare: dict[str, int]
-    ) -> Triangles:
+    ) -> TriangleRule:
         across = size + spare["across"]
         return self.geometry.triangles(shortest, longest, across, 2 * size + spare["deep"])
 
@@ -287,7 +287,7 @@ class PanelFitter:
         error = 2 * (_SINGLE_ROUNDING if self.target.single else _DOUBLE_ROUNDING)
         return {each: error * rms[index_pairs(size, each)].prod(axis=1) for each in self.parities}
 
-    def _kernel_series(self, parity: int, span: Span, triangles: Triangles) -> NDArray:
+    def _kernel_series(self, parity: int, span: Span, triangles: TriangleRule) -> NDArray:
         """The kernel as a Chebyshev series across the span: (points, degree, rows)."""
         points = len(triangles.r1)
         values = self.target.kernel.part(

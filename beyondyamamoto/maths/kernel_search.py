@@ -164,7 +164,14 @@ def _choose_basis(
 
 
 def with_mixing(fitter: PanelFitter, fit: SeparatedKernel) -> SeparatedKernel:
-    """The ``fit`` that ``fitter`` made, in terms of few combinations if there are such."""
+    """The ``fit`` that ``fitter`` made, in terms of few combinations if there are such.
+
+    A fit has n (n + 1) / 2 products, and each would cost an inverse transform. But its coefficients
+    c_ab(Delta) stay near a space of few dimensions: three for the bisector's l = 2 and 4, whose L_l
+    are polynomials in 1 / Delta^2. So the panels are taken in turn, each is fitted again within the
+    combinations found so far, and what it still lacks is added to them, until its measured error
+    is as small as it must be.
+    """
     rounding = fitter.product_rounding(fit.basis, fit.size)
     mixing = {parity: np.empty((0, len(rounding[parity]))) for parity in fitter.parities}
     most = _WORTHWHILE * sum(map(len, rounding.values()))

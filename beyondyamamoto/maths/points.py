@@ -34,7 +34,12 @@ class Points(NamedTuple):
     weight: NDArray
 
 
+def lengths(vectors: NDArray) -> NDArray:
+    """Those of some ``vectors`` (n, 3)."""
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
 def unit_vectors(vectors: NDArray) -> NDArray:
     """``vectors`` (n, 3) over their lengths. One of no length stays 0."""
-    length = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    length = lengths(vectors)
     return vectors / np.where(length > 0, length, 1)[:, None]

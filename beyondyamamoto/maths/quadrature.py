@@ -1,19 +1,25 @@
-"""Integrals over the separation of a pair, against a theory that may oscillate very quickly."""
+"""Functions of the separation of a pair: their integrals, and tables of them."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BarycentricInterpolator
+from scipy.special import spherical_jn
 
 from .harmonics import gauss_legendre
 
+CUBIC = 3  # the degree of a spline
 # A polynomial through so many nodes follows a wave over so many radians to 5e-5.
 _NODES = 8
 _RADIANS = 4
 _VALUES_AT_ONCE = 2**18
+_STEPS = 8192  # of a table, at least,
+_STEP_RADIANS = 0.25  # and enough that its quickest wave turns by no more in one
+_RINGING = 30  # radians of a filter's cut-off, after which its ringing has died
 
 
 class SeparationRule:
@@ -79,3 +85,73 @@ class SeparationRule:
             s = self._in_panels(fine)
             sums += shares @ (s[..., None] ** 2 * wave(k, s.ravel()).reshape(*s.shape, -1))
         return sums.reshape(-1, len(k)) / self.separations[:, None] ** 2
+
+
+@dataclass(frozen=True)
+class Table:
+    """Functions of the separation that are constant in each of many steps, which widen.
+
+    Parameters
+    ----------
+    values : ndarray, (steps + 1, ...)
+        In single precision. The last row is 0, and holds beyond ``reach``.
+    reach : float
+        In Mpc/h.
+    """
+
+    values: NDArray
+    reach: float
+
+    @classmethod
+    def of(cls, function: Callable[[NDArray], NDArray], reach: float, k: float = 0.0) -> Table:
+        """Tabulate a ``function`` of separations up to ``reach``, which has waves up to ``k``."""
+        steps = max(_STEPS, int(2 * k * reach / _STEP_RADIANS))
+        values = function(reach * ((np.arange(steps) + 1 / 2) / steps) ** 2)
+        return cls(np.concatenate([values, 0 * values[:1]]).astype(np.float32), reach)
+
+    @property
+    def edges(self) -> NDArray:
+        """Of the steps, in Mpc/h."""
+        return self.reach * np.linspace(0, 1, len(self.values)) ** 2
+
+    def places(self, separations: NDArray) -> NDArray:
+        """The row of ``values`` for each of some ``separations``."""
+        steps = len(self.values) - 1
+        return np.minimum(np.sqrt(separations * (steps**2 / self.reach)), steps).astype(np.int32)
+
+    def __call__(self, separations: NDArray) -> NDArray:
+        """The values at some ``separations``."""
+        return self.values.take(self.places(separations), axis=0)
+
+    def means(self, edges: NDArray) -> NDArray:
+        """The means by volume between some ``edges``: (bins, ...)."""
+        cubes = self.edges**3
+        rows = self.values[:-1].reshape(len(cubes) - 1, -1).T * np.diff(cubes)
+        below = [np.interp(edges**3, cubes, np.append(0, np.cumsum(row))) for row in rows]
+        return (np.diff(below) / np.diff(edges**3)).T.reshape(-1, *self.values.shape[1:])
+
+    def long_waves(self, poles: tuple[int, ...], k_cut: float, diameter: float) -> Table:
+        """A table (steps, ``poles``, bins) without its waves above ``k_cut``, in h/Mpc.
+
+        It is needed only up to the survey's ``diameter``.
+        """
+        reach = min(self.reach + _RINGING / k_cut, diameter)
+        k, dk = np.linspace(0, 1.5 * k_cut, int(k_cut * (reach + self.reach)) + 2, retstep=True)
+        k = k + dk / 2
+        s = (self.edges[1:] + self.edges[:-1]) / 2
+        volumes = np.diff(self.edges**3) / 3
+        passed = 2 / np.pi * k**2 * dk * low_pass(k, k_cut)
+
+        def filtered(separations: NDArray) -> NDArray:
+            by_pole = []
+            for ell, values in zip(poles, self.values[:-1].swapaxes(0, 1)):
+                spectrum = spherical_jn(ell, np.outer(k, s)) * volumes @ values
+                by_pole.append(spherical_jn(ell, np.outer(separations, k)) * passed @ spectrum)
+            return np.stack(by_pole, axis=1)
+
+        return Table.of(filtered, reach)
+
+
+def low_pass(k: NDArray, k_cut: float) -> NDArray:
+    """1 up to 0.7 of ``k_cut``, and 0 from 1.3."""
+    return np.exp(-((k / k_cut) ** 8))

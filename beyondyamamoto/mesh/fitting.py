@@ -9,6 +9,7 @@ from typing import Any, Sequence
 import numpy as np
 from mpi4py import MPI
 
+from ..accuracy import Accuracy
 from ..maths.geometry import Geometry
 from ..maths.kernel_fit import PanelFitter, Span
 from ..maths.kernel_search import SIZES, SeparatedKernel, separate_kernel, with_mixing
@@ -19,10 +20,6 @@ from .lattice import Lattice
 
 _SAMPLE_NODES = 20000  # drawn to find the survey's shape
 _SPREAD_CELLS = 0.6  # the standard deviation by which painting spreads an object
-# On a smaller padded mesh than this, every product is quicker than finding a mixing for the usual
-# number of radial functions. The mesh must grow as the fourth power of that number.
-_MIXED_NODES = 10**6
-_USUAL_SIZE = 10
 _KEPT_FITS = 8
 
 _fits: OrderedDict[Any, SeparatedKernel] = OrderedDict()  # the latest last
@@ -87,7 +84,9 @@ def fitted_kernel(
         Of the transforms.
     """
     nodes = np.prod(padded_shape, dtype=float)
-    largest_mixed = _USUAL_SIZE * (nodes / _MIXED_NODES) ** (1 / 4)
+    # Finding a mixing costs the fourth power of the number of radial functions. For the usual 10,
+    # it pays on meshes from `mixed_nodes` up.
+    largest_mixed = 10 * (nodes / Accuracy.current().mixed_nodes) ** (1 / 4)
     sizes_mixed = sum(size <= largest_mixed for size in SIZES)
     key = (fitter.target, fitter.geometry.key(), fitter.parities, fitter.slack, span, sizes_mixed)
     fit = _fits.pop(key, None)

@@ -15,9 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.distance import cdist
 
 from ..maths.jit import compiled
-from ..parallel.collective import Comm, shared_errors, sum_over_ranks
-from ..parallel.threads import in_threads
-from .search import Pairs, PairSearch, groups_of
+from ..parallel.collective import Comm, add_up
+from .search import Ends, Pairs, PairSearch, groups_of
 
 TRIAL_OBJECTS = 1500  # whose pairs stand for a catalogue's, when only a rough answer is needed
 _LEAST_TRIAL_PAIRS = 200  # that give a share to 7%
@@ -132,18 +131,20 @@ class PairSample:
         self._total = (one @ two - self_pairs) / 2 if self.auto else one @ two
         self._search = PairSearch(self.first, self.second, low, high, groups)
 
-    def positions(self, pairs: Pairs) -> tuple[NDArray, NDArray]:
-        """The first and the second end of some ``pairs``, each (n, 3)."""
-        return self.first.position.take(pairs.row1, 0), self.second.position.take(pairs.row2, 0)
+    def ends(self, pairs: Pairs) -> Ends:
+        """Some ``pairs`` with the positions of their objects."""
+        first = self.first.position.take(pairs.row1, 0)
+        return Ends(first, self.second.position.take(pairs.row2, 0), *pairs.sides)
 
-    def batches(self, comm: Comm) -> Iterator[Pairs]:
-        """The pairs that fall to this rank of ``comm``, in batches that the next one overwrites."""
-        return self._batches(self._search.parts[comm.rank :: comm.size])
-
-    def _batches(self, parts: Sequence[int]) -> Iterator[Pairs]:
+    def batches(self, parts: Sequence[int]) -> Iterator[Pairs]:
+        """The pairs of some of the search's ``parts``, in batches that the next one overwrites."""
         for pairs in self._search.batches(parts):
             pairs.weight[:] /= self._total
             yield pairs
+
+    def parts(self, comm: Comm) -> Sequence[int]:
+        """The parts of the search that fall to this rank of ``comm``."""
+        return self._search.parts[comm.rank :: comm.size]
 
     def sums(
         self, comm: Comm, shape: tuple[int, int], terms: Callable[[Pairs], tuple[NDArray, NDArray]]
@@ -160,24 +161,17 @@ class PairSample:
             For some pairs, the bin of each (n,) and the functions' values (functions, n).
         """
 
-        def some(parts: Sequence[int]) -> NDArray:
-            sums = np.zeros((shape[0], 1, shape[1]))
-            for pairs in self._batches(parts):
+        def add(parts: Sequence[int], sums: NDArray) -> None:
+            for pairs in self.batches(parts):
                 bins, values = terms(pairs)
-                add_products(bins, pairs.weight[None], np.ascontiguousarray(values.T), sums)
-            return sums[:, 0]
+                add_to_bins(bins, pairs.weight, values, sums)
 
-        with shared_errors(comm):
-            sums = np.sum(in_threads(some, self._search.parts[comm.rank :: comm.size]), axis=0)
-        return sum_over_ranks(comm, sums)
+        return add_up(comm, shape, add, self.parts(comm))
 
 
 @compiled
-def add_products(bins: NDArray, left: NDArray, right: NDArray, sums: NDArray) -> None:
-    """Add each pair's ``left`` (a, n) times ``right`` (n, b) to its bin of ``sums``."""
+def add_to_bins(bins: NDArray, weight: NDArray, values: NDArray, sums: NDArray) -> None:
+    """Add each pair's ``weight`` times its ``values`` (rows, n) to ``sums``, in its ``bins``."""
     for i in range(len(bins)):
-        place = np.uint64(bins[i])
-        for a in range(len(left)):
-            factor = left[a, i]
-            for b in range(right.shape[1]):
-                sums[place, a, b] += factor * right[i, b]
+        for row in range(len(values)):
+            sums[np.uint64(bins[i]), row] += weight[i] * values[row, i]

@@ -13,9 +13,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..checks import ROUNDING
+from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..maths.jit import compiled
-from ..maths.points import counting_order
+from ..maths.points import counting_order, lengths
 from ..parallel.collective import Comm, send_to, sum_over_ranks
 
 _BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
@@ -45,6 +45,11 @@ class Pairs(NamedTuple):
     separation: NDArray
     weight: NDArray
 
+    @property
+    def sides(self) -> tuple[NDArray, NDArray, NDArray]:
+        """r1, r2 and the separation."""
+        return self.r1, self.r2, self.separation
+
     def select(self, which: NDArray | slice) -> Pairs:
         """Those of the pairs that ``which`` picks."""
         return Pairs(*(np.ascontiguousarray(column[which]) for column in self))
@@ -52,6 +57,27 @@ class Pairs(NamedTuple):
     def swapped(self) -> Pairs:
         """The same pairs of one catalogue, the other way round."""
         return Pairs(self.row2, self.row1, self.r2, self.r1, self.separation, self.weight)
+
+
+class Ends(NamedTuple):
+    """Some pairs: their ends (n, 3), and the sides of their triangles with the observer."""
+
+    first: NDArray
+    second: NDArray
+    r1: NDArray
+    r2: NDArray
+    separation: NDArray
+
+    @classmethod
+    def between(cls, first: NDArray, second: NDArray) -> Ends:
+        """The pairs of each row of ``first`` with that of ``second``. None has a length of 0."""
+        r1, r2, separation = map(lengths, (first, second, second - first))
+        return cls(first, second, r1, r2, np.maximum(separation, SINGLE_ROUNDING * r1))
+
+    @property
+    def sides(self) -> tuple[NDArray, NDArray, NDArray]:
+        """r1, r2 and the separation."""
+        return self.r1, self.r2, self.separation
 
 
 class _Sorted(NamedTuple):

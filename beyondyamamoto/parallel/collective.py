@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from .threads import thread_map
+from .threads import in_threads, thread_map
 
 Comm = MPI.Comm
 
@@ -233,3 +233,30 @@ def add_planes(
         for place, plane in zip(places, send_to(comm, planes, owners[part])):
             slab[place - start] += plane
     return slab
+
+
+def add_up(
+    comm: Comm, shape: Sequence[int], add: Callable[[Any, NDArray], None], parts: Sequence[Any]
+) -> NDArray:
+    """The sum of some work over threads and ranks. An error on any rank is raised on all.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    shape : sequence of int
+        Of the sum.
+    add : callable
+        ``add(some parts, sums)`` adds the work of some parts to an array of that shape.
+    parts : sequence
+        This rank's pieces of the work.
+    """
+
+    def of_thread(own: Sequence[Any]) -> NDArray:
+        sums = np.zeros(shape)
+        add(own, sums)
+        return sums
+
+    with shared_errors(comm):
+        total = np.sum(in_threads(of_thread, parts), axis=0)
+    return sum_over_ranks(comm, total)

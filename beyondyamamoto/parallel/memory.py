@@ -10,6 +10,7 @@ import psutil
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ..accuracy import Accuracy
 from ..method import DEFAULT_TOLERANCE
 from .collective import Comm, shared_errors
 from .machine import machine_memory, ranks_on_machine
@@ -19,7 +20,6 @@ FLOAT_BYTES = 8
 LIBRARY_BYTES = 8e7  # the work space of the libraries that we call, and what the allocator keeps
 # A job that is short of memory holds this many times less of its transforms, in more passes.
 THRIFTS = (1, 2, 4, 8)
-_SHORTCUT_NODES = 4e6
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,8 @@ def shortcuts_apply(shape: ArrayLike, tolerance: float) -> bool:
 
     If so, each statistic takes some shortcuts whose errors are well within that tolerance.
     """
-    return bool(
-        np.prod(np.asarray(shape, float)) >= _SHORTCUT_NODES and tolerance >= DEFAULT_TOLERANCE
-    )
+    large = np.prod(np.asarray(shape, float)) >= Accuracy.current().shortcut_nodes
+    return bool(large and tolerance >= DEFAULT_TOLERANCE)
 
 
 def chosen_thrift(comm: Comm, needed: Callable[[int], float]) -> int:

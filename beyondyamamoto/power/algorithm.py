@@ -7,60 +7,57 @@ from typing import Any
 
 import numpy as np
 from nbodykit import CurrentMPIComm
+from nbodykit.algorithms.convpower import catalogmesh
 from nbodykit.algorithms.convpower.fkp import ConvolvedFFTPower, copy_meta
 from nbodykit.binned_statistic import BinnedStatistic
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from ..checks import checked_theta_cut
-from ..estimator.covariance import CovarianceMethods
+from ..kernels.modes import MeshModes, wavenumbers
 from ..mesh.lattice import Lattice
 from ..mesh.modes import BinnedModes, Binning
 from ..mesh.transform import with_quick_sizes
 from ..messages import named, option
+from ..model import Modelled, randoms_in
 from ..parallel.machine import warn_of_lone_tasks
 from ..parallel.memory import THRIFTS, require_memory
 from ..parallel.saving import comm_of_copy, load_state, restore, save_state
 from ..results.binned import BinnedTable, structured
 from ..results.bins import bin_means
-from ..results.spectrum import REMOVED, Spectrum, edge_attrs
+from ..results.spectrum import REMOVED, edge_attrs
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..results.views import measurement_of
+from ..survey.adapters import FKPColumns, fitted_P0, fkp_catalog, require_catalog
 from ..survey.cache import RandomsCache, checked_cache
+from ..survey.catalog import Catalog
 from ..survey.inputs import input_attrs
-from ..survey.mesh_norm import MESH_NORM, checked_norm
-from ..survey.selection import Randoms
-from ..window.observation import Observation
-from .box import Box, KBins, assignment_of, k_bins, lattice_of, wavenumbers
-from .catalog import as_meshes
+from ..survey.mesh_norm import MESH_NORM, checked_norm, mesh_norm
+from ..survey.tracer import Tracer, shot_noise
+from .box import Box, KBins, assignment_of, k_bins, lattice_of
+from .catalog import as_meshes, shifted_catalogs
 from .cost import power_cost
 from .exact import measure_exact
-from .expectation import PowerObservation
-from .field import Tracer
+from .field import Painted, check_compensation, paint_tracer, reported_totals, tracer_of
 from .mesh import paints_itself
 from .normalisation import (
     Norms,
     check_agreement,
     check_density,
-    check_values,
     cross_norms,
     effective_redshift,
-    field_noise,
-    norm_on_mesh,
     own_norms,
-    self_pairs,
+    reported_noise,
 )
 from .options import PowerOptions, PowerPlan, given_edges
-from .randoms import randoms_record, read_randoms
 from .series import measure_series
 from .theta_cut import removed_power
-from .tracers import paint_tracers, shifted_catalogs
 
 # Some measurements lack these attrs, so a second run must not leave those of the first.
 _OF_ONE_RUN = ("truncation_error_by_bin", "kernel_error", "radial_functions", "zeff")
 
 
-class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
+class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
     """Power spectrum multipoles of a survey, about each pair's bisector or midpoint.
 
     This is eq. 2.5 of Philcox & Slepian (2021) for the field of eq. 2.6, with nbodykit's sign of
@@ -132,8 +129,6 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         errors). A series adds ``truncation_error_by_bin``, (poles, bins) in (Mpc/h)³.
         ``order='exact'`` adds ``kernel_error`` and ``radial_functions``. ``zeff`` is there if the
         randoms have a column Redshift or Z, and ``inputs`` records the catalogues.
-        ``noise.shares`` is the field's shot noise from the data and from the randoms, each over
-        ``shotnoise``. They add up to 1 unless there is a column Value or objects are repeated.
     """
 
     logger = logging.getLogger("PairwiseFFTPower")
@@ -232,22 +227,23 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         require_memory(self.comm, cost.memory, remedy)
 
         with threadpool_limits(1):
+            # Paint the fields, and take the normalisation and the shot noise from the same pass.
             lattice = self._with_margin(plan.lattice) if options.method.exact else plan.lattice
-            one, two = paint_tracers(
-                self.first, self.second, lattice, self._cache, self._shifted, self._norm is None
-            )
-            norm = self._record_totals(one, two)
-            self._record_inputs(one, two)
+            one, two = self._painted(lattice)
+            norm = self._record_totals(one.tracer, two.tracer)
+            self.attrs["self_painted"] = one.self_painted or two.self_painted
             if self.comm.rank == 0:
                 self.logger.info("painted; about %d transforms to do", cost.transforms)
 
-            removed = None
+            # Sum over the pairs that a cut on angles removes, and then over all of them.
+            modes, removed = self._binned_modes(plan, one, two), None
             if options.theta_cut:
-                removed = removed_power(one, two, options, bins.edges) / norm
-                if self._cache is None:  # which would keep the randoms, sorted on the sky
-                    for tracer in (one, two):
-                        (tracer.randoms or tracer.data).kept.kept.clear()
-            modes = self._binned_modes(plan, one, two)
+                listed = (
+                    None
+                    if options.method.exact
+                    else MeshModes(self.first.pm, bins.edges, modes.count)
+                )
+                removed = removed_power(one.tracer, two.tracer, options, bins.edges, listed) / norm
             columns = {"k": modes.k, "modes": modes.count.astype(int)}
             if options.method.exact:
                 terms = None
@@ -266,13 +262,29 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         self._stored = self._tables_state()
         measurement_of(self).check()
 
+    def _painted(self, lattice: Lattice) -> tuple[Painted, Painted]:
+        """Both fields on a ``lattice``, after the checks on their catalogues. They may be one."""
+        ends = [(self.first, self.second, "")]
+        if self.second is not self.first:
+            ends = [
+                (self.first, self.second, f" of {named('first')}"),
+                (self.second, self.first, f" of {named('second')}"),
+            ]
+        fields = []
+        for (mesh, other, suffix), shifted in zip(ends, self._shifted):
+            check_compensation(mesh)
+            tracer = tracer_of(mesh, other, suffix, shifted, needs_nbar=self._norm is None)
+            fields.append(paint_tracer(tracer, mesh, lattice, self._cache, paints_itself(mesh)))
+            tracer.check()
+        return fields[0], fields[-1]
+
     def _with_margin(self, lattice: Lattice) -> Lattice:
         """The same nodes, with space around the box for the ringing of compensation."""
         box = Box.of_mesh(self.first)
         margin = max(assignment_of(mesh).margin for mesh in (self.first, self.second))
         return with_quick_sizes(lattice.around(box.low, box.high, margin))
 
-    def _binned_modes(self, plan: PowerPlan, one: Tracer, two: Tracer) -> BinnedModes:
+    def _binned_modes(self, plan: PowerPlan, one: Painted, two: Painted) -> BinnedModes:
         def compensation(phase: NDArray) -> NDArray:
             return one.assignment.compensation(phase) * two.assignment.compensation(phase)
 
@@ -287,18 +299,15 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
     def _record_totals(self, one: Tracer, two: Tracer) -> float:
         """Put the totals, the normalisation and the shot noise in ``attrs``. Returns the norm."""
         attrs = self.attrs
-        if two is one:
-            copy_meta(attrs, {**self.first.attrs, **one.attrs()})
-        else:
-            copy_meta(attrs, {**self.first.attrs, **one.attrs()}, prefix="first")
-            copy_meta(attrs, {**self.second.attrs, **two.attrs()}, prefix="second")
-        attrs["alpha"] = one.alpha
-        tracers = {"": one} if two is one else {"first.": one, "second.": two}
-        attrs["randoms.records"] = [randoms_record(tracer) for tracer in tracers.values()]
-        for prefix, tracer in tracers.items():
+        attrs["randoms.records"] = []
+        ends = [("first", self.first, one), ("second", self.second, two)]
+        for side, mesh, tracer in [("", self.first, one)] if two is one else ends:
+            copy_meta(attrs, {**mesh.attrs, **reported_totals(tracer, attrs["Nmesh"])}, side)
             if tracer.shifted is not None:
-                attrs[f"{prefix}shifted.N"] = tracer.shifted.summary.count
-                attrs[f"{prefix}shifted.alpha"] = tracer.subtracted_alpha
+                attrs[f"{side}.shifted.N".lstrip(".")] = tracer.shifted.summary.count
+                attrs[f"{side}.shifted.alpha".lstrip(".")] = tracer.subtracted_alpha
+            attrs["randoms.records"].append(_randoms_record(tracer, mesh))
+        attrs["alpha"] = one.alpha
         same_objects = self.second.source is self.first.source
         if same_objects:
             norms = own_norms(one)
@@ -318,32 +327,19 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
             check_density(one, two if same_objects else one)
             if not same_objects:
                 check_density(two, two)
-        given = norm_on_mesh(one, two) if self._norm == MESH_NORM else self._norm
+        given = mesh_norm(one, two) if self._norm == MESH_NORM else self._norm
         attrs["norm"] = given or norms.randoms or 1.0
-        nominal = self_pairs(one, two, same_objects)
-        total = nominal.data + nominal.randoms
-        in_field = field_noise(one, two, nominal) if same_objects else nominal
-        attrs["noise.shares"] = [part / (total or 1) for part in in_field]
-        if same_objects and total:
-            check_values(one, sum(attrs["noise.shares"]))
-        attrs["shotnoise"] = total / attrs["norm"]
+        noise = shot_noise(one, two, same_objects)
+        reported = reported_noise(one, two, noise) if same_objects else noise.total
+        attrs["shotnoise"] = reported / attrs["norm"]
         attrs["shotnoise"] = self.shotnoise(one.alpha)
-        return attrs["norm"]
 
-    def _record_inputs(self, one: Tracer, two: Tracer) -> None:
-        """Put the effective redshift and the record of the catalogues in ``attrs``."""
-        same_objects = self.second.source is self.first.source
         zeff = effective_redshift(one, two, same_objects)
         if np.isfinite(zeff):
-            self.attrs["zeff"] = float(zeff)
-        randoms = one.randoms or one.data
-        known = {"P0": randoms.totals.P0, **randoms.reader.origin(), **one.data.reader.origin()}
-        tracers = [one] if two is one else [one, two]
-        data = [tracer.data.summary for tracer in tracers]
-        each_randoms = [(tracer.randoms or tracer.data).summary for tracer in tracers]
-        columns = [self.first.comp_weight, self.first.fkp_weight]
-        self.attrs.update(input_attrs(data, each_randoms, self._norm or "n(z)", columns, known))
-        self.attrs["self_painted"] = one.self_painted or two.self_painted
+            attrs["zeff"] = float(zeff)
+        known = {"P0": _P0(one.footprint, self.first)}
+        attrs.update(input_attrs(one, two, noise, self._norm or "n(z)", known))
+        return attrs["norm"]
 
     def _set_tables(
         self,
@@ -387,17 +383,26 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         """
         return self.attrs["shotnoise"]
 
-    def _observation(self, measurement: Spectrum) -> Observation:
-        return PowerObservation(measurement, self.comm)
+    def _randoms_sources(self, randoms: Any, randoms2: Any, count: int) -> list[Any]:
+        cross = count > 1
+        if randoms2 is not None and not cross:
+            raise ValueError(f"this result has one field, so it takes no {option('randoms2')}")
+        if randoms2 is None and "second.alpha" not in self.attrs:  # one catalogue with two weights
+            randoms2 = randoms
+        given = {"first": randoms, "second": randoms2} if cross else {"first": randoms}
+        return [getattr(self, side, None) if each is None else each for side, each in given.items()]
 
-    def _own_randoms(self) -> tuple[Any, Any]:
-        first, second = (getattr(self, name, None) for name in ("first", "second"))
-        return first, None if second is first else second
-
-    def _read_randoms(
-        self, randoms: Any, randoms2: Any, regions: str | None
-    ) -> tuple[Randoms, Randoms]:
-        return read_randoms(self, randoms, randoms2, regions)
+    def _open_randoms(self, source: Any, argument: str, record: dict[str, Any]) -> Catalog:
+        names = FKPColumns(*record["columns"].values())
+        if isinstance(source, catalogmesh.FKPCatalogMesh):
+            names = FKPColumns.of_mesh(source)
+        source = randoms_in(source)
+        require_catalog(source, argument, self.comm)
+        if names.fkp_weight not in source:  # which FKPCatalog would have made
+            source = source.copy()
+            P0 = record["P0"] if names.nbar in source else None
+            source[names.fkp_weight] = 1 / (1 + P0 * source[names.nbar]) if P0 else 1.0
+        return fkp_catalog(source, argument, names, with_redshift=True)
 
     def _tables_state(self) -> State:
         terms = None if self.terms is None else self.terms.__getstate__()
@@ -440,6 +445,25 @@ class PairwiseFFTPower(CovarianceMethods, ConvolvedFFTPower):
         """
         setter = cls.__setstate_pre000305__ if format == "pre000305" else cls.__setstate__
         return restore(cls, setter, load_state(comm, output), output, comm)
+
+
+def _P0(catalog: Catalog, mesh: Any) -> float | None:
+    """That of the FKP weights of a ``catalog`` of a ``mesh``, if they have one."""
+    if "nbar" not in catalog.columns:
+        return None
+    return fitted_P0(catalog.reader.catalog, catalog.label, FKPColumns.of_mesh(mesh))
+
+
+def _randoms_record(tracer: Tracer, mesh: Any) -> dict[str, Any] | None:
+    """What a result keeps of a ``tracer``'s randoms, to weight and to recognise them later."""
+    if tracer.randoms is None:
+        return None
+    columns = FKPColumns.of_mesh(mesh)._asdict()
+    return {
+        "identity": tracer.randoms.summary.identity(),
+        "columns": {"_uncentered_position": columns.pop("position"), **columns},
+        "P0": _P0(tracer.randoms, mesh),
+    }
 
 
 def _complex_columns(

@@ -14,7 +14,7 @@ from ..files.columns import Column, ColumnReader
 from ..maths.jit import compiled
 from ..mesh.assignment import MassAssignment
 from ..mesh.lattice import Lattice
-from ..mesh.transform import fast_size, frequencies
+from ..mesh.transform import fast_size
 from ..messages import named, option, warn
 from .options import PowerOptions
 
@@ -173,18 +173,3 @@ def _check_nyquist(pm: Any, subject: str, k: float) -> None:
             f"bins are aliased. Leave them out, or raise {named('Nmesh')} from "
             f"{pm.Nmesh} to {needed}."
         )
-
-
-def wavenumbers(pm: Any) -> tuple[NDArray, ...]:
-    """k for each index along each axis of pmesh's ``pm``, rounded exactly as it rounds it."""
-    coordinates = pm.create_coords("complex")
-    indices = pm.create_coords("complex", return_indices=True)
-    axes = []
-    for count, side, own_k, own_index in zip(pm.Nmesh, pm.BoxSize, coordinates, indices):
-        axis = (2 * np.pi * frequencies(count) / side).astype(own_k.real.dtype)
-        for index, k in pm.comm.allgather((own_index.ravel(), own_k.real.ravel())):
-            # On an odd mesh pmesh gives the middle index an alias of its frequency.
-            right = 2 * index + 1 != count
-            axis[index[right]] = k[right]
-        axes.append(axis)
-    return tuple(axes)

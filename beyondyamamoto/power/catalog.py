@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from ..files.in_memory import as_column, held_array, sharing_arrays, unit_defaults
 from ..messages import option
+from ..survey.adapters import FKPColumns, fitted_P0, require_catalog
 from .box import Box, fitted_box
-from .mesh import FKPCatalogMesh, mesh_like
-from .species import fitted_P0
+from .mesh import FKPCatalogMesh, mesh_like, paints_itself
 
 
 class FKPCatalog(catalog.FKPCatalog):
@@ -125,7 +125,7 @@ def with_weights_of(mesh: Any, data: Any, label: str, P0: float | None = None) -
         return source
     source._weights_from_P0 = from_P0
     name = "randoms" if randoms.csize else "data"
-    P0 = fitted_P0(mesh, mesh.source[name], f"the {name}")
+    P0 = fitted_P0(mesh.source[name], f"the {name}", FKPColumns.of_mesh(mesh))
     if P0 == 0 or (P0 and mesh.nbar in data):
         source["data"][mesh.fkp_weight] = 1 / (1 + P0 * source["data"][mesh.nbar]) if P0 else 1.0
     elif not has_own:
@@ -202,3 +202,41 @@ def _in_one_box(first: Any, second: Any) -> tuple[Any, Any]:
         mesh_like(first, first.source, box, shape),
         mesh_like(second, second.source, box, shape),
     )
+
+
+def shifted_catalogs(first: Any, second: Any, shifted: Any, shifted2: Any) -> tuple[Any, Any]:
+    """The user's displaced randoms for each field, or None, with FKP weights like the randoms'.
+
+    Parameters
+    ----------
+    first, second : FKPCatalogMesh
+        The meshes.
+    shifted, shifted2 : CatalogSource or None
+        The arguments.
+    """
+    same_objects = second.source is first.source
+    if same_objects and shifted2 is not None and shifted2 is not shifted:
+        raise ValueError(
+            f"shifted2 is for a second tracer; pass that as second=, or omit {option('shifted2')}"
+        )
+
+    def checked(catalog: Any, name: str, meshes: list[Any]) -> Any:
+        if catalog is None:
+            return None
+        require_catalog(catalog, name, first.comm)
+        for mesh in meshes:
+            if paints_itself(mesh):
+                raise ValueError(
+                    f"this mesh paints itself, so it must subtract {option(name)} itself too"
+                )
+            if not mesh.source["randoms"].csize:
+                raise ValueError(
+                    f"{option(name)} needs the unshifted randoms too, for the normalisation"
+                )
+            catalog = with_weights_of(mesh, catalog, f"the shifted randoms, {option(name)}")["data"]
+        return catalog
+
+    if same_objects:
+        both = checked(shifted, "shifted", [first] if second is first else [first, second])
+        return both, both
+    return checked(shifted, "shifted", [first]), checked(shifted2, "shifted2", [second])

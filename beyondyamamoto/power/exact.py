@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maths.bessel import bessel_sum
+from ..maths.bessel import bessel_sum, multipole_factors
 from ..maths.kernel import LegendreKernel
 from ..maths.kernel_fit import FitTarget
 from ..maths.points import Points
@@ -24,7 +24,8 @@ from ..method import check_kernel_error
 from ..parallel.collective import parallel_map
 from ..parallel.memory import shortcuts_apply
 from ..survey.summary import footprint_of
-from .field import Tracer
+from ..survey.tracer import distinct
+from .field import Painted
 from .options import PowerOptions
 
 _SINGLE_CANCELLATION = 200  # the greatest (depth / Delta)^l that is left to single precision
@@ -32,13 +33,13 @@ _NEAR_SHARE = 0.4  # of the whole padded mesh: short lags that need more are not
 
 
 def measure_exact(
-    one: Tracer, two: Tracer, options: PowerOptions, k_edges: NDArray, norm: float
+    one: Painted, two: Painted, options: PowerOptions, k_edges: NDArray, norm: float
 ) -> tuple[NDArray, dict[str, Any]]:
     """Measure the multipoles with no series. Collective.
 
     Parameters
     ----------
-    one, two : Tracer
+    one, two : Painted
         The fields at the two ends of a pair, on a lattice with space for their ringing.
     options : PowerOptions
         The multipoles and the method.
@@ -54,15 +55,15 @@ def measure_exact(
     attrs : dict
         The error of the kernel, and the number of its radial functions.
     """
-    objects = one.summary.merged(two.summary)
+    objects = one.tracer.summary.merged(two.tracer.summary)
     margin = max(one.assignment.margin, two.assignment.margin)
     lattice = one.field.lattice.around(objects.low, objects.high, margin)
     wraps = np.any(np.greater(lattice.shape, one.field.lattice.shape))
     if wraps or one.self_painted or two.self_painted:
         lattice = one.field.lattice
 
-    def prepared(tracer: Tracer) -> Field:
-        field = tracer.assignment.compensate(tracer.field).moved_to(lattice)
+    def prepared(painted: Painted) -> Field:
+        field = painted.assignment.compensate(painted.field).moved_to(lattice)
         return field.tapered_at_faces().shifted(options.cell_offset)
 
     first = prepared(one)
@@ -70,9 +71,9 @@ def measure_exact(
     method = options.method
     kernel = method.kernel(options.poles)
     footprint = None
-    tracers = [one] if two is one else [one, two]
-    if all(tracer.randoms and not tracer.self_painted for tracer in tracers):
-        footprint = footprint_of([(tracer.summary, tracer.footprint) for tracer in tracers])
+    tracers = distinct(one.tracer, two.tracer)
+    if all(tracer.randoms for tracer in tracers) and not (one.self_painted or two.self_painted):
+        footprint = footprint_of([(tracer.summary, tracer.randoms.summary) for tracer in tracers])
     (power,), sums = bessel_multipoles(first, second, kernel, k_edges, method.tolerance, footprint)
     r_min = min(first.r_min, second.r_min)
     check_kernel_error(
@@ -164,9 +165,8 @@ def bessel_multipoles(
 
     def multipole(index: tuple[int, int]) -> NDArray:
         _term, row = index
-        ell = poles[row]
-        in_bins = bessel_sum(ell, k_edges, shells.separations, by_shell[index])
-        return (2 * ell + 1) * (-1) ** (ell // 2) * in_bins
+        in_bins = bessel_sum(poles[row], k_edges, shells.separations, by_shell[index])
+        return multipole_factors(poles)[row] * in_bins
 
     multipoles = parallel_map(first.comm, multipole, list(np.ndindex(kernel.terms, len(poles))))
     return np.reshape(multipoles, (kernel.terms, len(poles), -1)), sums

@@ -11,20 +11,11 @@ from nbodykit.algorithms.convpower import catalogmesh
 from numpy.typing import NDArray
 
 from ..mesh.pmesh_fields import to_real_field
+from ..survey.adapters import FKPColumns
 from .box import Box, lattice_of
-from .field import paint_tracer
+from .field import paint_tracer, reported_totals, tracer_of
 
-_OPTIONS = (
-    "dtype",
-    "selection",
-    "comp_weight",
-    "fkp_weight",
-    "nbar",
-    "value",
-    "interlaced",
-    "compensated",
-    "resampler",
-)
+_OPTIONS = (*FKPColumns._fields[1:], "dtype", "interlaced", "compensated", "resampler")
 
 
 class FKPCatalogMesh(catalogmesh.FKPCatalogMesh):
@@ -33,9 +24,9 @@ class FKPCatalogMesh(catalogmesh.FKPCatalogMesh):
     def to_real_field(self) -> Any:
         """The density of data minus α times randoms, as a distributed pmesh ``RealField``."""
         lattice = replace(lattice_of(self, cell_offset=0), first=(0, 0, 0))
-        tracer = paint_tracer(self, lattice, None, needs_nbar=False)
-        real = to_real_field(tracer.field, self.pm)
-        real.attrs = {**tracer.attrs(), "alpha": tracer.alpha}
+        tracer = tracer_of(self, self)
+        real = to_real_field(paint_tracer(tracer, self, lattice).field, self.pm)
+        real.attrs = {**reported_totals(tracer, self.attrs["Nmesh"]), "alpha": tracer.alpha}
         # nbodykit also leaves the data's totals under their bare names.
         sums = tracer.data.sums
         real.attrs.update(

@@ -1,18 +1,17 @@
-"""The normalisation A and the shot noise of a power spectrum."""
+"""The normalisation A of a power spectrum, and the shot noise that it reports."""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..checks import NOTICEABLE
 from ..messages import named, option, warn
-from ..survey.mesh_norm import Objects, Pairing, mesh_norm
-from ..survey.overlap import ACCURACY, Overlap, overlap, overlap_remedy
-from ..survey.shared_objects import may_share_objects, shared_weight
-from .field import Tracer
-from .species import Species
+from ..survey.catalog import Catalog
+from ..survey.cells import filled_volume
+from ..survey.overlap import NORM_ACCURACY, overlap_remedy
+from ..survey.tracer import ShotNoise, Tracer, distinct
 
 _AGREEMENT = 0.05  # that nbodykit asks between the data's and the randoms' normalisations
 _LOOSE_AGREEMENT = 0.25  # the 6dF Galaxy Survey's column of densities is 15% from its mask's
@@ -23,7 +22,6 @@ _NO_OVERLAP = 0.25
 # An n(z) that differs from the objects' own density by less passes unremarked. Holes in the mask
 # that are too small to count in a survey's area make a difference of several percent.
 _SAME_DENSITY = 0.1
-_SAME_NOISE = 0.01
 _NEGATIVE_SHARE = 0.005  # of the normalisation, that a negative n(z) may take away unremarked
 
 
@@ -48,7 +46,7 @@ def check_agreement(norms: Norms, tracer: Tracer, other: Tracer) -> None:
     if norms.agree():
         return
     if norms.agree(_LOOSE_AGREEMENT) and tracer.randoms and other.randoms:
-        own = randoms_overlap(tracer.randoms, other.randoms)
+        own = tracer.randoms.overlap(other.randoms)
         measured = Norms(tracer.alpha * other.alpha * own.value, norms.randoms)
         if own.uncertainty < _AGREEMENT and measured.agree():
             return
@@ -62,16 +60,10 @@ def check_agreement(norms: Norms, tracer: Tracer, other: Tracer) -> None:
 
 def own_norms(tracer: Tracer) -> Norms:
     """nbodykit's sums over n(z) for one ``tracer``. Without randoms, theirs is 0."""
-    if not tracer.data.with_nbar:
+    if "nbar" not in tracer.data.columns:
         return Norms(np.nan, np.nan)
     randoms = 0.0 if tracer.randoms is None else tracer.alpha * tracer.randoms.sums.norm
     return Norms(tracer.data.sums.norm, randoms)
-
-
-def randoms_overlap(first: Species, second: Species, rough: bool = False) -> Overlap:
-    """The `overlap` of the randoms ``first`` and ``second``, which a cache keeps. Collective."""
-    measure = partial(overlap, first.reader.comm, first.summary, second.summary, rough)
-    return first.kept.get(("overlap", second.summary.checksum, rough), measure)
 
 
 def effective_redshift(first: Tracer, second: Tracer, same_objects: bool) -> float:
@@ -84,7 +76,7 @@ def effective_redshift(first: Tracer, second: Tracer, same_objects: bool) -> flo
     sums = first.randoms.sums
     if same_objects and sums.norm > 0 and np.isfinite(sums.redshift):
         return sums.redshift / sums.norm
-    return randoms_overlap(first.randoms, second.randoms).redshift
+    return first.randoms.overlap(second.randoms).redshift
 
 
 def check_density(tracer: Tracer, other: Tracer) -> None:
@@ -99,7 +91,7 @@ def check_density(tracer: Tracer, other: Tracer) -> None:
     if randoms.has_values:
         return  # a column of values weights the field, so it is not a density
     for rough in (True, False):  # the quick estimate settles most cases
-        own = randoms_overlap(randoms, other.randoms, rough)
+        own = randoms.overlap(other.randoms, rough)
         share = tracer.alpha * own.value / randoms.sums.norm
         allowed = _SAME_DENSITY - own.uncertainty if rough else _SAME_DENSITY + own.uncertainty
         if abs(share - 1) < allowed or (not rough and own.uncertainty > _NO_OVERLAP):
@@ -114,11 +106,11 @@ def check_density(tracer: Tracer, other: Tracer) -> None:
 
 
 def _check_sign(tracer: Tracer) -> None:
-    species = tracer.randoms or tracer.data
-    if abs(species.sums.negative_norm) > _NEGATIVE_SHARE * abs(species.sums.norm):
+    randoms = tracer.footprint
+    if abs(randoms.sums.negative_norm) > _NEGATIVE_SHARE * abs(randoms.sums.norm):
         warn(
-            f"Column {species.mesh.nbar!r} of {species.label} is below 0 for enough objects to "
-            f"change the normalisation. Correct n(z), or pass {option('norm')}."
+            f"Column {randoms.columns['nbar'].name!r} of {randoms.label} is below 0 for enough "
+            f"objects to change the normalisation. Correct n(z), or pass {option('norm')}."
         )
 
 
@@ -140,10 +132,10 @@ def cross_norms(first: Tracer, second: Tracer) -> Norms:
     return Norms(*(share * np.sqrt(own_norms(first)) * np.sqrt(own_norms(second))).tolist())
 
 
-def _overlap_share(first: Species, second: Species) -> float:
+def _overlap_share(first: Catalog, second: Catalog) -> float:
     """The integral of n1 n2 over the root of those of n1^2 and n2^2."""
-    both = randoms_overlap(first, second)
-    own = [randoms_overlap(species, species) for species in (first, second)]
+    both = first.overlap(second)
+    own = [each.overlap(each) for each in (first, second)]
     uncertainty = np.linalg.norm([both.uncertainty, *(each.uncertainty / 2 for each in own)])
     share = 0.0
     if uncertainty < _NO_OVERLAP:
@@ -153,7 +145,7 @@ def _overlap_share(first: Species, second: Species) -> float:
             "the randoms of first and second do not overlap, or only touch, or are too sparse to "
             f"measure the overlap, so there is no normalisation; pass your own as {option('norm')}"
         )
-    if uncertainty > ACCURACY:
+    if uncertainty > NORM_ACCURACY:
         warn(
             f"The overlap of first and second, and so the normalisation, may be off by "
             f"{uncertainty:.0%}: the randoms are sparse beside the thickness of the region that "
@@ -162,80 +154,35 @@ def _overlap_share(first: Species, second: Species) -> float:
     return float(share)
 
 
-def norm_on_mesh(first: Tracer, second: Tracer) -> float:
-    """DESI's normalisation for the tracers ``first`` and ``second``, or one. Collective."""
-    pairings = []
-    for one, other in [(first, first)] if second is first else [(first, second), (second, first)]:
-        if other.randoms is None:
-            raise ValueError(
-                f"{option('norm', 'mesh')} needs randoms; pass a number as {option('norm')}, or "
-                "omit it"
-            )
-        data, randoms = (Objects(each.summary, each.points) for each in (one.data, other.randoms))
-        pairings.append(Pairing(data, randoms, other.alpha, other.randoms.kept))
-    return mesh_norm(first.data.reader.comm, pairings)
+def reported_noise(first: Tracer, second: Tracer, own: ShotNoise) -> float:
+    """nbodykit's shot noise times A, for the fields ``first`` and ``second`` of one catalogue.
 
-
-class SelfPairs(NamedTuple):
-    """The shot noise times the normalisation, from the data and from the subtracted randoms."""
-
-    data: float
-    randoms: float
-
-
-def self_pairs(first: Tracer, second: Tracer, same_objects: bool) -> SelfPairs:
-    """The sum of w1 w2 over the objects in both fields. Collective.
-
-    Parameters
-    ----------
-    first, second : Tracer
-        The two fields.
-    same_objects : bool
-        Whether they come from one catalogue, and differ at most in their FKP weights.
+    It takes each row as an object, and leaves out the column of values. That brings a warning if
+    the fields' ``own`` noise then differs.
     """
-
-    def in_both(one: Species, two: Species) -> float:
-        if same_objects:
-            return one.sums.shot_noise
-        if not may_share_objects(one.summary, two.summary):
-            return 0.0
-        return shared_weight(one.reader.comm, one.points(), two.points())
-
-    of_data = in_both(first.data, second.data)
-    if first.subtracted is None or second.subtracted is None:
-        return SelfPairs(of_data, 0.0)
-    of_randoms = in_both(first.subtracted, second.subtracted)
-    return SelfPairs(of_data, first.subtracted_alpha * (second.subtracted_alpha * of_randoms))
-
-
-def field_noise(first: Tracer, second: Tracer, nominal: SelfPairs) -> SelfPairs:
-    """The self-pairs of the painted fields ``first`` and ``second`` of one catalogue. Collective.
-
-    nbodykit's sums, ``nominal``, leave out the column of values, and take each row as an object.
-    """
-
-    def in_field(one: Species, two: Species, parents: float, scale: float) -> float:
-        if not (one.has_values or two.has_values):
-            return parents * one.summary.repeats
-        if two is one:
-            return scale * one.summary.weight_squared * one.summary.repeats
-        return scale * shared_weight(one.reader.comm, one.points(), two.points())
-
-    data = in_field(first.data, second.data, nominal.data, 1)
-    if first.subtracted is None or second.subtracted is None:
-        return SelfPairs(data, 0.0)
-    scale = first.subtracted_alpha * second.subtracted_alpha
-    return SelfPairs(data, in_field(first.subtracted, second.subtracted, nominal.randoms, scale))
-
-
-def check_values(tracer: Tracer, factor: float) -> None:
-    """Warn if a ``tracer``'s values make its field's shot noise a ``factor`` times nbodykit's."""
-    with_values = [each for each in (tracer.data, tracer.subtracted) if each and each.has_values]
-    if with_values and abs(factor - 1) > _SAME_NOISE:
-        mesh = tracer.data.mesh
+    reported = first.data.sums.shot_noise
+    if first.subtracted is not None:
+        alphas = (first.subtracted_alpha, second.subtracted_alpha)
+        reported += alphas[0] * (alphas[1] * first.subtracted.sums.shot_noise)
+    with_values = [each for each in distinct(first.data, first.subtracted) if each.has_values]
+    if with_values and reported and abs(own.total / reported - 1) > NOTICEABLE:
+        columns = first.data.columns
         warn(
-            f"As in nbodykit, attrs['shotnoise'] leaves out the column {mesh.value!r} of "
-            f"{with_values[0].label}. The field's own shot noise is {factor:.4g} times that. A "
-            "matrix's offset holds the difference, and a covariance has the field's own. To have "
-            f"it in attrs['shotnoise'] and the norm, multiply it into {mesh.fkp_weight!r} instead."
+            f"As in nbodykit, attrs['shotnoise'] leaves out the column {columns['value'].name!r} "
+            f"of {with_values[0].label}. The field's own shot noise is {own.total / reported:.4g} "
+            "times that. A matrix's offset holds the difference, and a covariance has the field's "
+            "own. To have it in attrs['shotnoise'] and the norm, multiply it into "
+            f"{columns['fkp'].name!r} instead."
         )
+    return reported
+
+
+def effective_volume(tracer: Tracer) -> float:
+    """The integral of n^2 w^2, squared, over that of n^4 w^4, for a ``tracer``, in (Mpc/h)^3.
+
+    Where there is no n(z), the volume that the objects fill stands in.
+    """
+    sums = tracer.data.sums
+    if 0 < sums.norm_squared < np.inf:
+        return sums.norm / sums.norm_squared * sums.norm
+    return filled_volume(tracer.footprint.summary.sample)

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..kernels.wide_pairs import power_variance
 from ..maths.couplings import Coupling, coupling_table, transform_groups
 from ..mesh.field import Field
 from ..mesh.modes import BinnedModes
 from ..mesh.weights import HarmonicFields, WeightedField
-from ..method import NOISE_SIGMAS, STATISTICAL_ERROR, check_truncation, truncation_attrs
+from ..method import NOISE_SIGMAS, STATISTICAL_ERROR, Legendre, check_truncation, truncation_attrs
 from .doubled_box import doubled_box_terms
-from .field import Tracer
+from .field import Painted
+from .normalisation import effective_volume
 from .options import PowerPlan
-from .wide_pairs import wide_pair_variance
 
 
 class Monopoles(NamedTuple):
@@ -36,7 +37,7 @@ class Monopoles(NamedTuple):
 
 
 def measure_series(
-    modes: BinnedModes, one: Tracer, two: Tracer, plan: PowerPlan, norm: float
+    modes: BinnedModes, one: Painted, two: Painted, plan: PowerPlan, norm: float
 ) -> tuple[NDArray, dict[str, Any]]:
     """Measure each Taylor term of each multipole. Collective.
 
@@ -44,7 +45,7 @@ def measure_series(
     ----------
     modes : BinnedModes
         The modes in the bins.
-    one, two : Tracer
+    one, two : Painted
         The fields at the two ends of a pair.
     plan : PowerPlan
         The multipoles, the method and the mesh.
@@ -71,10 +72,11 @@ def measure_series(
         terms[:, -len(options.higher_poles) :] = estimator(modes, first, second, plan) / norm
 
     box_size = np.multiply(first.lattice.shape, first.lattice.cell)
-    volume = min(one.effective_volume, two.effective_volume, float(box_size.prod()))
+    volume = min(effective_volume(one.tracer), effective_volume(two.tracer), float(box_size.prod()))
     sigma = _gaussian_error(modes, monopoles, options.poles, volume)
-    samples = (one.footprint.sample, two.footprint.sample)
-    variance = monopoles.squared * wide_pair_variance(options, *samples, box_size, modes.edges)
+    legendre = Legendre(options.method, options.poles)
+    wide = power_variance(legendre, one.tracer, two.tracer, box_size, modes.edges)
+    variance = monopoles.squared * wide
     least = NOISE_SIGMAS * np.sqrt(variance)
     attrs = truncation_attrs(options.method, terms, sigma, least)
     check_truncation(options.method, attrs["truncation_error"], STATISTICAL_ERROR)

@@ -60,17 +60,11 @@ def saved_bins(state: State) -> PairBins:
     attrs = state["attrs"]
     edges, *mu_edges = state["edges"]
     counted = list(attrs["bin_source"]).count("pairs")
-    if "window_poles" in attrs:
-        window_poles = tuple(attrs["window_poles"])
-        poles = tuple(attrs["solved_poles"])
-        cross = attrs["cross"]
-    else:  # early builds of 0.1 kept these with R1R2, and solved for half the window's poles
-        settings = state["count_attrs"]["R1R2"]["window"]["settings"]
-        window_poles = tuple(settings["window poles"])
-        poles = tuple(ell for ell in window_poles if 2 * ell <= max(window_poles))
-        cross = settings["two tracers"]
+    poles, window_poles = tuple(attrs["solved_poles"]), tuple(attrs["window_poles"])
     Nmu = len(mu_edges[0]) - 1 if mu_edges else None
-    return PairBins(Method.from_attrs(attrs), edges, Nmu, poles, window_poles, cross, counted)
+    return PairBins(
+        Method.from_attrs(attrs), edges, Nmu, poles, window_poles, attrs["cross"], counted
+    )
 
 
 def saved_estimate(state: State, bins: PairBins) -> LandySzalay | None:

@@ -6,11 +6,14 @@ from typing import Any, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from ..messages import option, warn
-from .bins import Regrouping, bin_means
-from .matrix_file import SavedMatrix
-from .storage import FORMAT_VERSION, State, detached
+from .bins import bin_means
+from .matrix_file import SavedMatrix, joined_matrix_attrs, require_alike
+from .measurement import Measurement
+from .rows import Rows
+from .storage import State
 from .window_matrix import WindowMatrix
 
 
@@ -36,81 +39,42 @@ class GaussianCovariance(SavedMatrix):
         Its bins, in h/Mpc.
     theory_poles : tuple of int
         Its multipoles.
+    attrs : dict
+        The result's line of sight, order and norm, and the constraint that it was made with.
+        ``fitted`` says whether the theory was fitted to the measurement.
     """
 
+    theory: Any
     _SUBJECT = "The covariance"
+    _STORED = ("theory",)
+
+    @staticmethod
+    def _mapped(operator: Any, values: NDArray) -> NDArray:
+        return operator @ (operator @ values.T).T
+
+    def _show(self, values: NDArray) -> None:
+        self.matrix = (values + values.T) / 2
+
+    def _blank(self) -> NDArray:
+        rows = np.tile(self._rows.empty | ~self.observable.informative, len(self.poles))
+        return rows | rows[:, None]
 
     @classmethod
-    def from_root(cls, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
-        """Assemble a covariance. For the estimators' own use.
+    def of_parts(
+        cls, parts: Sequence[Rows], whole: NDArray, measurement: Measurement, attrs: dict[str, Any]
+    ) -> GaussianCovariance:
+        """From the covariance ``whole`` of the rows of all the ``parts`` of a ``measurement``.
 
-        Parameters
-        ----------
-        root : WindowMatrix
-            From independent numbers of unit variance to the measurement's errors. Those are
-            rebinned and joined as its expectation is.
-        theory : sequence
-            Its edges, poles and multipoles.
+        It gets these ``attrs``. For the estimators' own use.
         """
-        covariance = object.__new__(cls)
-        covariance._keep(root, theory)
-        covariance.comm = root.comm
-        return covariance
-
-    def _keep(self, root: WindowMatrix, theory: Sequence[Any]) -> None:
-        self._root = root
-        self.observable = root.observable
-        self.matrix: NDArray = self._as_made()
-        self.theory_edges, poles, self.theory = theory
-        self.theory_poles = poles and tuple(poles)
-
-    def _as_made(self) -> NDArray:
-        """The matrix before any edit."""
-        informative = np.tile(self.observable.informative, len(self.poles))
-        rows = np.where(informative[:, None], self._root.real_matrix(), np.nan)
-        product = rows @ rows.T
-        return (product + product.T) / 2
-
-    def _edit(self) -> NDArray:
-        """What the user has added to the matrix."""
-        made = self._as_made()
-        if np.shape(self.matrix) != made.shape:
-            raise ValueError(
-                f"this covariance's matrix has been given the shape {np.shape(self.matrix)}, but "
-                f"its bins need {made.shape}. Change those with its methods cut and rebin"
-            )
-        return np.where(np.isnan(made), 0, self.matrix - made)
-
-    @property
-    def _theory(self) -> list[Any]:
-        return [self.theory_edges, self.theory_poles, self.theory]
-
-    def __setstate__(self, state: State) -> None:
-        self._keep(WindowMatrix(state["root"]), state["theory"])
-        self.matrix = state["matrix"]
-
-    def __getstate__(self) -> State:
-        return {
-            "matrix": self.matrix,  # first, so that a file's kind shows at its start
-            "attrs": self.attrs,
-            "theory": self._theory,
-            "root": self._root.__getstate__(),
-            "format_version": FORMAT_VERSION,
-        }
+        rows, operator = Rows.joined(parts, measurement)
+        return cls.of(rows, cls._mapped(operator, whole), attrs)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray:
         return np.array(self.matrix, dtype)
 
     def __repr__(self) -> str:
         return f"<GaussianCovariance: poles {self.poles} in {len(self.edges) - 1} bins>"
-
-    @property
-    def attrs(self) -> dict[str, Any]:
-        """The result's line of sight, order and norm, and the constraint that it was made with.
-
-        ``fitted`` says whether the theory was fitted to the measurement.
-        """
-        return self._root.attrs
 
     @property
     def theory_x(self) -> NDArray | None:
@@ -122,24 +86,9 @@ class GaussianCovariance(SavedMatrix):
         """The error bars: (poles, bins)."""
         return np.sqrt(np.diag(self.matrix)).reshape(len(self.poles), -1)
 
-    def in_bins(self, regrouping: Regrouping) -> GaussianCovariance:
-        edit = self._edit()
-        wide = self._with_root(self._root.in_bins(regrouping), self._theory)
-        if not regrouping.merges:
-            rows = np.arange(len(edit)).reshape(len(self.poles), -1)[:, regrouping.places[:-1]]
-            wide.matrix = np.asarray(self.matrix)[np.ix_(rows.ravel(), rows.ravel())]
-        elif edit.any():
-            merging = self._root.merging(regrouping)
-            wide.matrix += merging @ edit @ merging.T
-        return wide
-
     def checked(self) -> GaussianCovariance:
         self.observable.name_mean_bin("its covariance is NaN")
         return super().checked()
-
-    def _with_root(self, root: WindowMatrix, theory: Sequence[Any]) -> GaussianCovariance:
-        root.comm = self.comm
-        return self.from_root(root, detached(theory))
 
     @classmethod
     def joined(cls, parts: Sequence[GaussianCovariance]) -> GaussianCovariance:
@@ -151,16 +100,18 @@ class GaussianCovariance(SavedMatrix):
                 "small. Join the results, and make their covariance with "
                 f"{option('shared_regions', True)}."
             )
-        ends = np.cumsum([0, *(part._root.matrix.shape[1] for part in parts)])
-        roots = [part._root.widened(start, ends[-1]) for part, start in zip(parts, ends)]
-        theory = parts[0]._theory
-        shared = all(all(map(np.array_equal, part._theory, theory)) for part in parts)
-        joined = parts[0]._with_root(WindowMatrix.joined(roots), theory if shared else [None] * 3)
-        for part, share in zip(parts, WindowMatrix.joining(roots)):
-            joined.matrix += share @ part._edit() @ share.T
+        require_alike([part._alike() for part in parts])
+        rows, operator = Rows.joined([part._rows for part in parts])
+        whole = cls._mapped(operator, block_diag(*(part._whole() for part in parts)))
+        joined = parts[0]._like(rows, whole, joined_matrix_attrs([part.attrs for part in parts]))
+        names = ("theory", "theory_edges", "theory_poles")
+        if not all(np.array_equal(vars(part)[n], vars(joined)[n]) for part in parts for n in names):
+            vars(joined).update(dict.fromkeys(names))
         return joined
 
 
 def matrix_class(state: State) -> Any:
     """The class of the matrix whose saved ``state`` this is, or None for a result."""
-    return GaussianCovariance if "root" in state else WindowMatrix if "matrix" in state else None
+    return (
+        (GaussianCovariance if "theory" in state else WindowMatrix) if "matrix" in state else None
+    )

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from ..maths.legendre import product_coefficients
 from ..messages import warn
+from ..method import Method
 from .bins import describe_bins, shell_volumes
 from .pair_counts import FourCounts, PairBins, PairCount
 
+LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
 _EMPTY = 1e-6  # a mesh leaves ringing where there are no pairs; a window below this counts as none
 _SINGULAR = 1e3  # the largest condition number of an edge correction that passes without a warning
 
@@ -153,3 +155,25 @@ class LandySzalay:
         times_counted = 1 if self.bins.cross else 2
         variance = times_counted * np.maximum(1 + self.corr[0], 1) / pairs
         return np.sqrt((2 * np.array(self.bins.poles)[:, None] + 1) * variance)
+
+
+def solved_poles(
+    method: Method, poles: tuple[int, ...], cross: bool
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The multipoles that edge correction solves for, and those of the window that it needs.
+
+    Parameters
+    ----------
+    method : Method
+        The line of sight.
+    poles : tuple of int
+        Those that the user asked for.
+    cross : bool
+        Whether there are two tracers.
+    """
+    asymmetric = cross or not method.line_of_sight.symmetric
+    step = 1 if asymmetric and any(ell % 2 for ell in poles) else 2
+    ell_max = max(LEAST_SOLVED_POLE, *poles)
+    solved = tuple(sorted({*range(0, ell_max + 1, step), *poles}))
+    further = (ell for ell in range(0, 2 * ell_max + 1, step) if ell not in solved)
+    return solved, (*solved, *further)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from ..checks import MATRIX_ERROR
 from ..messages import option, warn
 from .bins import shell_volumes
 from .comparing import Use, check_alike
@@ -31,7 +32,6 @@ Tree = Dict[Any, Any]
 _DERIVED = (SavedMatrix, Ensemble)  # which hold their data vector, and are not results
 _COVARIANCES = (Ensemble, GaussianCovariance)
 
-_SMALL_OFFSET = 0.003  # of the monopole with its shot noise, which is a matrix's own accuracy
 
 # lsstypes reads '-' as the end of a label, and keeps these names for itself.
 _LABEL = re.compile(r"(?!(name|attrs|meta|labels_\w+)$)\w[\w.]*")
@@ -94,7 +94,7 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
 def _offset_matters(matrix: WindowMatrix) -> bool:
     observable = matrix.observable
     size = abs(observable.values[0] + observable.shotnoise) if observable.is_power else 0
-    return bool(np.any(abs(matrix.real_offset()) > _SMALL_OFFSET * size))
+    return bool(np.any(abs(matrix.real_offset()) > MATRIX_ERROR * size))
 
 
 def _members(thing: Any) -> dict[Any, Any]:

@@ -20,7 +20,7 @@ from .storage import State
 
 # The attrs that describe one part of a survey, and so are not a join's, start like this.
 _OF_ONE_PART = tuple(
-    "data. randoms. first. second. shifted. noise. alpha inputs job mesh_from part zeff".split()
+    "data. randoms. first. second. shifted. alpha inputs job mesh_from part zeff".split()
 )
 _WORST_OF_PARTS = ("truncation_error", "kernel_error", "cellsize", "resolution")
 
@@ -52,7 +52,7 @@ class Measurement(ABC):
     @property
     def method(self) -> Method:
         """The line of sight and its series."""
-        return Method.of_result(self.attrs)
+        return Method.from_attrs(self.attrs)
 
     @property
     def is_join(self) -> bool:
@@ -78,7 +78,7 @@ class Measurement(ABC):
             shotnoise=shotnoise,
             records=self.records,
             zeff=self.attrs.get("zeff"),
-            versions=first.get("versions", first.get("job", {}).get("versions")),
+            versions=first.get("versions"),
         )
 
     @property

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..messages import warn
-from .bins import describe_bins
+from .bins import Regrouping, describe_bins
 from .record import Record
 
 
@@ -77,6 +77,28 @@ class Observable:
         """The inverse of `state`."""
         records = tuple(map(Record.from_state, state.get("records", ())))
         return cls(**{**state, "poles": tuple(state["poles"]), "records": records})
+
+    def regrouped(self, regrouping: Regrouping) -> Observable:
+        """In the bins of a ``regrouping``, for a matrix that has not kept its measurement."""
+        x, values = (regrouping.mean(each, self.counts) for each in (self.x, self.values))
+        edges, counts = self.edges[regrouping.places], regrouping.sum(self.counts)
+        return replace(self, edges=edges, x=x, values=values, counts=counts)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Observable], weights: NDArray) -> Observable:
+        """The same for the mean of some ``parts``, with ``weights`` (parts, bins)."""
+        shares = weights / weights.sum(axis=0)
+        norms, counts = [each.norm for each in parts], [each.counts for each in parts]
+        return replace(
+            parts[0],
+            x=np.sum(shares * [each.x for each in parts], axis=0),
+            values=np.sum(shares[:, None] * [each.values for each in parts], axis=0),
+            counts=np.sum(counts, 0) if parts[0].is_power else np.average(counts, 0, norms),
+            norm=sum(norms),
+            shotnoise=float(np.average([each.shotnoise for each in parts], weights=norms)),
+            records=tuple(record for each in parts for record in each.records),
+            zeff=None,
+        )
 
     def name_empty_bins(self, subject: str) -> None:
         """Warn of any bins that are NaN. ``subject`` is what has them, and starts the sentence."""

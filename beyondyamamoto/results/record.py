@@ -126,7 +126,10 @@ class Inputs:
     shuffled_share : float
         The share of the first tracer's randoms that do.
     footprint : str
-        The directions of a few of the randoms, as `footprint.packed_directions` gives them.
+        The directions of a few of the randoms, as `comparing.packed_directions` gives them.
+    self_pairs : list of float
+        The sum of w1 w2 over the objects in both fields, for the data and for the randoms times
+        alpha^2. Over the normalisation A, it is the field's own shot noise.
     """
 
     data: list[Fingerprint] | None = None
@@ -141,6 +144,7 @@ class Inputs:
     shuffled_randoms: bool | None = None
     shuffled_share: float | None = None
     footprint: str | None = None
+    self_pairs: list[float] | None = None
 
     def state(self) -> dict[str, Any]:
         """As it is stored."""
@@ -154,24 +158,6 @@ class Inputs:
         known["data"] = data and [Fingerprint(**each) for each in data]
         known["relation"] = relation and DistanceRelation(**relation)
         return cls(**known)
-
-    @classmethod
-    def from_attrs(cls, attrs: Mapping[str, Any]) -> Inputs:
-        """Those of a result. Of one from release 0.1, what its other ``attrs`` tell."""
-        if "inputs" in attrs:
-            return cls.from_state(attrs["inputs"])
-        cosmology = describe_cosmology(attrs.get("cosmo"))
-        flags = attrs.get("job", {}).get("settings")
-        if not flags:
-            return cls(cosmology=cosmology)
-        norm = flags.get("norm")
-        default_norm = "pairs" if "mode" in attrs else "n(z)"
-        return cls(
-            norm=default_norm if norm is None else "mesh" if norm == "mesh" else "given",
-            cosmology=cosmology,
-            cuts=[flags["zmin"], flags["zmax"]],
-            P0=flags["p0"],
-        )
 
 
 @dataclass(frozen=True)
@@ -229,25 +215,28 @@ class Record:
     @classmethod
     def of_method(cls, attrs: Mapping[str, Any], **others: Any) -> Record:
         """The record of the line of sight and series in some ``attrs``, with any ``others``."""
-        method = Method.of_result(attrs)
+        method = Method.from_attrs(attrs)
         return cls(
             los=method.line_of_sight.name,
             order="exact" if method.exact else method.last_term,
             series=method.line_of_sight.series_used(method.series) if method.truncated else None,
-            cell_offset=attrs.get("cell_offset", None if "los" in attrs else NBODYKIT_CELL_OFFSET),
+            cell_offset=attrs.get("cell_offset"),
             theta_cut=attrs.get("theta_cut") or 0.0,
             **others,
         )
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> Record:
-        """That of a result that is not a join, saved by any release or by nbodykit."""
+        """That of a result that is not a join."""
         randoms = [each.get("identity", each) for each in attrs.get("randoms.records", []) if each]
         common = {
             "reconstructed": bool(attrs.get("shifted")),
-            "randoms": [each["hash of positions"] for each in randoms] or None,
+            "randoms": [
+                each["hash of positions"] for each in randoms if "hash of positions" in each
+            ]
+            or None,
             "flags": attrs.get("job", {}).get("settings"),
-            "inputs": Inputs.from_attrs(attrs),
+            "inputs": Inputs.from_state(attrs["inputs"]),
         }
         if "mode" in attrs:  # which only a correlation function has
             solved = attrs.get("solved_poles")

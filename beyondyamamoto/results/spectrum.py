@@ -32,15 +32,10 @@ class Spectrum(Measurement):
 
     @classmethod
     def from_state(cls, state: State) -> Spectrum:
-        """The inverse of `state`. nbodykit's own files have the same form."""
+        """The inverse of `state`."""
         table = BinnedTable(**state["poles"])
         terms = BinnedTable(**state["terms"]) if state.get("terms") else None
-        attrs = state["attrs"]
-        if terms is not None and not same_edges(terms.edges["k"], table.edges["k"]):
-            # Release 0.1 saved the terms whole, even if the user had sliced the multipoles.
-            terms = None
-            attrs = {name: value for name, value in attrs.items() if name != _ERRORS}
-        return cls(table, attrs, tuple(map(cls.from_state, part_states(state))), terms)
+        return cls(table, state["attrs"], tuple(map(cls.from_state, part_states(state))), terms)
 
     def state(self) -> State:
         return {
@@ -54,7 +49,7 @@ class Spectrum(Measurement):
     @property
     def norm(self) -> float:
         """The normalisation A."""
-        return self.attrs["norm"] if "norm" in self.attrs else self.attrs["randoms.norm"]
+        return self.attrs["norm"]
 
     @property
     def bin_weights(self) -> NDArray:
@@ -99,11 +94,6 @@ class Spectrum(Measurement):
         }
         columns["k"] = regrouping.mean(self.table["k"], self.table["modes"])
         columns["modes"] = regrouping.sum(self.table["modes"])
-        # What a cut on angles removes is a mean over all directions of k, even in a series.
-        gains = {}
-        for power, removed in self._cut_columns().items():
-            by_volume = regrouping.mean(self.table[removed], shell_volumes(self.edges))
-            gains[power], columns[removed] = columns[removed] - by_volume, by_volume
         coords = None if regrouping.merges else [self.table.coords["k"][regrouping.places[:-1]]]
         table = BinnedTable(["k"], [edges], structured(columns), coords)
         terms = None
@@ -113,32 +103,19 @@ class Spectrum(Measurement):
         attrs = {**self.attrs, **edge_attrs(edges)}
         if _ERRORS in attrs:
             attrs[_ERRORS] = regrouping.mean(attrs[_ERRORS], weights)
-        return Spectrum(table, attrs, (), terms)._plus(gains)
-
-    def _cut_columns(self) -> dict[str, str]:
-        """The name of each multipole, and that of what a cut on angles has removed from it."""
-        names = [name for name in self.table.variables if name.startswith(f"{REMOVED}_")]
-        return {name.replace(REMOVED, "power"): name for name in names}
-
-    def _plus(self, gains: dict[str, NDArray]) -> Spectrum:
-        """This spectrum with some ``gains`` added to its multipoles, and to their first terms."""
-        table, terms = deepcopy((self.table, self.terms))
-        for name, gain in gains.items():
-            table[name][:] += gain
-            if terms is not None:
-                terms[name][:, 0] += gain
-        return replace(self, table=table, terms=terms)
+        return Spectrum(table, attrs, (), terms)
 
     def uncut(self) -> Spectrum:
-        names = self._cut_columns()
-        whole = self._plus({power: self.table[removed] for power, removed in names.items()})
-        kept = {
-            name: whole.table[name] for name in self.table.variables if name not in names.values()
-        }
+        table, terms = deepcopy((self.table, self.terms))
+        removed = [name for name in table.variables if name.startswith(f"{REMOVED}_")]
+        for name in removed:
+            power = name.replace(REMOVED, "power")
+            table[power][:] += table[name]
+            if terms is not None:
+                terms[power][:, 0] += table[name]
+        kept = {name: table[name] for name in table.variables if name not in removed}
         parts = tuple(part.uncut() for part in self.parts)
-        return Spectrum(
-            replace_columns(whole.table, kept), uncut_attrs(self.attrs), parts, whole.terms
-        )
+        return Spectrum(replace_columns(table, kept), uncut_attrs(self.attrs), parts, terms)
 
     @classmethod
     def joined(cls, parts: Sequence[Spectrum]) -> Spectrum:

@@ -11,7 +11,8 @@ from typing import Any, Callable, Dict, Union
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of a result
+MATRIX_FORMAT_VERSION = 2
 # Their entries may lead to a plain file that the shell has opened, and is still writing to.
 _STREAM_FOLDERS = (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))
 
@@ -125,10 +126,11 @@ def read_state(path: PathLike, decoder: Callable[[dict[str, Any]], Any] = decode
     if not isinstance(state, dict) or "attrs" not in state:
         raise ValueError(f"{path} is JSON, but not a saved result")
     version = state.get("format_version", 0)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+    latest = MATRIX_FORMAT_VERSION if "matrix" in state else FORMAT_VERSION
+    if not isinstance(version, int) or version > latest:
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade beyondyamamoto"
+            f"{latest}. Upgrade beyondyamamoto"
         )
     return state
 

@@ -18,11 +18,12 @@ from .curves import is_power, require_multipoles
 from .measurement import Measurement
 from .spectrum import Spectrum
 from .storage import State, detached
+from .upgrade import upgraded
 
 
 def measurement_from_state(state: State) -> Measurement:
     """The measurement of either statistic that was stored as ``state``."""
-    return Correlation.from_state(state) if "corr" in state else Spectrum.from_state(state)
+    return (Correlation if "corr" in state else Spectrum).from_state(upgraded(state))
 
 
 def measurement_of(result: Any) -> Any:

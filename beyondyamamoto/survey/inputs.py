@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..checks import ROUNDING
 from ..results.comparing import FOOTPRINT_OBJECTS, packed_directions
 from ..results.record import Fingerprint, Inputs, versions
 from .summary import CatalogSummary
+from .tracer import ShotNoise, Tracer, distinct
 
 _FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of their galaxies
 
@@ -20,27 +21,26 @@ _LEAST_SHARE = 0.03  # below which the constraint removes less than a matrix's o
 
 
 def input_attrs(
-    data: Sequence[CatalogSummary],
-    randoms: Sequence[CatalogSummary],
-    norm: float | str,
-    weight_columns: Sequence[str],
-    known: dict[str, Any],
+    first: Tracer, second: Tracer, noise: ShotNoise, norm: float | str, known: dict[str, Any]
 ) -> dict[str, Any]:
     """The attrs ``inputs`` and ``versions``.
 
     Parameters
     ----------
-    data : sequence of CatalogSummary
-        Of each tracer's galaxies.
-    randoms : sequence of CatalogSummary
-        Of each tracer's randoms.
+    first, second : Tracer
+        The fields at the two ends of a pair.
+    noise : ShotNoise
+        Between them.
     norm : float or str
         The user's number, or the name of the method that measured it.
-    weight_columns : sequence of str
-        The columns that weighted the data.
     known : dict
-        Any of ``cosmology``, ``cuts``, ``P0``, and the formulas ``weight`` and ``fkp_weight``.
+        Any of ``cosmology`` and ``P0``.
     """
+    known = {**known, **first.footprint.reader.origin(), **first.data.reader.origin()}
+    data = [catalog.summary for catalog in distinct(first.data, second.data)]
+    randoms = [first.footprint.summary, second.footprint.summary]
+    columns = first.data.columns
+    weight_columns = [columns[role].name for role in ("completeness", "fkp") if role in columns]
     formulas = [known[name] for name in ("weight", "fkp_weight") if name in known]
     P0 = known.get("P0")
     sums = [data[0].weight, data[0].weight_squared]
@@ -58,6 +58,7 @@ def input_attrs(
         P0=None if P0 is None else float(f"{P0:.3g}"),  # it may have been fitted to the weights
         shuffled_randoms=any(shuffled),
         shuffled_share=round(shuffled[0], 3),
+        self_pairs=list(noise),
         footprint=packed_directions(randoms[0].sample.thinned(FOOTPRINT_OBJECTS).position),
     )
     return {"inputs": inputs.state(), "versions": dict(versions())}

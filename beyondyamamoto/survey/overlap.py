@@ -21,7 +21,7 @@ from ..pairs.search import Pairs
 from ..parallel.collective import Comm
 from .summary import SAMPLE_SIZE, CatalogSummary
 
-ACCURACY = 0.03  # a normalisation that may be further off than this brings a warning
+NORM_ACCURACY = 0.03  # a normalisation that may be further off than this brings a warning
 
 # The largest radius takes in at most so many pairs, neighbours of one object, and share of pairs.
 _MOST_PAIRS = 8e6

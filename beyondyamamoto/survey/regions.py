@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ..files.columns import label_text
 from ..messages import option
-from .selection import WHOLE, Randoms
+from .selection import WHOLE, Selection
 
 GLOBAL = "global"
 RADIAL = "radial"
@@ -59,12 +59,12 @@ class Constraint:
         shared = tuple(sorted(shares.items())) if min(shares.values(), default=1) < 1 else ()
         return replace(self, shares=shared, across_parts=False)
 
-    def shares_in(self, randoms: Randoms) -> NDArray:
-        """The part's share of each region of some ``randoms``."""
+    def shares_in(self, selection: Selection) -> NDArray:
+        """The part's share of each region of a ``selection``."""
         shares = {_canonical(name): share for name, share in self.shares}
-        return np.array([shares.get(_canonical(name), 1.0) for name in randoms.region_names])
+        return np.array([shares.get(_canonical(name), 1.0) for name in selection.region_names])
 
-    def check_names(self, ends: Sequence[Randoms]) -> None:
+    def check_names(self, ends: Sequence[Selection]) -> None:
         """Refuse a share for a region that the randoms at neither of the ``ends`` have."""
         known = sorted({name for end in ends for name in end.region_names})
         for name, _ in self.shares:
@@ -149,17 +149,17 @@ class RemovedMeans:
     ----------
     constraint : Constraint
         Which has the shares.
-    randoms : Randoms
+    selection : Selection
         The tracer's.
     """
 
-    def __init__(self, constraint: Constraint, randoms: Randoms) -> None:
-        self.names = randoms.region_names
-        self.shares = constraint.shares_in(randoms)
+    def __init__(self, constraint: Constraint, selection: Selection) -> None:
+        self.names = selection.region_names
+        self.shares = constraint.shares_in(selection)
         self.of_shells = self.shares * (constraint.kind == RADIAL)
         count = len(self.shares)
         of_whole = np.tile(
-            np.divide(randoms.region_numbers, sum(randoms.region_numbers)), (count, 1)
+            np.divide(selection.region_numbers, sum(selection.region_numbers)), (count, 1)
         )
         # A region that has lost its own mean no longer adds to that of the whole part.
         self.slope = np.eye(count) * (constraint.kind == GLOBAL) - of_whole

@@ -1,23 +1,23 @@
-"""The randoms behind a result: checked to be the same ones, and held on every rank."""
+"""A tracer's selection function, as its randoms sample it. Every rank holds the same sample."""
 
 from __future__ import annotations
 
-from typing import Any, Iterable, Iterator, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
-from ..files.columns import ColumnReader
-from ..maths.points import Points
+from ..maths.points import lengths
 from ..messages import OptionError, option
-from ..parallel.collective import Comm
 from ..results.comparing import SAME_COSMOLOGY
 from ..results.record import DistanceRelation
+from .catalog import Catalog
 from .summary import CatalogSummary, merged_by_key, position_keys
 
 WHOLE = ""  # the name of the one region of randoms that are not divided
-MOST_OBJECTS = 2_000_000  # more would add nothing to the pairs that can be afforded
 _MOST_REGIONS = 32  # beyond, each has too few of the centres that a constraint can afford
 _LEAST_IN_REGION = 100
 
@@ -31,97 +31,93 @@ class Members(NamedTuple):
     region: NDArray
 
 
-class Randoms(NamedTuple):
-    """What a matrix knows of a catalogue of randoms.
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """What the model knows of a tracer: where its galaxies are expected, and with what weights.
 
-    Attributes
+    Parameters
     ----------
     summary : CatalogSummary
-        Of the whole.
+        Of all the randoms.
     objects : Members
-        A fair sample of it, in a pseudo-random order.
-    region_names, region_numbers : tuple
-        For each region, its name and the whole catalogue's sum of completeness weights.
+        A fair sample of them, in a pseudo-random order that does not depend on the ranks.
+    region_names : tuple of str
+        Of the regions, in the order of their numbers.
     """
 
     summary: CatalogSummary
     objects: Members
     region_names: tuple[str, ...]
-    region_numbers: tuple[float, ...]
 
+    @classmethod
+    def of(cls, randoms: Catalog, most: float, regions: str | None = None) -> Selection:
+        """Gather about the ``most`` of some ``randoms``, whose column ``regions`` has labels.
 
-def gather_objects(
-    comm: Comm, summary: CatalogSummary, chunks: Iterable[Any], most: float = MOST_OBJECTS
-) -> Any:
-    """The same objects on every rank, in the same order, however many ranks there are.
-
-    Those at one position become one, with the sum of their weights.
-
-    Parameters
-    ----------
-    comm : MPI.Comm
-        The ranks.
-    summary : CatalogSummary
-        Of the catalogue.
-    chunks : iterable of named tuples
-        This rank's share of it, with the columns ``position`` and ``weight`` and any others.
-    most : float, optional
-        About how many objects to keep.
-    """
-    kept_share = most / (summary.count - summary.weightless)
-    parts = []
-    for chunk in chunks:
-        keys = position_keys(chunk.position)
-        keep = (keys <= kept_share * np.iinfo(keys.dtype).max) & (chunk.weight != 0)
-        keep = np.flatnonzero(keep)
-        keep = keep[chunk.position[keep].any(axis=1)]  # one on the observer has no line of sight
-        parts.append([column[keep] for column in (*chunk, keys)])
-    *columns, keys = (np.concatenate(comm.allgather(np.concatenate(each))) for each in zip(*parts))
-    return merged_by_key(type(chunk)(*columns), keys)
-
-
-def gather_randoms(
-    reader: ColumnReader,
-    summary: CatalogSummary,
-    chunks: Iterable[tuple[Points, NDArray]],
-    regions: str | None,
-) -> Randoms:
-    """What a matrix needs of some randoms. Collective.
-
-    Parameters
-    ----------
-    reader : ColumnReader
-        Of the catalogue.
-    summary : CatalogSummary
-        Of the same.
-    chunks : iterable of (Points, ndarray)
-        The reader's chunks, each with its completeness weights.
-    regions : str or None
-        The column that names each object's region.
-    """
-    names: tuple[str, ...] = (WHOLE,)
-    numbers = np.zeros(reader.size, np.int8)
-    if regions is not None:
-        names, numbers = reader.labels(regions, "regions", most=_MOST_REGIONS)
-
-    def members() -> Iterator[Members]:
-        start = 0
-        for points, completeness in chunks:
-            yield Members(*points, completeness, numbers[start : start + len(completeness)])
-            start += len(completeness)
-
-    objects = gather_objects(reader.comm, summary, members())
-    counts = np.bincount(objects.region, minlength=len(names))
-    if regions is not None and counts.min() < _LEAST_IN_REGION:
-        raise ValueError(
-            f"region {names[counts.argmin()]} of column {regions!r} is empty or nearly so: it has "
-            f"{counts.min()} of the {len(objects.region)} weighted randoms that are used, and "
-            f"needs {_LEAST_IN_REGION}. Merge it with a neighbour, or cut it from the catalogues"
+        Objects at one position become one, with the sum of their weights. Collective.
+        """
+        names: tuple[str, ...] = (WHOLE,)
+        labels = np.zeros(randoms.reader.size, np.int8)
+        if regions is not None:
+            names, labels = randoms.reader.labels(regions, "regions", most=_MOST_REGIONS)
+        kept_share = most / (randoms.summary.count - randoms.summary.weightless)
+        parts = []
+        for (position, weight), completeness in randoms.with_completeness():
+            region, labels = np.split(labels, [len(weight)])
+            keys = position_keys(position)
+            keep = np.flatnonzero((keys <= kept_share * np.iinfo(keys.dtype).max) & (weight != 0))
+            keep = keep[position[keep].any(axis=1)]  # one on the observer has no line of sight
+            parts.append(
+                [column[keep] for column in (position, weight, completeness, region, keys)]
+            )
+        *columns, keys = (
+            np.concatenate(randoms.comm.allgather(np.concatenate(each))) for each in zip(*parts)
         )
-    numbers = (
-        np.bincount(objects.region, objects.completeness) * summary.weight / objects.weight.sum()
-    )
-    return Randoms(summary, objects, names, tuple(numbers.tolist()))
+        objects = merged_by_key(Members(*columns), keys)
+
+        counts = np.bincount(objects.region, minlength=len(names))
+        if regions is not None and counts.min() < _LEAST_IN_REGION:
+            raise ValueError(
+                f"region {names[counts.argmin()]} of column {regions!r} is empty or nearly so: it "
+                f"has {counts.min()} of the {len(objects.region)} weighted randoms that are used, "
+                f"and needs {_LEAST_IN_REGION}. Merge it with a neighbour, or cut it from the "
+                "catalogues"
+            )
+        return cls(randoms.summary, objects, names)
+
+    @cached_property
+    def region_numbers(self) -> tuple[float, ...]:
+        """The sum of the completeness weights of all the randoms in each region."""
+        _, weight, completeness, region = self.objects
+        return tuple(
+            (np.bincount(region, completeness) * self.summary.weight / weight.sum()).tolist()
+        )
+
+    @cached_property
+    def distance(self) -> NDArray:
+        """That of each object, in Mpc/h."""
+        return lengths(self.objects.position)
+
+    @cached_property
+    def shares(self) -> NDArray:
+        """Each object's share p of the total weight."""
+        return self.objects.weight / self.objects.weight.sum()
+
+    @cached_property
+    def noise_shares(self) -> NDArray:
+        """Each object's share of the shot noise."""
+        return self.shares**2 / (self.shares @ self.shares)
+
+    def profiles(self, edges: NDArray, *values: NDArray) -> NDArray:
+        """Some ``values`` of the objects, summed between ``edges``: (values, regions, shells).
+
+        The edges are equally spaced distances that hold all the objects.
+        """
+        shape = (len(self.region_names), len(edges) - 1)
+        shell = ((self.distance - edges[0]) / (edges[1] - edges[0])).astype(int)
+        place = np.ravel_multi_index((self.objects.region, shell), shape, mode="clip")
+        return np.array(
+            [np.bincount(place, each, np.prod(shape)).reshape(shape) for each in values]
+        )
 
 
 def _differences(recorded: dict[str, Any], summary: CatalogSummary) -> list[str]:
@@ -175,11 +171,3 @@ def require_same(
             f"{'; '.join(different)}. Pass the same objects, with the same weights and cuts, as "
             f"{option(argument)}"
         )
-
-
-def missing_randoms(argument: str) -> ValueError:
-    """The error for a result that needs its randoms again, as ``argument``."""
-    return ValueError(
-        "this result was loaded from a file, and so no longer has its randoms; "
-        f"pass the same ones as {option(argument)}"
-    )

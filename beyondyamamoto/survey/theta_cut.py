@@ -2,54 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any, Callable, Iterable, NamedTuple
+from typing import Any, Callable
 
 import numpy as np
 
-from ..maths.points import Points
 from ..messages import option
 from ..pairs.on_sky import Banded, SkyBands, SkySearch, chord_of, directions_of
 from ..pairs.samples import TRIAL_OBJECTS, PairForecast
-from ..parallel.collective import Comm
-from .cache import CacheEntry
-from .summary import CatalogSummary
+from ..results.pair_counts import FourCounts
+from .catalog import Catalog, remembered
+from .tracer import Tracer
 
 _PAIRS_PER_HOUR = 1e11  # on one rank
 
 
-class End(NamedTuple):
-    """A catalogue at one end of the pairs.
+def check_width(degrees: float, first: Catalog, second: Catalog) -> None:
+    """Refuse a cut of so many ``degrees`` if its pairs would take hours. Collective.
 
-    Attributes
-    ----------
-    summary : CatalogSummary
-        Of its objects.
-    chunks : callable
-        Gives them, a chunk at a time.
-    kept : CacheEntry or None
-        Where to keep what is made from them alone, if they are randoms.
+    ``first`` and ``second`` are the largest catalogue at each end.
     """
-
-    summary: CatalogSummary
-    chunks: Callable[[], Iterable[Points]]
-    kept: CacheEntry | None = None
-
-
-def check_width(degrees: float, first: CatalogSummary, second: CatalogSummary, ranks: int) -> None:
-    """Refuse a cut whose pairs would take hours.
-
-    Parameters
-    ----------
-    degrees : float
-        The cut.
-    first, second : CatalogSummary
-        Of the largest catalogue at each end.
-    ranks : int
-        How many share the pairs.
-    """
-    trials = (directions_of(each.sample.thinned(TRIAL_OBJECTS)) for each in (first, second))
+    ranks, (one, two) = first.comm.size, (first.summary, second.summary)
+    trials = (directions_of(each.sample.thinned(TRIAL_OBJECTS)) for each in (one, two))
     share = PairForecast(*trials, dimensions=2).share(chord_of(degrees))
-    pairs = share * first.count * second.count / (2 if second is first else 1)
+    pairs = share * one.count * two.count / (2 if second is first else 1)
     hours = pairs / _PAIRS_PER_HOUR / ranks
     if hours > 1:
         raise ValueError(
@@ -59,48 +34,64 @@ def check_width(degrees: float, first: CatalogSummary, second: CatalogSummary, r
         )
 
 
-class ThetaCut:
-    """Sums over the pairs that a cut removes. Every method is collective.
+class ClosePairs:
+    """The pairs that are closer on the sky than some angle. Every method is collective.
 
     Parameters
     ----------
-    comm : MPI.Comm
-        The ranks.
     degrees : float
-        The cut.
-    randoms1, randoms2 : CatalogSummary
-        Of the largest catalogue at each end. The first decides how the sky is shared out.
+        The angle.
+    first, second : Tracer
+        The fields at the two ends of a pair.
+    add_up : callable
+        ``add_up(search, first, second)`` sums the estimator's weight over the pairs that a
+        `SkySearch` finds between two catalogues. If those are one, each pair comes once.
+    name : hashable
+        Which tells that weight from any other, for a cache of the randoms.
     """
 
     def __init__(
-        self, comm: Comm, degrees: float, randoms1: CatalogSummary, randoms2: CatalogSummary
+        self, degrees: float, first: Tracer, second: Tracer, add_up: Callable[..., Any], name: Any
     ) -> None:
-        check_width(degrees, randoms1, randoms2, comm.size)
-        sample = randoms1.sample
-        position = sample.position[np.argsort(sample.key)]
-        self._bands = SkyBands(comm, position, randoms1.count, chord_of(degrees))
-        self._key = ("theta_cut", degrees, randoms1.checksum)
-        self._spread: dict[int, Any] = {}
+        check_width(degrees, first.footprint, second.footprint)
+        self._first, self._second, self._add_up, self._name = first, second, add_up, name
+        # The first randoms decide how the sky is shared between the ranks.
+        randoms = first.footprint.summary
+        position = randoms.sample.position[np.argsort(randoms.sample.key)]
+        self._bands = SkyBands(first.data.comm, position, randoms.count, chord_of(degrees))
+        self._bands_name = ("theta_cut", degrees, randoms.checksum)
+        self._kept: dict[Any, Any] = {}
 
-    def _banded(self, end: End) -> Banded:
-        checksum = end.summary.checksum
-        kept = self._spread if end.kept is None else end.kept.kept
-        key: Any = checksum if end.kept is None else self._key
-        if key not in kept:
-            kept[key] = self._bands.spread(end.chunks())
-        return kept[key]
+    def _banded(self, catalog: Catalog) -> Banded:
+        kept = catalog.kept if catalog.in_cache else self._kept
+        key = (self._bands_name, catalog.summary.checksum)
+        return remembered(kept, key, lambda: self._bands.spread(catalog.chunks()))
 
-    def summed(self, first: End, second: End, add_up: Callable[[SkySearch], Any], bins: Any) -> Any:
-        """What ``add_up`` makes of the pairs between two ends, ``first`` and ``second``.
-
-        If the two are one object, each pair comes once. For randoms, the result is kept under the
-        name ``bins``, which must tell one ``add_up`` from another.
-        """
+    def between(self, first: Catalog, second: Catalog) -> Any:
+        """The sum over the pairs between the catalogues ``first`` and ``second``."""
 
         def measure() -> Any:
             one = self._banded(first)
-            return add_up(SkySearch(one, one if second is first else Banded(*self._banded(second))))
+            two = one if second is first else Banded(*self._banded(second))
+            return self._add_up(SkySearch(one, two), first, second)
 
-        if first.kept is None or second.kept is None:
-            return measure()
-        return first.kept.get((self._key, second.summary.checksum, second is first, bins), measure)
+        kept = first.kept if first.in_cache and second.in_cache else self._kept
+        ends = (first.summary.checksum, second.summary.checksum, second is first)
+        return remembered(kept, (self._bands_name, self._name, ends), measure)
+
+    def counts(self) -> FourCounts:
+        """DD, DR, RD and RR, with the randoms that are subtracted. Without those, a sum is 0.
+
+        For one tracer, RD is DR.
+        """
+        first, second = self._first, self._second
+        DD = self.between(first.data, second.data)
+        DR = self.between(first.data, second.subtracted) if second.subtracted else 0
+        if second == first:
+            RD = DR
+        else:
+            RD = self.between(first.subtracted, second.data) if first.subtracted else 0
+        both = first.subtracted and second.subtracted
+        return FourCounts(
+            DD, DR, RD, self.between(first.subtracted, second.subtracted) if both else 0
+        )

@@ -15,6 +15,7 @@ from ..checks import checked_theory_edges
 from ..files.columns import Column, ColumnReader
 from ..files.coordinates import REDSHIFT_RANGE, comoving_distance
 from ..files.redshifts import REDSHIFT_COLUMNS, RedshiftSample, redshift_column
+from ..maths.quadrature import CUBIC
 from ..messages import option, warn
 from ..parallel.collective import Comm, sum_over_ranks
 from ..results.bins import bin_means
@@ -25,7 +26,6 @@ _TABLE_POINTS = 2000  # equally spaced in ln(1 + z)
 _OTHER_COSMOLOGY = 1e-3  # distances that differ by less change the growth by under 0.1%
 
 _BINS = 30  # wide enough that their scatter shows the clustering, and not only the shot noise
-_CUBIC = 3
 _MOST_PARAMETERS = 10
 # The fall in chi^2 that one more parameter must bring. It is high because long waves, which a
 # parameter follows, have more power than those that the scatter between bins measures.
@@ -228,7 +228,7 @@ def log_density(comm: Comm, r: NDArray, weights: NDArray) -> BSpline:
     values = np.log(counts[filled] / np.diff(edges**3)[filled])
 
     def curve(parameters: int) -> BSpline:
-        degree = min(parameters - 1, _CUBIC)
+        degree = min(parameters - 1, CUBIC)
         inner = np.quantile(middles, np.linspace(0, 1, parameters - degree + 1)[1:-1])
         knots = np.concatenate([[near] * (degree + 1), inner, [far] * (degree + 1)])
         return make_lsq_spline(middles, values, knots, degree, w=np.sqrt(counts[filled]))

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
-from ..covariance.tables import Theory
 from ..maths.harmonics import gauss_legendre
 from ..messages import named, option
 from ..results import WindowMatrix
 from ..results.bins import bin_means, shell_volumes
+from .multipoles import PowerMultipoles
 
 _ANGLES = 32  # values of mu
 _K_MAX = 10.0  # h/Mpc
@@ -37,8 +37,8 @@ def default_edges() -> NDArray:
     return _K_LINEAR * np.sinh(np.linspace(0, np.arcsinh(_K_MAX / _K_LINEAR), _K_BINS + 1))
 
 
-def checked_theory(edges: NDArray, poles: tuple[int, ...], values: Any) -> Theory:
-    """The user's ``values`` for some ``poles`` between some ``edges``, if they can be a theory."""
+def checked_theory(edges: NDArray, poles: tuple[int, ...], values: Any) -> NDArray:
+    """The user's ``values`` for some ``poles`` between ``edges``: (increasing poles, bins)."""
     shape = (len(poles), len(edges) - 1)
     try:
         multipoles = np.array(values, dtype=complex)
@@ -51,25 +51,24 @@ def checked_theory(edges: NDArray, poles: tuple[int, ...], values: Any) -> Theor
         )
     if not np.isfinite(multipoles).all() or multipoles.imag.any():
         raise ValueError(f"{option('theory')} must hold finite, real numbers")
-    order = np.argsort(poles)
-    return Theory(edges, tuple(sorted(poles)), multipoles.real.reshape(shape)[order])
+    return multipoles.real.reshape(shape)[np.argsort(poles)]
 
 
-def check_total_power(theory: Theory, shot_noise: float) -> None:
+def check_total_power(theory: PowerMultipoles, shot_noise: float) -> None:
     """Refuse a ``theory`` that is negative at any k and mu, even with the ``shot_noise``."""
-    mu = np.linspace(0, 1, _ANGLES)
-    total = legvander(mu, max(theory.poles))[:, theory.poles] @ theory.multipoles + shot_noise
+    mu, poles = np.linspace(0, 1, _ANGLES), theory.shapes.poles
+    total = legvander(mu, max(poles))[:, poles] @ theory.multipoles + shot_noise
     angle, number = np.unravel_index(total.argmin(), total.shape)
     if total[angle, number] < 0:
         raise ValueError(
             f"{option('theory')} has a negative total power: P(k, mu) with the shot noise of "
             f"{shot_noise:.4g} is {total[angle, number]:.4g} at k = "
             f"{bin_means(theory.edges)[number]:.3g} h/Mpc and mu = {mu[angle]:.2g}. No field has "
-            f"that. Check that it goes pole by pole, as {option('poles', theory.poles)}"
+            f"that. Check that it goes pole by pole, as {option('poles', poles)}"
         )
 
 
-def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> Theory:
+def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> NDArray:
     """Kaiser's formula with a velocity dispersion and a smooth P(k), fitted through the window.
 
     Parameters
@@ -78,6 +77,11 @@ def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> The
         From multipoles in bins of k. It holds the measurement too.
     shot_noise, volume : float
         Both in (Mpc/h)^3. They give the rough errors by which the bins are weighted.
+
+    Returns
+    -------
+    ndarray, (poles, bins)
+        In the window's columns.
     """
     edges, poles = window.theory_edges, window.theory_poles
     k = bin_means(edges)
@@ -116,4 +120,4 @@ def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> The
     best[2:] = np.log(max(abs(measured).sum() / abs(unit).sum(), shot_noise / 100))
     for _ in range(_ROUNDS):
         best = least_squares(residuals, best, args=(errors(multipoles(best)[0]),)).x
-    return Theory(edges, poles, multipoles(best))
+    return multipoles(best)

@@ -1,8 +1,9 @@
 """Linear theory's parameters as functions of distance, and the shapes that they give a pair.
 
 Each of `TERMS` is a product of one factor from each end: D b, D f or D f alpha. We write each
-factor in a few basis functions of distance, and sum over the randoms' pairs once for each product
-of those. New parameters that lie in the same basis then need no further pass over the pairs.
+factor in a few basis functions of distance, and make a matrix once for each product
+of those. New parameters that lie in the same basis then only weight those matrices anew, which
+takes milliseconds where a constraint's sums would take many seconds.
 """
 
 from __future__ import annotations
@@ -17,9 +18,8 @@ from ..checks import SINGLE_ROUNDING
 from ..maths.jit import compiled
 from ..maths.linear_theory import TERMS, term_shapes
 from ..messages import option
-from ..pairs.search import Pairs
-from ..survey.selection import Randoms
-from .multipoles import BesselOrder
+from ..survey.selection import Selection
+from .multipoles import PowerBins
 
 Factors = Dict[str, NDArray]  # for 'bias', 'growth' and 'doppler', some functions: (n, distances)
 
@@ -58,18 +58,25 @@ class LinearShapes:
             ]
         )
         self.count = len(self.products)
-        self.orders = tuple(BesselOrder(TERMS[t].L, TERMS[t].n) for t in self.products[:, 0])
 
-    def __call__(self, pairs: Pairs) -> NDArray:
-        """The shapes of some ``pairs``: (n, shapes)."""
-        terms = term_shapes(pairs.r1, pairs.r2, pairs.separation)
+    def __call__(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """The shapes for triangles with the sides ``r1``, ``r2``, ``separation``: (shapes, n)."""
+        terms = term_shapes(r1, r2, separation)
         if self._constant:
-            return terms
+            return terms.T
         first, second = (
             _interpolated(table, (r - nodes[0]) / (nodes[1] - nodes[0]))
-            for table, r, nodes in zip(self._tables, (pairs.r1, pairs.r2), self.distances)
+            for table, r, nodes in zip(self._tables, (r1, r2), self.distances)
         )
-        return _products(terms, first, second, self.products)
+        return _products(terms, first, second, self.products).T
+
+
+class LinearBins(PowerBins):
+    """The real-space linear P(k), constant within each bin, with some `LinearShapes`."""
+
+    @property
+    def orders(self) -> Sequence[tuple[int, int]]:
+        return [(TERMS[term].L, TERMS[term].n) for term in self.shapes.products[:, 0]]
 
 
 class LinearField:
@@ -92,12 +99,12 @@ class LinearField:
         }
 
     def expanded(
-        self, ends: tuple[Randoms, Randoms], earlier: list[LinearShapes]
+        self, ends: tuple[Selection, Selection], earlier: list[LinearShapes]
     ) -> tuple[LinearShapes, NDArray]:
         """Shapes that can describe the field, and the amplitude of each: (shapes, theory bins).
 
         They are some ``earlier`` ones if possible, and are otherwise added to that list. ``ends``
-        are the randoms of the two tracers.
+        are the selections of the two tracers.
         """
         distances = [_distances(end) for end in ends]
         factors, needed = zip(*(self._factors(end, r) for end, r in enumerate(distances)))
@@ -133,7 +140,7 @@ class LinearField:
         return factors(values), factors(units)
 
 
-def _distances(end: Randoms) -> NDArray:
+def _distances(end: Selection) -> NDArray:
     far = end.summary.r_max
     near = np.clip(end.summary.r_min, SINGLE_ROUNDING * far, (1 - SINGLE_ROUNDING) * far)
     return np.linspace(near, far, _DISTANCES)

@@ -1,115 +1,124 @@
-"""What a matrix's columns stand for.
+"""A theory, and the kinds that are given by their multipoles.
 
-Any theory here is xi(pair) = sum_t shape_t(pair) xi_t(Delta), with each xi_t linear in the
-numbers that the user supplies. Shape 0 is always 1, which gives the window itself.
+Every theory here is xi(pair) = sum over t of shape_t(r1, r2, Delta) xi_t(Delta). The shapes change
+slowly from one triangle to the next, and the first is always 1. Each xi_t may oscillate, and is
+linear in the numbers that the user gives: one for each column of a matrix.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import spherical_jn
 
 from ..maths.bessel import bessel_integrals
-from ..maths.lines_of_sight import LineOfSight
-from ..maths.quadrature import SeparationRule
-from ..pairs.search import Pairs
+from ..maths.quadrature import SeparationRule, Table, low_pass
+from ..window.pair_density import PairDensity
+
+# A theory's steps, and its end, make xi ring at every separation. Waves that turn by more than
+# this over a pair are damped, which smooths the theory over about 3% in k.
+_LONGEST_PHASE = 60.0
+_SHORTEST_PHASE = 0.01
+_LOG_STEP = 0.005  # of k and of the separation
 
 
 @dataclass(frozen=True)
-class LegendreShapes:
-    """L_l(mu) about a ``line_of_sight``, for ``poles`` from 0."""
-
-    line_of_sight: LineOfSight
-    poles: tuple[int, ...]
-
-    @property
-    def count(self) -> int:
-        """The number of shapes."""
-        return len(self.poles)
-
-    @property
-    def symmetric(self) -> bool:
-        """Whether swapping a pair's ends changes no shape."""
-        return self.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
-
-    def __call__(self, pairs: Pairs) -> NDArray:
-        """The shapes of some ``pairs``: (n, shapes)."""
-        rows = self.line_of_sight.legendre(self.poles, pairs.r1, pairs.r2, pairs.separation)
-        return np.ascontiguousarray(rows.T)
-
-
-class BesselOrder(NamedTuple):
-    """xi_t is the integral of k^(2-n) P(k) j_L(k Delta) / 2 pi^2."""
-
-    L: int
-    n: int = 0
-
-
-@dataclass(frozen=True)
-class FourierBins:
-    """A power spectrum that is constant within each bin, and 0 outside them.
+class Theory(ABC):
+    """Some shapes, and the bins of the user's numbers.
 
     Parameters
     ----------
+    shapes : callable
+        As `Legendre`: it gives some functions of a triangle, and it can be a key of a dict.
     edges : ndarray, (bins + 1,)
-        In h/Mpc.
-    orders : tuple of BesselOrder
-        One for each shape.
-    with_constant : bool, default False
-        Whether there is one more bin, whose xi is 1 at every separation.
+        In h/Mpc, or in Mpc/h.
     """
 
+    shapes: Any
     edges: NDArray
-    orders: tuple[BesselOrder, ...]
-    with_constant: bool = False
 
     @property
     def steps(self) -> NDArray:
-        """The separations at which any xi_t jumps."""
+        """The separations between which each xi_t is smooth."""
         return np.empty(0)
 
-    def correlations(self, rule: SeparationRule) -> list[NDArray]:
-        """For each shape, xi_t at a ``rule``'s nodes per unit in each bin: (nodes, bins)."""
-        distinct = {}
-        for order in set(self.orders):
-            below_edge = rule.waves(partial(bessel_integrals, order.L, 2 - order.n), self.edges)
-            distinct[order] = _padded(np.diff(below_edge) / (2 * np.pi**2), self.with_constant)
-        return [distinct[order] for order in self.orders]
+    @abstractmethod
+    def radial(self, rule: SeparationRule, density: PairDensity) -> list[NDArray]:
+        """For each shape, xi_t at a ``rule``'s nodes per unit in each bin: (nodes, bins).
+
+        ``density`` is that of the pairs over which it is about to be summed.
+        """
+
+    def columns(self, sums: NDArray, poles: tuple[int, ...]) -> NDArray:
+        """From ``sums`` (rows, shapes, bins) to the columns of a matrix, for these ``poles``."""
+        return sums[:, [self.shapes.poles.index(ell) for ell in poles]]
 
 
-@dataclass(frozen=True)
-class SeparationBins:
-    """Multipoles of xi that are constant within each bin.
-
-    Parameters
-    ----------
-    edges : ndarray, (bins + 1,)
-        In Mpc/h.
-    shapes : int
-        The number of multipoles.
-    with_constant : bool, default False
-        As for `FourierBins`.
-    """
-
-    edges: NDArray
-    shapes: int
-    with_constant: bool = False
+class CorrelationBins(Theory):
+    """Multipoles of xi that are constant within each bin of separation, and 0 outside them."""
 
     @property
     def steps(self) -> NDArray:
-        """As for `FourierBins`."""
         return self.edges
 
-    def correlations(self, rule: SeparationRule) -> list[NDArray]:
-        """As for `FourierBins`."""
+    def radial(self, rule: SeparationRule, density: PairDensity) -> list[NDArray]:
         s = rule.separations[:, None]
-        inside = (s >= self.edges[:-1]) & (s < self.edges[1:])
-        return [_padded(inside.astype(float), self.with_constant)] * self.shapes
+        return [1.0 * ((s >= self.edges[:-1]) & (s < self.edges[1:]))] * self.shapes.count
 
 
-def _padded(columns: NDArray, with_constant: bool) -> NDArray:
-    return np.pad(columns, [(0, 0), (0, int(with_constant))], constant_values=1)
+class PowerBins(Theory):
+    """Power spectra that are constant within each bin of k, and 0 outside them."""
+
+    @property
+    def orders(self) -> Sequence[tuple[int, int]]:
+        """L and n for each shape, whose xi_t is the integral of k^(2-n) P j_L(k Delta) / 2 pi^2."""
+        return [(ell, 0) for ell in self.shapes.poles]
+
+    def radial(self, rule: SeparationRule, density: PairDensity) -> list[NDArray]:
+        below_edges = {
+            (L, n): rule.waves(partial(bessel_integrals, L, 2 - n), self.edges)
+            for L, n in set(self.orders)
+        }
+        in_bins = {order: np.diff(each) / (2 * np.pi**2) for order, each in below_edges.items()}
+        return [in_bins[order] for order in self.orders]
+
+    def columns(self, sums: NDArray, poles: tuple[int, ...]) -> NDArray:
+        return super().columns(sums, poles) * np.array([[(-1j) ** ell] for ell in poles])
+
+
+@dataclass(frozen=True)
+class PowerMultipoles(PowerBins):
+    """The same with the values: ``multipoles`` (even poles, bins) in (Mpc/h)^3, less shot noise."""
+
+    multipoles: NDArray
+
+    def correlation(self, reach: float, k_cut: float = np.inf) -> Table:
+        """xi_l up to a separation ``reach``, of the waves below ``k_cut``: (steps, poles)."""
+        top = self.edges[-1]
+
+        def log_steps(high: float, low: float) -> NDArray:
+            return high * np.exp(-np.arange(0, np.log(high / low), _LOG_STEP))
+
+        # Both run downwards, so the integral over k is a correlation of two sequences.
+        k_edges = log_steps(top, _SHORTEST_PHASE / reach)
+        k = np.sqrt(k_edges[1:] * k_edges[:-1])
+        s = log_steps(reach, _SHORTEST_PHASE / top)
+        phase = k[0] * s[0] * np.exp(-_LOG_STEP * np.arange(len(k) + len(s) - 1))
+        damping = np.exp(-((phase / _LONGEST_PHASE) ** 4))
+        rows = []
+        for ell, power in zip(self.shapes.poles, self.multipoles):
+            below = np.append(0, np.cumsum(power * np.diff(self.edges**3))) / (6 * np.pi**2)
+            variances = -np.diff(np.interp(k_edges**3, self.edges**3, below)) * low_pass(k, k_cut)
+            waves = (-1) ** (ell // 2) * spherical_jn(ell, phase) * damping
+            rows.append(np.correlate(waves, variances, "valid")[::-1])
+        return Table.of(lambda x: np.transpose([np.interp(x, s[::-1], row) for row in rows]), reach)
+
+    def xi(self, multipoles: Table, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """xi for the triangles ``r1``, ``r2``, ``separation``, from its ``multipoles``."""
+        legendre = self.shapes.in_either_order(r1, r2, separation)
+        return np.einsum("nl,ln->n", multipoles(separation), legendre)

@@ -1,1 +1,1 @@
-"""Window and linear matrices: from theory to the expected measurement, by the randoms' pairs."""
+"""The survey's window: the sum over pairs of randoms, of which every matrix is a contraction."""

@@ -9,7 +9,7 @@ from surveys import COSMO, WORLD, assert_close, catalog
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, lab, replace_data
 from beyondyamamoto.parallel.collective import on_root
-from beyondyamamoto.power.species import Species
+from beyondyamamoto.survey.catalog import Catalog
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 
@@ -90,7 +90,11 @@ def test_further_mocks_do_not_read_the_randoms_again(monkeypatch):
     mesh = lab.FKPCatalog(catalog(**DATA), catalog(**RANDOMS), P0=100).to_mesh(**BOX)
     cache = RandomsCache()
     PairwiseFFTPower(mesh, [0], cache=cache)
-    monkeypatch.setattr(Species, "summarise", None)  # calling it would raise
+    passes, read = [], Catalog._with_totals
+    monkeypatch.setattr(
+        Catalog, "_with_totals", lambda self: passes.append(self.label) or read(self)
+    )
     for P0 in (None, 100):
         again = PairwiseFFTPower(replace_data(mesh, catalog(**DATA), P0), [0], cache=cache)
         assert again.attrs["randoms.N"] == len(RANDOMS["NZ"])
+    assert passes == ["the data"] * 2

@@ -17,7 +17,7 @@ from beyondyamamoto.correlation.resolution import accurate_meshes, counted_bins,
 from beyondyamamoto.files.coordinates import comoving_distance
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 from beyondyamamoto.method import Method
-from beyondyamamoto.survey.sky import SkyCatalog, SkyColumns
+from beyondyamamoto.survey.adapters import SkyColumns, sky_catalog
 
 FIELD = {"ra": (160, 180), "dec": (-10, 10), "r": (850, 1150)}
 
@@ -47,7 +47,7 @@ def test_pair_counts_across_an_acoustic_peak(step, start, cell):
 
 def default_plan(randoms, edges, Nmu=None):
     method = Method(LINES_OF_SIGHT["midpoint"], "exact")
-    catalog = SkyCatalog(sky(randoms), "randoms", SkyColumns(), comoving_distance(COSMO))
+    catalog = sky_catalog(sky(randoms), "randoms", SkyColumns(), comoving_distance(COSMO))
     return plan_from_randoms(CorrelationOptions(method, (0, 2, 4), edges, Nmu), catalog)
 
 

@@ -35,6 +35,11 @@ def noise_and_errors(result, kind="radial"):
     return offset, result.gaussian_covariance(K_EDGES, NONE, [0], kind).error
 
 
+def noise_shares(result):
+    attrs = result.attrs
+    return np.divide(attrs["inputs"]["self_pairs"], attrs["shotnoise"] * attrs["norm"])
+
+
 @pytest.mark.filterwarnings("ignore:Some objects of randoms are listed twice")
 @pytest.mark.usefixtures("rough_covariances")
 def test_values_and_repeated_objects_have_the_noise_of_their_field():
@@ -64,7 +69,7 @@ def test_repeated_galaxies_raise_the_errors_of_a_correlation_function():
 def test_objects_that_share_the_nodes_of_a_grid_by_chance_are_not_repeats():
     on_nodes = [np.round(each / 30) * 30 for each in (DATA, RANDOMS)]
     assert len(np.unique(on_nodes[1], axis=0)) < 0.5 * len(RANDOMS)
-    assert sum(power(*on_nodes).attrs["noise.shares"]) == pytest.approx(1)
+    assert sum(noise_shares(power(*on_nodes))) == pytest.approx(1)
 
 
 @pytest.mark.usefixtures("rough_constraints", "rough_pairs")
@@ -76,7 +81,7 @@ def test_the_offset_has_the_noise_of_the_shifted_randoms():
         return radial.offset - one_mean.offset
 
     few = power(shifted=objects(block(2, 1000)[0]))
-    assert few.attrs["noise.shares"] == pytest.approx([0.5, 0.5])
+    assert noise_shares(few) == pytest.approx([0.5, 0.5])
     assert_close(radial_part(few), radial_part(power()), 1e-6)
 
 
@@ -92,8 +97,8 @@ def test_a_series_on_a_beam_expects_the_noise_that_leaks_through_its_modes(rough
     assert expected[0] > 4
 
 
-def test_shuffled_randoms_keep_their_own_radial_noise_in_a_beam(rough_pairs, stored, monkeypatch):
-    monkeypatch.setattr(assemble, "_MOST_NODES", 500)
+def test_shuffled_randoms_keep_their_own_radial_noise_in_a_beam(rough_pairs, stored, accuracy):
+    accuracy(nodes=500)
 
     def mock(seed):
         data, randoms = block(seed, 1000, **BEAM)[0], block(10**6 + seed, 10000, **BEAM)[0]
@@ -142,13 +147,12 @@ def test_a_bin_that_the_constraint_empties_is_named():
 @pytest.mark.usefixtures("rough_covariances")
 def test_a_variance_below_zero_is_refused_and_one_that_is_mended_is_named(monkeypatch):
     result = power()
-    monkeypatch.setattr(assemble, "_unconstrained", lambda _: np.diag([1.0, -1, 1, 1]))
+    monkeypatch.setattr(assemble, "_unconstrained", lambda *_: np.diag([1.0, -1, 1, 1]))
     with pytest.raises(ValueError, match="below 0 in 1 bin.* 0.03 to 0.045"):
         result.gaussian_covariance(K_EDGES, NONE, [0])
-    monkeypatch.setattr(assemble, "_LARGEST_NOISE", 0.04)
-    monkeypatch.setattr(assemble, "_unconstrained", lambda _: 1.5 - np.eye(4) / 2)
+    monkeypatch.setattr(assemble, "_unconstrained", lambda *_: 1.5 - np.eye(4) / 2)
     with pytest.warns(by.AccuracyWarning, match="raised the error bars by up to 32%"):
-        result.gaussian_covariance(K_EDGES, NONE, [0])
+        result.gaussian_covariance(K_EDGES, NONE, [0], accuracy=by.Accuracy(pairs=1e6))
 
 
 def weighted(position):

@@ -25,9 +25,9 @@ def power(k):
     [(CONE, 2400, "global", 300), (SLICE, 4096, "radial", 10000)],
     ids=["cone", "slice"],
 )
-def test_the_scatter_of_mocks(cells, mocks, constraint, tabulated, monkeypatch, stored):
+def test_the_scatter_of_mocks(cells, mocks, constraint, tabulated, accuracy, stored):
     # The cone's higher bins then take the route that those of a large survey take.
-    monkeypatch.setattr("beyondyamamoto.covariance.kernels._MANY_MODES", tabulated)
+    accuracy(few_modes=tabulated)
     count, box = int(cells.volume / VOLUME_PER_GALAXY), cells.shape * cells.cell
     mesh = fkp(cells.draw(0, count), cells.draw(1, 200000)).to_mesh(
         cells.shape, BoxSize=box, BoxCenter=cells.corner + box / 2

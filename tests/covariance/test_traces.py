@@ -26,8 +26,8 @@ THEORY = AMPLITUDE * np.array([multipole_power(ell, K) for ell in POLES])
 
 
 @pytest.fixture(autouse=True)
-def fewer_nodes(monkeypatch):
-    monkeypatch.setattr("beyondyamamoto.covariance.assemble._MOST_NODES", 1000)
+def fewer_nodes(accuracy):
+    accuracy(nodes=1000)
 
 
 def dense(traces, kernels, kinds):
@@ -79,8 +79,8 @@ def test_weights_holes_regions_and_the_endpoints_dipole(stored):
     assert_traces(result, each, ["radial"], pairs, regions="PHOTSYS")
 
 
-def test_a_bin_that_is_too_wide_for_the_nodes(monkeypatch, stored):
-    monkeypatch.setattr("beyondyamamoto.covariance.assemble._MOST_NODES", 250)
+def test_a_bin_that_is_too_wide_for_the_nodes(accuracy, stored):
+    accuracy(nodes=250)
     result, pairs = measure(CONE, [0, 2], kmin=0, kmax=0.051, dk=0.05)
     each = stored(over_directions(CONE, "bisector", [0, 2], ["global"]), result.edges)
     assert_traces(result, each, ["global"], pairs)

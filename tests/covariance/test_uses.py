@@ -12,11 +12,14 @@ from surveys import WORLD, assert_close, block, block_volume, catalog, fkp, sky
 
 import beyondyamamoto as by
 from beyondyamamoto import plots, results
-from beyondyamamoto.covariance.tables import Table, Theory
-from beyondyamamoto.estimator.matrices import multipole_matrix
+from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
+from beyondyamamoto.maths.quadrature import Table
+from beyondyamamoto.method import Legendre, Method
+from beyondyamamoto.model import _Model
 from beyondyamamoto.results.bins import bin_means
 from beyondyamamoto.survey.regions import Constraint
 from beyondyamamoto.theory.fitted import default_edges, fitted_theory
+from beyondyamamoto.theory.multipoles import PowerBins, PowerMultipoles
 
 pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
 K_EDGES = np.arange(0, 1.2, 0.01)
@@ -99,9 +102,9 @@ def test_any_number_of_ranks_gives_the_same_fit_and_matrix():
     assert_close(found[0].matrix, found[1].matrix, 1e-3)
 
 
-def test_a_cut_on_angles_leaves_xi_the_noise_of_fewer_pairs(monkeypatch):
+def test_a_cut_on_angles_leaves_xi_the_noise_of_fewer_pairs(accuracy):
     """With no clustering, a bin's variance is 1 over its pairs of galaxies and randoms."""
-    monkeypatch.setattr("beyondyamamoto.covariance.four_points._NOISE", 0.01)
+    accuracy(variance_noise=0.01)
     data, randoms = block(0, 1000), block(1, 10000)
     options = {"poles": [0], "count_below": np.inf, "theta_cut": 3, "cosmo": caps.COSMO}
     cut = by.PairwiseFFT2PCF("1d", sky(data), sky(randoms), [25, 35, 50], **options)
@@ -114,10 +117,9 @@ def test_a_cut_on_angles_leaves_xi_the_noise_of_fewer_pairs(monkeypatch):
     assert errors[0][0] > 1.2 * errors[1][0]
 
 
-def test_evenly_spread_randoms_give_the_errors_of_any_others(monkeypatch):
+def test_evenly_spread_randoms_give_the_errors_of_any_others(accuracy):
     """Such randoms lack the close neighbours that carry a quarter of the power here."""
-    for name in ("_NOISE", "_RELAXED_NOISE"):
-        monkeypatch.setattr(f"beyondyamamoto.covariance.four_points.{name}", 0.015)
+    accuracy(variance_noise=0.015)
     theory = 3e5 * np.exp(-((bin_means(K_EDGES) * 6) ** 2) / 2)
     errors = []
     for even in (False, True):
@@ -133,16 +135,15 @@ def test_the_fit_finds_a_smooth_theory_from_either_statistic(in_k):
     bins = np.arange(0.01, 0.2, 0.02) if in_k else np.arange(8, 100, 8.0)
     result = measure(caps.cap(), bins, **({"mesh": {"Nmesh": 48}, "order": 0} if in_k else {}))
     edges = default_edges()
-    measurement = results.views.measurement_of(result)
-    parts = result._parts(measurement, Constraint(), None, None)
-    parts[0].read_randoms()
-    window = multipole_matrix(measurement, parts, edges, (0, 2, 4), in_k=True)
+    model = _Model(result, Constraint(), None, None, None)
+    theory = PowerBins(model.kernels[0].theory_shapes((0, 2, 4)), edges)
+    window = model.multipole_matrix(model.read(), theory, (0, 2, 4))
     k = bin_means(edges)
     truth = np.outer([1.4, 0.85, 0.06], 5e4 * k / 0.015 / (1 + (k / 0.015) ** 2) ** 1.2)
     window.observable.values[:] = (window.matrix @ truth.ravel()).reshape(
         2, -1
     ) + window.real_offset()
-    found = fitted_theory(window, 100, 1e10).multipoles
+    found = fitted_theory(window, 100, 1e10)
     seen = (k > 0.03) & (k < 0.15)
     assert_close(found[:2, seen], truth[:2, seen], 0.1, truth[0, seen])
 
@@ -173,8 +174,8 @@ def test_a_bad_theory_is_refused(arguments, message):
         small_survey.power().gaussian_covariance(*arguments)
 
 
-def test_bins_of_few_modes_beyond_the_table_are_named(monkeypatch):
-    monkeypatch.setattr("beyondyamamoto.covariance.kernels._MOST_MESH_ROWS", 12)
+def test_bins_of_few_modes_beyond_the_table_are_named(accuracy):
+    accuracy(table_rows=12)
     with pytest.warns(by.AccuracyWarning, match="only the first 2 bins"):
         made(caps.power)
 
@@ -206,7 +207,10 @@ def test_what_it_does_not_serve_is_named():
 def test_the_correlation_of_a_gaussian_spectrum(width, ell):
     edges = np.linspace(0, 8 / width, 2000)
     x = bin_means(edges) * width
-    table = Theory(edges, (ell,), np.array([x**ell * np.exp(-(x**2) / 2)])).correlation(500)
+    shapes = Legendre(Method(LINES_OF_SIGHT["bisector"], "exact"), (ell,))
+    table = PowerMultipoles(shapes, edges, np.array([x**ell * np.exp(-(x**2) / 2)])).correlation(
+        500
+    )
     s = np.linspace(0.1, 5, 20)
     expected = (-1) ** (ell // 2) * s**ell * np.exp(-(s**2) / 2) / (2 * np.pi * width**2) ** 1.5
     assert_close(table(s * width)[:, 0], expected, 5e-3)

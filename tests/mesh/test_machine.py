@@ -31,9 +31,9 @@ def test_the_guard_counts_every_group_on_a_machine(mpirun):
         from mpi4py import MPI
         from beyondyamamoto.parallel import memory, machine
         most = 0.6 * machine.machine_memory()
-        alone = cost.fits_in_memory(MPI.COMM_SELF, most)
+        alone = memory.fits_in_memory(MPI.COMM_SELF, most)
         machine.count_whole_job()
-        print((alone, cost.fits_in_memory(MPI.COMM_SELF, most), machine.launched_tasks()))"""
+        print((alone, memory.fits_in_memory(MPI.COMM_SELF, most), machine.launched_tasks()))"""
     assert mpirun(2, "-c", program).count("(True, False, 2)") == 2
 
 

@@ -25,8 +25,8 @@ def mesh(data, randoms):
 @pytest.mark.parametrize(
     "los, cross", [("bisector", False), ("midpoint", False), ("midpoint", True)]
 )
-def test_combined_products_equal_the_pair_sums(los, cross, monkeypatch):
-    monkeypatch.setattr(fitting, "_MIXED_NODES", 1)
+def test_combined_products_equal_the_pair_sums(los, cross, accuracy):
+    accuracy(mixed_nodes=1)
     poles = [1, 2] if cross else [2, 4]
     second = mesh(*SETS[2:]) if cross else None
     result = by.PairwiseFFTPower(
@@ -60,8 +60,10 @@ def test_mocks_share_one_fit():
         ("midpoint", "exact", True),
     ],
 )
-def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(los, order, cross, monkeypatch):
-    monkeypatch.setattr(memory, "_SHORTCUT_NODES", 0)
+def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(
+    los, order, cross, monkeypatch, accuracy
+):
+    accuracy(shortcut_nodes=1)
     types = []
     start = Stream.__init__
     monkeypatch.setattr(Stream, "__init__", lambda *args: types.append(args[-1]) or start(*args))
@@ -103,7 +105,7 @@ def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
         assert_close(tight.poles[f"power_{ell}"], roomy.poles[f"power_{ell}"], 1e-7)
 
 
-def test_the_smooth_sums_shortcuts_leave_a_clustered_survey_as_it_is(monkeypatch):
+def test_the_smooth_sums_shortcuts_leave_a_clustered_survey_as_it_is(monkeypatch, accuracy):
     data, randoms = catalog(**mr19("mock"))[::2], catalog(**mr19("randoms"))[::4]
     sampled = []
     sample = counts.sampled_ratios
@@ -111,8 +113,8 @@ def test_the_smooth_sums_shortcuts_leave_a_clustered_survey_as_it_is(monkeypatch
         counts, "sampled_ratios", lambda *a: sampled.append(sample(*a)) or sampled[0]
     )
     results = []
-    for nodes in (0, np.inf):
-        monkeypatch.setattr(memory, "_SHORTCUT_NODES", nodes)
+    for nodes in (1, 1e30):
+        accuracy(shortcut_nodes=nodes)
         edges = np.arange(20, 61, 10)
         results.append(by.PairwiseFFT2PCF("2d", data, randoms, edges, COSMO, Nmu=4, cellsize=4))
     short, whole = results

@@ -87,13 +87,15 @@ def test_a_later_edit_to_a_result_leaves_its_matrices_and_joins(measure, column)
 
 @pytest.mark.parametrize("join", [False, True])
 def test_a_matrix_follows_a_changed_norm_and_shot_noise(join):
+    """The field keeps its objects' noise, so the offset makes up for whatever is subtracted."""
     result = by.join(both_caps()) if join else both_caps()[0]
     first = result.window_matrix(K_EDGES[:20], [0], "radial")
+    noise = result.attrs["shotnoise"] * np.repeat([1, 0], len(first.offset) // 2)
     result.attrs["norm"] *= 2
     result.attrs["shotnoise"] *= 3
     second = result.window_matrix(K_EDGES[:20], [0], "radial")
     assert_close(second.matrix, first.matrix / 2, 1e-9)
-    assert_close(second.offset, 3 * first.offset, 1e-9)
+    assert_close(second.offset, (first.offset + noise) / 2 - 3 * noise, 1e-9)
 
 
 def test_a_matrix_follows_a_replaced_column_of_regions():
@@ -110,13 +112,12 @@ def test_a_matrix_follows_a_replaced_column_of_regions():
 
 
 def test_no_number_of_other_matrices_makes_a_lone_rank_communicate(monkeypatch):
-    monkeypatch.setattr("beyondyamamoto.estimator.parts._KEPT", 1)
     result = both_caps()[0]
     first = result.linear_matrix(K_EDGES[:20], 1, 0.4)
-    for top in (18, 19):
+    for top in range(14, 20):
         result.window_matrix(K_EDGES[:top], [0])
         result.linear_matrix(K_EDGES[:top], 1, 0.4)
-    monkeypatch.setattr("beyondyamamoto.estimator.parts.Part._respond", pytest.fail)
+    monkeypatch.setattr("beyondyamamoto.model._response", pytest.fail)
     if WORLD.rank == 0:
         assert_close(result.linear_matrix(K_EDGES[:20], 2, 0.8).matrix, 4 * first.matrix, 1e-12)
 

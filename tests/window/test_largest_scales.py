@@ -4,13 +4,10 @@ import h5py
 import numpy as np
 import oracle
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from surveys import COSMO, WORLD, assert_close, block, catalog, fkp, sky, sky_columns
 
 import beyondyamamoto as by
 from beyondyamamoto.lab import FKPCatalog
-from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|so sparse|range of redshift|box is)")
 K_EDGES = np.arange(0, 0.2001, 0.01)
@@ -37,18 +34,6 @@ def power(data, randoms, **columns):
 def shuffled(data, randoms):
     r = np.random.default_rng(0).choice(np.linalg.norm(data[0], axis=1), len(randoms[1]))
     return oracle.unit(randoms[0]) * r[:, None], randoms[1]
-
-
-@given(st.sampled_from(list(LINES_OF_SIGHT)), st.integers(0, 3), st.integers(0, 99))
-def test_a_series_about_any_axis_is_a_sum_over_a_few_directions(los, order, seed):
-    r1, r2 = (block(seed + end, 20, ra=(130, 220))[0] for end in (0, 1))
-    axis = oracle.unit(np.random.default_rng(seed).normal(size=3))
-    weights = oracle.weights(los, "hermite", order)
-    poles = (0, 1, 2, 4)
-    directions, factors = LINES_OF_SIGHT[los].series_directions(poles, weights, r1, r2)
-    for i, ell in enumerate(poles):
-        found = np.sum(factors[:, i] * oracle.legendre(ell, directions @ axis), axis=0)
-        assert_close(found, weights @ oracle.series_terms(los, ell, order, axis, r1, r2), 1e-7, 1)
 
 
 @pytest.mark.parametrize("decimals", [12, 1, 0])

@@ -97,7 +97,7 @@ def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(
     order, constraint, monkeypatch, rough_pairs
 ):
     """A matrix is made to leave nothing of a constant. So the sums are taken before that step."""
-    monkeypatch.setattr("beyondyamamoto.window.constraint._less_constant", lambda s, _: s[..., :-1])
+    monkeypatch.setattr("beyondyamamoto.constraints.sums._less_residual", lambda s, _: s[..., :-1])
     options = {"order": order, "kmin": 0, "kmax": 0.021, "dk": 0.01, "tolerance": 0.01}
     result = power(randoms=block(1, 30000), **options)
     edges = np.append([0, 1e-5], K_EDGES[1:])
@@ -108,7 +108,7 @@ def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(
 
 
 def test_a_constant_correlation_is_removed_by_the_integral_constraint(monkeypatch, rough_pairs):
-    monkeypatch.setattr("beyondyamamoto.window.constraint._less_constant", lambda s, _: s[..., :-1])
+    monkeypatch.setattr("beyondyamamoto.constraints.sums._less_residual", lambda s, _: s[..., :-1])
     edges = np.arange(0, 1001, 20.0)
     matrix = correlation(randoms=block(1, 8000)).window_matrix(edges, [0], integral_constraint=True)
     assert_close(matrix.matrix.sum(axis=1), 0, 0.03, 1)

@@ -18,11 +18,11 @@ from beyondyamamoto.files.number_density import DensityTable
 from beyondyamamoto.lab import FKPCatalog
 from beyondyamamoto.messages import rounded_up
 from beyondyamamoto.results.bins import bin_means
-from beyondyamamoto.results.views import measurement_of
+from beyondyamamoto.survey.adapters import FKPColumns, fkp_catalog
 from beyondyamamoto.survey.overlap import overlap
-from beyondyamamoto.survey.regions import Constraint
+from beyondyamamoto.survey.selection import Selection
 from beyondyamamoto.theory.cosmology import log_density
-from beyondyamamoto.window.pair_means import _closest_pairs
+from beyondyamamoto.window.sampling import closest_pairs
 
 pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
 K_EDGES = np.arange(0, 0.2, 0.01)
@@ -106,12 +106,9 @@ def test_many_randoms_of_a_magnitude_limited_survey_are_not_called_sparse(recwar
     kept = np.random.default_rng(1).random(len(r)) < density
     randoms = catalog(Position=position[kept], NZ=0.03 * density[kept])
     survey = FKPCatalog(randoms[::20], randoms, P0=1600)
-    result = by.PairwiseFFTPower(survey, [0], Nmesh=8, order=0, norm=1, edges=[0.01, 0.03])
-    (part,) = result._parts(measurement_of(result), Constraint(), None, None)
-    part.read_randoms()
-    summary = part.ends[0].summary
-    assert overlap(WORLD, summary, summary).uncertainty > 0.015
-    assert _closest_pairs(WORLD, part.ends, allowed=0.015).uncertainty < 0.015
+    selection = Selection.of(fkp_catalog(survey["randoms"], "", FKPColumns()), most=2e6)
+    assert overlap(WORLD, selection.summary, selection.summary).uncertainty > 0.015
+    assert closest_pairs(WORLD, selection, selection, by.Accuracy()).uncertainty < 0.015
     assert not any("sparse" in str(each.message) for each in recwarn)
 
 

@@ -70,13 +70,6 @@ class Bisector(LineOfSight):
         terms = _term_factors(poles, order, (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2))
         return np.concatenate(terms * self.legendre(poles, r1, r2, separation))
 
-    def series_directions(
-        self, poles: tuple[int, ...], weights: NDArray, first: NDArray, second: NDArray
-    ) -> tuple[NDArray, NDArray]:
-        one, two = unit_vectors(first), unit_vectors(second)
-        terms = _term_factors(poles, len(weights) - 1, (1 - np.einsum("ij,ij->i", one, two)) / 2)
-        return unit_vectors(one + two)[None], np.tensordot(weights, terms, 1)[None]
-
     def separable_terms(self, poles: tuple[int, ...], order: int) -> list[SeparableTerms]:
         rows = [(ell, bisector_term(ell, beta)) for beta in range(order + 1) for ell in poles]
         mixing = np.eye(len(rows)).reshape(order + 1, len(poles), len(rows))

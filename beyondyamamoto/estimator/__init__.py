@@ -1,1 +1,0 @@
-"""What the two nbodykit subclasses share: saving, loading and making their matrices."""

@@ -1,0 +1,1 @@
+"""What an estimator does to a pair of galaxies: its line of sight, its series and its bins."""

@@ -1,0 +1,258 @@
+"""A kernel as a table, for the sampled sums over three and four of the randoms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from ..accuracy import Accuracy
+from ..maths.harmonics import degree_of_each, mirror_classes, stacked_harmonics
+from ..maths.jit import compiled
+from ..maths.quadrature import Table
+from ..method import Legendre
+from ..pairs.search import Ends
+from ..parallel.collective import Comm
+from .modes import MeshModes
+
+_MODE_RADIANS = 1.2  # the highest mode's phase changes by this from node to node of its table
+_MOST_ENTRIES = 6e7  # of that table
+
+
+class KernelTable:
+    """K for one tracer's pairs, in either order: a ``radial`` table times a ``legendre``.
+
+    The table is (steps, poles, bins). The sums are flat, pole by pole.
+    """
+
+    def __init__(self, legendre: Legendre, radial: Table) -> None:
+        self.legendre = legendre
+        self.radial = radial
+        self.shape = radial.values.shape[1:]
+        self.rows = int(np.prod(self.shape))
+
+    def sums(
+        self,
+        ends: Ends,
+        weight: Any,
+        group: NDArray,
+        groups: int,
+        rng: np.random.Generator,
+        stride: int = 1,
+    ) -> NDArray:
+        """Weighted sums of K over groups of pairs: (groups, rows).
+
+        Parameters
+        ----------
+        ends : Ends
+            The pairs.
+        weight, group : ndarray, (pairs,)
+            Each one's weight, and the number of its group.
+        groups : int
+            How many there are.
+        rng : Generator
+            For the choices that are left to chance. They bring no bias.
+        stride : int, default 1
+            A series is slow to evaluate, so its small departure from L_l is taken from only one
+            pair in so many.
+        """
+        sums = np.zeros((groups, *self.shape), np.float32)
+        self._add_exact(ends, weight, group, rng, sums)
+        if self.legendre.method.truncated:
+            some = slice(rng.integers(stride), None, stride)
+            sides = [side[some].copy() for side in ends.sides]
+            departure = self.legendre.in_either_order(*sides) - self.legendre.exact.in_either_order(
+                *sides
+            )
+            self._add(departure, sides[2], stride * weight[some], group[some].copy(), sums)
+        return sums.reshape(groups, -1)
+
+    def _add_exact(
+        self, ends: Ends, weight: NDArray, group: NDArray, rng: Any, sums: NDArray, start: int = 0
+    ) -> None:
+        self._add(
+            self.legendre.exact.in_either_order(*ends.sides),
+            ends.separation,
+            weight,
+            group,
+            sums,
+            start,
+        )
+
+    def _add(
+        self,
+        legendre: NDArray,
+        separation: NDArray,
+        weight: NDArray,
+        group: NDArray,
+        sums: NDArray,
+        start: int = 0,
+    ) -> None:
+        places, poles = self.radial.places(separation), np.arange(len(legendre))
+        _add_products(group, weight, legendre, places, self.radial.values, poles, start, sums)
+
+    def long_waves(self, k_cut: float, diameter: float) -> KernelTable:
+        """K without its waves above ``k_cut`` in h/Mpc, in a survey of this ``diameter``."""
+        return KernelTable(
+            self.legendre, self.radial.long_waves(self.legendre.poles, k_cut, diameter)
+        )
+
+    def compressed(self, comm: Comm, sizes: NDArray, count: int) -> tuple[KernelTable, NDArray]:
+        """The ``count`` functions in each pole that best span the rows, each over its ``sizes``.
+
+        Returns their table, and the matrix (functions, rows) that gives the rows from them, the
+        same on every rank of ``comm``.
+        """
+        sizes = sizes.reshape(self.shape[0], 1, -1)
+        by_pole = self.radial.values.swapaxes(0, 1) / sizes
+        weighted = by_pole[:, :-1] * np.sqrt(np.diff(self.radial.edges**3))[:, None]
+        axes = comm.bcast(np.linalg.svd(weighted, full_matrices=False)[2][:, :count])
+        basis = np.ascontiguousarray((by_pole @ axes.swapaxes(1, 2)).swapaxes(0, 1), np.float32)
+        return KernelTable(self.legendre, Table(basis, self.radial.reach)), block_diag(
+            *axes * sizes
+        )
+
+
+class ModeTable(KernelTable):
+    """The same, but as a mean over the mesh's own modes in the first few bins.
+
+    The mean of exp(i k.Delta) Y_lm(k) is tabulated on a lattice of Delta. It is periodic and has
+    the box's mirror symmetries, so an eighth of the box is enough. A pair takes one of the nodes
+    around it by chance, which on average is linear interpolation.
+
+    Parameters
+    ----------
+    table : KernelTable
+        The mean over all directions of k.
+    modes : MeshModes
+        Those of the mesh.
+    bins : int
+        How many of the bins follow them.
+    shift : ndarray, (3,)
+        What is added to each position before its line of sight is taken, in Mpc/h.
+    """
+
+    def __init__(self, table: KernelTable, modes: MeshModes, bins: int, shift: NDArray) -> None:
+        super().__init__(table.legendre, table.radial)
+        self._bins, self._shift = bins, shift
+        listed, poles = modes.listed(range(bins)), self.legendre.poles
+        index = np.rint(listed.k * modes.box / (2 * np.pi)).astype(int)
+        highest = index.max(axis=0, initial=0)
+        self._steps = _table_steps(highest)
+        self._per_length = 2 * self._steps / modes.box
+        waves = []  # along each axis, with the loss by interpolation made up
+        for top, steps in zip(highest, self._steps):
+            turns = np.arange(top + 1) / (2 * steps)
+            phase = 2 * np.pi * np.outer(np.arange(steps + 1), turns)
+            waves.append(np.array([np.cos(phase), np.sin(phase)]) / np.sinc(turns) ** 2)
+
+        degrees = degree_of_each(poles)
+        values = np.empty((*self._steps + 1, len(degrees), bins), np.float32)
+        for row, (harmonic, mirrors) in enumerate(
+            zip(listed.harmonics(poles), mirror_classes(poles))
+        ):
+            odd = [mirrors >> axis & 1 for axis in range(3)]
+            grid = np.zeros((*highest + 1, bins))
+            grid[(*index.T, listed.bin)] = (
+                4 * np.pi * (-1) ** (sum(odd) // 2) * listed.share * harmonic
+            )
+            for axis in range(3):  # each is transformed, and moved to the end
+                grid = np.tensordot(grid, waves[axis][odd[axis]], (0, 1))
+            values[..., row, :] = np.moveaxis(grid, 0, -1)
+        self._values = values.reshape(-1, len(degrees), bins)
+        self._pole_of_harmonic = np.searchsorted(poles, degrees)
+
+    def _add_modes(
+        self,
+        ends: Ends,
+        weight: NDArray,
+        group: NDArray,
+        rng: Any,
+        sums: NDArray,
+        either_order: bool,
+    ) -> None:
+        line_of_sight, poles = self.legendre.method.line_of_sight, self.legendre.poles
+        chances = rng.random(ends.first.shape, np.float32)
+        places, signs = _fold(ends.first, ends.second, chances, self._per_length, self._steps)
+        first, second = (end + self._shift if self._shift.any() else end for end in ends[:2])
+        harmonics = stacked_harmonics(poles, signs * line_of_sight.direction(first, second))
+        if either_order and not line_of_sight.symmetric:
+            other = stacked_harmonics(poles, -signs * line_of_sight.direction(second, first))
+            harmonics = (harmonics + other) / 2
+        _add_products(
+            group, weight, harmonics, places, self._values, self._pole_of_harmonic, 0, sums
+        )
+
+    def _add_exact(
+        self, ends: Ends, weight: NDArray, group: NDArray, rng: Any, sums: NDArray, start: int = 0
+    ) -> None:
+        self._add_modes(ends, weight, group, rng, sums, either_order=True)
+        if self._bins < self.shape[1]:
+            super()._add_exact(ends, weight, group, rng, sums, start=self._bins)
+
+    def excess(self, ends: Ends, weight: NDArray, group: NDArray, groups: int, rng: Any) -> NDArray:
+        """As `sums`, for K less its mean over all directions, with the pairs' ``ends`` in order."""
+        sums = np.zeros((groups, *self.shape), np.float32)
+        self._add_modes(ends, weight, group, rng, sums, either_order=False)
+        self._add(self.legendre.exact(*ends.sides), ends.separation, -weight, group, sums)
+        return sums.reshape(groups, -1)
+
+
+def _table_steps(highest: NDArray) -> NDArray:
+    """Of the table, across half the box, for modes up to the ``highest`` index along each axis."""
+    return (np.pi * highest / _MODE_RADIANS).astype(int) + 1
+
+
+def affordable_bins(modes: MeshModes, poles: tuple[int, ...], accuracy: Accuracy) -> int:
+    """How many first bins of some ``modes`` a `ModeTable` of these ``poles`` can hold.
+
+    ``accuracy`` limits its rows.
+    """
+    rows = len(degree_of_each(poles)) * np.arange(1, len(modes.edges))
+    highest = np.outer(modes.edges[1:], modes.box) // (2 * np.pi)
+    entries = rows * np.prod(_table_steps(highest) + 1.0, axis=1)
+    return int(np.sum((entries < _MOST_ENTRIES) & (rows <= accuracy.table_rows)))
+
+
+@compiled
+def _fold(
+    first: NDArray, second: NDArray, chances: NDArray, per_length: NDArray, steps: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Each pair's node of the table, and the mirrors (n, 3) that bring its separation there."""
+    places = np.empty(len(first), np.int32)
+    signs = np.empty((len(first), 3))
+    for n in range(len(first)):
+        place = 0
+        for axis in range(3):
+            count = steps[axis]
+            lag = np.floor((second[n, axis] - first[n, axis]) * per_length[axis] + chances[n, axis])
+            lag -= 2 * count * np.floor(lag / (2 * count) + 1 / 2)
+            signs[n, axis] = -1.0 if lag < 0 else 1.0
+            place = place * (count + 1) + int(abs(lag))
+        places[n] = place
+    return places, signs
+
+
+@compiled
+def _add_products(
+    group: NDArray,
+    weight: NDArray,
+    angular: NDArray,
+    places: NDArray,
+    table: NDArray,
+    pole_of_row: NDArray,
+    start: int,
+    sums: NDArray,
+) -> None:
+    """Add each pair's ``angular`` (rows, n) times its ``table`` (places, rows, bins) to a sum.
+
+    The bins before ``start`` are left out.
+    """
+    for n in range(len(group)):
+        own, place = np.uint64(group[n]), np.uint64(places[n])
+        for row in range(len(angular)):
+            factor, pole = np.float32(weight[n] * angular[row, n]), np.uint64(pole_of_row[row])
+            for b in range(np.uint64(start), np.uint64(table.shape[2])):
+                sums[own, pole, b] += factor * table[place, row, b]

@@ -1,0 +1,132 @@
+"""A theory that is any function xi(r1, r2, Delta), as `expected` takes it.
+
+At each separation, the function is fitted on the survey's own triangles, by Legendre polynomials in
+mu times a parabola in the mean distance. What the fit leaves is orthogonal to the estimator's
+L_l(mu) over those pairs, so it adds nothing to the measurement. It reaches only the smaller terms:
+an integral constraint, and the leakage on a mesh's modes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Callable
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import ArrayLike, NDArray
+from scipy.interpolate import CubicSpline
+
+from ..checks import SINGLE_ROUNDING
+from ..maths.quadrature import SeparationRule
+from ..method import Legendre
+from ..parallel.collective import Comm, shared_errors, sum_over_ranks
+from ..survey.catalog import remembered
+from ..survey.selection import Selection
+from ..window.pair_density import PairDensity, survey_diameter
+from ..window.sampling import Triangles
+from .multipoles import Theory
+
+_EXTRA_POLES = 4  # above the highest that is measured
+_DISTANCE_TERMS = 3
+# The fits are this far apart, in Mpc/h, but never closer than the first share of the separation
+_FIT_STEP = 0.5
+_FIT_SHARES = (0.003, 0.03)  # and never further than the second
+
+
+@dataclass(frozen=True)
+class _Shapes:
+    """Each of a ``legendre`` times a few powers of the mean distance, from ``near`` to ``far``."""
+
+    legendre: Legendre
+    near: float
+    far: float
+
+    @property
+    def count(self) -> int:
+        return self.legendre.count * _DISTANCE_TERMS
+
+    @property
+    def symmetric(self) -> bool:
+        return self.legendre.symmetric
+
+    def __call__(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        x = (r1 + r2 - self.near - self.far) / (self.far - self.near + SINGLE_ROUNDING * self.far)
+        products = legvander(x, _DISTANCE_TERMS - 1).T[:, None] * self.legendre(r1, r2, separation)
+        return products.reshape(self.count, -1)
+
+
+@dataclass(frozen=True)
+class AnyFunction(Theory):
+    """A theory with one column. Its ``edges`` are the separations at which it is fitted.
+
+    Parameters
+    ----------
+    correlation : callable
+        The user's ``correlation(r1, r2, separation)``.
+    comm : MPI.Comm
+        The ranks, which share the fits.
+    """
+
+    correlation: Callable[[NDArray, NDArray, NDArray], ArrayLike]
+    comm: Comm
+    fits: dict[PairDensity, CubicSpline] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, correlation: Any, measured: Legendre, first: Selection, second: Selection, comm: Comm
+    ) -> AnyFunction:
+        """A ``correlation`` between ``first`` and ``second``, for the ``measured`` multipoles."""
+        both = first.summary.merged(second.summary)
+        even_only = second is first and measured.symmetric
+        poles = tuple(range(0, max(measured.poles) + _EXTRA_POLES + 1, 2 if even_only else 1))
+        diameter = survey_diameter(first, second)
+        edges = [10 * SINGLE_ROUNDING * diameter]
+        while edges[-1] < diameter:
+            edges.append(edges[-1] + np.clip(_FIT_STEP, *np.multiply(_FIT_SHARES, edges[-1])))
+        shapes = _Shapes(Legendre(measured.method, poles).exact, both.r_min, both.r_max)
+        return cls(shapes, np.array(edges), correlation, comm)
+
+    @property
+    def steps(self) -> NDArray:
+        return self.edges[::4]
+
+    def radial(self, rule: SeparationRule, density: PairDensity) -> list[NDArray]:
+        spline = remembered(self.fits, density, partial(self._fitted, density))
+        return list(spline(rule.separations.clip(*self.edges[[0, -1]])).T[:, :, None])
+
+    def columns(self, sums: NDArray, poles: tuple[int, ...]) -> NDArray:
+        return sums.sum(axis=1)
+
+    def _fitted(self, density: PairDensity) -> CubicSpline:
+        """Each xi_t, from the triangles of a ``density``. Collective."""
+        fits = np.zeros((len(self.edges), self.shapes.count))
+        with shared_errors(self.comm):
+            for number in range(self.comm.rank, len(fits), self.comm.size):
+                triangles = density.triangles_at(self.edges[number])
+                shapes, xi = self.shapes(*triangles.sides), self._values(triangles)
+                weight = abs(triangles.weight) / abs(triangles.weight).sum()
+                # Combinations of shapes that a slice or a beam cannot tell from 0 are left out.
+                inverse = np.linalg.pinv(
+                    shapes * weight @ shapes.T, SINGLE_ROUNDING, hermitian=True
+                )
+                fits[number] = inverse @ (shapes @ (weight * (xi - weight @ xi)))
+                fits[number, 0] += weight @ xi
+        return CubicSpline(self.edges, sum_over_ranks(self.comm, fits))
+
+    def _values(self, triangles: Triangles) -> NDArray:
+        r1, r2, separation = triangles.sides
+        values = np.asarray(self.correlation(r1.copy(), r2.copy(), separation.copy()))
+        if values.shape not in [(), r1.shape] or values.dtype.kind not in "biuf":
+            raise ValueError(
+                "correlation(r1, r2, separation) must give a real number for each pair"
+            )
+        values = np.broadcast_to(values, r1.shape).astype(float)
+        bad = np.flatnonzero(~np.isfinite(values))
+        if len(bad):
+            raise ValueError(
+                f"correlation({r1[bad[0]]:.6g}, {r2[bad[0]]:.6g}, {separation[bad[0]]:.6g}) is not "
+                f"finite. It must be defined over the randoms' distances, at separations from "
+                f"{self.edges[0]:.2g} to {self.edges[-1]:.4g} Mpc/h"
+            )
+        return values
