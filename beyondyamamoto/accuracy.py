@@ -29,15 +29,32 @@ class Accuracy:
         is 1e-3 of its effect by default.
     neighbours : int
         Of each centre, in each octave of angle.
+    shell_neighbours : int
+        Of each centre in each shell, for the bins of a series that have few modes.
     ring_growth : float
-        The width of a ring around a centre, over its radius.
+        The width of a ring around a centre over its radius, and likewise of a cell in depth.
     innermost_ring : float
         Its share of the pairs, which is about the share of a constraint that is not resolved.
+    radial_step : float
+        In Mpc/h, of a constraint's radial profiles, and between the fits of a user's function.
+    knot_growth : float
+        The density of pairs is a spline, whose intervals are at most this share of their
+        separation, and a tenth of this share of the survey's diameter.
+    radians : float
+        The greatest phase by which a mesh's mode turns between two entries of a table.
+    extra_degrees : int
+        How far past the highest ℓ the harmonics of a pair's direction go, for a series' leakage.
+    shells_per_octave : int
+        Of separation, between which those harmonics are interpolated.
+    images : int
+        In boxes, how far the periodic images of a pair are followed in a series' covariance.
     few_modes : float
         A series' bin with fewer modes has a covariance that follows each of them. A constraint
         follows them in bins with a third as many, beyond which they change it by under 1e-3 of P₀.
     table_rows : int
         The most harmonics times bins in the table of those modes, which every pair reads.
+    table_entries : float
+        The most numbers in that table, or in one of the kernel between shells.
     variance_noise : float
         The sampling noise that is aimed for in the worst variance. An error bar has half of it.
     draws : float
@@ -45,10 +62,16 @@ class Accuracy:
         relaxed by up to 5 / 3, and after that up to 8 times as many are drawn.
     trial_pairs : int
         In each shell of separation, which show how many a covariance needs there.
+    trial_neighbours : int
+        At each end of those pairs. The sum itself takes from a quarter to 128 times as many.
+    series_stride : int
+        A series is slow to evaluate, so its departure from L_ℓ is taken from one in so many.
     nodes : int
         The most that resolve the long waves of a covariance under a constraint.
     rays : int
         The directions along which the radial constraint's short waves are summed.
+    overlap_pairs : float
+        The most close pairs from which a normalisation is measured.
     shortcut_nodes : float
         A measurement takes its shortcuts, such as single precision, on meshes of this size or more.
     mixed_nodes : float
@@ -61,15 +84,26 @@ class Accuracy:
     cells: tuple[int, int] = (24, 128)
     centres: int = 2048
     neighbours: int = 40
+    shell_neighbours: int = 4
     ring_growth: float = 0.09
     innermost_ring: float = 3e-4
+    radial_step: float = 0.5
+    knot_growth: float = 0.2
+    radians: float = 1.2
+    extra_degrees: int = 8
+    shells_per_octave: int = 3
+    images: int = 8
     few_modes: float = 10_000
     table_rows: int = 1500
+    table_entries: float = 5e7
     variance_noise: float = 0.012
     draws: float = 5e7
     trial_pairs: int = 3000
+    trial_neighbours: int = 32
+    series_stride: int = 8
     nodes: int = 2000
     rays: int = 16
+    overlap_pairs: float = 8e6
     shortcut_nodes: float = 4e6
     mixed_nodes: float = 1e6
 

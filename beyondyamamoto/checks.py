@@ -10,11 +10,15 @@ from numpy.typing import NDArray
 
 from .messages import named, option
 
+NEGLIGIBLE = 1e-13  # a coefficient or a share below this is 0, but for the rounding of one sum
 ROUNDING = 1e-9  # a share by which numbers that were meant to be equal may differ
 SINGLE_ROUNDING = 1e-6  # the same, for numbers that may have been kept in single precision
 NOTICEABLE = 0.01  # a share of a result, or of its shot noise, that is worth a warning
+LEFT_OUT = 0.1  # the share of a window that may lie beyond a theory's bins without a warning
 MATRIX_ERROR = 0.003  # of the monopole, to which the tests hold a matrix
+LEAST_OBJECTS = 30  # with fewer, no check that rests on their statistics is made
 SIGNIFICANT = 5  # standard deviations: a warning that rests on a count needs so many
+USUAL_POLES = (0, 2, 4)
 MAX_POLE = 40  # the highest that is verified against pair sums
 MAX_BINS = 50_000  # a matrix of a large survey then takes several GB
 

@@ -15,16 +15,18 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Dict, Tuple
 
-from .maths.bipolar import (
-    NEGLIGIBLE,
+from .checks import NEGLIGIBLE
+from .maths.harmonics import gaunt
+from .maths.series import (
     BipolarSum,
     bipolar_norm,
     bisector_term,
+    euler_number,
+    hermite_weights,
     legendre_shift_term,
+    series_weights,
     shift_term,
 )
-from .maths.harmonics import gaunt
-from .maths.series import euler_number, hermite_weights, series_weights
 
 __all__ = [
     "phi",

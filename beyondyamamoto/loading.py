@@ -7,10 +7,10 @@ from typing import Any
 from nbodykit import CurrentMPIComm
 
 from .correlation.algorithm import PairwiseFFT2PCF
-from .parallel.saving import load_state, restore
 from .power.algorithm import PairwiseFFTPower
 from .results.covariance import matrix_class
 from .results.storage import PathLike
+from .saving import load_state, restore
 
 
 @CurrentMPIComm.enable

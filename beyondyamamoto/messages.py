@@ -1,4 +1,4 @@
-"""What the package says to a user: its warnings, and how a message spells an option.
+"""What the package says to a user: its warnings and errors, and how they spell an option.
 
 An option is a Python argument in a script, and a flag in the command. So the library never writes
 an option's name into a message itself. It asks `option` or `named`.
@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import inspect
 import math
+import pickle
 import warnings
 from contextlib import contextmanager
-from typing import Any, Iterator
+from typing import Any, Callable, Iterator
 
 
 class AccuracyWarning(UserWarning):
@@ -89,3 +90,26 @@ def rounded_up(value: float, digits: int = 2) -> float:
     """A positive ``value`` to so many ``digits``, for a remedy that must reach at least that."""
     unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
     return float(f"{math.ceil(round(value / unit, 9)) * unit:.{digits}g}")
+
+
+def portable(error: Exception) -> Exception:
+    """The ``error``, or its text if it cannot be sent to another rank."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
+
+
+def on_root(comm: Any, function: Callable[[], Any]) -> Any:
+    """Call ``function``, on rank 0 alone if there is a ``comm``. All get its result or error."""
+    result, error = None, None
+    if comm is None or comm.rank == 0:
+        try:
+            result = function()
+        except Exception as own:
+            error = own
+    shared = (result, error) if comm is None else comm.bcast((result, error and portable(error)))
+    if shared[1] is not None:
+        raise error or shared[1]
+    return shared[0]

@@ -20,9 +20,6 @@ MIN_TOLERANCE = 1e-8
 MAX_TOLERANCE = 0.1
 DEFAULT_TOLERANCE = 1e-4
 
-_SUGGESTED_CUT = 1 / 6  # of the farthest distance: comfortably above NEAR_OBSERVER
-_WIDE_PAIR = 1 / 4  # of the farthest distance: shorter pairs do not straddle the observer
-_HEADROOM = 1.5  # a suggested tolerance is this much above the error
 NOISE_SIGMAS = 3  # an error that is noise is stated as this many standard deviations
 
 
@@ -259,7 +256,7 @@ def check_kernel_error(
     if largest <= method.tolerance:
         return
     reaches_observer = r_min < NEAR_OBSERVER * r_max
-    at_wide_angle = separations[errors.argmax()] > max(2 * r_min, _WIDE_PAIR * r_max)
+    at_wide_angle = separations[errors.argmax()] > max(2 * r_min, 2 * NEAR_OBSERVER * r_max)
     turns_abruptly = at_wide_angle and method.line_of_sight.turns_abruptly(reaches_observer)
     if largest > SINGLE_ROUNDING and turns_abruptly:
         cause = "pairs on nearly opposite sides of the observer, whose line of sight turns abruptly"
@@ -277,14 +274,14 @@ def check_kernel_error(
             f"objects painted within {r_min:.3g} Mpc/h of the observer, "
             f"in a survey that reaches {r_max:.4g}"
         )
-        remedy = f"cut the objects nearer than {_SUGGESTED_CUT * r_max:.3g} Mpc/h"
+        remedy = f"cut the objects nearer than {4 / 3 * NEAR_OBSERVER * r_max:.3g} Mpc/h"
     else:
         cause = "rounding, and multipoles that vary quickly across the survey"
         remedy = (
             "use fewer poles or a thinner range of redshift, "
             f"or for a correlation function raise {option('count_below')}"
         )
-    suggested = min(rounded_up(_HEADROOM * largest, 1), MAX_TOLERANCE)
+    suggested = min(rounded_up(1.5 * largest, 1), MAX_TOLERANCE)  # with some room to spare
     accepted = f" To accept the error, pass {option('tolerance', suggested, 'g')}."
     missed = separations[errors > method.tolerance]
     warn(

@@ -20,8 +20,7 @@ from .constraints.sums import constrained_sums
 from .covariance.assemble import covariance
 from .files.in_memory import column_source
 from .kernels.statistic import Statistic, kernel_of
-from .messages import named, option, warn
-from .parallel.collective import on_root
+from .messages import named, on_root, option, warn
 from .results.covariance import GaussianCovariance
 from .results.matrix_file import joined_matrix_attrs
 from .results.measurement import Measurement
@@ -222,8 +221,7 @@ class Modelled(View):
         model = _Model(self, constraint, randoms, randoms2, accuracy)
         matrices = []
         for statistic in model.statistics():
-            ends = (statistic.first, statistic.second)
-            theory = AnyFunction.of(correlation, statistic.kernel.legendre, *ends, self.comm)
+            theory = AnyFunction.of(correlation, statistic)
             response = _response(statistic, theory)
             column, attrs = theory.columns(response.sums, ()), {"theory": "function"}
             matrices.append(

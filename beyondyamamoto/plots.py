@@ -33,19 +33,12 @@ _ZERO_LINE = {"color": "0.8", "linewidth": 0.8, "zorder": 0}
 _PANEL_WIDTH = 4.2
 _PANEL_HEIGHT = 2.4
 _LABELS_HEIGHT = 1.2
-_LEAST_WIDTH = 5
-_HANDLE_WIDTH = 0.7  # of an entry in a legend, without its label
-_LETTER_WIDTH = 0.09
-_MOST_LABELS = 12  # beyond so many results, a legend would be larger than the plot
-_ROUND_STEPS = [1, 2, 5, 10]
-_TICKS = 6  # intervals along an axis, at most
-_WINDOW_DECADES = 3  # below its largest entry, that the colours of a matrix show
 
 
 def _panels(
     poles: Sequence[int], power: bool, rows: int, note: str = "", subtracted: bool = True
 ) -> tuple[Figure, Any]:
-    width = max(_PANEL_WIDTH * len(poles), _LEAST_WIDTH)
+    width = max(_PANEL_WIDTH * len(poles), _PANEL_WIDTH + _LABELS_HEIGHT)
     figure = Figure(figsize=(width, _LABELS_HEIGHT + _PANEL_HEIGHT * rows), constrained_layout=True)
     axes = figure.subplots(rows, len(poles), sharex=True, squeeze=False)
     for ell, column in zip(poles, axes.T):
@@ -56,10 +49,14 @@ def _panels(
             column[0].set_title(f"shot noise {state}", fontsize="small")
         column[0].set_ylabel(rf"${name}${note}  [(Mpc/$h)^2$]")
         column[-1].set_xlabel(_axis_label(power))
-        column[-1].xaxis.set_major_locator(MaxNLocator(_TICKS, steps=_ROUND_STEPS))
+        column[-1].xaxis.set_major_locator(_round_ticks(6))
         for axis in column:
             axis.axhline(0, **_ZERO_LINE)
     return figure, axes
+
+
+def _round_ticks(most: int) -> MaxNLocator:
+    return MaxNLocator(most, steps=[1, 2, 5, 10])
 
 
 def _axis_label(power: bool) -> str:
@@ -72,10 +69,10 @@ def _legend(figure: Figure) -> None:
     for axis in figure.axes:
         handles, labels = axis.get_legend_handles_labels()
         entries.update(zip(labels, handles))
-    if len(entries) > _MOST_LABELS:
+    if len(entries) > 2 * len(_MARKERS):
         figure.suptitle(f"{len(entries)} results")
         return
-    widest = _HANDLE_WIDTH + _LETTER_WIDTH * max(map(len, entries))
+    widest = 0.7 + 0.09 * max(map(len, entries))  # in inches: the handle, and each letter
     fitting = int(np.clip(figure.get_figwidth() / widest, 1, len(entries)))
     lines = -(-len(entries) // fitting)
     figure.suptitle("\n".join(" " * lines), fontsize="x-large")  # which keeps the space free
@@ -263,7 +260,7 @@ def plot_window(matrix: WindowMatrix) -> Figure:
     rows, columns = len(matrix.poles), len(matrix.theory_poles)
     blocks = matrix.real_matrix().reshape(rows, len(matrix.edges) - 1, columns, -1)
     largest = np.nanmax(abs(blocks))
-    colours = SymLogNorm(largest / 10**_WINDOW_DECADES, vmin=-largest, vmax=largest, base=10)
+    colours = SymLogNorm(largest / 1000, vmin=-largest, vmax=largest, base=10)
     size = (
         2 * _LABELS_HEIGHT + (_PANEL_WIDTH - 1) * columns,
         _LABELS_HEIGHT + _PANEL_HEIGHT * rows,
@@ -278,7 +275,7 @@ def plot_window(matrix: WindowMatrix) -> Figure:
         linear = matrix.attrs["theory"] == "linear"
         source = r"P_\mathrm{linear}" if linear else f"{measured}_{{{matrix.theory_poles[column]}}}"
         axis.set_title(f"${measured}_{{{matrix.poles[row]}}}$ from ${source}$", fontsize="medium")
-        axis.xaxis.set_major_locator(MaxNLocator(_TICKS - 1, steps=_ROUND_STEPS))
+        axis.xaxis.set_major_locator(_round_ticks(5))
         axes[-1, column].set_xlabel(f"theory's {_axis_label(matrix.theory_is_power)}")
         axes[row, 0].set_ylabel(f"measured {_axis_label(matrix.observable.is_power)}")
     figure.colorbar(image, ax=axes, label="entry of the matrix", aspect=15 * rows)
@@ -313,7 +310,7 @@ def plot_covariance(covariance: GaussianCovariance | Ensemble) -> Figure:
         )
         title = f"${name}_{{{poles[row]}}}$ with ${name}_{{{poles[column]}}}$"
         axis.set_title(title, fontsize="medium")
-        axis.xaxis.set_major_locator(MaxNLocator(_TICKS - 2, steps=_ROUND_STEPS))
+        axis.xaxis.set_major_locator(_round_ticks(4))
         axes[-1, column].set_xlabel(_axis_label(observable.is_power))
         axes[row, 0].set_ylabel(_axis_label(observable.is_power))
     figure.colorbar(image, ax=axes, label="correlation coefficient", aspect=15 * len(poles))

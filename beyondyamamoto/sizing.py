@@ -11,7 +11,7 @@ from .checks import checked_poles, positive
 from .correlation.plan import correlation_cost
 from .maths.lines_of_sight import line_of_sight_named
 from .mesh.assignment import MassAssignment
-from .mesh.lattice import Lattice
+from .mesh.field import Lattice
 from .method import Method
 from .power.cost import power_cost
 from .power.options import PowerOptions, PowerPlan

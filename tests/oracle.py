@@ -118,10 +118,14 @@ def exact_power(first, second, edges, los, ell):
     return bessel_sum(*all_pairs(first, second), edges, los, ell)
 
 
-def bessel_sum(r1, r2, weight, edges, los, ell):
-    """The same over any pairs."""
+def bessel_sum(r1, r2, weight, edges, los, ell, modes=None):
+    """The same over any pairs. With some `mesh_modes`, the mean is over their lengths."""
     values = weight * eval_legendre(ell, (unit(r2 - r1) * line_of_sight(los, r1, r2)).sum(-1))
     d, shell = np.unique(np.linalg.norm(r2 - r1, axis=1).round(9), return_inverse=True)
+    if modes is not None:
+        k, bins = np.linalg.norm(modes[0], axis=1), modes[1]
+        sums = spherical_jn(ell, k[:, None] * d) @ np.bincount(shell, values)
+        return (2 * ell + 1) * 1j**ell * np.bincount(bins, sums) / np.bincount(bins)
     x, w = np.polynomial.legendre.leggauss(24)
     k = edges[:-1, None] + np.diff(edges)[:, None] * (x + 1) / 2
     sums = spherical_jn(ell, k[..., None] * d) @ np.bincount(shell, values)

@@ -1,5 +1,6 @@
 """The manual's examples run."""
 
+import pydoc
 import re
 import shlex
 import textwrap
@@ -11,6 +12,7 @@ from surveys import assert_close, cone, fkp, minus, snapped
 
 from beyondyamamoto import PairwiseFFTPower, lab
 from beyondyamamoto.cli.options import parser
+from beyondyamamoto.results.curves import multipoles
 
 ROOT = Path(__file__).parents[1]
 
@@ -28,6 +30,19 @@ def test_the_usage_page(tmp_path, monkeypatch):
     names = run_page("usage.rst")
     assert names["both"].attrs["data.N"] == names["data"].csize
     assert (tmp_path / "power.png").exists()
+
+
+@pytest.mark.filterwarnings("error::beyondyamamoto.AccuracyWarning")
+def test_the_readmes_example_finds_no_clustering():
+    names = run_page("../README.rst")
+    assert np.all(abs(multipoles(names["power"]).values[0]) < 3 * names["errors"][0])
+
+
+def test_the_map_of_the_papers_equations_names_real_functions():
+    names = re.findall(r"``(\w+(?:\.\w+)+)``", (ROOT / "docs/equations.rst").read_text())
+    assert len(names) > 20
+    for name in names:
+        assert callable(pydoc.locate(f"beyondyamamoto.{name}"))
 
 
 def test_the_method_pages_eq_5_8_equals_the_package():

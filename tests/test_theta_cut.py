@@ -73,8 +73,9 @@ def test_the_removed_power_is_a_sum_over_pairs(los, order, kind):
     result, whole = (power(*meshes, **options, theta_cut=cut) for cut in (CUT, None))
     first = minus(DATA, SHIFTED if kind == "shifted" else RANDOMS)
     pairs = close_pairs(first, minus(OTHER, SHIFTED) if kind == "cross" else first)
+    modes = None if order == "exact" else oracle.mesh_modes([400] * 3, [16] * 3, result.edges)
     for ell in (0, 1, 2, 4):
-        expected = oracle.bessel_sum(*pairs, result.edges, los, ell) / 2
+        expected = oracle.bessel_sum(*pairs, result.edges, los, ell, modes) / 2
         assert_close(result.poles[f"removed_{ell}"], expected, 2e-4, max(abs(expected).max(), 1e-6))
         scale = abs(whole.poles["power_0"]).max()
         assert_close(

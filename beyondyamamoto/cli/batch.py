@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from ..parallel.collective import on_root, parallel_map
+from ..messages import on_root
+from ..parallel.collective import parallel_map
 from .groups import Groups, run_on_all_ranks
 from .jobs import Job, jobs_of
 from .ledger import Ledger
-from .messages import DONE, SOME_FAILED, collected_warnings, explain
-from .progress import Progress
+from .messages import Progress, Status, collected_warnings, explain
 from .statistics import STATISTICS, Command
 
 _TRIED_RANDOMS = 3  # if so many sets in a table fail before any works, the options are at fault
@@ -63,17 +63,17 @@ class _Batch:
             f"{len(to_do)} to do in {self.groups.count} group(s)"
         )
         if not to_do and not args.dry_run:
-            return DONE
+            return Status.DONE
         first = self._start(to_do or self.jobs)
         if args.dry_run:
-            return DONE
+            return Status.DONE
         on_root(self.world, lambda: self.ledger.open(self.references[first.randoms]))
         failed = self._measure_all(to_do)
         if failed:
             say(f"{len(failed)} of {len(self.jobs)} failed: {' '.join(failed)}")
-            return SOME_FAILED
+            return Status.SOME_FAILED
         say(f"all results are in {args.output}")
-        return DONE
+        return Status.DONE
 
     def _remaining(self) -> list[Job]:
         """The jobs that have no result, with those that share randoms together."""

@@ -14,6 +14,7 @@ from nbodykit.lab import ArrayCatalog
 from numpy.typing import NDArray
 from scipy.special import eval_legendre, spherical_jn
 
+from ..checks import USUAL_POLES
 from ..maths.jit import cache_folder
 from ..parallel.machine import machine_memory
 from ..parallel.memory import GB
@@ -21,17 +22,9 @@ from ..power.algorithm import PairwiseFFTPower
 from ..power.catalog import FKPCatalog
 from ..results.record import versions
 from .groups import run_on_all_ranks
-from .messages import DONE, SOME_FAILED
-from .progress import Progress
+from .messages import Progress, Status
 
-# A wide, nearby survey, whose objects sit on the nodes so that painting moves none.
-_OBJECTS = 300
-_CELLS = 16
-_CELL = 20.0  # Mpc/h
-_CENTRE = np.array([10.0, 30.0, 330.0])
 _BINS = {"kmin": 0.03, "kmax": 0.1, "dk": 0.03}
-_POLES = [0, 2, 4]
-_NODES = 24  # of the integral over a bin of k
 _ALLOWED = 1e-3  # of the largest multipole
 
 
@@ -52,20 +45,22 @@ def _check(progress: Progress) -> int:
     ]
     say(f"{world.size} rank(s): {', '.join(places)}")
     say(f"compiled loops are kept in: {cache_folder() or 'no folder; set NUMBA_CACHE_DIR'}")
+    # A wide, nearby survey, whose objects sit on the nodes so that painting moves none.
+    objects, cells, cell, centre = 300, 16, 20.0, np.array([10.0, 30.0, 330.0])
     generator = np.random.default_rng(0)
-    position = _CENTRE + _CELL * generator.integers(2 - _CELLS // 2, _CELLS // 2 - 1, (_OBJECTS, 3))
-    weight = generator.normal(size=_OBJECTS)
+    position = centre + cell * generator.integers(2 - cells // 2, cells // 2 - 1, (objects, 3))
+    weight = generator.normal(size=objects)
     mine = slice(world.rank, None, world.size)
     catalog = ArrayCatalog({"Position": position[mine], "Weight": weight[mine]})
     mesh = FKPCatalog(catalog, None).to_mesh(
-        Nmesh=_CELLS, BoxSize=_CELLS * _CELL, BoxCenter=_CENTRE, resampler="nnb", dtype="f8"
+        Nmesh=cells, BoxSize=cells * cell, BoxCenter=centre, resampler="nnb", dtype="f8"
     )
     logging.getLogger("PairwiseFFTPower").setLevel(logging.ERROR)  # 'nnb' needs no compensation
     passed = True
     for los in ("bisector", "midpoint"):
         start = time.monotonic()
-        result = PairwiseFFTPower(mesh, _POLES, **_BINS, los=los, order="exact", norm=1)  # type: ignore[arg-type]
-        measured = np.array([result.poles[f"power_{ell}"].real for ell in _POLES])
+        result = PairwiseFFTPower(mesh, USUAL_POLES, **_BINS, los=los, order="exact", norm=1)  # type: ignore[arg-type]
+        measured = np.array([result.poles[f"power_{ell}"].real for ell in USUAL_POLES])
         expected = _pair_sum(position, weight, los, result.edges)
         error = abs(measured - expected).max() / abs(expected).max()
         passed = passed and bool(error < _ALLOWED)
@@ -74,7 +69,7 @@ def _check(progress: Progress) -> int:
             f"is allowed ({time.monotonic() - start:.1f} s)"
         )
     say("passed" if passed else "FAILED")
-    return DONE if passed else SOME_FAILED
+    return Status.DONE if passed else Status.SOME_FAILED
 
 
 def _pair_sum(position: NDArray, weight: NDArray, los: str, k_edges: NDArray) -> NDArray:
@@ -84,12 +79,12 @@ def _pair_sum(position: NDArray, weight: NDArray, los: str, k_edges: NDArray) ->
     sight = ends[first] + ends[second]
     lag = position[second] - position[first]
     separation = np.linalg.norm(lag, axis=1)
-    mu = (lag * sight).sum(axis=1) / np.linalg.norm(sight, axis=1) / np.maximum(separation, _CELL)
-    x, rule = np.polynomial.legendre.leggauss(_NODES)
-    power = np.zeros((len(_POLES), len(k_edges) - 1))
+    mu = (lag * sight).sum(axis=1) / np.linalg.norm(sight, axis=1) / np.maximum(separation, 1)
+    x, rule = np.polynomial.legendre.leggauss(24)
+    power = np.zeros((len(USUAL_POLES), len(k_edges) - 1))
     distinct, shell = np.unique(separation, return_inverse=True)
     for row, column in np.ndindex(power.shape):
-        ell = _POLES[row]
+        ell = USUAL_POLES[row]
         k = np.interp(x, [-1, 1], k_edges[column : column + 2])
         bessel = np.average(spherical_jn(ell, k[:, None] * distinct), 0, rule * k**2)[shell]
         pairs = 2 * (weight[first] * weight[second]) @ (bessel * eval_legendre(ell, mu))

@@ -11,18 +11,17 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..checks import USUAL_POLES
 from ..files.formats.text import read_curves
-from ..messages import warn
+from ..messages import on_root, warn
 from ..model import refuse_unserved
-from ..parallel.collective import on_root
 from ..results import GaussianCovariance
 from ..results.bins import bin_means
-from ..results.observable import Observable
+from ..results.measurement import Observable
 from ..results.views import measurement_of
-from ..theory.fitted import default_edges
+from ..theory.fitted import TURNOVER, default_edges
 from .groups import run_on_all_ranks
-from .messages import DONE
-from .progress import Progress
+from .messages import Progress, Status
 from .saved_result import (
     constraint_options,
     naming_cosmology,
@@ -31,13 +30,12 @@ from .saved_result import (
     write_matrix,
 )
 
-USUAL_POLES = (0, 2, 4)
 _WAVENUMBERS = ("k_shell", "k", "kh", "k_h", "kmean", "k_mean", "keff", "k_eff", "kavg", "kmid")
 _POLE = re.compile(r"(?:p|pk|power|ell|l)_?(?:l|ell)?[_=]?(\d+)|(mono|quad|hexa)(?:[a-z]*pole)?")
 _POLE_OF_WORD = {"mono": 0, "quad": 2, "hexa": 4}
 # Below a table's first row the power is taken to fall in proportion to k. That is nearly so below
-# the first of these, in h/Mpc, and quite wrong above the second, where the spectrum turns over.
-_FALLING, _TURNOVER = 0.003, 0.02
+# this, in h/Mpc, and quite wrong above the spectrum's turnover.
+_FALLING = 0.003
 
 
 def run(args: Namespace) -> int:
@@ -66,7 +64,7 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
         f"wrote {args.output}: the Gaussian covariance of {len(covariance.matrix)} values, from "
         f"{args.theory or 'a smooth fit to them'}"
     )
-    return DONE
+    return Status.DONE
 
 
 class TheoryTable(NamedTuple):
@@ -94,7 +92,7 @@ def read_theory(path: Path, poles: Sequence[int] | None, observable: Observable)
     except ValueError as error:
         raise ValueError(f"cannot use {path} for --theory: {error}") from None
     longest = observable.edges[0] / 2 if observable.is_power else 1 / observable.edges[-1]
-    needed = np.clip(longest, _FALLING, _TURNOVER)
+    needed = np.clip(longest, _FALLING, TURNOVER)
     if k[0] > needed:
         warn(
             f"The table of --theory starts at k = {k[0]:g} h/Mpc, and the result depends on longer "

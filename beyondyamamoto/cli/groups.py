@@ -12,11 +12,9 @@ from mpi4py import MPI
 
 from ..parallel.collective import Comm, shared_errors
 from ..parallel.machine import count_whole_job, lone_task_message
-from .messages import ABORTED, REFUSED, explain
-from .progress import Progress
+from .messages import Progress, Status, explain
 
 _PATIENCE = 60  # seconds for the other ranks to meet the same error
-_POLL = 0.01  # seconds between looks
 
 
 class Outcome(NamedTuple):
@@ -49,8 +47,8 @@ def attempt(spare: Comm, action: Callable[[], Any]) -> Outcome:
                     "Finished results are kept.",
                     flush=True,
                 )
-                MPI.COMM_WORLD.Abort(ABORTED)
-            time.sleep(_POLL)
+                MPI.COMM_WORLD.Abort(Status.ABORTED)
+            time.sleep(0.01)
         return Outcome(error=error)
 
 
@@ -60,7 +58,7 @@ def run_on_all_ranks(command: Callable[[Progress], int]) -> int:
     problem = lone_task_message()
     if problem is not None:
         print(f"beyondyamamoto: {problem}", file=sys.stderr, flush=True)
-        return REFUSED
+        return Status.REFUSED
     count_whole_job()
     progress = Progress(sys.stdout if world.rank == 0 else None)
     with warnings.catch_warnings():
@@ -69,7 +67,7 @@ def run_on_all_ranks(command: Callable[[Progress], int]) -> int:
     if outcome.error is not None and world.rank == 0:
         print(f"beyondyamamoto: {explain(outcome.error)}", file=sys.stderr, flush=True)
     world.Barrier()
-    return outcome.value if outcome.error is None else REFUSED
+    return outcome.value if outcome.error is None else Status.REFUSED
 
 
 class Groups:

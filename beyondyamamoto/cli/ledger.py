@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, Sequence
 from numpy.typing import NDArray
 
 from ..files.formats import files_behind
+from ..maths.points import BLOCK_BYTES
 from ..results import SETTINGS_FILE
 from ..results.record import versions
 from ..results.storage import read_state, write_file
@@ -28,7 +29,6 @@ _NOT_SETTINGS = (*ROLES, "jobs", "output", "group_size", "dry_run")
 _CONTENTS = "_contents"  # ends the name of a setting that is a hash of whole files
 
 _END_BYTES = 2**18
-_READ_BYTES = 2**22
 _DIGITS = 16
 
 
@@ -231,7 +231,7 @@ def _contents(paths: tuple[Path, ...], stamp: str) -> str:
     digest = hashlib.sha256()
     for path in (file for top in paths for file in files_behind(top)):
         with open(path, "rb") as file:
-            while block := file.read(_READ_BYTES):
+            while block := file.read(BLOCK_BYTES):
                 digest.update(block)
     return digest.hexdigest()[:_DIGITS]
 

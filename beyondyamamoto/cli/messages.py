@@ -1,13 +1,19 @@
-"""What the command tells its user: the library's messages in its own words, and its exit status."""
+"""What the command tells its user: messages in its own words, progress, and its exit status."""
 
 from __future__ import annotations
 
+import os
+import shutil
+import time
 import traceback
 import warnings
-from contextlib import contextmanager
-from typing import Any, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from enum import IntEnum
+from typing import Any, Iterator, TextIO
 
 import numpy as np
+import psutil
 
 from ..messages import AccuracyWarning, Spelling
 
@@ -29,15 +35,17 @@ _WORDS = {
 }
 _WORDS_OF_COMMAND = {"gaussian-covariance": {"k_edges": "the table of --theory"}}
 
-DONE = 0
-SOME_FAILED = 1
-REFUSED = 2
-ABORTED = 3
 
-MEANINGS = (
-    f"Exit status: {DONE} all done, {SOME_FAILED} some mocks failed, "
-    f"{REFUSED} refused before starting, {ABORTED} one rank failed alone."
-)
+MEANINGS = "Exit status: 0 all done, 1 some mocks failed, 2 refused at once, 3 a rank failed alone."
+
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "orted", "prterun", "prted")
+_CLEAR_LINE = "\r\x1b[K"
+
+
+class Status(IntEnum):
+    """What the command exits with."""
+
+    DONE, SOME_FAILED, REFUSED, ABORTED = range(4)
 
 
 def flag(argument: str) -> str:
@@ -82,3 +90,54 @@ def collected_warnings() -> Iterator[list[str]]:
         yield notices
     ours = (str(entry.message) for entry in caught if issubclass(entry.category, AccuracyWarning))
     notices += dict.fromkeys(ours)
+
+
+def _on_terminal(stream: TextIO) -> bool:
+    """Open MPI gives each rank a terminal even when its own output goes to a file, so ask it."""
+    if not stream.isatty():
+        return False
+    with suppress(OSError, psutil.Error):
+        for process in psutil.Process().parents():
+            if process.name().startswith(_LAUNCHERS):
+                output = os.readlink(f"/proc/{process.pid}/fd/1")
+                return output.startswith(("/dev/pts/", "/dev/tty"))
+        return True
+    return False
+
+
+class Progress:
+    """Reports on ``stream``, or nowhere if that is None, as on every rank but the first."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self.stream = stream
+        self.bar = ""
+        self.start(0)
+
+    def start(self, total: int) -> None:
+        """Start the clock on ``total`` mocks."""
+        self.total = total
+        self.done = 0
+        self.started = time.monotonic()
+
+    def say(self, line: str) -> None:
+        """Print a ``line`` above the bar."""
+        if self.stream is not None:
+            self.stream.write(f"{_CLEAR_LINE if self.bar else ''}{line}\n{self.bar}")
+            self.stream.flush()
+
+    def advance(self, lines: list[str]) -> None:
+        """Count some mocks as finished, with one of ``lines`` about each."""
+        self.done += len(lines)
+        per_mock = (time.monotonic() - self.started) / self.done
+        left = timedelta(seconds=round(per_mock * (self.total - self.done)))
+        status = f"{self.done}/{self.total}, about {left} left"
+        for line in lines:
+            self.say(line)
+        if self.stream is None or not _on_terminal(self.stream):
+            self.say(f"progress: {status}")
+            return
+        width = shutil.get_terminal_size().columns // 3
+        filled = "#" * (width * self.done // self.total)
+        self.bar = f"[{filled:{width}}] {status}" if self.done < self.total else ""
+        self.stream.write(_CLEAR_LINE + self.bar)
+        self.stream.flush()

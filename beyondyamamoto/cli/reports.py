@@ -19,17 +19,16 @@ from ..results.folders import matched_files, result_files
 from ..results.matrix_file import SavedMatrix
 from ..results.storage import read_state, write_file
 from ..results.views import measurement_of
-from .messages import DONE, REFUSED, collected_warnings, explain
+from .messages import Status, collected_warnings, explain
 from .outputs import check_output, is_hdf5_name, refuse_inputs
 
-_DOTS_PER_INCH = 130
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")  # which launchers set
 
 
 def run(args: Namespace) -> int:
     """Do what ``args`` asks, and return the exit status. Under mpirun only rank 0 works."""
     if any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
-        return DONE
+        return Status.DONE
     commands = {
         "plot": _plot,
         "table": _table,
@@ -43,10 +42,10 @@ def run(args: Namespace) -> int:
             commands[args.command](args)
     except (ValueError, OSError) as error:
         print(f"beyondyamamoto: {explain(error)}", file=sys.stderr)
-        return REFUSED
+        return Status.REFUSED
     for notice in notices:
         print(f"warning: {notice}", file=sys.stderr)
-    return DONE
+    return Status.DONE
 
 
 def _open(path: Path) -> Any:
@@ -94,7 +93,7 @@ def _plot(args: Namespace) -> None:
             subtract_shot_noise=args.subtract_shot_noise,
             covariance=args.covariance and _any_covariance(args.covariance),
         )
-    figure.savefig(args.output, dpi=_DOTS_PER_INCH)
+    figure.savefig(args.output, dpi=130)
 
 
 def _table(args: Namespace) -> None:

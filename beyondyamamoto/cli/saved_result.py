@@ -14,18 +14,16 @@ from mpi4py import MPI
 from ..checks import checked_poles
 from ..files.formats import files_behind
 from ..loading import load
-from ..messages import OptionError
-from ..parallel.collective import on_root
+from ..messages import OptionError, on_root
 from ..results import SETTINGS_FILE, export, is_power, multipoles
 from ..results.matrix_file import SavedMatrix
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of, parts_of
 from ..survey.regions import checked_constraint
 from .jobs import split_files
-from .messages import collected_warnings
+from .messages import Progress, collected_warnings
 from .options import parser
 from .outputs import check_output, is_hdf5_name
-from .progress import Progress
 from .statistics import STATISTICS
 
 
@@ -111,6 +109,7 @@ def read_parts(args: Namespace, result: Any, progress: Progress) -> Iterator[Par
             yield from read_parts(own, part, progress)
         return
     world = MPI.COMM_WORLD
+    # Start from the flags that the result was measured with, and let those given now override them.
     job = result.attrs.get("job", {})
     command = "power" if is_power(result) else "correlation"
     settings = parser().parse_args([command, "--output", "unused", *_ANY_MESH[command]])

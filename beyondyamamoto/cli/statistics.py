@@ -21,11 +21,11 @@ from ..files.file_options import FileOptions
 from ..files.reading import FileColumns
 from ..files.survey_files import SurveyFiles
 from ..mesh.assignment import MassAssignment
-from ..mesh.lattice import Lattice
+from ..mesh.field import Lattice
 from ..messages import OptionError
 from ..method import Method
 from ..parallel.collective import Comm
-from ..parallel.memory import GB, THRIFTS, Cost, require_memory
+from ..parallel.memory import GB, PASS_MULTIPLIERS, Cost, require_memory
 from ..power.algorithm import PairwiseFFTPower
 from ..power.box import Box, cubic_cells, fitted_box, k_bins
 from ..power.catalog import FKPCatalog, replace_data
@@ -42,9 +42,6 @@ from .jobs import Files
 
 _DATA_ROLES = ("data", "data2")
 _SHIFTED_ROLES = ("shifted", "shifted2")
-_BOX_DECIMALS = 9  # the box is rounded, so that a restart finds the same one
-
-_OMEGA_M_RANGE = (0.06, 1)  # Planck15's baryons and neutrinos make up the least
 
 
 class Command(ABC):
@@ -240,12 +237,13 @@ class PowerCommand(Command):
 
     def _plan_for(self, randoms: list[Any]) -> list[Any]:
         plan, centre = self._plan(randoms)
-        least = power_cost(plan, self.comm.size, thrift=THRIFTS[-1])
+        least = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1])
         require_memory(self.comm, least.memory, "use a coarser mesh")
+        # The box is rounded, so that a restart finds the same one.
         meshes = [
             FKPCatalog(each, each).to_mesh(
                 Nmesh=plan.lattice.shape,
-                BoxSize=np.multiply(plan.lattice.shape, plan.lattice.cell).round(_BOX_DECIMALS),
+                BoxSize=np.multiply(plan.lattice.shape, plan.lattice.cell).round(9),
                 BoxCenter=centre,
                 dtype=plan.dtype,
                 resampler=plan.assignment.resampler,
@@ -312,7 +310,7 @@ class CorrelationCommand(Command):
     def _plan_for(self, randoms: list[Any]) -> list[Any]:
         ends = self._on_sky(randoms)
         self._check_cut(ends)
-        cost = plan_from_randoms(self.options, *ends).cost(self.comm.size, THRIFTS[-1])
+        cost = plan_from_randoms(self.options, *ends).cost(self.comm.size, PASS_MULTIPLIERS[-1])
         require_memory(self.comm, cost.memory, "use a coarser mesh")
         return randoms
 
@@ -371,7 +369,7 @@ def fiducial_cosmology(args: Namespace) -> Any:
     """The cosmology that ``args`` names."""
     if args.omega_m is None:
         return getattr(cosmology, args.cosmology or "Planck15")
-    least, most = _OMEGA_M_RANGE
+    least, most = 0.06, 1  # Planck15's baryons and neutrinos make up the least
     if not least <= args.omega_m <= most:
         raise ValueError(f"--omega-m {args.omega_m} must lie between {least} and {most}")
     return cosmology.Planck15.match(Omega0_m=args.omega_m)

@@ -8,17 +8,17 @@ from typing import Any, Iterable, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import SINGLE_ROUNDING, check_bin_count, checked_edges, positive
+from ..checks import SINGLE_ROUNDING, USUAL_POLES, check_bin_count, checked_edges, positive
 from ..files.formula import Formula
-from ..kernels.power import CUT_K_MAX
+from ..kernels.correlation import QUIET_K
+from ..kernels.power import THEORY_REACH
 from ..results import WindowMatrix, is_power, join
 from ..results.record import leaf_attrs
 from ..results.views import measurement_of
 from ..theory.cosmology import LinearTheory
-from .gaussian_covariance import USUAL_POLES
+from ..theory.multipoles import THEORY_K_MAX
 from .groups import run_on_all_ranks
-from .messages import DONE, flag
-from .progress import Progress
+from .messages import Progress, Status, flag
 from .saved_result import (
     Part,
     constraint_options,
@@ -29,10 +29,8 @@ from .saved_result import (
 )
 
 _K_STEP = 0.001  # h/Mpc
-_K_FACTOR = 1.2  # the theory goes this far past the last edge, as DESI's does,
-_K_FUNDAMENTALS = 6  # and at least so many of the box's fundamental frequencies past it
+_K_FUNDAMENTALS = 6  # of the box, by which the theory goes past the last edge at least
 _XI_K_EVEN = 0.5  # h/Mpc: for the linear matrix of xi, the bins widen from here
-_XI_K_MAX = 3.0
 _R_STEP = 1.0  # Mpc/h
 _R_CELLS = 3  # past the last edge, which covers the mesh's smoothing
 _FAR_BINS = 50
@@ -67,7 +65,7 @@ def _write_window(args: Namespace, progress: Progress) -> int:
         f"wrote {args.output}: {'the linear P(k)' if args.bias else columns} in "
         f"{len(edges) - 1} bins from {edges[0]:g} to {edges[-1]:.4g}"
     )
-    return DONE
+    return Status.DONE
 
 
 def _theory_edges(args: Namespace, result: Any) -> NDArray:
@@ -83,19 +81,23 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
         check_bin_count(
             (evenly if widening else top or own[-1]) / (step or usual), "--step and --max"
         )
+    # The linear matrix of xi takes bins of k, which are even at first and then widen.
     if args.bias and not is_power(result):
-        top = top or _XI_K_MAX
+        top = top or QUIET_K
         even = np.arange(0, min(top, _XI_K_EVEN), step or _K_STEP)
         return np.unique([*even, *np.geomspace(min(top, _XI_K_EVEN), top, _FAR_BINS)])
+    # A spectrum's theory reaches past its last bin, and under a cut on angles much further.
     if is_power(result):
         step = step or _K_STEP
         margin = (
             _K_FUNDAMENTALS * 2 * np.pi / np.min([a["BoxSize"] for a in leaf_attrs(result.attrs)])
         )
-        reach = max(_K_FACTOR * own[-1], own[-1] + margin)
-        if result.attrs.get("theta_cut") and (top or CUT_K_MAX) > reach + step:
+        reach = max(THEORY_REACH * own[-1], own[-1] + margin)
+        if result.attrs.get("theta_cut") and (top or THEORY_K_MAX) > reach + step:
             even = step * np.arange(np.ceil(reach / step))
-            return np.append(even, np.geomspace(even[-1] + step, top or CUT_K_MAX, 2 * _FAR_BINS))
+            return np.append(
+                even, np.geomspace(even[-1] + step, top or THEORY_K_MAX, 2 * _FAR_BINS)
+            )
         return step * np.arange(np.ceil((top or reach) / step - SINGLE_ROUNDING) + 1)
     # Each of the result's own edges is kept, so that no theory bin straddles one.
     step = step or _R_STEP

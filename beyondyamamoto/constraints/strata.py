@@ -17,8 +17,8 @@ from scipy.constants import golden
 from ..accuracy import Accuracy
 from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..kernels.tables import ModeTable
-from ..maths.points import Points
-from ..pairs.samples import TRIAL_OBJECTS, PairForecast, add_to_bins
+from ..maths.points import TRIAL_OBJECTS, Points
+from ..pairs.samples import PairForecast, add_to_bins
 from ..pairs.search import Ends, PairSearch
 from ..survey.selection import Selection
 
@@ -26,9 +26,7 @@ SHELLS = 48
 SLAB_OF_SHELL = np.arange(SHELLS) // 8
 SLABS = int(SLAB_OF_SHELL[-1]) + 1
 
-_SHELL_NEIGHBOURS = 4  # of a centre in each shell, where K depends on more than a triangle
 _GROUP = 16  # centres that draw their neighbours from the same objects
-_DRAWN = 2**14  # objects, from which all the groups of a stratum draw theirs
 
 
 def even_fractions(count: int) -> NDArray:
@@ -155,7 +153,10 @@ class Strata:
         ndarray, (centres, regions, shells, rows of the table)
         """
         rows, counts, scales = self._by_stratum
-        each, rng = max(_SHELL_NEIGHBOURS // self.regions, 2), np.random.default_rng(seed)
+        each, rng = (
+            max(table.accuracy.shell_neighbours // self.regions, 2),
+            np.random.default_rng(seed),
+        )
         means = []
         for block in np.array_split(centres, len(centres) // _GROUP + 1):
             # One neighbour comes from each of a few equal parts of the shell's sky.
@@ -200,6 +201,7 @@ class Rings:
 
     def __init__(self, own: Strata, other: Strata, cut: float, accuracy: Accuracy) -> None:
         self._other, self._neighbours = other, accuracy.neighbours
+        self._drawn = 8 * accuracy.centres  # objects, from which all of a stratum's neighbours come
         ends = [
             Points(each.direction[:TRIAL_OBJECTS], each.objects.weight) for each in (own, other)
         ]
@@ -240,7 +242,7 @@ class Rings:
         rng = np.random.default_rng(seed)
         for low, high, share in zip(self._octaves, self._octaves[1:], self._shares):
             per_group = min(int(self._neighbours / share), len(pool))
-            groups = max(min(min(len(pool), _DRAWN) // per_group, len(centres) // _GROUP), 1)
+            groups = max(min(min(len(pool), self._drawn) // per_group, len(centres) // _GROUP), 1)
             rows = pool.take(rng.integers(len(pool)) + np.arange(groups * per_group), mode="wrap")
             neighbours = Points(other.direction.take(rows, 0), weights[rows] / per_group)
             search = PairSearch(

@@ -15,9 +15,6 @@ from ..maths.quadrature import SeparationRule
 from ..pairs.search import Pairs
 from .strata import SHELLS, Strata, Stratum
 
-_GROWTH = 0.08  # the greatest width of a cell of d, over d: mu changes quickly for close pairs
-_FAR_GROWTH = 0.03  # the same for separations beyond the survey's depth, where nothing oscillates
-
 
 class Separations:
     """The cells of d, and the nodes in separation between which functions are interpolated.
@@ -30,6 +27,9 @@ class Separations:
         The greatest width of a cell, in Mpc/h.
     depth, diameter : float
         The greatest difference of two distances, and the greatest separation, in Mpc/h.
+    growth : float
+        The greatest width of a cell over its d, because mu changes quickly for close pairs. Nodes
+        beyond the survey's depth, where nothing oscillates, grow a third as fast.
 
     Attributes
     ----------
@@ -39,14 +39,16 @@ class Separations:
         From 0, in Mpc/h.
     """
 
-    def __init__(self, step: float, widest: float, depth: float, diameter: float) -> None:
+    def __init__(
+        self, step: float, widest: float, depth: float, diameter: float, growth: float
+    ) -> None:
         edges = [1 / 2]
         while edges[-1] < depth / step + 2:
-            edges.append(edges[-1] + max(round(min(_GROWTH * edges[-1], widest / step)), 1))
+            edges.append(edges[-1] + max(round(min(growth * edges[-1], widest / step)), 1))
         self.cell_edges = np.concatenate([-np.array(edges[::-1]), edges])
         nodes = [0, *(np.add(edges[1:], edges[:-1]) * step / 2)]
         while nodes[-1] < diameter:
-            nodes.append(nodes[-1] * (1 + _FAR_GROWTH))
+            nodes.append(nodes[-1] * (1 + growth / 3))
         self.nodes = np.array(nodes)
 
     def interpolation(self, separations: NDArray) -> tuple[NDArray, NDArray]:
@@ -108,6 +110,7 @@ class RingTriangles:
         chords: NDArray,
         reach: float,
     ) -> None:
+        # Sort every pair of radial steps into the cells of d, and find each cell's mean r and d.
         inner = own.weight[stratum.region, stratum.steps]
         inner = inner[:, None] / inner.sum()
         own_steps = (stratum.steps + own.first_step)[:, None]

@@ -18,9 +18,9 @@ from ..files.coordinates import comoving_distance
 from ..messages import named, option
 from ..model import Modelled
 from ..parallel.machine import warn_of_lone_tasks
-from ..parallel.saving import comm_of_copy, load_state, restore, save_state
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.storage import FORMAT_VERSION, PathLike, State
+from ..saving import comm_of_copy, load_state, restore, save_state
 from ..survey.adapters import SkyColumns, require_catalog, sky_catalog
 from ..survey.cache import RandomsCache, checked_cache
 from ..survey.catalog import Catalog, remembered

@@ -8,19 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
-from ..maths.points import Points
+from ..maths.points import TABLE_POINTS, Points
 from ..pairs.search import distributed_search
 from ..parallel.collective import Comm, sum_over_ranks
-from ..parallel.threads import in_threads
+from ..parallel.machine import in_threads
 from ..results.pair_counts import PairBins, PairSums
 from ..survey.catalog import Catalog
 from ..survey.tracer import distinct
-
-# What is summed in each wedge.
-_WEIGHT = 0
-_SEPARATION = 1
-_NPAIRS = 2
-_TABLE_STEPS = 4096  # of separation, each with the first bin that it can be in
 
 
 def counted_sums(
@@ -67,12 +61,13 @@ def binned_sums(
     averaged = auto or not bins.cross
     both_orders = averaged and not line_of_sight.symmetric
 
-    table = np.searchsorted(edges, np.linspace(0, edges[-1], _TABLE_STEPS + 1)[:-1])
+    # For each small step of separation, the first bin that a pair there can be in.
+    table = np.searchsorted(edges, np.linspace(0, edges[-1], TABLE_POINTS + 1)[:-1])
 
     def some(parts: Sequence[int]) -> tuple[NDArray, NDArray]:
         # The first and the last row take the pairs outside the bins.
         by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
-        by_wedge = np.zeros((len(edges) + 1, bins.wedges, _NPAIRS + 1))
+        by_wedge = np.zeros((len(edges) + 1, bins.wedges, 3))
         for pairs in search.batches(parts):
             inside = (pairs.separation > 0) & (pairs.separation < edges[-1])
             _, _, r1, r2, separation, weight = pairs if inside.all() else pairs.select(inside)
@@ -88,14 +83,9 @@ def binned_sums(
 
     copies = (2 if auto else 1) / (2 if both_orders else 1)
     rows = copies * sum_over_ranks(comm, by_row)[1:-1].T
-    wedges = copies * sum_over_ranks(comm, by_wedge)[1:-1].T
-    return PairSums(
-        multipoles=kernel.with_monopole(wedges[_WEIGHT].sum(axis=0), rows),
-        wedges=wedges[_WEIGHT],
-        separation=wedges[_SEPARATION],
-        npairs=wedges[_NPAIRS],
-        error=np.zeros(len(edges) - 1),
-    )
+    wedges, separation, npairs = copies * sum_over_ranks(comm, by_wedge)[1:-1].T
+    multipoles = kernel.with_monopole(wedges.sum(axis=0), rows)
+    return PairSums(multipoles, wedges, separation, npairs, error=np.zeros(len(edges) - 1))
 
 
 @compiled
@@ -119,8 +109,7 @@ def _add(
     wedges = by_wedge.shape[1]
     for i in range(len(separation)):
         sums = by_wedge[bins[i], min(int(abs(mu[i]) * wedges), wedges - 1)]
-        sums[_WEIGHT] += weight[i]
-        sums[_SEPARATION] += weight[i] * separation[i]
-        sums[_NPAIRS] += 1
+        for place, value in enumerate((weight[i], weight[i] * separation[i], 1.0)):
+            sums[place] += value
         for row in range(len(rows)):
             by_row[bins[i], row] += weight[i] * rows[row, i]

@@ -8,8 +8,7 @@ from typing import Any, Dict, Iterable
 
 import numpy as np
 
-from ..mesh.field import Field
-from ..mesh.lattice import Lattice
+from ..mesh.field import Field, Lattice
 from ..mesh.three_sides import FieldPair
 from ..messages import warn
 from ..results.pair_counts import FourCounts, PairCount, PairSums

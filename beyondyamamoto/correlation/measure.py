@@ -12,7 +12,7 @@ from ..kernels.wide_pairs import correlation_error
 from ..messages import named, option, warn
 from ..method import check_kernel_error
 from ..pairs.on_sky import SkySearch
-from ..parallel.memory import THRIFTS, require_memory
+from ..parallel.memory import PASS_MULTIPLIERS, require_memory
 from ..results.correlation import Correlation
 from ..results.landy_szalay import LandySzalay
 from ..results.pair_counts import FourCounts, PairSums
@@ -71,7 +71,7 @@ def measure_correlation(
     if options.theta_cut:
         check_width(options.theta_cut, R1, R2)
     plan = plan_correlation(options, first, second, comm)
-    least_memory = plan.cost(comm.size, THRIFTS[-1]).memory
+    least_memory = plan.cost(comm.size, PASS_MULTIPLIERS[-1]).memory
     require_memory(comm, least_memory, f"raise {named('cellsize')} from {plan.cell:g}")
     if comm.rank == 0:
         _logger.info(

@@ -15,14 +15,12 @@ from typing import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maths.bin_edges import EDGE_CELLS, lag_shares
 from ..maths.kernel_fit import FitTarget
 from ..maths.legendre import wedge_means
 from ..maths.points import Points
 from ..mesh.assignment import MassAssignment
-from ..mesh.field import Field
-from ..mesh.lags import LagShells, unbounded_shells
-from ..mesh.lattice import Lattice
+from ..mesh.field import Field, Lattice
+from ..mesh.lags import EDGE_CELLS, LagShells, lag_shares, unbounded_shells
 from ..mesh.three_sides import FieldPair, shell_sums
 from ..mesh.transform import with_quick_sizes
 from ..results.bins import shell_volumes
@@ -82,6 +80,7 @@ def mesh_sums(
         plain_pairs=plain_pairs,
     )
 
+    # Share each shell of lags between the bins, and build the wedges from the multipoles.
     shares = bin_shares(shells.separations, edges, cell)
     lags_in_bin = np.maximum(shells.counts @ abs(shares), np.finfo(float).tiny)
     error = gain * (shells.counts * sums.error) @ abs(shares) / lags_in_bin

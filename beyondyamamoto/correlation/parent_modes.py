@@ -12,7 +12,7 @@ from nbodykit.cosmology import Cosmology
 from ..files.coordinates import comoving_distance
 from ..messages import option
 from ..method import Method
-from ..results.binned import structured
+from ..results.bins import structured
 from ..survey.adapters import SkyColumns
 
 PARENT_MODES = ("projected", "angular")

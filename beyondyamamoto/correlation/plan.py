@@ -1,27 +1,27 @@
-"""From a correlation function's options and catalogues to its mesh, and what that will cost."""
+"""The mesh of a correlation function: which bins it resolves, and what it will cost."""
 
 from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maths.bin_edges import BIN_EDGES, EDGE_CELLS
+from ..maths.points import TRIAL_OBJECTS
 from ..mesh.assignment import MassAssignment
-from ..mesh.lags import LagShells, padding
-from ..mesh.lattice import Lattice
+from ..mesh.field import Lattice
+from ..mesh.lags import BIN_EDGES, EDGE_CELLS, LagShells, padding
 from ..mesh.paint import painting_bytes
 from ..mesh.three_sides import SumsSize
 from ..messages import named, option, warn
 from ..method import DEFAULT_TOLERANCE
-from ..pairs.samples import TRIAL_OBJECTS, PairForecast
+from ..pairs.samples import PairForecast
 from ..parallel.collective import Comm
 from ..parallel.memory import (
     LIBRARY_BYTES,
-    THRIFTS,
+    PASS_MULTIPLIERS,
     Cost,
     fits_in_memory,
     shortcuts_apply,
@@ -34,16 +34,25 @@ from ..survey.summary import CatalogSummary
 from ..survey.tracer import Tracer
 from .mesh_sums import survey_lattice
 from .options import CorrelationOptions
-from .resolution import accurate_meshes, bins_within_cut, counted_bins, resolution_problems
 
 _EXTRA_FUNCTIONS = 4  # on a survey like BOSS, a kernel up to l takes about l + 4 radial functions
-_SLABS_PER_TRACER = 2  # the randoms, and D - alpha R
 
 # Work is counted in nodes of one transform. These only choose between plans that are all accurate,
 # so on a machine where they are wrong a measurement is slower, and no less right.
 _WORK_TO_FIT = 2e7  # each row of the kernel
 _WORK_TO_SAMPLE = 2e8  # the pairs that a shortcut takes
 _WORK_PER_PAIR = 2.5  # of randoms, and a third more for each row; the data's pairs are included
+
+# With cells up to this, in Mpc/h, pair counts across an acoustic peak are within 0.5% of its
+# height, however narrow the bins. Bins that start within a few cells are biased by the smoothing.
+ACOUSTIC_CELL = 5.0
+_RESOLVED_CELLS = 4
+# Bins at least twice that cell wide average over more lags, and are as accurate with these cells.
+_WIDE_BIN_CELL = 6.0
+_LEAST_CELLS = 40  # across the survey, in a default mesh
+_CELL_SIZES = np.outer(10.0 ** np.arange(-4, 4), [1, 1.25, 1.6, 2, 2.5, 3, 4, 5, 6, 8]).ravel()
+_CUT_WIDTHS = 3  # beyond which a cut on angles removes under 6% of the pairs
+_LEEWAY = 1.001  # a bin this little narrower than a cell was meant to equal it
 
 
 @dataclass(frozen=True)
@@ -89,14 +98,14 @@ class CorrelationPlan:
         """The nodes around some ``summaries``, with cells ``coarsening`` times as wide."""
         return survey_lattice(summaries, coarsening * self.cell, self.assignment)
 
-    def cost(self, ranks: int, thrift: int = 1) -> Cost:
-        """What the mesh costs on so many ``ranks``, with a ``thrift`` as in `correlation_cost`."""
+    def cost(self, ranks: int, pass_factor: int = 1) -> Cost:
+        """What the mesh costs. ``ranks`` and ``pass_factor`` are as for `correlation_cost`."""
         bins = self.bins
         if not bins.on_mesh.any():
             return Cost(transforms=0, memory=0.0)
         tolerance = bins.method.tolerance
         return correlation_cost(
-            self.lattice, self.reach, max(bins.poles), ranks, bins.cross, tolerance, thrift
+            self.lattice, self.reach, max(bins.poles), ranks, bins.cross, tolerance, pass_factor
         )
 
     def work(self, pairs: float) -> float:
@@ -154,6 +163,7 @@ def plan_correlation(
             bins, survey_lattice(randoms, cell, options.assignment), options.assignment
         )
 
+    # By default, take the quickest of the meshes that resolve the bins.
     if options.cellsize is None:
         extent = max(options.edges[0], *((each.high - each.low).max() for each in randoms))
         plans = [plan_for(*mesh) for mesh in accurate_meshes(options, extent, has_data)]
@@ -182,7 +192,9 @@ def _pairs_within(first: CatalogSummary, second: CatalogSummary, radii: NDArray)
 def _quickest_that_fits(plans: list[CorrelationPlan], comm: Comm) -> CorrelationPlan:
     quickest = plans[0]
     fitting = (
-        plan for plan in plans if fits_in_memory(comm, plan.cost(comm.size, THRIFTS[-1]).memory)
+        plan
+        for plan in plans
+        if fits_in_memory(comm, plan.cost(comm.size, PASS_MULTIPLIERS[-1]).memory)
     )
     plan = next(fitting, quickest)
     if plan is not quickest:
@@ -225,7 +237,7 @@ def correlation_cost(
     ranks: int,
     cross: bool,
     tolerance: float = DEFAULT_TOLERANCE,
-    thrift: int = 1,
+    pass_factor: int = 1,
 ) -> Cost:
     """The cost of the mesh part of `PairwiseFFT2PCF`.
 
@@ -243,7 +255,7 @@ def correlation_cost(
         Whether there are two tracers.
     tolerance : float, optional
         The method's.
-    thrift : int, default 1
+    pass_factor : int, default 1
         By what factor the memory of the transforms is cut, by more passes.
     """
     shells = LagShells(lattice, reach)
@@ -251,7 +263,9 @@ def correlation_cost(
     tracers = 2 if cross else 1
 
     def stage(size: int, weighted: int, plain: int, pairings: int) -> Cost:
-        return SumsSize(size, weighted, plain, pairings, tracers * size).cost(shells, ranks, thrift)
+        return SumsSize(size, weighted, plain, pairings, tracers * size).cost(
+            shells, ranks, pass_factor
+        )
 
     size = ell_max + _EXTRA_FUNCTIONS if ell_max else 0
     if shortcuts:
@@ -266,5 +280,85 @@ def correlation_cost(
     peak = max(
         painting_bytes(lattice, MassAssignment("tsc"), ranks), *(each.memory for each in stages)
     )
-    memory = LIBRARY_BYTES + _SLABS_PER_TRACER * tracers * slab + peak
+    memory = LIBRARY_BYTES + 2 * tracers * slab + peak  # the randoms, and D - alpha R
     return Cost(sum(each.transforms for each in stages), float(memory))
+
+
+def counted_bins(options: CorrelationOptions, cell: float) -> int:
+    """How many of the bins in ``options`` are counted directly, beside a mesh of this ``cell``."""
+    below = _RESOLVED_CELLS * cell / _LEEWAY if options.count_below is None else options.count_below
+    return int(np.sum(options.edges[:-1] < below))
+
+
+def bins_within_cut(options: CorrelationOptions, r_max: float) -> int:
+    """How many bins lose so many pairs to a cut on angles that they are counted, by default.
+
+    The mesh's sums are smoothed, and those of the removed pairs are not, so the two do not cancel
+    well. ``options`` has the bins and the cut, and ``r_max`` is the greatest distance in Mpc/h.
+    """
+    if options.count_below is not None or not options.theta_cut:
+        return 0
+    return int(np.sum(options.edges[:-1] < _CUT_WIDTHS * r_max * np.radians(options.theta_cut)))
+
+
+def _accurate_cell(edges: NDArray) -> float:
+    """The largest cell that keeps an acoustic peak in the bins between some ``edges``."""
+    wide = np.diff(edges).min() * _LEEWAY >= 2 * ACOUSTIC_CELL
+    return _WIDE_BIN_CELL if wide else ACOUSTIC_CELL
+
+
+def resolution_problems(options: CorrelationOptions, cell: float, counted: int) -> Iterator[str]:
+    """Why a mesh does not resolve its bins. It does if there is nothing to say.
+
+    Parameters
+    ----------
+    options : CorrelationOptions
+        The bins.
+    cell : float
+        The side of a cell in Mpc/h.
+    counted : int
+        How many of the bins, from the first, are filled by counting.
+    """
+    edges = options.edges[counted:]
+    if len(edges) < 2:
+        return
+    narrowest = np.diff(edges).min()
+    if cell > max(ACOUSTIC_CELL, narrowest * _LEEWAY):
+        yield (
+            f"Some bins are {narrowest:.3g} Mpc/h wide, less than {option('cellsize', cell, 'g')}, "
+            f"so the result there is smoothed over about a cell. Omit {option('cellsize')} for "
+            f"a mesh that suits the bins, or use bins {cell:g} Mpc/h wide or more, or count pairs "
+            f"with {option('count_below')}."
+        )
+    smoothing = min(cell, ACOUSTIC_CELL) if cell <= _accurate_cell(edges) else cell
+    if edges[0] * _LEEWAY < _RESOLVED_CELLS * smoothing:
+        yield (
+            f"The bin from {edges[0]:g} Mpc/h is left to cells of {cell:g} Mpc/h. Bins below "
+            f"{_RESOLVED_CELLS * smoothing:g} Mpc/h are biased by the smoothing; omit "
+            f"{option('count_below')}."
+        )
+
+
+def accurate_meshes(
+    options: CorrelationOptions, extent: float, has_data: bool
+) -> Iterator[tuple[float, int]]:
+    """The cell and the number of counted bins of each plan that a default may choose.
+
+    Parameters
+    ----------
+    options : CorrelationOptions
+        The bins, and ``count_below`` if the user gave it.
+    extent : float
+        The survey's longest side in Mpc/h.
+    has_data : bool
+        If not, there is no acoustic peak to resolve, and cells may be as wide as the bins.
+    """
+    bins = len(options.edges) - 1
+    if options.count_below is None or counted_bins(options, ACOUSTIC_CELL) == bins:
+        yield ACOUSTIC_CELL, bins
+    for cell in _CELL_SIZES[_CELL_SIZES <= extent / _LEAST_CELLS].tolist():
+        choices = {counted_bins(options, each) for each in (cell, min(cell, ACOUSTIC_CELL))}
+        for counted in sorted(choices - {bins}):
+            accurate = cell <= _accurate_cell(options.edges[counted:]) or not has_data
+            if accurate and not any(resolution_problems(options, cell, counted)):
+                yield cell, counted

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..maths.legendre import wedge_means
 from ..maths.lines_of_sight import line_of_sight_named
 from ..messages import option, warn
-from ..results.binned import structured
+from ..results.bins import structured
 from ..results.landy_szalay import LEAST_SOLVED_POLE
 
 

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Sequence
+from functools import partial
+from typing import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from ..checks import NOTICEABLE
+from ..checks import NOTICEABLE, ROUNDING
 from ..kernels.statistic import Statistic
 from ..kernels.tables import KernelTable
 from ..messages import warn
 from ..survey.regions import RADIAL
 from ..theory.multipoles import PowerMultipoles
-from .algebra import error_bars, made_positive, replace_block, transport
 from .four_points import FourPoints, four_point_sum
 from .nodes import RESOLVED, affordable_nodes
 from .shells import between_parts, radial_variance
 
 _LITTLE_LEFT = 0.6  # of a variance: where a constraint leaves less, a more precise sum is needed
 _LEAST_LEFT = 0.05
+
+# Added to the eigenvalues of a correlation matrix before it is inverted, so that combinations of
+# bins which hardly vary do not magnify the sampling noise.
+_DAMPING = 0.05
 
 
 def covariance(
@@ -167,3 +171,44 @@ def _less_long_waves(statistic: Statistic, theory: PowerMultipoles) -> NDArray:
         removed -= radial_variance(statistic, resolved, theory)
     left = max(1 - np.max(np.diag(removed) / sizes**2), _LEAST_LEFT)
     return _unconstrained(statistic, theory, left) - removed
+
+
+def error_bars(covariance: NDArray) -> NDArray:
+    """A scale for each row of a ``covariance``: its error bar, or a small one if it has none."""
+    errors = np.sqrt(np.diag(covariance).clip(0))
+    return np.where(errors, errors, ROUNDING * errors.max() or 1)
+
+
+def _of_correlations(covariance: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
+    """A ``function`` of the correlation matrix, in which a row with no variance stands alone.
+
+    Sampling may leave an eigenvalue below 0. It is then known only to about its own size, and is
+    given that, since one near 0 would rule a fit.
+    """
+    varies = np.diag(covariance) > 0
+    scales = varies / error_bars(covariance)
+    values, vectors = np.linalg.eigh(covariance * scales * scales[:, None] + np.diag(~varies))
+    return vectors * function(np.maximum(values, -values)) @ vectors.T
+
+
+def made_positive(covariance: NDArray) -> NDArray:
+    """About the ``covariance``, but positive definite."""
+    errors = error_bars(covariance)
+    return np.outer(errors, errors) * _of_correlations(covariance, partial(np.maximum, ROUNDING))
+
+
+def transport(old: NDArray, new: NDArray) -> NDArray:
+    """T such that T ``old`` T^T is about ``new``, and which mixes the rows as little as it can."""
+    whitening = _of_correlations(old, lambda x: (x + _DAMPING) ** -0.5) / error_bars(old)
+    colouring = error_bars(new)[:, None] * _of_correlations(new, lambda x: (x + _DAMPING) ** 0.5)
+    return colouring @ whitening
+
+
+def replace_block(covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray) -> NDArray:
+    """A ``covariance`` after the change of some ``rows`` that would take ``old`` to ``new``."""
+    block = np.ix_(rows, rows)
+    change = np.eye(len(covariance))
+    change[block] = transport(old, new)
+    covariance = change @ covariance @ change.T
+    covariance[block] += new - change[block] @ old @ change[block].T
+    return covariance

@@ -16,14 +16,15 @@ from scipy.spatial.distance import cdist
 from ..checks import SINGLE_ROUNDING
 from ..kernels.statistic import Statistic
 from ..kernels.tables import KernelTable
+from ..maths.points import BLOCK
+from ..messages import on_root
 from ..pairs.search import Ends
-from ..parallel.collective import on_root, shared_errors, sum_over_ranks
+from ..parallel.collective import shared_errors, sum_over_ranks
 from ..results.bins import shell_volumes
 from ..survey.regions import RADIAL
 from ..theory.multipoles import PowerMultipoles
 
 RESOLVED = 2.2  # k times the nodes' spacing, up to which they resolve a wave
-_BLOCK = 64  # nodes whose pairs are held at a time
 
 
 def _traces(kernels: NDArray, field: NDArray) -> NDArray:
@@ -95,7 +96,7 @@ class Nodes:
         """
         diameter, noise = self._statistic.diameter, self._statistic.noise
         whole, resolved = (theory.correlation(diameter, k) for k in (np.inf, np.pi / self.spacing))
-        blocks = (slice(start, start + _BLOCK) for start in range(0, len(self), _BLOCK))
+        blocks = (slice(start, start + BLOCK) for start in range(0, len(self), BLOCK))
         xi = [theory.xi(resolved, *self._pairs(rows, slice(None)).sides) for rows in blocks]
         # Through the survey's edges, shorter waves reach the nodes as white noise.
         edges = whole.edges
@@ -155,17 +156,17 @@ class Nodes:
     def _projected(self, table: KernelTable, basis: NDArray) -> NDArray:
         """The K of a ``table`` in a ``basis``: (rows, size, size)."""
         comm = self._statistic.comm
-        starts = range(0, len(self), _BLOCK)[comm.rank :: comm.size]
-        own = np.flatnonzero(np.arange(len(self)) // _BLOCK % comm.size == comm.rank)
+        starts = range(0, len(self), BLOCK)[comm.rank :: comm.size]
+        own = np.flatnonzero(np.arange(len(self)) // BLOCK % comm.size == comm.rank)
         halves = np.empty((table.rows, len(own), basis.shape[1]), np.float32)
         with shared_errors(comm):
-            for place, start in zip(range(0, len(own), _BLOCK), starts):
-                ends = self._pairs(slice(start, start + _BLOCK), slice(start, None))
+            for place, start in zip(range(0, len(own), BLOCK), starts):
+                ends = self._pairs(slice(start, start + BLOCK), slice(start, None))
                 count, rng = len(ends.r1), np.random.default_rng(start)
                 values = table.sums(ends, np.ones(count), np.arange(count), count, rng)
                 values = values.T.copy().reshape(table.rows, -1, len(self) - start)
-                values[..., :_BLOCK] /= 2  # these pairs come in both orders
-                halves[:, place : place + _BLOCK] = values @ basis[start:]
+                values[..., :BLOCK] /= 2  # these pairs come in both orders
+                halves[:, place : place + BLOCK] = values @ basis[start:]
         sums = sum_over_ranks(comm, basis[own].T @ halves)
         return sums + sums.swapaxes(1, 2)
 

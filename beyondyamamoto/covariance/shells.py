@@ -23,9 +23,7 @@ from ..survey.regions import RADIAL, same_regions
 from ..theory.multipoles import PowerMultipoles
 from .nodes import RESOLVED
 
-_MOST_ENTRIES = 4e7  # rows times pairs of shells
 _CHORDS = np.append(0, np.geomspace(1e-4, 2, 200))  # the edges of rings on the sky
-_SAMPLED_PAIRS = 1e5  # for each mean of K
 
 
 def _shell_edges(statistics: Sequence[Statistic]) -> NDArray:
@@ -33,7 +31,7 @@ def _shell_edges(statistics: Sequence[Statistic]) -> NDArray:
     kernel = statistics[0].kernel
     distances = [each.first.distance for each in statistics]
     near, far = min(map(np.min, distances)), max(map(np.max, distances))
-    most = min(kernel.most_shells, np.sqrt(_MOST_ENTRIES / kernel.rows))
+    most = min(kernel.most_shells, np.sqrt(kernel.accuracy.table_entries / kernel.rows))
     thickness = max(kernel.finest_scale, (far - near) / most)
     return near + thickness * np.arange(int((far - near) / thickness) + 2)
 
@@ -64,6 +62,7 @@ class _Shells:
         self, statistic: Statistic, theory: PowerMultipoles, region: int, edges: NDArray
     ) -> None:
         selection = statistic.first
+        self._pairs = statistic.accuracy.pairs / 12  # for each mean of K
         self.share = statistic.constraint.shares_in(selection)[region]
         inside = selection.objects.region == region
         self._sky = Points(
@@ -96,7 +95,7 @@ class _Shells:
         It is sampled by ``rng``. With a ``ray``, the first ends all lie in that one direction.
         """
         radii, sky = self._radii, self._sky.position
-        each = int(_SAMPLED_PAIRS / len(radii) ** 2) + 1
+        each = int(self._pairs / len(radii) ** 2) + 1
         r2 = np.repeat(radii, each)
         group = np.repeat(np.arange(len(radii)), each)
         means = []

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..maths.points import CHUNK
 from ..messages import option
 from ..parallel.collective import shared_errors
-from ..parallel.threads import thread_map
+from ..parallel.machine import thread_map
 from .in_memory import held_rows, is_unit_default, origin_of, own_array
 from .nbodykit_files import is_scrambled, opened_files
 

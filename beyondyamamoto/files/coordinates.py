@@ -1,7 +1,12 @@
-"""From right ascension, declination and redshift to comoving positions in Mpc/h."""
+"""From angles and redshifts to comoving positions in Mpc/h, and back.
+
+A power spectrum is given only positions. If its randoms also have a column of redshifts, the two
+together show which cosmology was used, and give the effective redshift.
+"""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 from typing import Any, Callable
 
@@ -9,22 +14,31 @@ import astropy.cosmology
 import astropy.units
 import numpy as np
 from nbodykit import cosmology
+from numpy.polynomial import Chebyshev
 from numpy.typing import NDArray
+from scipy import constants
 from scipy.interpolate import CubicSpline
 
+from ..checks import NOTICEABLE
+from ..maths.points import TABLE_POINTS, TRIAL_OBJECTS
 from ..messages import option
-from ..parallel.threads import thread_map, thread_slices
+from ..parallel.collective import Comm
+from ..parallel.machine import thread_map, thread_slices
+from ..results.record import DistanceRelation
+from .columns import Column, ColumnReader
 
 RA_RANGE = (-360, 720)  # degrees; catalogues that straddle 0 go a turn either way
 DEC_RANGE = (-90, 90)
 REDSHIFT_RANGE = (0, 20.0)  # anything beyond is a velocity or a placeholder
-_HUBBLE_DISTANCE = 2997.92458  # c / H0, in Mpc/h
-_INTEGRAL_POINTS = 1500  # of 1 / E(z), equally spaced in ln(1 + z)
-_INVERSE_POINTS = 6000  # of the redshift as a function of distance, spaced likewise
-_INVERSE_STEP = 1000
+REDSHIFTS = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), TABLE_POINTS))  # for splines
 _TABLE_STEP = 1e-5  # of redshift
 
 Distance = Callable[[NDArray], NDArray]
+
+REDSHIFT_COLUMNS = ("Redshift", "REDSHIFT", "redshift", "Z", "z")  # in order of preference
+
+_DEGREE = 7  # which follows a distance to about 1e-6 over any one survey
+_MOST_SCATTER = 0.05  # a column that follows the distance less well than this is something else
 
 
 class _DistanceTable:
@@ -58,8 +72,8 @@ def comoving_distance(cosmo: Any) -> Distance:
         nbodykit's or astropy's, or any object whose ``comoving_distance(z)`` is in Mpc/h.
     """
     if isinstance(cosmo, astropy.cosmology.FLRW):
-        z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INTEGRAL_POINTS))
-        integrand = CubicSpline(z, _HUBBLE_DISTANCE * cosmo.inv_efunc(z))
+        hubble_distance = constants.c / 1000 / 100  # c / H0, in Mpc/h
+        integrand = CubicSpline(REDSHIFTS, hubble_distance * cosmo.inv_efunc(REDSHIFTS))
         return _DistanceTable(integrand.antiderivative())
     if isinstance(cosmo, cosmology.Cosmology):
         return _DistanceTable(cosmo.comoving_distance)
@@ -121,12 +135,11 @@ def to_position(ra: NDArray, dec: NDArray, distance: NDArray) -> NDArray:
 
 def redshift_at(distance: Distance, r: NDArray) -> NDArray:
     """The redshift at which the function ``distance`` is each of ``r``, in Mpc/h."""
-    z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _INVERSE_POINTS))
     farthest = r[~np.isnan(r)].max(initial=0)
-    for count in range(_INVERSE_STEP, len(z) + 1, _INVERSE_STEP):  # no further than is needed
-        table = distance(z[:count])
+    for z in (REDSHIFTS[: TABLE_POINTS // part] for part in (8, 4, 2, 1)):  # no further than needed
+        table = distance(z)
         if table[-1] >= farthest:
-            return np.maximum(CubicSpline(table, z[:count])(r), 0)
+            return np.maximum(CubicSpline(table, z)(r), 0)
     raise ValueError(
         f"an object lies {farthest:.4g} Mpc/h from the observer, beyond redshift "
         f"{max(REDSHIFT_RANGE):g}; {option('position')} must be in Mpc/h"
@@ -136,3 +149,49 @@ def redshift_at(distance: Distance, r: NDArray) -> NDArray:
 def to_angles(x: NDArray, y: NDArray, z: NDArray) -> tuple[NDArray, NDArray]:
     """The right ascension and declination in degrees of positions ``x``, ``y`` and ``z``."""
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def redshift_column(catalog: Any, label: str, *preferred: str) -> list[Column]:
+    """A ``catalog``'s column of redshifts, if it has one, under a ``preferred`` or a usual name.
+
+    The positions do not come from it, so it may hold anything. ``label`` names the catalogue.
+    """
+    for name in (*preferred, *REDSHIFT_COLUMNS):
+        if name in catalog:
+            with suppress(ValueError):  # a column that is not numbers is no redshift
+                return ColumnReader(
+                    catalog, label, [Column(name, "redshift", checked=False)]
+                ).columns
+    return []
+
+
+class RedshiftSample:
+    """Collects the redshifts and distances of a few of a catalogue's ``count`` objects."""
+
+    def __init__(self, count: int) -> None:
+        self._stride = count // TRIAL_OBJECTS + 1
+        self._rows = [np.empty((0, 2))]
+
+    def add(self, z: NDArray, position: NDArray) -> None:
+        """Take in a chunk's redshifts ``z`` and its ``position`` (n, 3)."""
+        r = np.linalg.norm(position[:: self._stride], axis=1)
+        self._rows.append(np.column_stack([z[:: self._stride], r]))
+
+    def relation(self, comm: Comm) -> DistanceRelation | None:
+        """The curve through the objects of all ranks of ``comm``, or None if there is none."""
+        rows = np.concatenate(comm.allgather(np.concatenate(self._rows)))
+        z, r = rows[np.isfinite(rows[:, 0])].T
+        distinct = len(np.unique(z))
+        if distinct < 2 or z.min() < min(REDSHIFT_RANGE) or z.max() > max(REDSHIFT_RANGE):
+            return None
+        low, high = np.quantile(z, (NOTICEABLE, 1 - NOTICEABLE))  # a fit may stray in the tails
+        inside = (z >= low) & (z <= high)
+        if len(np.unique(z[inside])) <= 2 * _DEGREE:
+            return None
+        curve = Chebyshev.fit(z[inside], r[inside], _DEGREE)
+        nodes = np.linspace(low, high, 4 * (_DEGREE + 1))
+        distances = curve(nodes)
+        scatter = abs(curve(z[inside]) - r[inside]).max() / r.max()
+        if not (np.all(np.diff(distances) > 0) and scatter < _MOST_SCATTER):
+            return None
+        return DistanceRelation(nodes.tolist(), distances.tolist(), float(scatter))

@@ -18,7 +18,7 @@ from nbodykit.io.tools import get_file_slice, global_to_local_slice
 from nbodykit.source.catalog import file
 from numpy.typing import NDArray
 
-from ..parallel.collective import on_root
+from ..messages import on_root
 from .formats.fits import decoded, is_unsigned, needs_decoding
 
 

@@ -10,19 +10,18 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
-from ..messages import option
-from ..parallel.collective import Comm, on_root, sum_over_ranks
+from ..messages import on_root, option
+from ..parallel.collective import Comm, sum_over_ranks
 from .columns import LEAST_NBAR
 from .coordinates import Distance
 from .formats.text import read_curves
 
-_REDSHIFT_BINS = 30
+REDSHIFT_BINS = 30  # wide enough that their scatter shows clustering, and not only shot noise
 # The names that the columns of a table of n(z) may have.
 _REDSHIFTS = ("z", "zcen", "zmid", "z_mid", "zmean", "redshift")
 _LOWER_EDGES = ("zlow", "z_low", "zlo", "zmin", "z_min")
 _UPPER_EDGES = ("zhigh", "z_high", "zhi", "zmax", "z_max")
 _DENSITIES = ("nbar", "nz", "n_z", "density")
-_SQUARE_DEGREE = np.radians(1) ** 2
 
 
 @dataclass(frozen=True)
@@ -59,9 +58,9 @@ class RedshiftDistribution:
         """
         z_min = comm.allreduce(z.min(initial=np.inf), MPI.MIN)
         z_max = comm.allreduce(z.max(initial=0), MPI.MAX)
-        counts, edges = np.histogram(z, _REDSHIFT_BINS, (z_min, z_max), weights=weight)
+        counts, edges = np.histogram(z, REDSHIFT_BINS, (z_min, z_max), weights=weight)
         counts = sum_over_ranks(comm, counts.astype(float))
-        volumes = _SQUARE_DEGREE * area * np.diff(distance(edges) ** 3) / 3
+        volumes = np.radians(1) ** 2 * area * np.diff(distance(edges) ** 3) / 3
         return cls(edges, counts / counts.sum() / volumes)
 
     def __call__(self, z: NDArray) -> NDArray:

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from nbodykit.source.catalog import ArrayCatalog
 from numpy.typing import NDArray
 
-from ..messages import OptionError, option, warn
-from ..parallel.collective import Comm, on_root, shared_errors
+from ..messages import OptionError, on_root, option, warn
+from ..parallel.collective import Comm, shared_errors
 from .columns import Column
 from .coordinates import Distance, redshift_at
 from .file_options import (
@@ -118,6 +118,7 @@ def as_catalog(
 def _read_file(
     path: Path, options: FileOptions, comm: Comm, randoms: bool, distance: Distance | None
 ) -> FileColumns:
+    # Read the header, and decide how each quantity follows from the columns.
     names = options.randoms_names if randoms and options.randoms_names else options.names
     source = on_root(comm, lambda: open_table(path, wanted_columns(options), options.table, names))
     formulas = formulas_for(options, [name.lower() for name in source.names], randoms)
@@ -127,6 +128,7 @@ def _read_file(
     used = {column for formula in formulas.values() for column in formula.columns}
     if not used:
         raise ValueError("none of its columns is asked for")
+    # Read those columns, evaluate the formulas, cut in redshift and check what is left.
     table = _numbers(source, used, comm)
     labels = _labels(source, options.regions, comm) if randoms and options.regions else {}
     with shared_errors(comm):

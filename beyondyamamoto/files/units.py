@@ -6,8 +6,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-
-_SPEED_OF_LIGHT = 299792.458  # km/s
+from scipy import constants
 
 
 class Units(NamedTuple):
@@ -42,9 +41,6 @@ ANGLE = Units(
         "mas": 1 / 3.6e6,
     },
 )
-REDSHIFT = Units(
-    "redshift", {"km/s|kms-1": 1 / _SPEED_OF_LIGHT, "m/s|ms-1": 1e-3 / _SPEED_OF_LIGHT}
-)
+REDSHIFT = Units("redshift", {"km/s|kms-1": 1000 / constants.c, "m/s|ms-1": 1 / constants.c})
 LENGTH = Units("Mpc/h", {_per_h("kpc"): 1e-3, _per_h("gpc"): 1e3, "[kmg]?pc": np.nan})
 DENSITY = Units("(h/Mpc)^3", {"h3/gpc3|h3gpc-3|h/gpc3": 1e-9, "1?/[mg]pc3|[mg]pc-3": np.nan})
-NONE = Units("", {})

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..accuracy import Accuracy
-from ..checks import SINGLE_ROUNDING
-from ..maths.bin_edges import EDGE_CELLS, lag_shares
+from ..checks import LEFT_OUT, SINGLE_ROUNDING
 from ..maths.legendre import product_coefficients
+from ..mesh.lags import EDGE_CELLS, lag_shares
 from ..messages import named, rounded_up, warn
 from ..method import Legendre
 from ..parallel.collective import Comm
@@ -23,14 +23,12 @@ from ..theory.multipoles import CorrelationBins, Theory
 from ..window.pair_density import PairDensity
 from .kernel import Kernel
 
-# A spectrum like today's that is cut off at k leaves ringing in xi of about this over k, in h/Mpc,
-# as a share of xi at any separation. A bin of width w averages them down by 2 / (k w).
-_RINGING_WAVENUMBER = 0.15
-_LARGEST_RINGING = 0.05
+# A spectrum like today's that is cut off at this k, in h/Mpc, leaves ringing of 5% of xi. The
+# ringing goes as 1 / k, and a bin of width w averages it down by 2 / (k w).
+QUIET_K = 3.0
 _LARGEST_START = 0.5  # of k r: the waves that are longer add up to 1% of xi
 _EDGE_SHARE = 0.2  # of a bin's width: its sharp edges matter down to about this
 _FELT_WIDTHS = 7  # beyond so many widths of a cut on angles, it removes under 1% of the pairs
-_LEFT_OUT = 0.1  # of the pairs that an integral constraint averages over
 
 
 class CorrelationKernel(Kernel):
@@ -146,8 +144,7 @@ class CorrelationKernel(Kernel):
 
     def _check_wavenumbers(self, low: float, high: float) -> None:
         width = np.diff(self.edges).min()
-        enough = _RINGING_WAVENUMBER / _LARGEST_RINGING
-        needed = min(enough, np.sqrt(2 * enough / width))
+        needed = min(QUIET_K, np.sqrt(2 * QUIET_K / width))
         if high < needed * (1 - SINGLE_ROUNDING):
             warn(
                 f"The theory stops at k = {high:g} h/Mpc and is taken as 0 beyond, which leaves "
@@ -167,7 +164,7 @@ class CorrelationKernel(Kernel):
         return bool(self.edges[0] < _FELT_WIDTHS * width)
 
     def check_mean(self, theory: Theory, covered: float, diameter: float) -> None:
-        if isinstance(theory, CorrelationBins) and 1 - covered > _LEFT_OUT:
+        if isinstance(theory, CorrelationBins) and 1 - covered > LEFT_OUT:
             warn(
                 f"The integral constraint averages xi over all pairs, and {1 - covered:.0%} of "
                 "them lie beyond the theory's last edge, where it is taken as 0. Extend "

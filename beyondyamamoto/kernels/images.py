@@ -21,8 +21,6 @@ from ..survey.selection import Selection
 from ..survey.summary import SAMPLE_SIZE
 from .modes import MeshModes
 
-_IMAGE_REACH = 8  # boxes
-
 
 def image_variance(
     comm: Comm,
@@ -45,7 +43,7 @@ def image_variance(
         The tracer's.
     """
     box, position, poles = modes.box, selection.objects.position, legendre.poles
-    reach = _IMAGE_REACH * box.max()
+    reach = modes.accuracy.images * box.max()
     shifts = np.array(list(product(*(range(-n, n + 1) for n in (reach / box).astype(int))))) * box
     shifts = shifts[(lengths(shifts) > 0) & (lengths(shifts) <= reach)]
     chances = lengths(shifts) ** -3 / np.sum(lengths(shifts) ** -3)

@@ -10,15 +10,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import spherical_jn
 
+from ..accuracy import Accuracy
 from ..maths.bessel import on_fewer_nodes
 from ..maths.harmonics import degree_of_each, mirror_classes, stacked_harmonics
 from ..maths.points import lengths, unit_vectors
 from ..mesh.transform import frequencies
 from ..parallel.collective import sum_over_ranks
 from ..survey.catalog import remembered
-
-_SHELL_RADIANS = 1.5  # the phase k Delta of the longest pair changes by this across a shell
-_MANY_MODES = 24_000  # in a bin with fewer, each one's direction matters, so the shells are thinner
 
 
 def wavenumbers(pm: Any) -> tuple[NDArray, ...]:
@@ -109,9 +107,12 @@ class MeshModes:
         Of the bins, in h/Mpc.
     counts : ndarray, (bins,)
         The number of modes in each.
+    accuracy : Accuracy
+        Which says how finely they are tabulated.
     """
 
-    def __init__(self, pm: Any, edges: NDArray, counts: NDArray) -> None:
+    def __init__(self, pm: Any, edges: NDArray, counts: NDArray, accuracy: Accuracy) -> None:
+        self.accuracy = accuracy
         self.comm, self.box, self.edges, self.counts = pm.comm, pm.BoxSize, edges, counts
         self._axes, self._copies = [], []
         for axis in wavenumbers(pm):
@@ -158,7 +159,8 @@ class MeshModes:
         return remembered(self._shells, longest, partial(self._in_shells, longest))
 
     def _in_shells(self, longest: float) -> ModeShells:
-        widths = _SHELL_RADIANS / longest * np.clip(self.counts / _MANY_MODES, 1 / 100, 1)
+        many = 2 * self.accuracy.few_modes  # with fewer, each mode matters, so shells are thinner
+        widths = self.accuracy.radians / longest * np.clip(self.counts / many, 1 / 100, 1)
         pieces = np.ceil(np.diff(self.edges) / widths).astype(int)
         starts = np.append(0, np.cumsum(pieces))
         edges = np.interp(np.arange(starts[-1] + 1), starts, self.edges)

@@ -25,7 +25,6 @@ from ..parallel.collective import Comm, parallel_map, shared_errors, sum_over_ra
 from ..window.pair_density import PairDensity
 from .modes import MeshModes, Modes, shell_numbers
 
-_SHELLS_PER_OCTAVE = 3
 # The bins that have few modes draw their power from these separations, in Mpc/h. Elsewhere an
 # eighth as many pairs are enough.
 _CRITICAL = (15, 330)
@@ -75,8 +74,8 @@ class Orientations:
     ) -> None:
         self.legendre, self.degrees, self._shapes, self._shift = legendre, degrees, shapes, shift
         octaves = density.octaves
-        count = _SHELLS_PER_OCTAVE * len(octaves)
-        edges = octaves[-1] * 2.0 ** (np.arange(1 - count, 0) / _SHELLS_PER_OCTAVE)
+        count = accuracy.shells_per_octave * len(octaves)
+        edges = octaves[-1] * 2.0 ** (np.arange(1 - count, 0) / accuracy.shells_per_octave)
         of_lag, of_sight = mirror_classes(degrees or (0,)), mirror_classes(legendre.poles)
         self._blocks = [
             (np.flatnonzero(of_lag == kind), np.flatnonzero(of_sight == kind))
@@ -86,6 +85,7 @@ class Orientations:
         self.shifted = np.zeros((count, legendre.count, shapes.count))
         self._totals = np.zeros((count, 2))  # of the weights, and of those times the separation
 
+        # Sample the pairs an octave at a time, and add them to their shells in groups.
         forecast = PairForecast(density.first.objects, density.second.objects)
         waiting: list[list[NDArray]] = [[] for _ in range(count)]  # until a group is full
         with shared_errors(comm):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pmesh.pm import ParticleMesh
 
 from ..accuracy import Accuracy
-from ..checks import MATRIX_ERROR, ROUNDING
+from ..checks import LEFT_OUT, MATRIX_ERROR, NOTICEABLE, ROUNDING
 from ..maths.bessel import bessel_integrals, multipole_factors
 from ..maths.harmonics import degree_of_each, stacked_harmonics
 from ..maths.points import unit_vectors
@@ -22,7 +22,7 @@ from ..results.spectrum import Spectrum
 from ..survey.catalog import remembered
 from ..survey.selection import Selection
 from ..survey.summary import SAMPLE_SIZE
-from ..theory.multipoles import PowerBins, Theory
+from ..theory.multipoles import THEORY_K_MAX, PowerBins, Theory
 from ..window.pair_density import PairDensity
 from .images import image_variance
 from .kernel import Kernel
@@ -30,12 +30,9 @@ from .modes import MeshModes
 from .orientations import Orientations
 from .tables import KernelTable, ModeTable, affordable_bins
 
-_NEGLIGIBLE_START = 0.2  # of the first bin's upper edge: below it lies under 1% of its volume
+THEORY_REACH = 1.2  # times the last edge: a theory should go this far, as DESI's does
 _WIDEST_CELL = 4.0  # Mpc/h, which resolves the theory's acoustic peak
 _CUT_RADIANS = 4  # k times a cut's width, where its transform first falls to 0
-CUT_K_MAX = 10.0  # h/Mpc, to which DESI takes the theory for its cut
-_EXTRA_DEGREES = 8  # L goes this far past the highest l, which covers k Delta up to about as much
-_LEAKED = 0.1  # of a bin's monopole: if more comes from beyond the theory's bins, warn
 
 
 class PowerKernel(Kernel):
@@ -140,25 +137,26 @@ class PowerKernel(Kernel):
 
     def check_theory(self, theory: Theory) -> None:
         low, high = theory.edges[[0, -1]]
-        start = max(self.edges[0] * (1 + ROUNDING), _NEGLIGIBLE_START * self.edges[1])
+        # A theory may leave out the start of a bin from 0, which holds little of its volume.
+        start = max(self.edges[0] * (1 + ROUNDING), np.cbrt(NOTICEABLE) * self.edges[1])
         if low > start or high < self.edges[-1] * (1 - ROUNDING):
             raise ValueError(
                 f"the theory's bins run from {low:g} to {high:g} h/Mpc, and do not cover the "
                 f"result's bins, from {self.edges[0]:g} to {self.edges[-1]:g}. The window also "
                 f"reaches beyond them, so let {named('k_edges')} run from 0 to "
-                f"{rounded_up(1.2 * self.edges[-1], 3):g} or more"
+                f"{rounded_up(THEORY_REACH * self.edges[-1], 3):g} or more"
             )
         if self.record.theta_cut:
             width = np.radians(self.record.theta_cut) * np.mean(
                 self.record.inputs.distances or np.inf
             )
-            needed = min(_CUT_RADIANS / width, CUT_K_MAX)
+            needed = min(_CUT_RADIANS / width, THEORY_K_MAX)
             if high < needed * (1 - ROUNDING):
                 warn(
                     f"The cut on angles is about {width:.2g} Mpc/h wide, so every bin depends on "
                     f"the theory up to k = {rounded_up(needed):g} h/Mpc and beyond. It stops at "
                     f"{high:g}, and is taken as 0 from there. Extend {named('k_edges')} to "
-                    f"{CUT_K_MAX:g}, in bins that widen."
+                    f"{THEORY_K_MAX:g}, in bins that widen."
                 )
 
     def check_sums(self, theory: Theory, sums: NDArray, density: PairDensity) -> None:
@@ -168,7 +166,7 @@ class PowerKernel(Kernel):
             return
         leaked = 1 - sums[: self.bins, 0, : len(theory.edges) - 1].sum(axis=-1) / from_all_k
         leaked[~self.measurement.observable.informative] = 0
-        if np.any(leaked > _LEAKED):
+        if np.any(leaked > LEFT_OUT):
             worst = np.nanargmax(leaked)
             warn(
                 f"{leaked[worst]:.0%} of the window of the bin from k = {self.edges[worst]:.3g} "
@@ -196,12 +194,13 @@ class ModeKernel(PowerKernel):
         """Those of the result's mesh."""
         dtype = self.attrs.get("mesh.dtype", "f8")
         pm = ParticleMesh(self.attrs["Nmesh"], self.box, comm=self.comm, dtype=dtype)
-        return MeshModes(pm, self.edges, self.measurement.observable.counts)
+        return MeshModes(pm, self.edges, self.measurement.observable.counts, self.accuracy)
 
     @property
     def _degrees(self) -> tuple[int, ...]:
         parities = {ell % 2 for ell in self.poles}
-        return tuple(L for L in range(max(self.poles) + _EXTRA_DEGREES + 1) if L % 2 in parities)
+        highest = max(self.poles) + self.accuracy.extra_degrees
+        return tuple(L for L in range(highest + 1) if L % 2 in parities)
 
     def mean_radial(self, separations: NDArray) -> NDArray:
         shells = self.modes.shells(separations[-1])
@@ -223,7 +222,7 @@ class ModeKernel(PowerKernel):
 
     def oriented_bins(self, few_modes: float) -> int:
         needed = np.maximum.accumulate(self.modes.counts) < few_modes
-        return min(int(needed.sum()), affordable_bins(self.modes, self.poles, self.accuracy))
+        return min(int(needed.sum()), affordable_bins(self.modes, self.poles))
 
     def table(self, diameter: float, bins: int | None = None, oriented: int = 0) -> KernelTable:
         table = super().table(diameter, bins)

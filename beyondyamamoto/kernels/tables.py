@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +16,6 @@ from ..method import Legendre
 from ..pairs.search import Ends
 from ..parallel.collective import Comm
 from .modes import MeshModes
-
-_MODE_RADIANS = 1.2  # the highest mode's phase changes by this from node to node of its table
-_MOST_ENTRIES = 6e7  # of that table
 
 
 class KernelTable:
@@ -136,11 +133,11 @@ class ModeTable(KernelTable):
 
     def __init__(self, table: KernelTable, modes: MeshModes, bins: int, shift: NDArray) -> None:
         super().__init__(table.legendre, table.radial)
-        self._bins, self._shift = bins, shift
+        self._bins, self._shift, self.accuracy = bins, shift, modes.accuracy
         listed, poles = modes.listed(range(bins)), self.legendre.poles
         index = np.rint(listed.k * modes.box / (2 * np.pi)).astype(int)
         highest = index.max(axis=0, initial=0)
-        self._steps = _table_steps(highest)
+        self._steps = _table_steps(highest, modes.accuracy)
         self._per_length = 2 * self._steps / modes.box
         waves = []  # along each axis, with the loss by interpolation made up
         for top, steps in zip(highest, self._steps):
@@ -148,6 +145,7 @@ class ModeTable(KernelTable):
             phase = 2 * np.pi * np.outer(np.arange(steps + 1), turns)
             waves.append(np.array([np.cos(phase), np.sin(phase)]) / np.sinc(turns) ** 2)
 
+        # For each harmonic, sum the modes' waves on the lattice, one axis at a time.
         degrees = degree_of_each(poles)
         values = np.empty((*self._steps + 1, len(degrees), bins), np.float32)
         for row, (harmonic, mirrors) in enumerate(
@@ -165,55 +163,58 @@ class ModeTable(KernelTable):
         self._pole_of_harmonic = np.searchsorted(poles, degrees)
 
     def _add_modes(
-        self,
-        ends: Ends,
-        weight: NDArray,
-        group: NDArray,
-        rng: Any,
-        sums: NDArray,
-        either_order: bool,
+        self, ends: Ends, sight: Callable, weight: NDArray, group: NDArray, rng: Any, sums: NDArray
     ) -> None:
-        line_of_sight, poles = self.legendre.method.line_of_sight, self.legendre.poles
+        """``sight(first, second, mirrors)`` gives Y_lm of the pairs' mirrored lines of sight."""
         chances = rng.random(ends.first.shape, np.float32)
-        places, signs = _fold(ends.first, ends.second, chances, self._per_length, self._steps)
+        places, mirrors = _fold(ends.first, ends.second, chances, self._per_length, self._steps)
         first, second = (end + self._shift if self._shift.any() else end for end in ends[:2])
-        harmonics = stacked_harmonics(poles, signs * line_of_sight.direction(first, second))
-        if either_order and not line_of_sight.symmetric:
-            other = stacked_harmonics(poles, -signs * line_of_sight.direction(second, first))
-            harmonics = (harmonics + other) / 2
-        _add_products(
-            group, weight, harmonics, places, self._values, self._pole_of_harmonic, 0, sums
+        harmonics, poles = sight(first, second, mirrors), self._pole_of_harmonic
+        _add_products(group, weight, harmonics, places, self._values, poles, 0, sums)
+
+    def _in_either_order(self, first: NDArray, second: NDArray, mirrors: NDArray) -> NDArray:
+        line_of_sight, poles = self.legendre.method.line_of_sight, self.legendre.poles
+        one = stacked_harmonics(poles, mirrors * line_of_sight.direction(first, second))
+        if line_of_sight.symmetric:
+            return one
+        other = stacked_harmonics(poles, -mirrors * line_of_sight.direction(second, first))
+        return (one + other) / 2
+
+    def _as_series(self, first: NDArray, second: NDArray, mirrors: NDArray) -> NDArray:
+        method, poles = self.legendre.method, self.legendre.poles
+        terms = method.line_of_sight.series_directions(poles, method.weights(), first, second)
+        return sum(
+            stacked_harmonics(poles, mirrors * direction) * factors[self._pole_of_harmonic]
+            for direction, factors in zip(*terms)
         )
 
     def _add_exact(
         self, ends: Ends, weight: NDArray, group: NDArray, rng: Any, sums: NDArray, start: int = 0
     ) -> None:
-        self._add_modes(ends, weight, group, rng, sums, either_order=True)
+        self._add_modes(ends, self._in_either_order, weight, group, rng, sums)
         if self._bins < self.shape[1]:
             super()._add_exact(ends, weight, group, rng, sums, start=self._bins)
 
     def excess(self, ends: Ends, weight: NDArray, group: NDArray, groups: int, rng: Any) -> NDArray:
         """As `sums`, for K less its mean over all directions, with the pairs' ``ends`` in order."""
         sums = np.zeros((groups, *self.shape), np.float32)
-        self._add_modes(ends, weight, group, rng, sums, either_order=False)
-        self._add(self.legendre.exact(*ends.sides), ends.separation, -weight, group, sums)
+        self._add_modes(ends, self._as_series, weight, group, rng, sums)
+        self._add(self.legendre(*ends.sides), ends.separation, -weight, group, sums)
         return sums.reshape(groups, -1)
 
 
-def _table_steps(highest: NDArray) -> NDArray:
+def _table_steps(highest: NDArray, accuracy: Accuracy) -> NDArray:
     """Of the table, across half the box, for modes up to the ``highest`` index along each axis."""
-    return (np.pi * highest / _MODE_RADIANS).astype(int) + 1
+    return (np.pi * highest / accuracy.radians).astype(int) + 1
 
 
-def affordable_bins(modes: MeshModes, poles: tuple[int, ...], accuracy: Accuracy) -> int:
-    """How many first bins of some ``modes`` a `ModeTable` of these ``poles`` can hold.
-
-    ``accuracy`` limits its rows.
-    """
+def affordable_bins(modes: MeshModes, poles: tuple[int, ...]) -> int:
+    """How many first bins of some ``modes`` a `ModeTable` of these ``poles`` can hold."""
+    accuracy = modes.accuracy
     rows = len(degree_of_each(poles)) * np.arange(1, len(modes.edges))
     highest = np.outer(modes.edges[1:], modes.box) // (2 * np.pi)
-    entries = rows * np.prod(_table_steps(highest) + 1.0, axis=1)
-    return int(np.sum((entries < _MOST_ENTRIES) & (rows <= accuracy.table_rows)))
+    entries = rows * np.prod(_table_steps(highest, accuracy) + 1.0, axis=1)
+    return int(np.sum((entries < accuracy.table_entries) & (rows <= accuracy.table_rows)))
 
 
 @compiled

@@ -19,9 +19,8 @@ from ..method import NOISE_SIGMAS, Legendre
 from ..pairs.samples import PairForecast, PairSample
 from ..pairs.search import Ends, Pairs
 from ..results.landy_szalay import LandySzalay
+from ..survey.summary import SAMPLE_SIZE
 from ..survey.tracer import Tracer
-
-_PAIRS = 100_000
 
 
 def _error_sums(
@@ -49,9 +48,9 @@ def _error_sums(
     """
     if not (legendre.method.truncated and max(legendre.poles)):
         return np.zeros((3, legendre.count, bins))
-    ends = [tracer.footprint.summary.sample.thinned(_PAIRS // 10) for tracer in tracers]
+    ends = [tracer.footprint.summary.sample.thinned(SAMPLE_SIZE // 10) for tracer in tracers]
     ends = [end._replace(weight=abs(end.weight / abs(end.weight).max()) ** power) for end in ends]
-    sample = PairSample(PairForecast(*ends), *limits, _PAIRS)
+    sample = PairSample(PairForecast(*ends), *limits, SAMPLE_SIZE)
 
     def terms(pairs: Pairs) -> tuple[NDArray, NDArray]:
         sides = np.array(pairs.sides)
@@ -106,7 +105,7 @@ def power_variance(
     k_edges : ndarray, (bins + 1,)
         In h/Mpc.
     """
-    edges = np.linspace(0, np.linalg.norm(box_size) / 2, int(np.sqrt(_PAIRS)))
+    edges = np.linspace(0, np.linalg.norm(box_size) / 2, int(np.sqrt(SAMPLE_SIZE)))
 
     def bin_of_nearest_image(pairs: Ends) -> NDArray:
         lag = pairs.second - pairs.first

@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.special import spherical_jn
 
-# x^2 j_l(x) is tabulated logarithmically below x = 1, where it is a power law, and linearly
-# above, with 250 points to an oscillation.
-_SMALLEST_ARGUMENT = 1e-6
-_LOGARITHMIC_POINTS = 700
-_LINEAR_STEP = 0.025
+from ..checks import SINGLE_ROUNDING
+
+# x^2 j_l(x) is tabulated in steps of this size: in log x below x = 1, where it is a power law, and
+# in x above.
+_STEP = 0.025
 _TABLE_END = 1000.0  # beyond, a series in 1 / x takes over
-_FURTHER_TERMS = 4  # of that series, after the l + 1 that j_l itself has
 # A polynomial through so many nodes follows a wave over so many radians to 1e-10.
 _PANEL_NODES = 16
 _PANEL_RADIANS = 6
@@ -97,8 +96,8 @@ def _integral(ell: int, power: int, x: NDArray) -> NDArray:
 
 @lru_cache(maxsize=None)
 def _table(ell: int, power: int) -> PPoly:
-    below_one = np.geomspace(_SMALLEST_ARGUMENT, 1, _LOGARITHMIC_POINTS)[:-1]
-    x = np.concatenate([[0], below_one, np.arange(1, _TABLE_END + 1, _LINEAR_STEP)])
+    below_one = np.geomspace(SINGLE_ROUNDING, 1, int(-np.log(SINGLE_ROUNDING) / _STEP))[:-1]
+    x = np.concatenate([[0], below_one, np.arange(1, _TABLE_END + 1, _STEP)])
     return CubicSpline(x, x**power * spherical_jn(ell, x)).antiderivative()
 
 
@@ -110,7 +109,7 @@ def _far_integral(ell: int, power: int, x: NDArray | float) -> NDArray:
     """
     a = (-1j) ** (ell + 1)
     b = [a / 1j]
-    for n in range(1, ell + 1 + _FURTHER_TERMS):
+    for n in range(1, ell + 5):  # four terms more than j_l itself has
         a *= 1j * (ell + n) * (ell - n + 1) / (2 * n)
         b.append((a - (power - n) * b[-1]) / 1j)
     of_cosine, of_sine = (np.polyval(part(b)[::-1], 1 / x) for part in (np.real, np.imag))

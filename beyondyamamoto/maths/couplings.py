@@ -16,9 +16,10 @@ from typing import Iterator, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .bipolar import NEGLIGIBLE, BipolarSum, bipolar_norm
+from ..checks import NEGLIGIBLE
 from .harmonics import real_gaunt
 from .lines_of_sight import LineOfSight, SeparableTerms
+from .series import BipolarSum, bipolar_norm
 
 
 class Harmonic(NamedTuple):

@@ -11,6 +11,7 @@ from __future__ import annotations
 import fcntl
 import hashlib
 import os
+import stat
 import tempfile
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
@@ -23,7 +24,6 @@ from numba.core.compiler_lock import global_compiler_lock
 
 _FILES_LOCK = "kernels.lock"  # held while the cache's files are read or written
 _COMPILER_LOCK = "compiler.lock"  # held by the one process that is compiling
-_ONLY_OWNER = 0o700
 _CONFIG: Any = numba.config
 
 
@@ -60,9 +60,9 @@ def _cache_place() -> tuple[str, str] | None:
 
 def _own_temporary_folder() -> str:
     path = Path(tempfile.gettempdir(), f"beyondyamamoto-{os.getuid()}")
-    path.mkdir(_ONLY_OWNER, exist_ok=True)
+    path.mkdir(stat.S_IRWXU, exist_ok=True)
     status = path.lstat()
-    if status.st_uid != os.getuid() or status.st_mode & 0o777 != _ONLY_OWNER:
+    if status.st_uid != os.getuid() or status.st_mode & 0o777 != stat.S_IRWXU:
         raise PermissionError(f"{path} is not private")  # machine code is loaded from it
     return str(path)
 

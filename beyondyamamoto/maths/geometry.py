@@ -9,8 +9,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 from numpy.typing import NDArray
 
+from ..checks import ROUNDING, SINGLE_ROUNDING
 from .harmonics import Quadrature
 from .jit import compiled
+from .points import TRIAL_OBJECTS
 
 NEAR_OBSERVER = 1 / 8  # a survey reaches the observer if r_min is below this share of r_max
 
@@ -18,11 +20,6 @@ _RADIAL_STEPS = 25
 _RADIAL_SMOOTHING = (0.05, 0.9, 0.05)
 # Floors keep a fit bounded at the distances and angles where the sample found nothing.
 _RADIAL_FLOOR = 0.02
-_ANGULAR_FLOOR = 1e-9
-_CLOSE_PAIR_FLOOR = 1e-6
-_NEAREST = 1e-9  # of the greatest distance: a point on the observer is moved this far off
-_ANGULAR_POINTS = 2000  # whose pairs give the opening angles
-_HALF_TURN = 180  # the angular profile has one step for each degree
 _CLOSE_PAIRS = 0.03  # the share of the pairs, closest first, that defines a density of 1
 _FILLING_POINTS = {"across": 10, "deep": 20}
 
@@ -69,8 +66,8 @@ class Geometry:
         r_min, r_max : float
             The range of distance.
         """
-        r = np.maximum(np.linalg.norm(position, axis=1), _NEAREST * r_max)
-        some = slice(None, None, max(len(r) // _ANGULAR_POINTS, 1))
+        r = np.maximum(np.linalg.norm(position, axis=1), ROUNDING * r_max)
+        some = slice(None, None, max(len(r) // TRIAL_OBJECTS, 1))
         angular = _angular_profile((position / r[:, None])[some], weight[some])
         radial = _radial_profile(r, weight, r_min, r_max)
         return cls(r_min, r_max, _rounded(radial), _rounded(angular))
@@ -148,17 +145,17 @@ def _pairs_by_angle(unit: NDArray, weight: NDArray, edges: NDArray) -> NDArray:
 
 
 def _angular_profile(unit: NDArray, weight: NDArray) -> NDArray:
-    edges = 1 - np.cos(np.radians(np.r_[0, np.arange(0.5, _HALF_TURN), _HALF_TURN]))
+    edges = 1 - np.cos(np.radians(np.r_[0, np.arange(0.5, 180), 180]))
     counts = _pairs_by_angle(np.ascontiguousarray(unit, float), np.array(weight, float), edges)
     self_pairs = weight @ weight
-    counts[0] = max(counts[0] - self_pairs, _CLOSE_PAIR_FLOOR * counts[0])
+    counts[0] = max(counts[0] - self_pairs, SINGLE_ROUNDING * counts[0])
 
     areas = np.diff(edges)
     close = slice(np.searchsorted(np.cumsum(counts), _CLOSE_PAIRS * counts.sum()) + 1)
     profile = counts / areas / (counts[close].sum() / areas[close].sum())
     profile[close] = 1
     widened = np.max([profile, np.append(1, profile[:-1]), np.append(profile[1:], 0)], axis=0)
-    return np.clip(widened, _ANGULAR_FLOOR, 1)
+    return np.clip(widened, ROUNDING, 1)
 
 
 def _chebyshev_rule(start: Any, stop: Any, count: int) -> Quadrature:

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import NEGLIGIBLE
 from .jit import compiled
 
-_ROUNDING = 1e-14  # an integral below this is 0 by a selection rule
+Y00 = 1 / np.sqrt(4 * np.pi)
 
 
 class Quadrature(NamedTuple):
@@ -137,7 +138,7 @@ def polar_series(ell: int, m: int, highest: int) -> NDArray:
     values = real_harmonics(ell, np.array([np.sin(theta), 0 * theta, np.cos(theta)]))[ell + m]
     waves = np.fft.rfft(values)[: highest + 1] / len(theta)
     series = np.concatenate([waves[:1].real, 2 * waves[1:].real, -2 * waves[1:].imag])
-    return np.where(abs(series) > _ROUNDING, series, 0)
+    return np.where(abs(series) > NEGLIGIBLE, series, 0)
 
 
 @lru_cache(maxsize=None)
@@ -165,7 +166,7 @@ def gaunt(ell: int, j1: int, m1: int, j2: int, m2: int) -> float:
     for j, m in factors:
         integrand = integrand * on_meridian(j, count)[abs(m)] * (-1) ** max(m, 0)
     value = 2 * np.pi * float(integrand.sum())
-    return value if abs(value) > _ROUNDING else 0.0
+    return value if abs(value) > NEGLIGIBLE else 0.0
 
 
 @lru_cache(maxsize=None)
@@ -182,7 +183,7 @@ def real_gaunt(ell: int, j1: int, j2: int) -> NDArray:
         azimuthal.append(waves * np.where(m, np.sqrt(2), 1))
     table = np.einsum("an,bn,cn->abc", polar[0] * gauss_legendre(count).weights, *polar[1:])
     table *= np.einsum("an,bn,cn->abc", *azimuthal) * np.pi / count
-    table[abs(table) < _ROUNDING] = 0
+    table[abs(table) < NEGLIGIBLE] = 0
     return table
 
 

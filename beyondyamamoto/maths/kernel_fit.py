@@ -22,6 +22,7 @@ import scipy.linalg
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
 
+from ..checks import NOTICEABLE
 from .geometry import Geometry, TriangleRule
 from .kernel import EVEN, TriangleFunctions
 
@@ -34,9 +35,7 @@ _CHECKS = (-0.97, -0.6, 0.22, 1.0)  # where the error is measured within a panel
 _DOUBLE_ROUNDING = 4e-16
 _SINGLE_ROUNDING = 5e-9  # which counts for less, as it is noise and follows no clustering
 _DAMPING = 7.5  # times that
-_RARE = 0.01  # errors are relative to at least this share of the pairs of an unbounded survey
 _NORM_POINTS = 200  # distances at which the norm of each u is sampled
-_NOISE_POINTS = 100  # separations at which the noise of a power spectrum is sampled
 # Quadrature points beyond those that the basis needs. The check has others, and more, than the fit.
 _SPARE_FIT_POINTS = {"across": 6, "deep": 8}
 _SPARE_CHECK_POINTS = {"across": 9, "deep": 15}
@@ -308,7 +307,8 @@ class PanelFitter:
         kernel = self.target.kernel
         k_edges = self.target.k_edges
         separation, _, weight, products, truths = check
-        total = max(weight.sum(), 1.0 if k_edges else _RARE)
+        # Where the survey has under 1% of an unbounded one's pairs, it is judged as if it had that.
+        total = max(weight.sum(), 1.0 if k_edges else NOTICEABLE)
         mean = np.zeros(len(kernel.ells))
         variance = np.zeros(len(kernel.ells))
         for parity, truth in truths.items():
@@ -335,7 +335,7 @@ class PanelFitter:
     @cached_property
     def _squared_monopole(self) -> float:
         """The first bin's, for random pairs. With under two modes, its variance stands in."""
-        separations = np.linspace(0, 2 * self.geometry.r_max, _NOISE_POINTS + 1)[1:]
+        separations = np.linspace(0, 2 * self.geometry.r_max, _NORM_POINTS // 2 + 1)[1:]
         filling = np.array([self.geometry.filling(separation) for separation in separations])
         response = separations * self._bessel_envelope(0, separations)
         variance = np.sum(filling * response**2) * separations[0]

@@ -34,7 +34,6 @@ _WIDE_PANEL_FUNCTIONS = 4  # a whole panel needs about this many more than a nar
 ParallelMap = Callable[[Callable[[Any], Any], Sequence[Any]], List[Any]]
 
 _WORTHWHILE = 0.8  # of the products: with more combinations than this, each product is kept
-_LOSS = 1.3  # a panel that missed the aim may get this much worse, within the tolerance
 
 
 class SeparatedKernel(NamedTuple):
@@ -76,6 +75,7 @@ def separate_kernel(fitter: PanelFitter, whole: Span, parallel_map: ParallelMap)
     parallel_map : callable
         ``parallel_map(function, items)`` is a ``map`` that may share out the work.
     """
+    # Cut the range into panels, and choose the radial functions on a narrow probe in each.
     count = int(np.log(whole.high / whole.low) / np.log(_WIDEST)) + 1
     cuts = np.geomspace(whole.low, whole.high, count + 1).tolist()
     spans = [Span(low, high) for low, high in zip(cuts, cuts[1:])]
@@ -179,7 +179,7 @@ def with_mixing(fitter: PanelFitter, fit: SeparatedKernel) -> SeparatedKernel:
     panels = []
     for panel in reversed(fit.panels):
         refit = _Refit(fitter, fit, panel, rounding)
-        goal = max(aim_of(fitter.target), _LOSS * refit.unmixed_error)
+        goal = max(aim_of(fitter.target), _NEARLY_BEST * refit.unmixed_error)
         if panel.error <= tolerance:
             goal = min(goal, tolerance)
         while True:

@@ -10,6 +10,14 @@ from numpy.typing import NDArray
 from .jit import compiled
 
 CHUNK = 1_000_000  # objects per rank at a time; a multiple of nbodykit's own chunks
+TRIAL_OBJECTS = 1500  # stand for a catalogue when only a rough answer is needed
+SHAPE_OBJECTS = 20_000  # stand for it when its shape is needed to a percent
+WEIGHT = 3  # in rows that hold x, y, z and a weight
+TABLE_POINTS = 4096  # of a table of a smooth function of one variable
+# Work is cut into pieces of these sizes.
+BLOCK = 64  # modes or nodes, whose values then stay in the fastest cache
+VALUES_AT_ONCE = 2**19  # numbers in a temporary array
+BLOCK_BYTES = 2**22  # of a file or a message
 
 
 @compiled

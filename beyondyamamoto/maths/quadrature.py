@@ -11,14 +11,13 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.special import spherical_jn
 
 from .harmonics import gauss_legendre
+from .points import TABLE_POINTS, VALUES_AT_ONCE
 
 CUBIC = 3  # the degree of a spline
 # A polynomial through so many nodes follows a wave over so many radians to 5e-5.
 _NODES = 8
 _RADIANS = 4
-_VALUES_AT_ONCE = 2**18
-_STEPS = 8192  # of a table, at least,
-_STEP_RADIANS = 0.25  # and enough that its quickest wave turns by no more in one
+_STEP_RADIANS = 0.25  # by which a table's quickest wave turns in one step, at most
 _RINGING = 30  # radians of a filter's cut-off, after which its ringing has died
 
 
@@ -77,7 +76,7 @@ class SeparationRule:
         x, weights = gauss_legendre(_NODES)
         lagrange = BarycentricInterpolator(x, np.eye(_NODES))
         sums = np.zeros((len(self._widths), _NODES, len(k)))
-        step = max(_VALUES_AT_ONCE // sums.size, 1)
+        step = max(VALUES_AT_ONCE // sums.size, 1)
         for start in range(0, splits, step):
             pieces = np.arange(start, min(start + step, splits))[:, None]
             fine = (2 * pieces + 1 + x).ravel() / splits - 1
@@ -105,7 +104,7 @@ class Table:
     @classmethod
     def of(cls, function: Callable[[NDArray], NDArray], reach: float, k: float = 0.0) -> Table:
         """Tabulate a ``function`` of separations up to ``reach``, which has waves up to ``k``."""
-        steps = max(_STEPS, int(2 * k * reach / _STEP_RADIANS))
+        steps = max(2 * TABLE_POINTS, int(2 * k * reach / _STEP_RADIANS))
         values = function(reach * ((np.arange(steps) + 1 / 2) / steps) ** 2)
         return cls(np.concatenate([values, 0 * values[:1]]).astype(np.float32), reach)
 

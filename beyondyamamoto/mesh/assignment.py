@@ -11,7 +11,7 @@ from pmesh.window import methods
 
 from ..checks import ROUNDING
 from ..maths.jit import compiled
-from ..parallel.threads import thread_map
+from ..parallel.machine import thread_map
 from .field import Field
 from .transform import Transform, frequencies
 
@@ -19,7 +19,6 @@ from .transform import Transform, frequencies
 # (Jing 2005, eq. 20). nbodykit compensates these resamplers and no others.
 _ALIAS_SUMS = {"cic": (1, -2 / 3), "tsc": (1, -1, 2 / 15), "pcs": (1, -4 / 3, 2 / 5, -4 / 315)}
 _RINGING_CELLS = 4  # beyond the painted mass, in which the compensation's ringing dies away
-_HALF_DIAGONAL = 0.87  # of a unit cell, rounded up: how far an object is from its nearest node
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class MassAssignment:
     @property
     def reach(self) -> float:
         """How much further from or nearer to the observer an object's mass lands, in cells."""
-        return max(self.support / 2, _HALF_DIAGONAL)
+        return max(self.support / 2, np.sqrt(3) / 2)  # the second is half a cell's diagonal
 
     @property
     def ghost_cells(self) -> int:

@@ -18,20 +18,17 @@ from ducc0 import fft
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
+from ..maths.points import BLOCK, VALUES_AT_ONCE
 from ..parallel.collective import exchange, slab_edges, sum_over_ranks
-from ..parallel.memory import FLOAT_BYTES, chosen_thrift
-from ..parallel.threads import in_threads
+from ..parallel.machine import in_threads
+from ..parallel.memory import FLOAT_BYTES, chosen_pass_factor
 from .lags import LagShells
-from .passes import TILE, KzShares, StreamSize
-from .stream import KzPlane, Stream
+from .stream import TILE, KzPlane, KzShares, Stream, StreamSize
 from .weights import WeightedField
 
 _MATRIX_LAGS = 64  # up to this many lags a matrix product is faster than a fast cosine transform
 _SIGNS = 4  # of kx and ky, over which a product is summed
-_PARTS = 2 * _SIGNS  # real and imaginary
 _KY_SIZES = TILE // 2  # a tile has both signs of so many
-_BLOCK = 64  # modes multiplied at a time
-_VALUES_AT_ONCE = 2**20  # that a rank brings back along z
 
 
 class Product(NamedTuple):
@@ -44,14 +41,14 @@ class Product(NamedTuple):
     sign: int = 0
 
 
-def _results_at_once(shells: LagShells, size: StreamSize, results: int, thrift: int) -> int:
+def _results_at_once(shells: LagShells, size: StreamSize, results: int, pass_factor: int) -> int:
     """If the rings of all the ``results`` take too much space, they go in several passes."""
     one_result = np.dtype(size.dtype).itemsize * size.kz_count * shells.most_rings
-    return ceil(results / ceil(results * one_result / (2 * size.allowance(thrift))))
+    return ceil(results / ceil(results * one_result / (2 * size.allowance(pass_factor))))
 
 
 def correlation_bytes(
-    shells: LagShells, ranks: int, fields: int, results: int, dtype: Any, thrift: int = 1
+    shells: LagShells, ranks: int, fields: int, results: int, dtype: Any, pass_factor: int = 1
 ) -> float:
     """The bytes that `correlate` takes on a rank.
 
@@ -61,18 +58,18 @@ def correlation_bytes(
         The lags.
     ranks, fields, results : int
         The numbers of ranks, of weighted fields, and of the combinations of their products.
-    dtype, thrift
+    dtype, pass_factor
         The real type of the transforms, and by what factor memory is saved by more passes.
     """
     nx, ny, nz = shape = shells.padding.shape
     size = StreamSize(shells.lattice.shape, shape, nz // 2 + 1, fields, fields, dtype)
-    width = np.dtype(dtype).itemsize * _results_at_once(shells, size, results, thrift)
+    width = np.dtype(dtype).itemsize * _results_at_once(shells, size, results, pass_factor)
     rings = width * KzShares(size.kz_count, ranks).most * shells.most_rings
     of_thread = width * (ny // 2 + 1) * shells.padding.lags[0]
     sums = FLOAT_BYTES * (
         2 * results * shells.most_shells + 4 * np.prod(shells.padding.lags[:2], dtype=float)
     )
-    return float(sums + rings + size.bytes(ranks, thrift, of_thread))
+    return float(sums + rings + size.bytes(ranks, pass_factor, of_thread))
 
 
 def correlate(
@@ -108,22 +105,24 @@ def correlate(
     comm = stream.comm
     results = len(products if mixing is None else mixing)
     # Only now is the number of fields known, and it may be more than the job was planned with.
-    thrift = chosen_thrift(
+    pass_factor = chosen_pass_factor(
         comm,
         lambda each: correlation_bytes(shells, comm.size, stream.size.fields, results, dtype, each),
     )
-    at_once = _results_at_once(shells, stream.size, results, thrift)
+    at_once = _results_at_once(shells, stream.size, results, pass_factor)
     table = np.array(products)
     sums = []
     for start in range(0, results, at_once):
         batch = slice(start, start + at_once)
         some, mixed = (table[batch], None) if mixing is None else (table, mixing[batch])
-        sums.append(_back_along_z(shells, stream, _in_rings(shells, stream, some, mixed, thrift)))
+        sums.append(
+            _back_along_z(shells, stream, _in_rings(shells, stream, some, mixed, pass_factor))
+        )
     return np.concatenate(sums) * (stream.scale**2 / (_SIGNS * np.prod(shape, dtype=float)))
 
 
 def _in_rings(
-    shells: LagShells, stream: Stream, products: NDArray, mixing: NDArray | None, thrift: int
+    shells: LagShells, stream: Stream, products: NDArray, mixing: NDArray | None, pass_factor: int
 ) -> NDArray:
     """The results, brought back along x and y: (this rank's kz, rings, results)."""
     nx, ny, _ = shells.padding.shape
@@ -156,7 +155,7 @@ def _in_rings(
             lags = _cosine_transform(by_ky, 0, ny, y_lags)
             out[own.index(plane.kz)] = to_rings @ lags.reshape(-1, results)
 
-    stream.map(some_planes, thrift)
+    stream.map(some_planes, pass_factor)
     return out
 
 
@@ -166,7 +165,7 @@ def _back_along_z(shells: LagShells, stream: Stream, in_rings: NDArray) -> NDArr
     own_kz, rings, results = in_rings.shape
     kz_by_rank = [stream.shares.of(rank) for rank in range(comm.size)]
     kz_edges = np.cumsum([len(kz) for kz in kz_by_rank])[:-1]
-    step = comm.size * ceil(_VALUES_AT_ONCE / (stream.size.kz_count * results))
+    step = comm.size * ceil(2 * VALUES_AT_ONCE / (stream.size.kz_count * results))
 
     def some_rings(starts: Sequence[int]) -> NDArray:
         sums = np.zeros((len(shells.separations), results))
@@ -219,9 +218,9 @@ def _multiply(tile: NDArray, products: NDArray, out: NDArray) -> None:
     """
     fields, nx, _ = tile.shape
     kx_sizes = nx // 2 + 1
-    parts = np.zeros((fields, _PARTS, _BLOCK), out.dtype)
-    for start in range(0, kx_sizes, _BLOCK):
-        count = min(_BLOCK, kx_sizes - start)
+    parts = np.zeros((fields, 2 * _SIGNS, BLOCK), out.dtype)
+    for start in range(0, kx_sizes, BLOCK):
+        count = min(BLOCK, kx_sizes - start)
         for ky in range(_KY_SIZES):
             for field in range(fields):
                 for i in range(count):
@@ -236,13 +235,13 @@ def _multiply(tile: NDArray, products: NDArray, out: NDArray) -> None:
                 a, b = np.uint64(products[n, 0]), np.uint64(products[n, 1])
                 for i in range(count):
                     total = parts[a, 0, i] * parts[b, 0, i]
-                    for part in range(1, _PARTS):
+                    for part in range(1, 2 * _SIGNS):
                         total += parts[a, part, i] * parts[b, part, i]
                     target[i] = total
                 if products[n, 4]:
                     c, d = np.uint64(products[n, 2]), np.uint64(products[n, 3])
                     for i in range(count):
                         total = parts[c, 0, i] * parts[d, 0, i]
-                        for part in range(1, _PARTS):
+                        for part in range(1, 2 * _SIGNS):
                             total += parts[c, part, i] * parts[d, part, i]
                         target[i] += total if products[n, 4] > 0 else -total

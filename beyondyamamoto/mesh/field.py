@@ -1,21 +1,72 @@
-"""A real field on a lattice, held in slabs along x."""
+"""The nodes of a mesh, and a real field on them that is held in slabs along x."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Iterator
+from typing import Any, Iterator
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..maths.jit import compiled
-from ..parallel.collective import Comm, add_planes, slab_edges, sum_over_ranks
-from ..parallel.threads import thread_map
-from .lattice import Lattice
+from ..parallel.collective import Comm, add_planes, exchange, slab_edges, sum_over_ranks
+from ..parallel.machine import thread_map
 
 _FACE_TAPER = (1 / 8, 1 / 2, 7 / 8, 1)  # the factors for the outermost planes, from the face in
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Nodes at ``anchor + (first + i) * cell``, for i below ``shape``. The observer is at 0.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The number of nodes along x, y and z.
+    cell : tuple of float
+        Their spacing in Mpc/h.
+    anchor : tuple of float, default (0, 0, 0)
+        The position of any one node of the unbounded lattice, in Mpc/h.
+    first : tuple of int, default (0, 0, 0)
+        The number of cells from the anchor to the lowest node.
+    """
+
+    shape: tuple[int, ...]
+    cell: tuple[float, ...]
+    anchor: tuple[float, ...] = (0.0, 0.0, 0.0)
+    first: tuple[int, ...] = (0, 0, 0)
+
+    @classmethod
+    def of_box(cls, Nmesh: ArrayLike, BoxSize: ArrayLike) -> Lattice:
+        """A lattice of ``Nmesh`` nodes in a box of sides ``BoxSize``, placed nowhere special."""
+        shape = np.broadcast_to(Nmesh, 3).astype(int)
+        cell = np.broadcast_to(BoxSize, 3) / shape
+        return cls(tuple(shape.tolist()), tuple(cell.tolist()))
+
+    def axis(self, dim: int) -> NDArray:
+        """The nodes' coordinates along axis ``dim``, in Mpc/h."""
+        return self.anchor[dim] + (self.first[dim] + np.arange(self.shape[dim])) * self.cell[dim]
+
+    def around(self, low: NDArray, high: NDArray, margin: int) -> Lattice:
+        """Another block of the same nodes.
+
+        Parameters
+        ----------
+        low, high : ndarray, (3,)
+            The corners to cover, in Mpc/h.
+        margin : int
+            The cells to spare on each side.
+        """
+        first = np.floor((low - self.anchor) / self.cell).astype(int) - margin
+        last = np.ceil((high - self.anchor) / self.cell).astype(int) + margin
+        return replace(self, shape=tuple((last - first + 1).tolist()), first=tuple(first.tolist()))
+
+    def slab(self, comm: Comm) -> NDArray:
+        """The indices of the planes along x that this rank of ``comm`` holds."""
+        start, stop = slab_edges(self.shape[0], comm.size)[comm.rank : comm.rank + 2]
+        return np.arange(start, stop)
 
 
 def wrap_block(
@@ -240,3 +291,44 @@ class Field:
         size = sum_over_ranks(self.comm, size)
         weight = (size / size.max()) ** (power - 1 / 2) if edges[-1] else np.ones(count)
         return sum_over_ranks(self.comm, position), weight / weight.sum()
+
+
+def from_real_field(real: Any, lattice: Lattice) -> Field:
+    """The weight on each node. Collective.
+
+    Parameters
+    ----------
+    real : pmesh.pm.RealField
+        A density. On a complex mesh, its real part is taken.
+    lattice : Lattice
+        Its nodes, with its node 0 as the anchor.
+    """
+    comm = real.pm.comm
+    first = tuple((real.start - np.array(lattice.first)).tolist())
+    values = wrap_block(comm, np.asarray(real.value).real, first, lattice.shape)
+    values *= np.prod(lattice.cell)
+    return Field(lattice, comm, values)
+
+
+def to_real_field(field: Field, pm: Any) -> Any:
+    """The density, as a ``RealField``. Collective.
+
+    Parameters
+    ----------
+    field : Field
+        The weight on each node, on a lattice that starts at pmesh's node 0.
+    pm : pmesh.pm.ParticleMesh
+        The mesh.
+    """
+    comm = field.comm
+    real = pm.create(type="real")
+    first_plane = slab_edges(field.lattice.shape[0], comm.size)[comm.rank]
+    pieces = []
+    for start, shape in comm.allgather((real.start, real.shape)):
+        low = np.subtract(start, [first_plane, 0, 0])
+        block = tuple(slice(max(a, 0), max(a + n, 0)) for a, n in zip(low, shape))
+        pieces.append(field.values[block].ravel())
+    # Slabs arrive in order of rank, and so of x: together they are this rank's block.
+    received = exchange(comm, np.concatenate(pieces), [len(piece) for piece in pieces])
+    real[...] = received.reshape(real.shape) / np.prod(field.lattice.cell)
+    return real

@@ -1,4 +1,4 @@
-"""The lags of a lattice, grouped into shells of equal separation."""
+"""The lags of a lattice: their shells of equal separation, and their shares in bins."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.special import ndtr
 
-from ..checks import ROUNDING, SINGLE_ROUNDING
+from ..checks import NEGLIGIBLE, ROUNDING, SINGLE_ROUNDING
 from ..maths.jit import compiled
-from .lattice import Lattice
+from .field import Lattice
 from .transform import fast_size
 
 # With unequal cells, shells are exact out to this many cells, and this many to a cell beyond.
@@ -19,9 +20,10 @@ _EXACT_CELLS = 12
 _SHELLS_PER_CELL = 256
 # Coarse rings damp what the lags beyond those cells add to a power spectrum, by 5e-4 at Nyquist.
 _RINGS_PER_CELL = 32
-# Allowances for rounding, in the length of a lag.
-_SAME_LENGTH = 1e-13
-_SAME_REACH = 1e-12
+
+_STEP_CELLS = 0.4  # the width of a bin's edge that best keeps an acoustic peak
+EDGE_CELLS = 1.75  # further than this from an edge, the step is within 1e-4 of 0 or 1
+BIN_EDGES = "step with no second moment"  # the name under which a stored R1R2 records the above
 
 
 class Padding(NamedTuple):
@@ -69,9 +71,9 @@ class LagShells:
         self.padding = padding(lattice, reach)
         self.coarse = coarse
         self._sides = np.subtract(self.padding.lags, 1) * lattice.cell
-        longest = min(reach, float(np.linalg.norm(self._sides))) * (1 + _SAME_REACH)
+        longest = min(reach, float(np.linalg.norm(self._sides))) * (1 + 10 * NEGLIGIBLE)
         cell = min(lattice.cell)
-        self._cubic = max(lattice.cell) - cell < _SAME_LENGTH * cell
+        self._cubic = max(lattice.cell) - cell < NEGLIGIBLE * cell
         self._exact = self._cubic and not coarse and longest < 2 * _SHELLS_PER_CELL * cell
         self.slack = (
             0.0 if self._exact else cell / _SHELLS_PER_CELL + coarse * cell / _RINGS_PER_CELL
@@ -188,7 +190,7 @@ def _add_rings(
                 steps = (length / cell - _EXACT_CELLS) * _SHELLS_PER_CELL
                 shell = near_shells + int(steps)
                 if steps < 0:
-                    shell = np.searchsorted(separations, length * (1 + _SAME_LENGTH), "right") - 1
+                    shell = np.searchsorted(separations, length * (1 + NEGLIGIBLE), "right") - 1
                 low, high = separations[shell], separations[shell + 1]
                 above = (length - low) / (high - low)
                 above = above if above >= SINGLE_ROUNDING else 0.0
@@ -224,3 +226,24 @@ def unbounded_shells(cell: float, reach: float) -> tuple[NDArray, NDArray]:
         for step in range(1, int(np.sqrt(shells - 1)) + 1):
             counts[step**2 :] += 2 * before[: shells - step**2]
     return cell * np.sqrt(np.arange(shells)), counts
+
+
+def lag_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
+    """The share of each lag in each bin: (separations, bins). Lag 0 is in none.
+
+    Giving each lag wholly to one bin is noisy, and a linear ramp smooths xi at second order in
+    the cell. The step Phi(v) + v phi(v) / 2, of a Gaussian's integral and density, has no second
+    moment, and does neither.
+
+    Parameters
+    ----------
+    separations, edges : ndarray
+        The lengths of the lags, and the bin edges, in Mpc/h.
+    cell : float
+        The side of a cell in Mpc/h.
+    """
+    cells = (separations[:, None] - edges) / cell
+    v = cells / _STEP_CELLS
+    step = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
+    above = np.where(abs(cells) < EDGE_CELLS, step, cells > 0)
+    return -np.diff(above, axis=1) * (separations[:, None] > 0)

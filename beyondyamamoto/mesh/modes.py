@@ -12,17 +12,14 @@ from numpy.typing import NDArray
 from ..maths.couplings import CouplingTable
 from ..maths.harmonics import fill_harmonics
 from ..maths.jit import compiled
+from ..maths.points import BLOCK
 from ..parallel.collective import Comm, sum_over_ranks
-from ..parallel.memory import chosen_thrift
-from ..parallel.threads import thread_map
-from .passes import TILE
-from .stream import KzPlane, Stream
+from ..parallel.machine import thread_map
+from ..parallel.memory import chosen_pass_factor
+from .stream import TILE, KzPlane, Stream
 from .transform import frequencies
 from .weights import WeightedField
 
-BLOCK = 64  # modes contracted at a time: all their transforms and sums then fit in cache
-_REAL = 0
-_IMAGINARY = 1
 _NO_MODE = -1  # the ky of the columns that fill up the last tile
 
 
@@ -163,8 +160,10 @@ class BinnedModes:
                     _contract(transforms, modes, in_precision, self._keep_zero_mode, sums)
             return sums
 
-        thrift = chosen_thrift(self.comm, lambda each: stream.size.bytes(self.comm.size, each))
-        sums = sum_over_ranks(self.comm, np.sum(stream.map(some_planes, thrift), axis=0))
+        pass_factor = chosen_pass_factor(
+            self.comm, lambda each: stream.size.bytes(self.comm.size, each)
+        )
+        sums = sum_over_ranks(self.comm, np.sum(stream.map(some_planes, pass_factor), axis=0))
         return self._mean(sums) * stream.scale**2
 
 
@@ -217,14 +216,13 @@ def _couple(f: NDArray, table: CouplingTable, product: NDArray, sums: NDArray) -
     for n in range(len(table.ends)):
         a = np.uint64(table.a[n])
         b = np.uint64(table.b[n])
+        real_a, imaginary_a, real_b, imaginary_b = f[a, 0], f[a, 1], f[b, 0], f[b, 1]
         if table.is_odd[n]:
             for i in range(len(product)):
-                crossed = f[a, _IMAGINARY, i] * f[b, _REAL, i]
-                product[i] = crossed - f[a, _REAL, i] * f[b, _IMAGINARY, i]
+                product[i] = imaginary_a[i] * real_b[i] - real_a[i] * imaginary_b[i]
         else:
             for i in range(len(product)):
-                reals = f[a, _REAL, i] * f[b, _REAL, i]
-                product[i] = reals + f[a, _IMAGINARY, i] * f[b, _IMAGINARY, i]
+                product[i] = real_a[i] * real_b[i] + imaginary_a[i] * imaginary_b[i]
         for entry in range(first_entry, table.ends[n]):
             slot = np.uint64(slots[entry])
             coefficient = values[entry]
@@ -248,14 +246,14 @@ def _contract(
     total = np.empty(BLOCK)
     distinct_ells = np.unique(table.ells)
     for start in range(0, len(modes.place), BLOCK):
+        # Gather a block of modes, and find their directions.
         index = modes.place[start : start + BLOCK]
         bins = modes.bin[start : start + BLOCK]
         weight = modes.copies[start : start + BLOCK] * modes.compensation[start : start + BLOCK]
         for field in range(len(transforms)):
             for i in range(len(index)):
                 value = transforms[field, index[i]]
-                block[field, _REAL, i] = value.real
-                block[field, _IMAGINARY, i] = value.imag
+                block[field, 0, i], block[field, 1, i] = value.real, value.imag
         origin = -1
         for i in range(len(index)):
             kx, ky, kz = modes.k[start + i]
@@ -263,11 +261,13 @@ def _contract(
             if length == 0:
                 origin, length = i, 1.0
             unit[0, i], unit[1, i], unit[2, i] = kx / length, ky / length, kz / length
+        # Form the products of transforms, and the harmonics of k that multiply them.
         _couple(block, table, product, sums)
         for ell in distinct_ells:
             fill_harmonics(ell, unit, harmonics[ell], scratch)
             if origin >= 0 and ell > 0 and not (keep_zero_mode and ell > 2):
                 harmonics[ell, :, origin] = 0
+        # Sum over m, and add each mode to its bin.
         for row in range(len(table.ells)):
             ell = table.ells[row]
             total[:] = 0

@@ -6,23 +6,28 @@ such function as products of radial functions, and each product is one correlati
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..accuracy import Accuracy
 from ..checks import ROUNDING
-from ..maths.geometry import NEAR_OBSERVER
+from ..maths.geometry import NEAR_OBSERVER, Geometry
 from ..maths.kernel import EVEN, ODD
 from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
-from ..maths.kernel_search import SeparatedKernel, aim_of
-from ..maths.points import Points
+from ..maths.kernel_search import SIZES, SeparatedKernel, aim_of, separate_kernel, with_mixing
+from ..maths.points import SHAPE_OBJECTS, Points
+from ..messages import on_root
+from ..parallel.collective import Comm, parallel_map
 from ..parallel.memory import Cost
 from .correlate import Product, correlate, correlation_bytes
-from .field import Field
-from .fitting import field_geometry, fitted_kernel, footprint_geometry
+from .field import Field, Lattice
 from .lags import LagShells
 from .weights import RadialFields, WeightedField
 
@@ -33,6 +38,11 @@ _CORE = 1 / 100
 _CORE_STEPS = 24
 _CORE_ALLOWANCE = 1 / 4
 _SINGLE_LOSS = 2  # by which single precision may multiply a fit's error
+
+_SPREAD_CELLS = 0.6  # the standard deviation by which painting spreads an object
+_KEPT_FITS = 8
+
+_fits: OrderedDict[Any, SeparatedKernel] = OrderedDict()  # the latest last
 
 
 class FieldPair(NamedTuple):
@@ -116,6 +126,7 @@ def shell_sums(
     plain_pairs : sequence of FieldPair, optional
         Further pairs, of which only the monopole is wanted. They follow the others in it.
     """
+    # Find which parts of the kernel are needed, and at which separations. The monopole needs none.
     kernel = target.kernel
     separations = shells.separations
     wanted = [EVEN, ODD] if ordered and any(i != j for i, j in pairs) else [EVEN]
@@ -135,6 +146,7 @@ def shell_sums(
     if not parities or span.low >= span.high:
         return ShellSums(separations, correlate(shells, inputs, products), rows, error, 0)
 
+    # Write the kernel as products of radial functions, over the survey's own triangles.
     r_min, r_max, left_out = _fitted_range(list(ends.values()), target.tolerance)
     # Outside its range the fit is unbounded, so the ringing there must go.
     # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
@@ -152,6 +164,7 @@ def shell_sums(
         better = fitted_kernel(fields[0].comm, double, span, shells.padding.shape)
         if fit.error > _SINGLE_LOSS * better.error:
             fit, single = better, False
+    # List the weighted fields to transform, and the products of them to bring back.
     first_inputs = {number: len(inputs) + fit.size * i for i, number in enumerate(ends)}
     inputs += [RadialFields(field, fit.basis, fit.size, taper) for field in ends.values()]
     blocks = [np.eye(monopoles)]
@@ -166,6 +179,7 @@ def shell_sums(
     mixing = None if fit.mixing is None else scipy.linalg.block_diag(*blocks)
     dtype = np.float32 if single else np.float64
     sums = correlate(shells, inputs, products, mixing, dtype)
+    # Add up those correlations with the fit's coefficients at each separation.
     for pair, pair_rows in zip(pairs, rows):
         for parity in parities:
             pair_rows += _recombined(fit, parity, sums[places[pair, parity]], separations)
@@ -197,11 +211,13 @@ class SumsSize(NamedTuple):
     pairings: int
     combinations: int
 
-    def cost(self, shells: LagShells, ranks: int, thrift: int, dtype: Any = np.float64) -> Cost:
-        """On some ``shells`` and ``ranks``, with a ``thrift``, in the real type ``dtype``."""
+    def cost(
+        self, shells: LagShells, ranks: int, pass_factor: int, dtype: Any = np.float64
+    ) -> Cost:
+        """On some ``shells`` and ``ranks``, with a ``pass_factor``, in the real type ``dtype``."""
         fields = self.weighted * self.functions + self.plain
         results = self.pairings * (1 + self.combinations)
-        memory = correlation_bytes(shells, ranks, fields, results, dtype, thrift)
+        memory = correlation_bytes(shells, ranks, fields, results, dtype, pass_factor)
         return Cost(fields + results, memory)
 
 
@@ -237,3 +253,82 @@ def _recombined(fit: SeparatedKernel, parity: int, sums: NDArray, separations: N
         by_degree = np.einsum("ps,pdr->rsd", sums[: len(series), inside], series, optimize=True)
         rows[:, inside] = (by_degree * panel.span.polynomials(separations[inside])).sum(axis=-1)
     return rows
+
+
+def field_geometry(
+    fields: Sequence[Field], r_min: float, r_max: float, taper: float, power: int
+) -> Geometry:
+    """The geometry of the fields themselves. Collective.
+
+    Parameters
+    ----------
+    fields : sequence of Field
+        The fields.
+    r_min, r_max, taper : float
+        As for `Field.tapered`.
+    power : int
+        Of their absolute values, which weights the pairs.
+    """
+    count = SHAPE_OBJECTS // len(fields)
+    samples = [field.tapered(r_min, r_max, taper).sample(count, power) for field in fields]
+    positions, weights = (np.concatenate(parts) for parts in zip(*samples))
+    return Geometry.from_sample(positions, weights, r_min, r_max + taper)
+
+
+def footprint_geometry(
+    randoms: Points, lattice: Lattice, r_min: float, r_max: float, power: int
+) -> Geometry:
+    """The geometry of some randoms, as if they had been painted.
+
+    Parameters
+    ----------
+    randoms : Points
+        The same on every rank, in a pseudo-random order.
+    lattice : Lattice
+        The nodes.
+    r_min, r_max : float
+        The range of distance in Mpc/h.
+    power : int
+        Of their weights, which weights the pairs.
+    """
+    spread = np.random.default_rng(0).normal(size=randoms.position.shape)
+    position = randoms.position + _SPREAD_CELLS * spread * lattice.cell
+    weight = abs(randoms.weight / abs(randoms.weight).max()) ** power
+    return Geometry.from_sample(position, weight / weight.sum(), r_min, r_max)
+
+
+def fitted_kernel(
+    comm: Comm, fitter: PanelFitter, span: Span, padded_shape: tuple[int, ...]
+) -> SeparatedKernel:
+    """A fit, which is taken from the last few if any was made for the same input. Collective.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    fitter : PanelFitter
+        The kernel, its tolerance and the survey.
+    span : Span
+        The range of separation.
+    padded_shape : tuple of int
+        Of the transforms.
+    """
+    nodes = np.prod(padded_shape, dtype=float)
+    # Finding a mixing costs the fourth power of the number of radial functions. For the usual 10,
+    # it pays on meshes from `mixed_nodes` up.
+    largest_mixed = 10 * (nodes / Accuracy.current().mixed_nodes) ** (1 / 4)
+    sizes_mixed = sum(size <= largest_mixed for size in SIZES)
+    key = (fitter.target, fitter.geometry.key(), fitter.parities, fitter.slack, span, sizes_mixed)
+    fit = _fits.pop(key, None)
+    holder = comm.allreduce(comm.size if fit is None else comm.rank, MPI.MIN)
+    everywhere = comm.allreduce(fit is not None, MPI.LAND)
+    if holder < comm.size and not everywhere:
+        fit = comm.bcast(fit, root=holder)
+    if fit is None:
+        plain = separate_kernel(fitter, span, partial(parallel_map, comm))
+        mixed = plain.size <= largest_mixed
+        fit = on_root(comm, lambda: with_mixing(fitter, plain)) if mixed else plain
+    _fits[key] = fit
+    while len(_fits) > _KEPT_FITS:
+        _fits.popitem(last=False)
+    return fit

@@ -14,8 +14,8 @@ from ducc0 import fft
 from numpy.typing import NDArray
 
 from ..parallel.collective import Comm, PlaneExchange, slab_edges
-from ..parallel.threads import in_threads, thread_count, thread_map
-from .lattice import Lattice
+from ..parallel.machine import in_threads, thread_count, thread_map
+from .field import Lattice
 
 _BACKWARD = {"forward": False, "inorm": 2}  # 2 is ducc0's code for dividing by the size
 

@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
 from ..maths.jit import compiled
-from ..maths.points import Points, counting_order
+from ..maths.points import WEIGHT, Points, counting_order
 from ..parallel.collective import Comm, exchange
 from .search import Pairs, PairSearch
 
 _BAND_OBJECTS = 250_000
 _STEPS_PER_BAND = 16  # of the table by which an object's band is found
-_WEIGHT = 3  # the column after x, y and z
 
 
 class Directions(NamedTuple):
@@ -108,7 +107,7 @@ class Banded(NamedTuple):
         self, bands: Iterable[int], low: float = -np.inf, high: float = np.inf
     ) -> Directions:
         """The objects of some ``bands`` whose sin(declination) is from ``low`` to ``high``."""
-        rows = [np.empty((0, _WEIGHT + 1)), *(each for band in bands for each in self.pieces[band])]
+        rows = [np.empty((0, WEIGHT + 1)), *(each for band in bands for each in self.pieces[band])]
         return Directions(*_directions(np.concatenate(rows), low, high, self.bands.azimuth))
 
 
@@ -155,11 +154,11 @@ def _by_band(
         height = z / np.sqrt(x * x + y * y + z * z) if z else 0.0
         bands[i] = table[int(min(max((height - low) / step, 0), len(table) - 1))]
     order, starts = counting_order(bands, count)
-    rows = np.empty((len(weight), _WEIGHT + 1))
+    rows = np.empty((len(weight), WEIGHT + 1))
     for row, i in enumerate(order):
         for axis in range(3):
             rows[row, axis] = position[i, axis]
-        rows[row, _WEIGHT] = weight[i]
+        rows[row, WEIGHT] = weight[i]
     return rows, starts
 
 
@@ -177,7 +176,7 @@ def _directions(rows: NDArray, low: float, high: float, azimuth: float) -> tuple
         r = np.sqrt(x * x + y * y + z * z)
         if r > 0 and low * r <= z <= high * r:
             unit[n, 0], unit[n, 1], unit[n, 2] = z / r, (c * y - s * x) / r, (c * x + s * y) / r
-            weight[n], distance[n] = rows[i, _WEIGHT], r
+            weight[n], distance[n] = rows[i, WEIGHT], r
             n += 1
     return unit[:n], weight[:n], distance[:n]
 

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.distance import cdist
 
 from ..maths.jit import compiled
+from ..maths.points import TRIAL_OBJECTS
 from ..parallel.collective import Comm, add_up
 from .search import Ends, Pairs, PairSearch, groups_of
 
-TRIAL_OBJECTS = 1500  # whose pairs stand for a catalogue's, when only a rough answer is needed
 _LEAST_TRIAL_PAIRS = 200  # that give a share to 7%
 _PAIRS_PER_OBJECT = 12  # with no more, the noise of the objects is below that of their pairs
 

@@ -15,14 +15,13 @@ from numpy.typing import NDArray
 
 from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..maths.jit import compiled
-from ..maths.points import counting_order, lengths
+from ..maths.points import TABLE_POINTS, counting_order, lengths
 from ..parallel.collective import Comm, send_to, sum_over_ranks
 
 _BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
 _COLUMN_WIDTH = 0.7  # of the reach, unless a column would then hold fewer than so many
 _LEAST_IN_COLUMN = 4  # objects, on average
 _FEW = 24  # objects in a column, which are quicker to try than to sort by z
-_SLAB_STEPS = 64  # for each rank, in the histogram along x from which slabs are cut
 
 
 class Pairs(NamedTuple):
@@ -187,7 +186,7 @@ def distributed_search(comm: Comm, first: Any, second: Any, reach: float) -> Pai
     x = first.position[:, 0]
     low = comm.allreduce(x.min(initial=np.inf), MPI.MIN)
     high = comm.allreduce(x.max(initial=-np.inf), MPI.MAX)
-    counts, edges = np.histogram(x, _SLAB_STEPS * comm.size, (low, high + reach))
+    counts, edges = np.histogram(x, TABLE_POINTS + 16 * comm.size, (low, high + reach))
     total = np.cumsum(sum_over_ranks(comm, counts))
     cuts = edges[1:][np.searchsorted(total, total[-1] * np.arange(1, comm.size) / comm.size)]
     owners = np.searchsorted(cuts, x, side="right")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from contextlib import contextmanager
 from typing import Any, Callable, Iterable, Iterator, Sequence
 
@@ -10,20 +9,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from .threads import in_threads, thread_map
+from ..maths.points import BLOCK_BYTES
+from ..messages import portable
+from .machine import in_threads, thread_map
 
 Comm = MPI.Comm
-
-_MESSAGE_BYTES = 2**24  # planes are sent about this much at a time, so that buffers stay small
-
-
-def _portable(error: Exception) -> Exception:
-    """The error, or its text if it cannot be sent to another rank."""
-    try:
-        pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
-    return error
 
 
 @contextmanager
@@ -36,16 +26,9 @@ def shared_errors(comm: Comm) -> Iterator[None]:
         mine = error
     if not comm.allreduce(mine is not None, MPI.LOR):
         return
-    errors = comm.allgather(None if mine is None else _portable(mine))
+    errors = comm.allgather(None if mine is None else portable(mine))
     first_rank = next(rank for rank, error in enumerate(errors) if error is not None)
     raise mine if mine is not None and first_rank == comm.rank else errors[first_rank]
-
-
-def on_root(comm: Comm, function: Callable[[], Any]) -> Any:
-    """Call ``function`` on rank 0. Every rank of ``comm`` gets its result or its error."""
-    with shared_errors(comm):
-        result = function() if comm.rank == 0 else None
-    return comm.bcast(result)
 
 
 def sum_over_ranks(comm: Comm, values: ArrayLike) -> NDArray:
@@ -222,7 +205,7 @@ def add_planes(
 
     thread_map(fill, range(start, stop))
     others = np.flatnonzero(owners != comm.rank)
-    per_round = max(1, _MESSAGE_BYTES // (slab.itemsize * shape[1] * shape[2]))
+    per_round = max(1, 4 * BLOCK_BYTES // (slab.itemsize * shape[1] * shape[2]))
     rounds = int(np.ceil(comm.allreduce(len(others), MPI.MAX) / per_round))
     for step in range(rounds):
         part = others[step::rounds]

@@ -1,12 +1,14 @@
-"""What this machine allows a job, and how the launcher has started its tasks."""
+"""The memory and the cores that a job may use, its threads, and how it was launched."""
 
 from __future__ import annotations
 
 import math
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
+from typing import Any, Callable, Sequence
 
 import psutil
 from mpi4py import MPI
@@ -20,6 +22,9 @@ _TASK_COUNTS = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PAL
 _TASK_NUMBERS = ("SLURM_PROCID", "PMIX_RANK", "PMI_RANK")
 
 _whole_job = {"ranks on this machine": 0}
+
+# Each thread holds its own work space, and more than this many mostly wait for the interpreter.
+_MOST_THREADS = 8
 
 
 def machine_memory(root: Path = Path("/")) -> float:
@@ -117,3 +122,35 @@ def lone_task_message() -> str | None:
         f"and pmi2 for MPICH (see srun --mpi=list). If the tasks are meant to be separate, set "
         f"{ALONE_VARIABLE}=1."
     )
+
+
+def thread_count() -> int:
+    """1 under a launcher that started several tasks. OMP_NUM_THREADS sets a limit."""
+    if MPI.COMM_WORLD.size > 1 or launched_tasks() > 1:
+        return 1
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    return max(min(allowed_cores(), int(limit) if limit.isdigit() else _MOST_THREADS), 1)
+
+
+def in_threads(function: Callable[[Sequence[Any]], Any], items: Sequence[Any]) -> list[Any]:
+    """Deal ``items`` out to the threads, and call ``function`` once on each one's share.
+
+    With several ranks there is one thread, so the function may communicate.
+    """
+    threads = min(thread_count(), len(items))
+    if threads <= 1:
+        return [function(items)]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, [items[number::threads] for number in range(threads)]))
+
+
+def thread_map(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """``map(function, items)``, shared between the threads."""
+    shares = in_threads(lambda share: [function(item) for item in share], items)
+    return [shares[i % len(shares)][i // len(shares)] for i in range(len(items))]
+
+
+def thread_slices(count: int, least: int = 20000) -> list[slice]:
+    """``count`` objects cut into a run for each thread, of about ``least`` or more."""
+    runs = max(min(thread_count(), count // least), 1)
+    return [slice(count * run // runs, count * (run + 1) // runs) for run in range(runs)]

@@ -19,7 +19,7 @@ GB = 1e9
 FLOAT_BYTES = 8
 LIBRARY_BYTES = 8e7  # the work space of the libraries that we call, and what the allocator keeps
 # A job that is short of memory holds this many times less of its transforms, in more passes.
-THRIFTS = (1, 2, 4, 8)
+PASS_MULTIPLIERS = (1, 2, 4, 8)
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,17 @@ def shortcuts_apply(shape: ArrayLike, tolerance: float) -> bool:
     return bool(large and tolerance >= DEFAULT_TOLERANCE)
 
 
-def chosen_thrift(comm: Comm, needed: Callable[[int], float]) -> int:
-    """The least of `THRIFTS` for which the bytes ``needed`` on a rank are still free. Collective.
+def chosen_pass_factor(comm: Comm, needed: Callable[[int], float]) -> int:
+    """The least of `PASS_MULTIPLIERS` for which the bytes ``needed`` on a rank are still free.
 
-    If the machines of ``comm`` are too small even for the last, the job is refused.
+    If the machines of ``comm`` are too small even for the last, the job is refused. Collective.
     """
-    require_memory(comm, needed(THRIFTS[-1]), "use larger cells, fewer poles or a larger tolerance")
+    require_memory(
+        comm, needed(PASS_MULTIPLIERS[-1]), "use larger cells, fewer poles or a larger tolerance"
+    )
     free = machine_memory() / ranks_on_machine(comm) - psutil.Process().memory_info().rss
-    enough = [thrift for thrift in THRIFTS if needed(thrift) <= free]
-    return comm.allreduce(min(enough, default=THRIFTS[-1]), MPI.MAX)
+    enough = [pass_factor for pass_factor in PASS_MULTIPLIERS if needed(pass_factor) <= free]
+    return comm.allreduce(min(enough, default=PASS_MULTIPLIERS[-1]), MPI.MAX)
 
 
 def fits_in_memory(comm: Comm, per_rank: float) -> bool:

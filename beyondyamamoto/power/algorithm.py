@@ -13,21 +13,21 @@ from nbodykit.binned_statistic import BinnedStatistic
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from ..accuracy import Accuracy
 from ..checks import checked_theta_cut
 from ..kernels.modes import MeshModes, wavenumbers
-from ..mesh.lattice import Lattice
+from ..mesh.field import Lattice
 from ..mesh.modes import BinnedModes, Binning
 from ..mesh.transform import with_quick_sizes
 from ..messages import named, option
 from ..model import Modelled, randoms_in
 from ..parallel.machine import warn_of_lone_tasks
-from ..parallel.memory import THRIFTS, require_memory
-from ..parallel.saving import comm_of_copy, load_state, restore, save_state
-from ..results.binned import BinnedTable, structured
-from ..results.bins import bin_means
+from ..parallel.memory import PASS_MULTIPLIERS, require_memory
+from ..results.bins import BinnedTable, bin_means, structured
 from ..results.spectrum import REMOVED, edge_attrs
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..results.views import measurement_of
+from ..saving import comm_of_copy, load_state, restore, save_state
 from ..survey.adapters import FKPColumns, fitted_P0, fkp_catalog, require_catalog
 from ..survey.cache import RandomsCache, checked_cache
 from ..survey.catalog import Catalog
@@ -38,8 +38,14 @@ from .box import Box, KBins, assignment_of, k_bins, lattice_of
 from .catalog import as_meshes, shifted_catalogs
 from .cost import power_cost
 from .exact import measure_exact
-from .field import Painted, check_compensation, paint_tracer, reported_totals, tracer_of
-from .mesh import paints_itself
+from .field import (
+    Painted,
+    check_compensation,
+    paint_tracer,
+    paints_itself,
+    reported_totals,
+    tracer_of,
+)
 from .normalisation import (
     Norms,
     check_agreement,
@@ -220,7 +226,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             cross=self.second is not self.first,
             last_edge=bins.edges[-1],
         )
-        cost = power_cost(plan, self.comm.size, thrift=THRIFTS[-1])
+        cost = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1])
         remedy = f"lower {named('Nmesh')}, {named('kmax')} or {named('order')}"
         if not options.method.truncated:
             remedy = f"lower {named('Nmesh')}, or measure fewer {named('poles')}"
@@ -241,7 +247,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
                 listed = (
                     None
                     if options.method.exact
-                    else MeshModes(self.first.pm, bins.edges, modes.count)
+                    else MeshModes(self.first.pm, bins.edges, modes.count, Accuracy.current())
                 )
                 removed = removed_power(one.tracer, two.tracer, options, bins.edges, listed) / norm
             columns = {"k": modes.k, "modes": modes.count.astype(int)}
@@ -308,6 +314,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
                 attrs[f"{side}.shifted.alpha".lstrip(".")] = tracer.subtracted_alpha
             attrs["randoms.records"].append(_randoms_record(tracer, mesh))
         attrs["alpha"] = one.alpha
+        # The normalisation comes from n(z), or between two tracers from their overlap too.
         same_objects = self.second.source is self.first.source
         if same_objects:
             norms = own_norms(one)
@@ -329,6 +336,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
                 check_density(two, two)
         given = mesh_norm(one, two) if self._norm == MESH_NORM else self._norm
         attrs["norm"] = given or norms.randoms or 1.0
+        # The shot noise comes from the objects that both fields hold.
         noise = shot_noise(one, two, same_objects)
         reported = reported_noise(one, two, noise) if same_objects else noise.total
         attrs["shotnoise"] = reported / attrs["norm"]

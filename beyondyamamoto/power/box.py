@@ -13,7 +13,7 @@ from ..checks import ROUNDING, check_bin_count
 from ..files.columns import Column, ColumnReader
 from ..maths.jit import compiled
 from ..mesh.assignment import MassAssignment
-from ..mesh.lattice import Lattice
+from ..mesh.field import Lattice
 from ..mesh.transform import fast_size
 from ..messages import named, option, warn
 from .options import PowerOptions

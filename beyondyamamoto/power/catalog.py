@@ -14,7 +14,7 @@ from ..files.in_memory import as_column, held_array, sharing_arrays, unit_defaul
 from ..messages import option
 from ..survey.adapters import FKPColumns, fitted_P0, require_catalog
 from .box import Box, fitted_box
-from .mesh import FKPCatalogMesh, mesh_like, paints_itself
+from .field import FKPCatalogMesh, mesh_like, paints_itself
 
 
 class FKPCatalog(catalog.FKPCatalog):

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..maths.couplings import transform_groups
-from ..mesh.lattice import Lattice
+from ..mesh.field import Lattice
 from ..mesh.paint import painting_bytes
-from ..mesh.passes import StreamSize
+from ..mesh.stream import StreamSize
 from ..mesh.three_sides import SumsSize
 from ..mesh.transform import with_quick_sizes
 from ..parallel.memory import LIBRARY_BYTES, Cost, slab_bytes
@@ -26,7 +26,7 @@ def power_cost(
     plan: PowerPlan,
     ranks: int,
     radial_functions: int | None = None,
-    thrift: int = 1,
+    pass_factor: int = 1,
     extent: ArrayLike = np.inf,
 ) -> Cost:
     """The cost of `PairwiseFFTPower`.
@@ -39,7 +39,7 @@ def power_cost(
         How many share the work.
     radial_functions : int, optional
         For order='exact'. By default, as many as a survey like BOSS takes.
-    thrift : int, default 1
+    pass_factor : int, default 1
         By what factor the memory of the transforms is cut, by more passes.
     extent : float or three floats, optional
         The survey's sides in Mpc/h, if it does not fill the box.
@@ -54,11 +54,11 @@ def power_cost(
             replace(lattice, shape=tuple(n + margins for n in lattice.shape))
         )
         prepared = fields * slab_bytes(cropped.shape, ranks)
-        stages = _exact_stages(plan, cropped, ranks, radial_functions, thrift)
+        stages = _exact_stages(plan, cropped, ranks, radial_functions, pass_factor)
         compensating = 2 * slab_bytes(lattice.shape, ranks)  # a copy, and its transform
         measuring = max(compensating, prepared + max(stage.memory for stage in stages))
     else:
-        stages = _series_stages(plan, ranks, thrift)
+        stages = _series_stages(plan, ranks, pass_factor)
         measuring = max(stage.memory for stage in stages)
     slab = slab_bytes(lattice.shape, ranks)
     painting = painting_bytes(lattice, plan.assignment, ranks) - slab
@@ -67,7 +67,7 @@ def power_cost(
 
 
 def _exact_stages(
-    plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None, thrift: int
+    plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None, pass_factor: int
 ) -> list[Cost]:
     poles = plan.options.higher_poles
     method = plan.options.method
@@ -78,13 +78,13 @@ def _exact_stages(
     depth = _DEPTH * np.multiply(lattice.shape, lattice.cell).min()
     shells, near = lag_ranges(lattice, depth, poles, method.tolerance)
     if near is None:
-        return [sums.cost(shells, ranks, thrift)]
+        return [sums.cost(shells, ranks, pass_factor)]
     # Close pairs subtend small angles, so their kernel is simple for any line of sight.
     close = sums._replace(functions=min(size, usual - 1), combinations=usual)
-    return [close.cost(near, ranks, thrift), sums.cost(shells, ranks, thrift, np.float32)]
+    return [close.cost(near, ranks, pass_factor), sums.cost(shells, ranks, pass_factor, np.float32)]
 
 
-def _series_stages(plan: PowerPlan, ranks: int, thrift: int) -> list[Cost]:
+def _series_stages(plan: PowerPlan, ranks: int, pass_factor: int) -> list[Cost]:
     options = plan.options
     method = options.method
     shape = plan.lattice.shape
@@ -92,7 +92,7 @@ def _series_stages(plan: PowerPlan, ranks: int, thrift: int) -> list[Cost]:
 
     def stage(z_functions: int, fields: int, dtype: type, besides: float = 0.0) -> Cost:
         size = StreamSize(shape, shape, kz_count, z_functions, fields, dtype)
-        return Cost(fields, besides + size.bytes(ranks, thrift))
+        return Cost(fields, besides + size.bytes(ranks, pass_factor))
 
     tracers = 2 if plan.cross else 1
     stages = [stage(tracers, tracers, np.float64)]

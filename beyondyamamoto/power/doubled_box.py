@@ -15,19 +15,16 @@ from typing import Dict, Tuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maths.bipolar import shift_term
 from ..maths.couplings import Coupling, Harmonic, coupling_table, in_real_harmonics
-from ..mesh.field import Field
-from ..mesh.lattice import Lattice
+from ..maths.harmonics import Y00
+from ..maths.series import shift_term
+from ..mesh.field import Field, Lattice
 from ..mesh.modes import BinnedModes
 from ..mesh.transform import Transform
 from ..mesh.weights import HarmonicFields, WeightedField
 from .options import PowerPlan
 
 ByLagWeight = Dict[Harmonic, Dict[Tuple[int, int], float]]
-
-_MONOPOLE = Harmonic(power=0, degree=0, m=0)
-_Y00 = 1 / np.sqrt(4 * np.pi)
 
 
 def lag_couplings(alpha: int, poles: tuple[int, ...]) -> dict[Harmonic, ByLagWeight]:
@@ -56,10 +53,10 @@ def doubled_box_terms(modes: BinnedModes, first: Field, second: Field, plan: Pow
     node[first.lattice.slab(first.comm) == 0, 0, 0] = 1
     terms = np.zeros((plan.options.method.last_term + 1, len(poles), len(modes.count)))
     for alpha, term in enumerate(terms):
-        plain = box.transforms(_MONOPOLE, alpha)
+        plain = box.transforms(Harmonic(power=0, degree=0, m=0), alpha)
         for of_end, by_lag in lag_couplings(alpha, poles).items():
             correlation = box.correlation(plain, of_end, alpha)
-            fields = [replace(first, values=node * (1 if alpha else _Y00))]
+            fields = [replace(first, values=node * (1 if alpha else Y00))]
             couplings = {}
             for slot, (of_lag, coefficients) in enumerate(by_lag.items(), start=1):
                 field = correlation
@@ -106,6 +103,6 @@ class _DoubledBox:
         # Alternating signs move lag 0 to the middle of the box.
         indices = (range(self.lags.shape[0]), self.transform.ky, range(product.shape[2]))
         x, y, z = (1.0 - 2 * (np.array(index) % 2) for index in indices)
-        product *= (x[:, None] * y / (2 * _Y00))[..., None]  # the plain transforms hold Y_00
+        product *= (x[:, None] * y / (2 * Y00))[..., None]  # the plain transforms hold Y_00
         product *= z
         return Field(self.lags, self.first.comm, self.transform.inverse(product))

@@ -16,9 +16,8 @@ from ..maths.bessel import bessel_sum, multipole_factors
 from ..maths.kernel import LegendreKernel
 from ..maths.kernel_fit import FitTarget
 from ..maths.points import Points
-from ..mesh.field import Field
+from ..mesh.field import Field, Lattice
 from ..mesh.lags import LagShells, padding
-from ..mesh.lattice import Lattice
 from ..mesh.three_sides import FieldPair, ShellSums, shell_sums
 from ..method import check_kernel_error
 from ..parallel.collective import parallel_map

@@ -22,7 +22,6 @@ _NO_OVERLAP = 0.25
 # An n(z) that differs from the objects' own density by less passes unremarked. Holes in the mask
 # that are too small to count in a survey's area make a difference of several percent.
 _SAME_DENSITY = 0.1
-_NEGATIVE_SHARE = 0.005  # of the normalisation, that a negative n(z) may take away unremarked
 
 
 class Norms(NamedTuple):
@@ -107,7 +106,7 @@ def check_density(tracer: Tracer, other: Tracer) -> None:
 
 def _check_sign(tracer: Tracer) -> None:
     randoms = tracer.footprint
-    if abs(randoms.sums.negative_norm) > _NEGATIVE_SHARE * abs(randoms.sums.norm):
+    if abs(randoms.sums.negative_norm) > NOTICEABLE / 2 * abs(randoms.sums.norm):
         warn(
             f"Column {randoms.columns['nbar'].name!r} of {randoms.label} is below 0 for enough "
             f"objects to change the normalisation. Correct n(z), or pass {option('norm')}."

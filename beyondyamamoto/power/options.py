@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..checks import checked_edges, checked_poles, non_negative, positive
 from ..mesh.assignment import MassAssignment
-from ..mesh.lattice import Lattice
+from ..mesh.field import Lattice
 from ..messages import option
 from ..method import Method
 from ..parallel.memory import shortcuts_apply

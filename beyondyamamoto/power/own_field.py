@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh.field import Field
-from ..mesh.lattice import Lattice
+from ..checks import SINGLE_ROUNDING
+from ..maths.points import TABLE_POINTS
+from ..mesh.field import Field, Lattice, from_real_field
 from ..mesh.paint import with_distances
-from ..mesh.pmesh_fields import from_real_field
 from ..messages import named, option, warn
 from ..survey.summary import CatalogSummary
 from .box import assignment_of, lattice_of
 
 _RINGING = 1e-3  # of the field's square: more than this beyond the objects is the user's own doing
-_NEGLIGIBLE = 1e-7  # of that square
-_DISTANCE_STEPS = 256
 
 
 def own_field(mesh: Any, lattice: Lattice, objects: CatalogSummary) -> Field:
@@ -67,13 +65,13 @@ def _check_faces(lattice: Lattice, objects: CatalogSummary, spread: float) -> No
 def _with_own_distances(field: Field) -> Field:
     """Widen the range of distance, if the field has been spread beyond its objects."""
     corner = [abs(field.lattice.axis(dim)).max() for dim in range(3)]
-    steps = np.linspace(0, np.linalg.norm(corner), _DISTANCE_STEPS + 1)
+    steps = np.linspace(0, np.linalg.norm(corner), TABLE_POINTS + 1)
     edges = np.union1d(steps, [field.r_min, field.r_max])
     squares = replace(field, values=field.values**2).radial_histogram(edges)
     below = np.cumsum(squares)[:-1] / max(squares.sum(), np.finfo(float).tiny)
     inside = np.diff(np.interp([field.r_min, field.r_max], edges, below))[0]
     if not squares.any() or inside >= 1 - _RINGING:
         return field
-    r_min = edges[below <= _NEGLIGIBLE].max(initial=0)
-    r_max = edges[below >= 1 - _NEGLIGIBLE].min(initial=edges[-1])
+    r_min = edges[below <= SINGLE_ROUNDING / 10].max(initial=0)
+    r_max = edges[below >= 1 - SINGLE_ROUNDING / 10].min(initial=edges[-1])
     return replace(field, r_min=min(r_min, field.r_min), r_max=max(r_max, field.r_max))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..kernels.wide_pairs import power_variance
 from ..maths.couplings import Coupling, coupling_table, transform_groups
+from ..maths.harmonics import Y00
 from ..mesh.field import Field
 from ..mesh.modes import BinnedModes
 from ..mesh.weights import HarmonicFields, WeightedField
@@ -124,8 +125,7 @@ def _monopoles(modes: BinnedModes, first: Field, second: Field) -> NDArray:
     fields = [first] if second is first else [first, second]
     last = len(fields) - 1
     products = [(0, last), (0, 0), (last, last)]
-    over_y00 = np.sqrt(4 * np.pi)
-    couplings = {Coupling(a, b, row, 0): over_y00 for row, (a, b) in enumerate(products)}
+    couplings = {Coupling(a, b, row, 0): 1 / Y00 for row, (a, b) in enumerate(products)}
     table = coupling_table([0] * len(products), couplings)
     return modes.contract([WeightedField(field) for field in fields], table)
 

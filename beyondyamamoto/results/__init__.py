@@ -10,15 +10,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from .binned import BinnedTable
+from .bins import BinnedTable
 from .covariance import GaussianCovariance
-from .curves import Result, describe, is_power, multipoles, real_part
+from .curves import Result, as_text, describe, is_power, multipoles, real_part, table
 from .ensemble import Ensemble, JointEnsemble, combine
 from .folders import SETTINGS_FILE
 from .joining import join
 from .lsstypes import export
 from .plain import PlainResult, read
-from .text import as_text, table
 from .views import rebin
 from .window_matrix import WindowMatrix
 

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from ..messages import named, warn
 from .bins import describe_edges, same_edges
-from .observable import Observable
+from .measurement import Observable
 from .record import Inputs, Record
 
 # Distances that agree this well come from one cosmology. Omega_m = 0.31 and 0.3089 differ by more

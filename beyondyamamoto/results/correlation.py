@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ..messages import warn
 from ..method import POISSON_ERROR, check_truncation
-from .binned import BinnedTable
-from .bins import Regrouping, same_edges
+from .bins import BinnedTable, Regrouping, same_edges
 from .correlation_tables import (
     check_wedges,
     count_tables,
@@ -22,8 +21,7 @@ from .correlation_tables import (
     saved_estimate,
 )
 from .landy_szalay import LandySzalay
-from .measurement import Measurement, joined_attrs, part_states, uncut_attrs
-from .observable import Observable
+from .measurement import Measurement, Observable, joined_attrs, part_states, uncut_attrs
 from .pair_counts import FourCounts, PairBins, PairCount
 from .storage import FORMAT_VERSION, State
 
@@ -184,6 +182,7 @@ class Correlation(Measurement):
             scaled = [count.scaled_to(part.data_pairs) for count, part in zip(counts, parts)]
             return reduce(PairCount.plus, scaled)
 
+        # Add the parts' pair counts, and solve for the multipoles of their total.
         window = added([estimate.randoms for estimate in estimates])
         counts = FourCounts(window, window, window, window)
         if first.has_data:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import NOTICEABLE
 from ..maths.legendre import wedge_means
 from ..messages import option, warn
-from ..method import Method, truncation_attrs
-from .binned import BinnedTable, structured
+from ..method import NOISE_SIGMAS, Method, truncation_attrs
+from .bins import BinnedTable, structured
 from .landy_szalay import LandySzalay
 from .pair_counts import FourCounts, PairBins, PairCount, PairSums
 from .storage import State
@@ -18,10 +19,6 @@ from .storage import State
 PAIR_COUNTS = ("D1D2", "D1R2", "D2R1", "R1R2")
 SHIFTED_COUNT = "S1S2"  # which only a reconstructed survey has
 
-# The last multipole is too large for the wedges to be trusted if it adds this share of 1 + xi_0
-# to one of them, and is also this many Poisson errors from 0.
-_LARGE_SHARE = 0.02
-_SIGNIFICANT = 3
 _MESH_WEDGE_ERROR = 0.05  # of the randoms' pairs in a wedge, which the mesh builds from multipoles
 
 
@@ -196,14 +193,15 @@ def check_wedges(estimate: LandySzalay) -> None:
             "Some wedges hold no pairs of randoms, so corr is NaN there. "
             "Use more randoms or fewer wedges."
         )
-    # If the last multipole is still large, the next ones, which are left out, will be too.
+    # If the last multipole still adds much to a wedge, beyond its own noise, so will the next ones,
+    # which are left out.
     means = wedge_means(bins.poles, bins.mu_edges)
     ell = max(ell for ell in bins.poles if ell % 2 == 0)
     row = bins.poles.index(ell)
     size = abs(estimate.corr[row])
     in_a_wedge = size * abs(means[row]).max()
-    large = in_a_wedge > _LARGE_SHARE * abs(1 + estimate.corr[0])
-    large &= bins.on_mesh & (size > _SIGNIFICANT * estimate.poisson_error[row])
+    large = in_a_wedge > 2 * NOTICEABLE * abs(1 + estimate.corr[0])
+    large &= bins.on_mesh & (size > NOISE_SIGMAS * estimate.poisson_error[row])
     if large.any():
         reach = bins.edges[1:][large].max()
         warn(

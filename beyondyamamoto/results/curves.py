@@ -1,13 +1,15 @@
-"""A result's multipoles as real curves, and a few words on how they were measured."""
+"""A result's multipoles as real curves or as text, with a few words on their method."""
 
 from __future__ import annotations
 
 import re
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.lines_of_sight import line_of_sight_named
+from .bins import describe_bins
 
 
 @runtime_checkable
@@ -96,3 +98,46 @@ def curves_of(table: Any, shotnoise: float) -> Curves:
     return Curves(
         table["k_shell" if "k_shell" in table else table.dims[0]], dict(sorted(values.items()))
     )
+
+
+def as_text(header: list[str], columns: dict[str, NDArray]) -> str:
+    """Named ``columns`` under the comment lines ``header``, as ``numpy.loadtxt`` reads them."""
+    lines = [f"# {line}" for line in header]
+    lines.append("#" + " ".join(f"{name:>16}" for name in columns))
+    for row in zip(*columns.values()):
+        lines.append(" " + " ".join(f"{value:16.9g}" for value in row))
+    return "\n".join(lines) + "\n"
+
+
+def table(result: Result, *, subtract_shot_noise: bool = False) -> str:
+    """Every column of ``result.poles`` as plain text, after the edges of each bin.
+
+    Parameters
+    ----------
+    result : Result
+        Either statistic.
+    subtract_shot_noise : bool, default False
+        Whether to take the shot noise from P₀.
+
+    Returns
+    -------
+    str
+        Text that ``numpy.loadtxt`` reads. The header says how the shot noise is treated.
+    """
+    empty: Any = np.isnan(list(multipoles(result).values.values())).any(axis=0)
+    poles = result.poles
+    (x,) = poles.dims
+    header = [f"line of sight: {describe(result)}"]
+    if is_power(result):
+        state = "subtracted from power_0" if subtract_shot_noise else "not subtracted"
+        header.append(f"shot noise, {state}: {result.attrs['shotnoise']:.9g}")
+        header.append("odd multipoles: the imaginary part")
+    if "zeff" in result.attrs:
+        header.append(f"effective redshift: {result.attrs['zeff']:.6g}")
+    if empty.any():
+        header.append(f"empty, and so NaN: {describe_bins(x, poles.edges[x], empty)}")
+    columns = {f"{x}_min": poles.edges[x][:-1], f"{x}_max": poles.edges[x][1:]}
+    columns.update({name: real_part(name, poles[name]) for name in poles.variables})
+    if subtract_shot_noise and "power_0" in columns:
+        columns["power_0"] = columns["power_0"] - result.attrs["shotnoise"]
+    return as_text(header, columns)

@@ -11,14 +11,13 @@ from typing import Any, Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages import warn
+from ..messages import on_root, warn
 from .bins import Binned, Regrouping
 from .comparing import Use, check_alike, different_cosmologies, shared_galaxies
 from .folders import matched_files, result_files
-from .measurement import Measurement
-from .observable import Observable
+from .measurement import Measurement, Observable
 from .plain import read
-from .storage import PathLike, on_first_rank
+from .storage import PathLike
 from .views import measurement_of
 
 
@@ -143,7 +142,7 @@ def combine(paths: Any, comm: Any = None) -> Any:
         The second if ``paths`` is a dict.
     """
     if comm is not None:
-        return on_first_rank(comm, lambda: combine(paths))
+        return on_root(comm, lambda: combine(paths))
     if not isinstance(paths, Mapping):
         return _ensemble(_listed(paths))
     if not paths:

@@ -10,7 +10,6 @@ SETTINGS_FILE = "settings.json"  # what a batch job leaves beside its results
 
 _MATRIX_START = b'{"matrix"'
 _CAP = re.compile(r"[-_.]?(NGC|SGC|North|South)", re.IGNORECASE)
-_LISTED_NAMES = 5  # in a message
 
 
 def result_files(paths: Iterable[Path], with_matrices: bool = False) -> list[Path]:
@@ -52,7 +51,7 @@ def matched_files(folders: Sequence[Path]) -> dict[str, list[Path]]:
     missing = sorted(everything - set(own))
     raise ValueError(
         f"{folder} lacks {len(missing) or 'all the'} result(s) that the other folders have: "
-        f"{' '.join(missing[:_LISTED_NAMES])}. Measure those first"
+        f"{' '.join(missing[:5])}. Measure those first"
     )
 
 

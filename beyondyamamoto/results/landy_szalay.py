@@ -9,6 +9,7 @@ from typing import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import SINGLE_ROUNDING
 from ..maths.legendre import product_coefficients
 from ..messages import warn
 from ..method import Method
@@ -16,7 +17,6 @@ from .bins import describe_bins, shell_volumes
 from .pair_counts import FourCounts, PairBins, PairCount
 
 LEAST_SOLVED_POLE = 4  # edge correction solves for the multipoles up to this, asked for or not
-_EMPTY = 1e-6  # a mesh leaves ringing where there are no pairs; a window below this counts as none
 _SINGULAR = 1e3  # the largest condition number of an edge correction that passes without a warning
 
 
@@ -75,7 +75,8 @@ class LandySzalay:
         pairs = self.randoms.sums.monopole
         density = abs(pairs) / shell_volumes(self.bins.edges)
         at_zero = self.norm * self.randoms.product / self.counts.DD.product  # NaN if unknown
-        above_ringing = density > _EMPTY * np.fmax(density.max(), abs(at_zero))
+        # A mesh leaves faint ringing where there are no pairs.
+        above_ringing = density > SINGLE_ROUNDING * np.fmax(density.max(), abs(at_zero))
         return np.where(self.bins.on_mesh, above_ringing, pairs != 0)
 
     @cached_property

@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..checks import MATRIX_ERROR
-from ..messages import option, warn
+from ..messages import on_root, option, warn
 from .bins import shell_volumes
 from .comparing import Use, check_alike
 from .covariance import GaussianCovariance
 from .ensemble import Ensemble, JointEnsemble, check_invertible
 from .matrix_file import SavedMatrix
-from .observable import Observable
-from .storage import PathLike, on_first_rank, write_file
+from .measurement import Observable
+from .storage import PathLike, write_file
 from .views import measurement_of
 from .window_matrix import WindowMatrix
 
@@ -88,7 +88,7 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
                 "Set attrs['zeff'] before exporting it."
             )
     comm = getattr(next(iter(members.values())), "comm", None)
-    on_first_rank(comm, lambda: write_file(path, _as_bytes(tree)))
+    on_root(comm, lambda: write_file(path, _as_bytes(tree)))
 
 
 def _offset_matters(matrix: WindowMatrix) -> bool:

@@ -7,18 +7,11 @@ from typing import Any, Sequence, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..messages import on_root
 from .bins import Binned, Regrouping, describe_edges, same_edges
-from .observable import Observable
+from .measurement import Observable
 from .rows import Rows
-from .storage import (
-    MATRIX_FORMAT_VERSION,
-    PathLike,
-    State,
-    detached,
-    on_first_rank,
-    read_state,
-    write_state,
-)
+from .storage import MATRIX_FORMAT_VERSION, PathLike, State, detached, read_state, write_state
 from .upgrade import upgraded_matrix
 
 Self = TypeVar("Self", bound="SavedMatrix")
@@ -161,7 +154,7 @@ class SavedMatrix(Binned):
         output : path
             The file. A failure leaves an earlier one whole.
         """
-        on_first_rank(self.comm, lambda: write_state(output, self.__getstate__()))
+        on_root(self.comm, lambda: write_state(output, self.__getstate__()))
 
     @classmethod
     def load(cls: type[Self], output: PathLike, comm: Any = None) -> Self:
@@ -174,7 +167,7 @@ class SavedMatrix(Binned):
         comm : MPI.Comm, optional
             If given, only its rank 0 reads the file. Otherwise each caller does, without MPI.
         """
-        state = on_first_rank(comm, lambda: read_state(output))
+        state = on_root(comm, lambda: read_state(output))
         try:
             matrix = cls(state)
         except (KeyError, TypeError) as error:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .binned import BinnedTable
+from .bins import BinnedTable
 from .correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from .covariance import matrix_class
 from .curves import Result  # noqa: F401 (scripts import it from here too)

@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .bins import Regrouping
-from .measurement import Measurement, without_attrs
-from .observable import Observable
+from .measurement import Measurement, Observable, without_attrs
 from .spectrum import require_same_modes
 from .storage import State, plain
 from .views import measurement_from_state

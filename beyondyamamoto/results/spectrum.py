@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import ROUNDING
-from .binned import BinnedTable, structured
-from .bins import Regrouping, same_edges, shell_volumes
-from .measurement import Measurement, joined_attrs, part_states, uncut_attrs
-from .observable import Observable
+from .bins import BinnedTable, Regrouping, same_edges, shell_volumes, structured
+from .measurement import Measurement, Observable, joined_attrs, part_states, uncut_attrs
 from .record import Record
 from .storage import FORMAT_VERSION, State
 

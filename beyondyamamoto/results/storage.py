@@ -48,22 +48,6 @@ def decode(entry: dict[str, Any]) -> Any:
     return np.array([tuple(record) for record in records], fields).reshape(entry["__shape__"])
 
 
-def on_first_rank(comm: Any, function: Callable[[], Any]) -> Any:
-    """Call ``function``, on rank 0 alone if there is a ``comm``. All get its result or error."""
-    if comm is None:
-        return function()
-    outcome = None
-    if comm.rank == 0:
-        try:
-            outcome = function()
-        except Exception as error:
-            outcome = error
-    outcome = comm.bcast(outcome)
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
-
-
 def write_file(path: PathLike, content: str | bytes) -> None:
     """Put ``content`` at ``path`` in one step: whatever happens, it holds the old or the new.
 

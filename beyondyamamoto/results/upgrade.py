@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..method import DEFAULT_TOLERANCE
 from .bins import same_edges
-from .observable import Observable
+from .measurement import Observable
 from .record import NBODYKIT_CELL_OFFSET, Inputs, Record, describe_cosmology, leaf_attrs
 from .storage import State
 

@@ -11,8 +11,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .binned import BinnedTable
-from .bins import Binned, Regrouping, same_edges
+from .bins import Binned, BinnedTable, Regrouping, same_edges
 from .correlation import Correlation
 from .curves import is_power, require_multipoles
 from .measurement import Measurement

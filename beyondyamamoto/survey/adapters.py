@@ -15,11 +15,16 @@ from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
 from ..files.columns import LEAST_NBAR, Column, ColumnReader
-from ..files.coordinates import DEC_RANGE, RA_RANGE, Distance, redshift_range, to_position
-from ..files.redshifts import redshift_column
-from ..maths.points import CHUNK, unit_vectors
+from ..files.coordinates import (
+    DEC_RANGE,
+    RA_RANGE,
+    Distance,
+    redshift_column,
+    redshift_range,
+    to_position,
+)
+from ..maths.points import CHUNK, TRIAL_OBJECTS, unit_vectors
 from ..messages import option, warn
-from ..pairs.samples import TRIAL_OBJECTS
 from ..parallel.collective import Comm, shared_errors
 from .catalog import Catalog
 

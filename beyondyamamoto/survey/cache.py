@@ -45,8 +45,9 @@ class RandomsCache:
                 "cache= was filled on another communicator; give each its own RandomsCache"
             )
         self._comm = comm
-        # The positions of a few objects tell two cosmologies apart.
-        marks = (*randoms.reader.tokens(), randoms.first_positions(3).tobytes())
+        marks = randoms.reader.tokens()
+        if "position" not in randoms.columns:  # then a few objects tell two cosmologies apart
+            marks += (randoms.first_positions(3).tobytes(),)
         slot = f"{statistic}, {randoms.label}"
         if "totals" not in self._entries.get(slot, {}):
             self._entries[slot] = {**randoms.kept, "settings": settings, "marks": marks}

@@ -12,15 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..files.columns import Column, ColumnReader
-from ..files.redshifts import RedshiftSample
+from ..files.coordinates import RedshiftSample
 from ..maths.jit import compiled
 from ..maths.points import Points
 from ..mesh.assignment import MassAssignment
-from ..mesh.field import Field
-from ..mesh.lattice import Lattice
+from ..mesh.field import Field, Lattice
 from ..mesh.paint import paint, with_distances
 from ..parallel.collective import sum_over_ranks
-from ..parallel.threads import thread_map, thread_slices
+from ..parallel.machine import thread_map, thread_slices
 from .overlap import Overlap, overlap
 from .summary import CatalogSummary, RunningSummary
 

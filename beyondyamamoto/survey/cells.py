@@ -11,9 +11,7 @@ from ..maths.jit import compiled
 from .summary import Sample
 
 SLOTS = 131071  # a prime: cells are hashed into this many, far more than are ever occupied
-_HASH_FACTOR = 2654435761  # Knuth's
 CELL_OBJECTS = 4000  # enough to tell how large a cell must be to hold a share of a survey
-_TRIAL_CENTRES = 200
 _LEAST_NEIGHBOURS = 6  # whose distance gives a steady density
 
 
@@ -31,7 +29,7 @@ def cell_side(points: NDArray, share: float, dimensions: int) -> float:
     """
     wanted = share * len(points)
     neighbours = int(min(max(wanted, _LEAST_NEIGHBOURS), len(points) - 1))
-    distances, _ = cKDTree(points).query(points[:_TRIAL_CENTRES], [neighbours + 1])
+    distances, _ = cKDTree(points).query(points[: CELL_OBJECTS // 20], [neighbours + 1])
     unit_ball = np.pi ** (dimensions / 2) / gamma(dimensions / 2 + 1)
     return float(np.median(distances) * (unit_ball * wanted / neighbours) ** (1 / dimensions))
 
@@ -43,7 +41,7 @@ def cell_slots(points: NDArray, side: float) -> NDArray:
     for i in range(len(points)):
         slot = 0
         for coordinate in points[i]:
-            slot = (slot + int(np.floor(coordinate / side))) * _HASH_FACTOR % SLOTS
+            slot = (slot + int(np.floor(coordinate / side))) * 2654435761 % SLOTS  # Knuth's hash
         slots[i] = slot
     return slots
 

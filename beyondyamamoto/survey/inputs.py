@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import ROUNDING
+from ..checks import MATRIX_ERROR, ROUNDING, SIGNIFICANT
+from ..maths.points import SHAPE_OBJECTS
 from ..results.comparing import FOOTPRINT_OBJECTS, packed_directions
 from ..results.record import Fingerprint, Inputs, versions
 from .summary import CatalogSummary
@@ -15,9 +16,6 @@ from .tracer import ShotNoise, Tracer, distinct
 _FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of their galaxies
 
 _SAME_DISTANCE = 2e-7  # relatively: positions may have been kept in single precision
-_TRIAL_RANDOMS = 20000
-_SIGMAS = 5
-_LEAST_SHARE = 0.03  # below which the constraint removes less than a matrix's own error
 
 
 def input_attrs(
@@ -81,7 +79,7 @@ def shuffled_share(data: CatalogSummary, randoms: CatalogSummary) -> float:
     if data is randoms or not data.r_max - data.r_min > _SAME_DISTANCE * data.r_max:
         return 0.0
     galaxies = np.sort(np.linalg.norm(data.sample.position, axis=1))
-    trial = np.sort(np.linalg.norm(randoms.sample.thinned(_TRIAL_RANDOMS).position, axis=1))
+    trial = np.sort(np.linalg.norm(randoms.sample.thinned(SHAPE_OBJECTS).position, axis=1))
     at_randoms, at_galaxies = (
         np.searchsorted(galaxies, r * (1 + _SAME_DISTANCE))
         - np.searchsorted(galaxies, r * (1 - _SAME_DISTANCE))
@@ -90,6 +88,7 @@ def shuffled_share(data: CatalogSummary, randoms: CatalogSummary) -> float:
     excess = at_randoms.mean() - (at_galaxies.mean() - 1)
     error = np.sqrt(at_randoms.var() / len(trial) + 2 * at_galaxies.var() / len(galaxies))
     sampled = len(galaxies) / (data.count - data.weightless)  # how often the original is at hand
-    if not excess > max(_LEAST_SHARE * sampled, _SIGMAS * error):
+    # With a smaller share than this, the constraint removes less than a matrix's own error.
+    if not excess > max(10 * MATRIX_ERROR * sampled, SIGNIFICANT * error):
         return 0.0
-    return float(excess / sampled) if sampled - excess > _SIGMAS * error else 1.0
+    return float(excess / sampled) if sampled - excess > SIGNIFICANT * error else 1.0

@@ -19,42 +19,26 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..checks import SINGLE_ROUNDING
+from ..checks import LEAST_OBJECTS, NOTICEABLE, SIGNIFICANT, SINGLE_ROUNDING
 from ..messages import named, warn
 from .cells import CELL_OBJECTS, SLOTS, cell_side, cell_slots
 from .summary import CatalogSummary, Sample, merged_by_key, position_keys
 
-_LEAST_OBJECTS = 30  # in each catalogue, for any check to be made
-# The share of the weight that may be mismatched without a warning. Published masks differ a little
-# at their edges: 0.3% of the Mr19 mock is outside its randoms' mask.
-_LEAST_ON_SKY = 0.01
-_LEAST_IN_REDSHIFT = 0.003
-
 # Fault 1. Some cells have no randoms by chance, so we compare with how often that happens.
 _RANDOMS_PER_CELL = 15
 _EXCESS = 4  # times as many galaxies as chance would put in such cells
-_LEAST_OUTSIDE = 10  # objects
-_SAME_PLACE = (
-    1e-5  # of their range: coordinates that agree this well are one, in single precision too
-)
 # Fault 2. An empty cell counts only if it should hold many galaxies and is larger than any void.
 _DATA_PER_CELL = 40
-_LEAST_EXPECTED = 20  # galaxies
 _VOID_VOLUME = 45.0**3  # (Mpc/h)^3
 # Fault 3.
 _LEAST_GAP = 0.03  # radians between two patches of sky, for them to be separate caps
-_LEAST_CAP = 0.02  # the share of the randoms in the smallest cap that is checked
 _SCATTER_CELLS = 100  # cells on the sky, whose scatter estimates the cosmic variance
-_CAP_SIGMAS = 5
-_LEAST_IMBALANCE = 0.02  # the ratios of two caps may differ by this much
 
 _SAME_CUTS = "Give both the same footprint, veto masks and range of redshift."
 
-_SIGMAS = 5
 # Clustering moves the data's mean FKP weight from the randoms' by a percent or two.
 _SAME_TOTAL = 0.05
-_SAME_SPREAD = 0.1  # of the larger spread of the weights,
-_LEAST_SPREAD = 0.005  # and of their mean: less than this changes no result
+_SAME_SPREAD = 0.1  # of the larger spread of two catalogues' weights
 
 
 class _Objects:
@@ -79,7 +63,9 @@ class _Objects:
         Randoms may reuse their directions or their distances, or sit on a grid. It is the distinct
         values that decide how often a cell is empty by chance.
         """
-        keys = position_keys(np.rint(coordinates / (abs(coordinates).max() or 1) / _SAME_PLACE))
+        keys = position_keys(
+            np.rint(coordinates / (abs(coordinates).max() or 1) / (10 * SINGLE_ROUNDING))
+        )
         return _Objects(merged_by_key(self._sample._replace(weight=self.weight), keys))
 
     def sky_side(self, share: float) -> float:
@@ -97,7 +83,8 @@ class _Cells(NamedTuple):
     where : str
         How a warning describes a mismatch in these cells, such as "on the sky".
     least_share : float
-        Of the weight, that must be mismatched for a warning.
+        Of the weight, that must be mismatched for a warning. Published masks differ a little at
+        their edges: 0.3% of the Mr19 mock is outside its randoms' mask.
     data, randoms : ndarray of int
         The cell of each object.
     """
@@ -122,13 +109,14 @@ def check_match(
     data_label, randoms_label : str
         Their names in messages.
     """
-    if min(len(data.sample.key), len(randoms.sample.key)) < _LEAST_OBJECTS:
+    if min(len(data.sample.key), len(randoms.sample.key)) < LEAST_OBJECTS:
         return
     galaxies = _Objects(data.sample)
     mask = _Objects(randoms.sample)
 
     by_distance = np.outer(mask.r, [1, 0, 0])
     on_sky, in_depth, in_space = map(mask.distinct, (mask.direction, by_distance, mask.position))
+    # Look for galaxies in cells that have no randoms.
     for partition, places in zip(_PARTITIONS, (on_sky, in_depth, in_space)):
         cells = partition(galaxies, places, _RANDOMS_PER_CELL / len(places.r), randoms)
         outside = cells and _data_outside(galaxies, places, cells)
@@ -140,10 +128,11 @@ def check_match(
             )
             return
 
+    # Look for randoms in cells that are larger than any void, and have no galaxies.
     share = _RANDOMS_PER_CELL / len(in_space.r)
     void_share = _VOID_VOLUME * share / max(in_space.space_side(share) ** 3, np.finfo(float).tiny)
     share = max(_DATA_PER_CELL / galaxies.effective_count, 2 * void_share)
-    least = max(_LEAST_EXPECTED / galaxies.effective_count, void_share)
+    least = max(_DATA_PER_CELL / 2 / galaxies.effective_count, void_share)
     for partition in _PARTITIONS if share < 1 else ():
         cells = partition(galaxies, mask, share, data)
         uncovered = cells and _randoms_uncovered(mask, cells, least)
@@ -155,6 +144,7 @@ def check_match(
             )
             return
 
+    # Compare the ratio of galaxies to randoms between separate caps.
     imbalance = _cap_imbalance(galaxies, mask, on_sky)
     if imbalance:
         warn(
@@ -170,7 +160,7 @@ def _sky_cells(data: _Objects, randoms: _Objects, share: float, _: Any) -> _Cell
     """Cells on the sky that each hold about a ``share`` of the randoms, if there are such."""
     side = randoms.sky_side(share)
     slots = (cell_slots(objects.direction, side) for objects in (data, randoms))
-    return _Cells("on the sky", _LEAST_ON_SKY, *slots) if side > 0 else None
+    return _Cells("on the sky", NOTICEABLE, *slots) if side > 0 else None
 
 
 def _shells(
@@ -189,7 +179,7 @@ def _shells(
         step = np.floor(place * (1 - SINGLE_ROUNDING) * steps + SINGLE_ROUNDING)
         return np.clip(step, -1, steps).astype(int) + 1
 
-    return _Cells("in redshift", _LEAST_IN_REDSHIFT, shell(data.r), shell(randoms.r))
+    return _Cells("in redshift", NOTICEABLE / 3, shell(data.r), shell(randoms.r))
 
 
 def _space_cells(
@@ -199,7 +189,7 @@ def _space_cells(
     side = randoms.space_side(share) if _has_depth(covering) else 0
     slots = (cell_slots(objects.position, side) for objects in (data, randoms))
     where = "at some redshifts in a part of the sky"
-    return _Cells(where, _LEAST_ON_SKY, *slots) if side > 0 else None
+    return _Cells(where, NOTICEABLE, *slots) if side > 0 else None
 
 
 _PARTITIONS = (_sky_cells, _shells, _space_cells)
@@ -216,7 +206,7 @@ def _data_outside(data: _Objects, randoms: _Objects, cells: _Cells) -> float:
     share = data.weight @ outside
     # A galaxy lands in an empty cell by chance about as often as a random is alone in its cell.
     by_chance = randoms.weight @ (counts[cells.randoms] == 1) + 2 / randoms.effective_count
-    significant = outside.sum() >= _LEAST_OUTSIDE and share > _EXCESS * by_chance
+    significant = outside.sum() >= LEAST_OBJECTS / 3 and share > _EXCESS * by_chance
     return float(share) if significant and share > cells.least_share else 0.0
 
 
@@ -225,7 +215,7 @@ def _randoms_uncovered(randoms: _Objects, cells: _Cells, least: float) -> float:
     shares = np.bincount(cells.randoms, randoms.weight, SLOTS)
     counts = np.bincount(cells.randoms, minlength=SLOTS)
     shares[cells.data] = 0
-    share = shares[(shares >= least) & (counts >= _LEAST_OUTSIDE)].sum()
+    share = shares[(shares >= least) & (counts >= LEAST_OBJECTS / 3)].sum()
     return float(share) if share > cells.least_share else 0.0
 
 
@@ -238,7 +228,7 @@ def _cap_imbalance(data: _Objects, randoms: _Objects, directions: _Objects) -> f
     data_caps, randoms_caps = _caps(data, randoms, gap)
     count = randoms_caps.max() + 1
     expected = np.bincount(randoms_caps, randoms.signed_weight, count) / randoms.signed_weight.sum()
-    caps = np.flatnonzero((expected > _LEAST_CAP) & (expected < 1 - _LEAST_CAP))
+    caps = np.flatnonzero((expected > 2 * NOTICEABLE) & (expected < 1 - 2 * NOTICEABLE))
     if not len(caps) or np.any(data.signed_weight * data.signed_weight.sum() < 0):
         return 0.0  # signed weights do not trace a density
     found = np.bincount(data_caps, data.weight, count)
@@ -256,7 +246,7 @@ def _cap_imbalance(data: _Objects, randoms: _Objects, directions: _Objects) -> f
     for cap in caps:
         difference = abs(found[cap] - expected[cap])
         spread = expected[cap] * (1 - expected[cap])
-        if difference > max(_CAP_SIGMAS * np.sqrt(variance * spread), _LEAST_IMBALANCE * spread):
+        if difference > max(SIGNIFICANT * np.sqrt(variance * spread), 2 * NOTICEABLE * spread):
             with np.errstate(divide="ignore"):
                 return float(ratios[cap] * (1 - expected[cap]) / (1 - found[cap])) or np.inf
     return 0.0
@@ -304,7 +294,7 @@ def check_totals(
     expected = alpha * randoms.weight
     noise = np.hypot(*(_spread(each.sample)[0] / np.sqrt(each.count) for each in (data, randoms)))
     size = abs(data.sample.weight).mean() * (data.count - data.weightless)
-    if expected and abs(data.weight - expected) > max(_SAME_TOTAL, _SIGMAS * noise) * size:
+    if expected and abs(data.weight - expected) > max(_SAME_TOTAL, SIGNIFICANT * noise) * size:
         warn(
             f"With FKP weights and values, the total weight of {data_label} is "
             f"{data.weight / expected:.3g} times what is subtracted for {randoms_label}. The field "
@@ -326,7 +316,7 @@ def check_shifted(shifted: CatalogSummary, randoms: CatalogSummary, label: str) 
     """
     samples = (shifted.sample, randoms.sample)
     spreads, noises = np.transpose([_spread(sample) for sample in samples])
-    allowed = max(_SAME_SPREAD * spreads.max(), _LEAST_SPREAD, _SIGMAS * np.hypot(*noises))
+    allowed = max(_SAME_SPREAD * spreads.max(), NOTICEABLE / 2, SIGNIFICANT * np.hypot(*noises))
     if np.ptp(spreads) <= allowed:
         return
     with_weights, without = (

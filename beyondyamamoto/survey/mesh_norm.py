@@ -9,8 +9,7 @@ import numpy as np
 
 from ..checks import positive
 from ..mesh.assignment import MassAssignment
-from ..mesh.field import Field
-from ..mesh.lattice import Lattice
+from ..mesh.field import Field, Lattice
 from ..mesh.paint import paint, painting_bytes
 from ..messages import option
 from ..parallel.collective import sum_over_ranks

@@ -15,6 +15,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
+from ..accuracy import Accuracy
+from ..maths.points import TABLE_POINTS
 from ..messages import option
 from ..pairs.samples import PairForecast, PairSample
 from ..pairs.search import Pairs
@@ -23,15 +25,11 @@ from .summary import SAMPLE_SIZE, CatalogSummary
 
 NORM_ACCURACY = 0.03  # a normalisation that may be further off than this brings a warning
 
-# The largest radius takes in at most so many pairs, neighbours of one object, and share of pairs.
-_MOST_PAIRS = 8e6
+# The largest radius takes in at most so many neighbours of one object, and this share of pairs.
 _MOST_NEIGHBOURS = 300
 _MOST_SHARE = 0.25
-# In a magnitude-limited survey most close pairs are nearby ones, of little FKP weight.
-_MOST_PAIRS_OF_ALL = 1e8
 _ROUGH_SAVING = 20  # a rough estimate uses this many times fewer objects and pairs
 _RADII = 1.35 ** -np.arange(14.0)  # that are tried, as shares of the largest
-_STEPS = 4096  # of separation, in which the pairs are counted
 # The answer has stopped changing if it moves by less than this share, beyond twice its noise.
 _SETTLED = 0.007
 _COLLAPSE = 0.8  # an answer that settles below this share of an earlier one has not converged
@@ -44,13 +42,10 @@ class Overlap(NamedTuple):
     with weight n1 n2, or NaN if the objects' redshifts are not known.
     """
 
-    value: float
-    uncertainty: float
+    value: float = 0.0
+    uncertainty: float = np.inf
     radius: float = 0.0
     redshift: float = np.nan
-
-
-_UNKNOWN = Overlap(0.0, np.inf)
 
 
 def overlap(
@@ -73,20 +68,23 @@ def overlap(
     objects : sequence of named tuples, optional
         Larger samples of the two than their summaries have. More of their pairs are then taken.
     """
+    # Count the close pairs in small steps of separation, as far as can be afforded.
     saving = _ROUGH_SAVING if rough else 1
     one, two = objects or (end.sample.thinned(2 * SAMPLE_SIZE // saving) for end in (first, second))
     forecast = PairForecast(one, one if second is first else two)
     sizes = [len(one.weight), len(two.weight)]
     by_neighbours = _MOST_NEIGHBOURS / min(sizes)
-    pairs = _MOST_PAIRS_OF_ALL if objects else _MOST_PAIRS / saving
+    # In a magnitude-limited survey most close pairs are nearby ones, of little FKP weight.
+    pairs = Accuracy.current().overlap_pairs * (12 if objects else 1 / saving)
     reach = forecast.radius(min(pairs / forecast.all_pairs(), by_neighbours, _MOST_SHARE))
     if not reach > 0:
-        return _UNKNOWN
+        return Overlap()
     sums, variances, times_z = _pair_histogram(comm, forecast, reach, first).T
     if second is first:  # the sample's shares are of the pairs of distinct objects
         distinct = 1 - one.weight @ one.weight / one.weight.sum() ** 2
         sums, variances, times_z = distinct * sums, distinct**2 * variances, distinct * times_z
-    separation = (np.arange(_STEPS) + 1 / 2) * reach / _STEPS
+    # Fit a line within each radius, and take its value at 0 where that has settled.
+    separation = (np.arange(TABLE_POINTS) + 1 / 2) * reach / TABLE_POINTS
     radii = reach * _RADII[:, None]
     weights = _intercept_weight(separation / radii) / radii**3
     values = weights @ sums
@@ -94,7 +92,7 @@ def overlap(
 
     best, change = _plateau(values, noise)
     if not values[best] > 0:
-        return _UNKNOWN
+        return Overlap()
     # The change from one radius to the next holds noise too, which must not count twice.
     drift = np.sqrt(max(change**2 - noise[best] ** 2, 0))
     uncertainty = np.hypot(2 * noise[best], drift) / values[best]
@@ -142,14 +140,14 @@ def _pair_histogram(
     comm: Comm, forecast: PairForecast, reach: float, first: CatalogSummary
 ) -> NDArray:
     """In each step of separation: the share of all pairs, its variance, and the share times z."""
-    distances = np.linspace(first.r_min, first.r_max, _STEPS)
+    distances = np.linspace(first.r_min, first.r_max, TABLE_POINTS)
     redshifts = first.relation.redshift(distances) if first.relation else np.nan * distances
     per_distance = 1 / (distances[1] - distances[0] or 1)
 
     def terms(pairs: Pairs) -> tuple[NDArray, NDArray]:
         row = ((pairs.r1 + pairs.r2) / 2 - distances[0]) * per_distance + 1 / 2
         z = redshifts.take(row.astype(int), mode="clip")
-        step = (pairs.separation * (_STEPS / reach)).astype(int)
+        step = (pairs.separation * (TABLE_POINTS / reach)).astype(int)
         return step, np.array([np.ones(len(z)), pairs.weight, z])
 
-    return PairSample(forecast, 0, reach).sums(comm, (_STEPS + 1, 3), terms)[:-1]
+    return PairSample(forecast, 0, reach).sums(comm, (TABLE_POINTS + 1, 3), terms)[:-1]

@@ -9,27 +9,23 @@ from typing import Any, NamedTuple, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import NOTICEABLE
 from ..maths.jit import compiled
-from ..maths.points import Points
+from ..maths.points import SHAPE_OBJECTS, Points
 from ..messages import warn
 from ..parallel.collective import Comm
-from ..parallel.threads import thread_map, thread_slices
+from ..parallel.machine import thread_map, thread_slices
 from ..results.record import DistanceRelation
 
 # Enough to find a mismatch of a percent between data and randoms, and their normalisation to a
 # few parts in a thousand.
 SAMPLE_SIZE = 2**17
 _IDENTITY_OBJECTS = 100
-_FEW_REPEATS = 0.01  # of the shot noise: so much may come from repeated objects unremarked
-_FOOTPRINT_OBJECTS = 20000
-_FOOTPRINT_SLACK = 0.01  # of the randoms' extent
 
 # Objects are hashed by multiplying and shifting, as in splitmix64.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _SHIFT = np.uint64(29)
-_HASH_BITS = 64
 _HALF_BITS = 32
-_R_SQUARED = 3  # the bound that follows those of x, y and z
 
 
 class Sample(NamedTuple):
@@ -130,7 +126,7 @@ class CatalogSummary:
             high=np.maximum(self.high, other.high),
             r_min=min(self.r_min, other.r_min),
             r_max=max(self.r_max, other.r_max),
-            checksum=(self.checksum + other.checksum) % 2**_HASH_BITS,
+            checksum=(self.checksum + other.checksum) % 2 ** (2 * _HALF_BITS),
             unweighted=self.unweighted and other.unweighted,
         )
 
@@ -142,11 +138,11 @@ def footprint_of(pairs: Sequence[tuple[CatalogSummary, CatalogSummary]]) -> Poin
     """
     samples = []
     for data, randoms in pairs:
-        slack = _FOOTPRINT_SLACK * (randoms.high - randoms.low)
+        slack = NOTICEABLE * (randoms.high - randoms.low)
         inside = np.all((data.low >= randoms.low - slack) & (data.high <= randoms.high + slack))
-        if not inside or len(randoms.sample.key) < _FOOTPRINT_OBJECTS:
+        if not inside or len(randoms.sample.key) < SHAPE_OBJECTS:
             return None
-        samples.append(randoms.sample.thinned(_FOOTPRINT_OBJECTS // len(pairs)))
+        samples.append(randoms.sample.thinned(SHAPE_OBJECTS // len(pairs)))
     position, weight, _ = _joined(samples)
     return Points(position, weight)
 
@@ -178,8 +174,7 @@ class RunningSummary:
             self._samples.append(sample)
 
     def _summarise(self, points: Points) -> tuple[CatalogSummary, Sample]:
-        low = np.full(_R_SQUARED + 1, np.inf)
-        high = np.full(_R_SQUARED + 1, -np.inf)
+        low, high = np.full(4, np.inf), np.full(4, -np.inf)  # of x, y, z and r^2
         sampled = np.empty(len(points.weight), bool)
         weightless, weight, square, checksum, unweighted = _scan(
             *points, self._threshold, low, high, sampled
@@ -189,10 +184,10 @@ class RunningSummary:
             weightless=weightless,
             weight=weight,
             weight_squared=square,
-            low=low[:_R_SQUARED],
-            high=high[:_R_SQUARED],
-            r_min=float(np.sqrt(low[_R_SQUARED])),
-            r_max=float(np.sqrt(max(high[_R_SQUARED], 0))),
+            low=low[:3],
+            high=high[:3],
+            r_min=float(np.sqrt(low[3])),
+            r_max=float(np.sqrt(max(high[3], 0))),
             checksum=int(checksum),
             unweighted=unweighted,
         )
@@ -220,7 +215,7 @@ class RunningSummary:
                 "once, and the shot noise and the normalisation are wrong. Give each rank its own "
                 "rows, as in ArrayCatalog(rows[comm.rank :: comm.size])."
             )
-        elif label is not None and repeats > 1 + _FEW_REPEATS:
+        elif label is not None and repeats > 1 + NOTICEABLE:
             warn(
                 f"Some objects of {label} are listed twice or more, at the same positions. Their "
                 f"shot noise is then {repeats:.3g} times the sum over the rows, which is what "
@@ -301,7 +296,7 @@ def _scan(
         r_squared = x * x + y * y + z * z
         inside = (low[0] <= x) & (x <= high[0]) & (low[1] <= y) & (y <= high[1])
         inside &= (low[2] <= z) & (z <= high[2])
-        if not (inside & (low[_R_SQUARED] <= r_squared) & (r_squared <= high[_R_SQUARED])):
+        if not (inside & (low[3] <= r_squared) & (r_squared <= high[3])):
             for bound, value in enumerate((x, y, z, r_squared)):
                 low[bound] = min(low[bound], value)
                 high[bound] = max(high[bound], value)

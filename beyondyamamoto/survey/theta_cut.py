@@ -6,9 +6,10 @@ from typing import Any, Callable
 
 import numpy as np
 
+from ..maths.points import TRIAL_OBJECTS
 from ..messages import option
 from ..pairs.on_sky import Banded, SkyBands, SkySearch, chord_of, directions_of
-from ..pairs.samples import TRIAL_OBJECTS, PairForecast
+from ..pairs.samples import PairForecast
 from ..results.pair_counts import FourCounts
 from .catalog import Catalog, remembered
 from .tracer import Tracer

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Callable
+from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -22,16 +22,15 @@ from ..maths.quadrature import SeparationRule
 from ..method import Legendre
 from ..parallel.collective import Comm, shared_errors, sum_over_ranks
 from ..survey.catalog import remembered
-from ..survey.selection import Selection
-from ..window.pair_density import PairDensity, survey_diameter
+from ..window.pair_density import PairDensity
 from ..window.sampling import Triangles
 from .multipoles import Theory
 
-_EXTRA_POLES = 4  # above the highest that is measured
+if TYPE_CHECKING:
+    from ..kernels.statistic import Statistic
+
 _DISTANCE_TERMS = 3
-# The fits are this far apart, in Mpc/h, but never closer than the first share of the separation
-_FIT_STEP = 0.5
-_FIT_SHARES = (0.003, 0.03)  # and never further than the second
+_FIT_SHARES = (0.003, 0.03)  # of the separation: the least and the greatest step between two fits
 
 
 @dataclass(frozen=True)
@@ -73,19 +72,19 @@ class AnyFunction(Theory):
     fits: dict[PairDensity, CubicSpline] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, correlation: Any, measured: Legendre, first: Selection, second: Selection, comm: Comm
-    ) -> AnyFunction:
-        """A ``correlation`` between ``first`` and ``second``, for the ``measured`` multipoles."""
+    def of(cls, correlation: Any, statistic: Statistic) -> AnyFunction:
+        """A ``correlation``, as a ``statistic`` needs it."""
+        kernel, first, second = statistic.kernel, statistic.first, statistic.second
+        measured, step = kernel.legendre, kernel.accuracy.radial_step
         both = first.summary.merged(second.summary)
         even_only = second is first and measured.symmetric
-        poles = tuple(range(0, max(measured.poles) + _EXTRA_POLES + 1, 2 if even_only else 1))
-        diameter = survey_diameter(first, second)
-        edges = [10 * SINGLE_ROUNDING * diameter]
-        while edges[-1] < diameter:
-            edges.append(edges[-1] + np.clip(_FIT_STEP, *np.multiply(_FIT_SHARES, edges[-1])))
+        highest = max(measured.poles) + kernel.accuracy.extra_degrees // 2
+        poles = tuple(range(0, highest + 1, 2 if even_only else 1))
+        edges = [10 * SINGLE_ROUNDING * statistic.diameter]
+        while edges[-1] < statistic.diameter:
+            edges.append(edges[-1] + np.clip(step, *np.multiply(_FIT_SHARES, edges[-1])))
         shapes = _Shapes(Legendre(measured.method, poles).exact, both.r_min, both.r_max)
-        return cls(shapes, np.array(edges), correlation, comm)
+        return cls(shapes, np.array(edges), correlation, kernel.comm)
 
     @property
     def steps(self) -> NDArray:

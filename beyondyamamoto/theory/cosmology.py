@@ -13,26 +13,31 @@ from scipy.interpolate import BSpline, CubicSpline, make_lsq_spline
 
 from ..checks import checked_theory_edges
 from ..files.columns import Column, ColumnReader
-from ..files.coordinates import REDSHIFT_RANGE, comoving_distance
-from ..files.redshifts import REDSHIFT_COLUMNS, RedshiftSample, redshift_column
+from ..files.coordinates import (
+    REDSHIFT_COLUMNS,
+    REDSHIFT_RANGE,
+    REDSHIFTS,
+    RedshiftSample,
+    comoving_distance,
+    redshift_column,
+)
+from ..files.number_density import REDSHIFT_BINS
+from ..maths.points import TABLE_POINTS
 from ..maths.quadrature import CUBIC
 from ..messages import option, warn
 from ..parallel.collective import Comm, sum_over_ranks
 from ..results.bins import bin_means
+from ..results.comparing import SAME_COSMOLOGY
 from ..results.record import DistanceRelation
 
 CRITICAL_DENSITY = 1.686  # delta_c, of spherical collapse
-_TABLE_POINTS = 2000  # equally spaced in ln(1 + z)
-_OTHER_COSMOLOGY = 1e-3  # distances that differ by less change the growth by under 0.1%
 
-_BINS = 30  # wide enough that their scatter shows the clustering, and not only the shot noise
 _MOST_PARAMETERS = 10
 # The fall in chi^2 that one more parameter must bring. It is high because long waves, which a
 # parameter follows, have more power than those that the scatter between bins measures.
 _EVIDENCE = 16
 # Strays must not set the range. So this share of the objects is left out at each end, or so many.
 _TAIL_SHARE, _TAIL_OBJECTS = 1e-3, 5
-_TAIL_STEPS = 2**16
 
 
 class LinearTheory:
@@ -69,7 +74,7 @@ class LinearTheory:
         self.k_edges = checked_theory_edges(k_edges)
         self.k = bin_means(self.k_edges)
         self._cosmo = cosmo
-        z = np.expm1(np.linspace(0, np.log1p(max(REDSHIFT_RANGE)), _TABLE_POINTS))
+        z = REDSHIFTS
         r = cosmo.comoving_distance(z)
         self._redshift = CubicSpline(r, z)
         growth = cosmo.scale_independent_growth_factor(z)
@@ -194,7 +199,7 @@ def _distances(randoms: Any, weight: str, cosmo: Any) -> tuple[NDArray, NDArray]
     r, weights = map(np.concatenate, zip((np.empty(0),) * 2, *reader.chunks(with_distance)))
     own = redshifts.relation(reader.comm)
     mismatch = own and own.mismatch(DistanceRelation(own.z, distance(np.array(own.z)).tolist(), 0))
-    if mismatch and mismatch > _OTHER_COSMOLOGY:
+    if mismatch and mismatch > 10 * SAME_COSMOLOGY:  # less changes the growth by under 0.1%
         warn(
             "The randoms' positions and redshifts follow another cosmology than the one given, "
             f"whose distances differ by {mismatch:.1%}. The redshift, the growth and its rate are "
@@ -218,7 +223,7 @@ def log_density(comm: Comm, r: NDArray, weights: NDArray) -> BSpline:
         The distances in Mpc/h of this rank's objects, and their weights, all above 0.
     """
     near, far = _without_tails(comm, r)
-    counts, edges = np.histogram(r, _BINS, (near, far), weights=weights)
+    counts, edges = np.histogram(r, REDSHIFT_BINS, (near, far), weights=weights)
     counts = sum_over_ranks(comm, counts.astype(float))
     filled = counts > 0
     most = min(_MOST_PARAMETERS, filled.sum() // 2)
@@ -245,7 +250,7 @@ def _without_tails(comm: Comm, r: NDArray) -> tuple[float, float]:
     near = comm.allreduce(r.min(initial=np.inf), MPI.MIN)
     far = comm.allreduce(r.max(initial=0), MPI.MAX)
     if near < far:
-        counts, edges = np.histogram(r, _TAIL_STEPS, (near, far))
+        counts, edges = np.histogram(r, 16 * TABLE_POINTS, (near, far))
         below = np.cumsum(sum_over_ranks(comm, counts))
         tail = max(_TAIL_SHARE * below[-1], _TAIL_OBJECTS)
         near, far = edges[np.searchsorted(below, [tail, below[-1] - tail])]

@@ -14,27 +14,28 @@ from ..maths.harmonics import gauss_legendre
 from ..messages import named, option
 from ..results import WindowMatrix
 from ..results.bins import bin_means, shell_volumes
-from .multipoles import PowerMultipoles
+from .multipoles import THEORY_K_MAX, PowerMultipoles
 
 _ANGLES = 32  # values of mu
-_K_MAX = 10.0  # h/Mpc
+TURNOVER = 0.022  # h/Mpc, where the matter's spectrum peaks
 _K_BINS = 300
-_K_LINEAR = 0.02  # h/Mpc: the bins are even below this, and logarithmic above
-# The fit starts from a broken power law like the matter's spectrum, and bends it with a spline.
-_TURNOVER = 0.022  # h/Mpc
-_SLOPE = -1.7  # beyond it
-_KNOTS = np.log(np.geomspace(0.003, 3, 11))
-_BEND = 0.3  # the expected change of the spline's logarithm from one knot to the next
-_DISTORTION = (0.4, 1.0)  # the expected beta = f / b, and its spread
-_DISPERSION = (2.0, 5.0)  # the same for that of the velocities, in Mpc/h
-_AMPLITUDE_SPREAD = 10.0  # in its logarithm: it only keeps the fit finite if there is no clustering
 _MODEL_ERROR = 0.03  # of the monopole: no bin is taken as better known than a smooth curve can be
-_ROUNDS = 3  # each takes its errors from the last one's theory
+
+
+class _Prior:
+    """The fit starts from a broken power law like the matter's, and bends it with a spline."""
+
+    slope = -1.7  # beyond the turnover
+    knots = (0.003, 3, 11)  # the first and the last in h/Mpc, and their number
+    bend = 0.3  # the expected change of the spline's logarithm from one knot to the next
+    distortion = (0.4, 1.0)  # the expected beta = f / b, and its spread
+    dispersion = (2.0, 5.0)  # the same for that of the velocities, in Mpc/h
+    log_amplitude = 10.0  # a spread that only keeps the fit finite if there is no clustering
 
 
 def default_edges() -> NDArray:
-    """Bins of k that serve any measurement, in h/Mpc."""
-    return _K_LINEAR * np.sinh(np.linspace(0, np.arcsinh(_K_MAX / _K_LINEAR), _K_BINS + 1))
+    """Bins of k that serve any measurement, in h/Mpc: even at first, and then logarithmic."""
+    return TURNOVER * np.sinh(np.linspace(0, np.arcsinh(THEORY_K_MAX / TURNOVER), _K_BINS + 1))
 
 
 def checked_theory(edges: NDArray, poles: tuple[int, ...], values: Any) -> NDArray:
@@ -88,15 +89,17 @@ def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> NDA
     mu, weights = gauss_legendre(_ANGLES)
     degrees = 2 * np.array(poles)[:, None] + 1
     projection = degrees / 2 * weights * legvander(mu, max(poles))[:, poles].T
-    template = k / _TURNOVER * (1 + (k / _TURNOVER) ** 2) ** ((_SLOPE - 1) / 2)
-    spline = CubicSpline(_KNOTS, np.eye(len(_KNOTS)), bc_type="natural")
-    bends = spline(np.log(k).clip(*_KNOTS[[0, -1]]))
+    template = k / TURNOVER * (1 + (k / TURNOVER) ** 2) ** ((_Prior.slope - 1) / 2)
+    knots = np.log(np.geomspace(*_Prior.knots))
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    bends = spline(np.log(k).clip(*knots[[0, -1]]))
 
     def multipoles(parameters: NDArray) -> NDArray:
         beta, dispersion, *logarithms = parameters
         shape = (1 + beta * mu[:, None] ** 2) ** 2 / (1 + (np.outer(mu, k) * dispersion) ** 2 / 2)
         return projection @ shape * template * np.exp(bends @ logarithms)
 
+    # Weight the measured bins by rough Gaussian errors, and fit under the priors.
     measured = (window.observable.values - window.real_offset()).ravel()
     filled = np.tile(window.observable.informative, len(window.poles)) & np.isfinite(
         window.matrix[:, 0]
@@ -110,14 +113,18 @@ def fitted_theory(window: WindowMatrix, shot_noise: float, volume: float) -> NDA
         return np.sqrt(matrix**2 @ variances.ravel() + (_MODEL_ERROR * size) ** 2)
 
     def residuals(parameters: NDArray, sigma: NDArray) -> NDArray:
-        means, spreads = np.transpose([_DISTORTION, _DISPERSION])
-        amplitude = (parameters[2:].mean() - np.log(shot_noise)) / _AMPLITUDE_SPREAD
-        priors = [*(parameters[:2] - means) / spreads, *np.diff(parameters[2:]) / _BEND, amplitude]
+        means, spreads = np.transpose([_Prior.distortion, _Prior.dispersion])
+        amplitude = (parameters[2:].mean() - np.log(shot_noise)) / _Prior.log_amplitude
+        priors = [
+            *(parameters[:2] - means) / spreads,
+            *np.diff(parameters[2:]) / _Prior.bend,
+            amplitude,
+        ]
         return np.append((matrix @ multipoles(parameters).ravel() - measured) / sigma, priors)
 
-    best = np.array([_DISTORTION[0], _DISPERSION[0], *np.zeros(len(_KNOTS))])
+    best = np.array([_Prior.distortion[0], _Prior.dispersion[0], *np.zeros(len(knots))])
     unit = matrix @ multipoles(best).ravel()
     best[2:] = np.log(max(abs(measured).sum() / abs(unit).sum(), shot_noise / 100))
-    for _ in range(_ROUNDS):
+    for _ in range(3):  # each round takes its errors from the last one's theory
         best = least_squares(residuals, best, args=(errors(multipoles(best)[0]),)).x
     return multipoles(best)

@@ -1,7 +1,14 @@
-"""Linear theory's parameters as functions of distance, and the shapes that they give a pair.
+"""The linear correlation function in redshift space, at any opening angle.
 
-Each of `TERMS` is a product of one factor from each end: D b, D f or D f alpha. We write each
-factor in a few basis functions of distance, and make a matrix once for each product
+Each end's field is b delta + f (d^2/dr^2 + (alpha/r) d/dr) nabla^-2 delta. Then::
+
+    xi = sum of amplitude * shape(r1, r2, Delta) * int dk k^(2-n) P(k) j_L(k Delta) / (2 pi^2)
+
+Each shape depends only on the pair's triangle, and each amplitude is a product of the ends'
+parameters, so one pass over a survey's pairs serves every b, f and alpha.
+
+The parameters may be functions of distance. Each of `TERMS` has one factor from each end: D b, D f
+or D f alpha. We write each factor in a few basis functions, and make a matrix once for each product
 of those. New parameters that lie in the same basis then only weight those matrices anew, which
 takes milliseconds where a constraint's sums would take many seconds.
 """
@@ -9,22 +16,99 @@ takes milliseconds where a constraint's sums would take many seconds.
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any, Dict, Sequence
+from typing import Any, Dict, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
 from ..maths.jit import compiled
-from ..maths.linear_theory import TERMS, term_shapes
+from ..maths.points import TABLE_POINTS
 from ..messages import option
 from ..survey.selection import Selection
 from .multipoles import PowerBins
 
 Factors = Dict[str, NDArray]  # for 'bias', 'growth' and 'doppler', some functions: (n, distances)
 
-_DISTANCES = 2048  # at which the user's functions are taken, across the survey
 _MOST_BIAS_FUNCTIONS = 5  # to which a basis may grow, as new shapes of the bias come
+
+
+class Term(NamedTuple):
+    """What each end gives a term's amplitude, and the term's L and n.
+
+    'bias' stands for b, 'growth' for f, and 'doppler' for f alpha.
+    """
+
+    first: str
+    second: str
+    L: int
+    n: int
+
+
+# In the order of the rows of term_shapes.
+TERMS = (
+    Term("bias", "bias", L=0, n=0),
+    Term("growth", "bias", L=0, n=0),
+    Term("growth", "bias", L=2, n=0),
+    Term("bias", "growth", L=0, n=0),
+    Term("bias", "growth", L=2, n=0),
+    Term("growth", "growth", L=0, n=0),
+    Term("growth", "growth", L=2, n=0),
+    Term("growth", "growth", L=4, n=0),
+    Term("doppler", "bias", L=1, n=1),
+    Term("bias", "doppler", L=1, n=1),
+    Term("doppler", "growth", L=1, n=1),
+    Term("doppler", "growth", L=3, n=1),
+    Term("growth", "doppler", L=1, n=1),
+    Term("growth", "doppler", L=3, n=1),
+    Term("doppler", "doppler", L=0, n=2),
+    Term("doppler", "doppler", L=2, n=2),
+)
+_TERM_COUNT = len(TERMS)
+
+
+@compiled
+def term_shapes(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+    """The shape of each of `TERMS`, for triangles with the sides ``r1``, ``r2``, ``separation``.
+
+    Returns
+    -------
+    ndarray, (n, terms)
+    """
+    shapes = np.empty((len(r1), _TERM_COUNT))
+    for i in range(len(r1)):
+        # The cosines between the separation and each end, and between the ends.
+        squares = (r2[i] - r1[i]) * (r2[i] + r1[i])
+        m1 = (squares - separation[i] ** 2) / (2 * r1[i] * separation[i])
+        m2 = (squares + separation[i] ** 2) / (2 * r2[i] * separation[i])
+        c = (r1[i] ** 2 + r2[i] ** 2 - separation[i] ** 2) / (2 * r1[i] * r2[i])
+        g1 = 1 / r1[i]
+        g2 = 1 / r2[i]
+        p = 1 + 2 * c * c
+        q = m1 * m1 + m2 * m2 + 4 * c * m1 * m2
+        t1 = (m1 + 2 * c * m2) / 5
+        t2 = (m2 + 2 * c * m1) / 5
+        row = (
+            1.0,
+            1 / 3,
+            1 / 3 - m1 * m1,
+            1 / 3,
+            1 / 3 - m2 * m2,
+            p / 15,
+            2 * p / 21 - q / 7,
+            p / 35 - q / 7 + m1 * m1 * m2 * m2,
+            -g1 * m1,
+            g2 * m2,
+            -g1 * t1,
+            -g1 * (t1 - m1 * m2 * m2),
+            g2 * t2,
+            g2 * (t2 - m1 * m1 * m2),
+            g1 * g2 * c / 3,
+            g1 * g2 * (c / 3 - m1 * m2),
+        )
+        for term in range(_TERM_COUNT):
+            shapes[i, term] = row[term]
+    return shapes
 
 
 class LinearShapes:
@@ -114,7 +198,7 @@ class LinearField:
             # The second function of the bias is its scale-dependent part.
             by_bin = np.array([np.ones(len(self.shape)), self.shape])
             parts = [
-                basis[name] @ values[name].T @ by_bin[: len(values[name])] / _DISTANCES
+                basis[name] @ values[name].T @ by_bin[: len(values[name])] / TABLE_POINTS
                 for name in basis
             ]
             coefficients.append(np.concatenate(parts))
@@ -143,14 +227,14 @@ class LinearField:
 def _distances(end: Selection) -> NDArray:
     far = end.summary.r_max
     near = np.clip(end.summary.r_min, SINGLE_ROUNDING * far, (1 - SINGLE_ROUNDING) * far)
-    return np.linspace(near, far, _DISTANCES)
+    return np.linspace(near, far, TABLE_POINTS)
 
 
 def _shapes_for(
     distances: Sequence[NDArray], needed: Sequence[Factors], earlier: list[LinearShapes]
 ) -> LinearShapes:
     """The first of the ``earlier`` shapes that hold the ``needed`` functions, or new ones."""
-    one = np.ones((1, _DISTANCES))
+    one = np.ones((1, TABLE_POINTS))
     starts: Sequence[Factors] = [{"bias": one, "growth": one[:0], "doppler": one[:0]}] * 2
     for shapes in earlier:
         wider = [_widened(*each) for each in zip(shapes.bases, needed)]
@@ -175,10 +259,10 @@ def _widened(bases: Factors, needed: Factors) -> Factors:
     wider = {}
     for name, basis in bases.items():
         for function in needed[name]:
-            rest = function - basis.T @ (basis @ function) / _DISTANCES
+            rest = function - basis.T @ (basis @ function) / TABLE_POINTS
             if np.linalg.norm(rest) > SINGLE_ROUNDING * np.linalg.norm(function):
                 basis = np.vstack([basis, rest / np.sqrt(np.mean(rest**2))])
-        wider[name] = basis if len(basis) else np.ones((1, _DISTANCES))
+        wider[name] = basis if len(basis) else np.ones((1, TABLE_POINTS))
     return wider
 
 

@@ -25,6 +25,7 @@ from ..window.pair_density import PairDensity
 _LONGEST_PHASE = 60.0
 _SHORTEST_PHASE = 0.01
 _LOG_STEP = 0.005  # of k and of the separation
+THEORY_K_MAX = 10.0  # h/Mpc, to which DESI takes a theory for its cut on angles
 
 
 @dataclass(frozen=True)

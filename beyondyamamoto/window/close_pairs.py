@@ -25,16 +25,14 @@ from .sampling import Triangles
 
 _EVEN_NEIGHBOURS = 2000  # evenly spread points each lack one, which must be lost among so many
 _TREND_TERMS = 4  # of the polynomials in each distance. Those in the angle have one fewer
-_RADIAL_STEPS = 200
-_KNOT_GROWTH = 0.04  # from one separation to the next
 
 
 class _Profile:
-    """The weight of a ``selection`` per unit distance, and its orthonormal polynomials."""
+    """The weight of a ``selection`` in so many ``steps`` of distance, and its polynomials."""
 
-    def __init__(self, selection: Selection) -> None:
+    def __init__(self, selection: Selection, steps: int) -> None:
         r = selection.distance
-        self.edges = np.linspace(r.min(), r.max() * (1 + SINGLE_ROUNDING), _RADIAL_STEPS + 1)
+        self.edges = np.linspace(r.min(), r.max() * (1 + SINGLE_ROUNDING), steps + 1)
         self.shares = selection.profiles(self.edges, selection.shares)[0].sum(axis=0)
         self.middles = (self.edges[1:] + self.edges[:-1]) / 2
 
@@ -104,9 +102,11 @@ def close_triangles(
     least = max(accuracy.oriented_pairs / 6, even * _EVEN_NEIGHBOURS * len(first.shares))
     reach = chord * np.sqrt(np.clip(least / found, 1, forecast.all_pairs() / found / 100 + 1))
     sample = PairSample(forecast, ROUNDING * reach, reach, accuracy.oriented_pairs)
-    own, other = profiles = [_Profile(first), _Profile(second)]
+    steps = 8 * accuracy.cells[0]
+    own, other = profiles = [_Profile(first, steps), _Profile(second, steps)]
     on_sky, joint = _sampled_trends(comm, sample, reach, profiles, even)
 
+    # At each separation, integrate over both distances with those trends.
     r1 = own.middles[:, None, None]
     width = max(np.diff(each.edges)[0] for each in profiles)
     of_first = own.polynomials(own.middles) @ joint
@@ -131,9 +131,10 @@ def close_triangles(
             np.broadcast_to(r1, d.shape)[used], r2[used], np.full(used.sum(), s), weight[used]
         )
 
+    growth = accuracy.knot_growth / 5  # this density is interpolated, and not fitted
     nearest, furthest = (f([each.edges for each in profiles]) for f in (np.min, np.max))
-    longest = np.hypot(furthest - nearest, furthest * chord) * (1 + _KNOT_GROWTH)
-    shortest = chord * max(nearest, furthest / _RADIAL_STEPS) / 4
-    knots = np.geomspace(shortest, longest, int(np.log(longest / shortest) / _KNOT_GROWTH) + 2)
+    longest = np.hypot(furthest - nearest, furthest * chord) * (1 + growth)
+    shortest = chord * max(nearest, furthest / steps) / 4
+    knots = np.geomspace(shortest, longest, int(np.log(longest / shortest) / growth) + 2)
     separations = np.append(shortest / 100, knots)
     return separations, parallel_map(comm, triangles, separations.tolist())

@@ -86,11 +86,14 @@ class PairDensity:
         steps = []
         for low, high in zip(octaves, octaves[1:]):
             sample = PairSample(forecast, low, high, accuracy.pairs)
-            steps += sampled_steps(comm, sample, step_edges(low, high, diameter), accuracy.cells)
+            edges = step_edges(low, high, diameter, accuracy.knot_growth)
+            steps += sampled_steps(comm, sample, edges, accuracy.cells)
 
         closest = closest_pairs(comm, first, second, accuracy)
         spacing = spacing_if_even(steps, first, second, closest)
-        smoothing = smoothing_spline(steps, closest, tops[-1], diameter, spacing)
+        smoothing = smoothing_spline(
+            steps, closest, tops[-1], diameter, spacing, accuracy.knot_growth
+        )
         separations = np.array([step.separation for step in steps])
         triangles = [step.triangles for step in steps]
         return cls(first, second, separations, triangles, smoothing, spacing, octaves)

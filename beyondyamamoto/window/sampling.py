@@ -23,9 +23,6 @@ from ..survey.overlap import NORM_ACCURACY, Overlap, overlap
 from ..survey.selection import Selection
 from ..survey.summary import SAMPLE_SIZE
 
-# The density is a cubic spline in the separation. Each of its intervals is this share of its
-_KNOT_GROWTH = 0.2  # separation,
-_LEAST_INTERVALS = 50  # or the survey's diameter over this if that is less
 _HOLE_RADIUS = 2.0  # in mean spacings: evenly spread randoms lack pairs up to about here
 
 
@@ -71,15 +68,16 @@ class Step(NamedTuple):
         return shell_volumes(self.edges)[0]
 
 
-def step_edges(low: float, high: float, diameter: float) -> NDArray:
+def step_edges(low: float, high: float, diameter: float, growth: float) -> NDArray:
     """Steps from ``low`` to ``high``, with two or three to each interval of the spline.
 
-    ``diameter`` is the survey's. All is in Mpc/h. The first step holds all below high / 1000.
+    ``diameter`` is the survey's, and ``growth`` is `Accuracy.knot_growth`. Lengths are in Mpc/h.
+    The first step holds all below high / 1000.
     """
-    log_width = min(_KNOT_GROWTH / 3, diameter / high / _LEAST_INTERVALS / 2)
-    start = max(low, high / 1000)
-    edges = np.geomspace(start, high, int(np.ceil(np.log(high / start) / log_width)) + 1)
-    return np.append(low, edges[1:])
+    edges = [max(low, high / 1000)]
+    while edges[-1] < high:
+        edges.append(edges[-1] + growth * min(edges[-1] / 3, diameter / 20))
+    return np.array([low, *np.interp(edges[1:-1], [edges[0], edges[-1]], [edges[0], high]), high])
 
 
 def sampled_steps(
@@ -97,21 +95,20 @@ def sampled_steps(
     sample : PairSample
         The pairs.
     edges : ndarray, (steps + 1,)
-        Of the steps of separation in Mpc/h. All but the first are evenly spaced in the logarithm.
+        Of the steps of separation in Mpc/h.
     cells : tuple of int
         The numbers of cells in the mean distance, and in the angle to the line of sight.
     """
     distances = np.concatenate([lengths(end.position) for end in (sample.first, sample.second)])
     far, depth = distances.max() * (1 + ROUNDING), np.ptp(distances) + ROUNDING
     near = min(max(distances.min(), edges[0] / 2), far * (1 - ROUNDING))
-    steps, per_log = len(edges) - 1, 1 / np.log(edges[-1] / edges[-2])
 
     def add(parts: Sequence[int], sums: NDArray) -> None:
         for pairs in sample.batches(parts):
-            step = steps + np.log(pairs.separation / edges[-1]) * per_log
-            _add_to_cells(pairs, step.clip(0, steps - 1).astype(int), near, far, depth, sums)
+            _add_to_cells(pairs, inner_edges, near, far, depth, sums)
 
-    sums = add_up(comm, (steps, *cells, len(Triangles._fields) + 1), add, sample.parts(comm))
+    inner_edges, shape = edges[1:-1], (len(edges) - 1, *cells, len(Triangles._fields) + 1)
+    sums = add_up(comm, shape, add, sample.parts(comm))
     if sample.auto:  # each pair came in one order, and stands for both
         sums = (sums + sums[:, :, ::-1][..., [1, 0, 2, 3, 4]]) / 2
     found = []
@@ -126,19 +123,22 @@ def sampled_steps(
 
 @compiled
 def _add_to_cells(
-    pairs: Pairs, step: NDArray, near: float, far: float, depth: float, sums: NDArray
+    pairs: Pairs, edges: NDArray, near: float, far: float, depth: float, sums: NDArray
 ) -> None:
     """To each pair's cell, add |w| r1, |w| r2, |w| Delta, w and |w|."""
     _, distances, angles, _ = sums.shape
     per_root = distances / (np.sqrt(far) - np.sqrt(near))
-    for i in range(len(step)):
+    for i in range(len(pairs.weight)):
         r1, r2, separation, weight = pairs.r1[i], pairs.r2[i], pairs.separation[i], pairs.weight[i]
         # The cells narrow towards the observer, and towards pairs along the line of sight.
         row = (np.sqrt((r1 + r2) / 2) - np.sqrt(near)) * per_root
         across = np.sqrt(max(1 - abs(r2 - r1) / min(separation, depth), 0.0))
         column = min(int(across * angles / 2), (angles - 1) // 2)
         column = angles - 1 - column if r2 > r1 else column
-        cell = sums[step[i], min(max(int(row), 0), distances - 1), column]
+        step = 0
+        for edge in edges:  # which has no branch, and so is quicker than a search
+            step += separation >= edge
+        cell = sums[step, min(max(int(row), 0), distances - 1), column]
         for place, value in enumerate((r1, r2, separation, np.sign(weight), 1.0)):
             cell[place] += abs(weight) * value
 
@@ -183,7 +183,12 @@ def spacing_if_even(
 
 
 def smoothing_spline(
-    steps: list[Step], closest: Overlap, shortest: float, diameter: float, spacing: float
+    steps: list[Step],
+    closest: Overlap,
+    shortest: float,
+    diameter: float,
+    spacing: float,
+    growth: float,
 ) -> BSpline:
     """The least-squares cubic spline through any values in some steps, as the weight of each step.
 
@@ -200,6 +205,8 @@ def smoothing_spline(
         Twice the first knot, for randoms that do not overlap, and the last knot, in Mpc/h.
     spacing : float
         From `spacing_if_even`.
+    growth : float
+        `Accuracy.knot_growth`.
     """
     weight = np.array([step.volume * step.exposure for step in steps])
     first_knot = closest.radius if closest.uncertainty < 1 else shortest / 2
@@ -210,7 +217,7 @@ def smoothing_spline(
 
     knots = [0.0, min(first_knot, diameter / 2)]
     while knots[-1] < diameter:
-        knots.append(knots[-1] + min(_KNOT_GROWTH * knots[-1], diameter / _LEAST_INTERVALS))
+        knots.append(knots[-1] + growth * min(knots[-1], diameter / 10))
     padded = np.pad([*knots[:-2], diameter], CUBIC, mode="edge")
     basis = BSpline(padded, np.eye(len(padded) - CUBIC - 1), CUBIC)
     starts_as_parabola = null_space(basis([0.0], nu=CUBIC))

@@ -8,7 +8,7 @@ from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupol
 from surveys import COSMO, WORLD, assert_close, catalog
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, lab, replace_data
-from beyondyamamoto.parallel.collective import on_root
+from beyondyamamoto.messages import on_root
 from beyondyamamoto.survey.catalog import Catalog
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")

@@ -12,7 +12,7 @@ from surveys import COSMO, WORLD, assert_close, catalog
 
 from beyondyamamoto import AccuracyWarning, PairwiseFFT2PCF, PairwiseFFTPower, lab
 from beyondyamamoto.files import columns as reading
-from beyondyamamoto.parallel.collective import on_root
+from beyondyamamoto.messages import on_root
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 
@@ -211,7 +211,7 @@ def test_missing_columns_and_cosmologies():
         power(DATA, {**RANDOMS, "NZ": 5 * RANDOMS["NZ"]})
     with pytest.raises(ValueError, match="cosmo=None.*Planck15"):
         correlation(cosmo=None)
-    with pytest.raises(ValueError, match="data1 has 0 objects"):
+    with pytest.raises(ValueError, match="data1 has no objects"):
         correlation({name: values[:0] for name, values in DATA.items()})
 
 

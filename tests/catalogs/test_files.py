@@ -13,7 +13,7 @@ from surveys import WORLD
 from beyondyamamoto import FileOptions
 from beyondyamamoto.files.formula import Formula
 from beyondyamamoto.files.reading import read_columns
-from beyondyamamoto.parallel.collective import on_root
+from beyondyamamoto.messages import on_root
 
 ROWS = np.random.default_rng(0).uniform(
     [100, -10, 0.1], [200, 50, 0.4], (40000, 3)

@@ -15,7 +15,7 @@ from surveys import COSMO, WORLD, assert_close
 
 from beyondyamamoto import AccuracyWarning, read_catalog
 from beyondyamamoto.files.formats import fits as fits_format
-from beyondyamamoto.parallel.collective import on_root
+from beyondyamamoto.messages import on_root
 
 RA, DEC, Z = np.sort(
     np.random.default_rng(0).uniform([100, -10, 0.1], [200, 50, 0.4], (500, 3)), 0
@@ -97,7 +97,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_file_gives_the_physical_values(folder, name, monkeypatch):
-    monkeypatch.setattr(fits_format, "_BLOCK", 1000)
+    monkeypatch.setattr(fits_format, "BLOCK_BYTES", 1000)
     assert_clean(opened(folder / name, WRITERS[name]))
 
 

@@ -57,7 +57,7 @@ def test_a_sample_is_fair_to_labels_and_positions():
 
     def terms(pairs):
         region1, region2 = sample.first.label[pairs.row1] % 2, sample.second.label[pairs.row2] % 2
-        r1, r2 = sample.positions(pairs)
+        r1, r2, *_ = sample.ends(pairs)
         return region1 + region2, np.array([np.ones(len(r1)), abs(r1 - r2)[:, 2]])
 
     separation = cdist(points.position, points.position)

@@ -17,7 +17,7 @@ from surveys import COSMO, assert_close, catalog, cone, mr19, positions, sky_col
 
 import beyondyamamoto as by
 from beyondyamamoto.cli.main import main
-from beyondyamamoto.cli.progress import Progress
+from beyondyamamoto.cli.messages import Progress
 
 COMMAND = ("-m", "beyondyamamoto")
 POWER = ["--nmesh", "32", "--kmin", "0.02", "--kmax", "0.2", "--dk", "0.03"]

@@ -12,8 +12,12 @@ from surveys import COSMO, block, sky
 
 from beyondyamamoto import PairwiseFFT2PCF
 from beyondyamamoto.correlation.options import CorrelationOptions
-from beyondyamamoto.correlation.plan import plan_from_randoms
-from beyondyamamoto.correlation.resolution import accurate_meshes, counted_bins, resolution_problems
+from beyondyamamoto.correlation.plan import (
+    accurate_meshes,
+    counted_bins,
+    plan_from_randoms,
+    resolution_problems,
+)
 from beyondyamamoto.files.coordinates import comoving_distance
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 from beyondyamamoto.method import Method

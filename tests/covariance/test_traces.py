@@ -18,6 +18,8 @@ from node_surveys import (
 )
 from surveys import assert_covariance
 
+from beyondyamamoto.accuracy import Accuracy
+
 pytestmark = pytest.mark.filterwarnings("ignore:.*(converged|box .*is smaller|sparse)")
 CONE = Nodes([((130, 230), (-20, 40), 19, 12, 0)], (200, 400), 8)
 K = 0.75 * np.diff(K_EDGES**4) / np.diff(K_EDGES**3)
@@ -86,7 +88,9 @@ def test_a_bin_that_is_too_wide_for_the_nodes(accuracy, stored):
     assert_traces(result, each, ["global"], pairs)
 
 
-def test_a_correlation_function(stored):
+def test_a_correlation_function(accuracy, stored):
+    accuracy(nodes=Accuracy.nodes)  # with half as many, the radial errors are 2% too small
+
     def scattered(edges, solved):
         nodes = CONE.scattered(2500, 16)
         traces = Traces(nodes, nodes, "midpoint")

@@ -9,12 +9,11 @@ from surveys import WORLD, assert_close
 from beyondyamamoto.maths.kernel_fit import RadialBasis
 from beyondyamamoto.maths.points import Points
 from beyondyamamoto.mesh import correlate as correlating
-from beyondyamamoto.mesh import passes
+from beyondyamamoto.mesh import stream
 from beyondyamamoto.mesh.assignment import MassAssignment
 from beyondyamamoto.mesh.correlate import Product, correlate
-from beyondyamamoto.mesh.field import Field
+from beyondyamamoto.mesh.field import Field, Lattice
 from beyondyamamoto.mesh.lags import LagShells
-from beyondyamamoto.mesh.lattice import Lattice
 from beyondyamamoto.mesh.paint import paint
 from beyondyamamoto.mesh.transform import Transform
 from beyondyamamoto.mesh.weights import RadialFields, WeightedField
@@ -73,7 +72,7 @@ def test_transforms_equal_pmeshs(shape):
     "limits",
     [
         {},
-        {(passes, "_SMALL_BYTES"): 1, (passes, "_MESHES_HELD"): 0, (passes, "_MOST_RANGES"): 50},
+        {(stream, "_SMALL_BYTES"): 1, (stream, "_MESHES_HELD"): 0, (stream, "_MOST_RANGES"): 50},
         {(correlating, "_MATRIX_LAGS"): 0, (correlating, "_VALUES_AT_ONCE"): 20},
     ],
     ids=["whole", "in batches", "DCT"],

@@ -5,10 +5,9 @@ import pytest
 from surveys import COSMO, WORLD, assert_close, cone, fkp, sky
 
 import beyondyamamoto as by
-from beyondyamamoto.mesh import passes
-from beyondyamamoto.mesh.passes import KzShares
-from beyondyamamoto.mesh.stream import Stream
-from beyondyamamoto.parallel import machine, memory, threads
+from beyondyamamoto.mesh import stream
+from beyondyamamoto.mesh.stream import KzShares, Stream
+from beyondyamamoto.parallel import machine, memory
 
 
 @pytest.mark.parametrize(
@@ -42,7 +41,7 @@ def test_a_batch_script_is_not_taken_for_a_lone_task(monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "0")
     assert machine.lone_task_message() is None
     monkeypatch.setenv("SLURM_PROCID", "3")
-    assert "started 128 tasks" in machine.lone_task_message() and threads.thread_count() == 1
+    assert "started 128 tasks" in machine.lone_task_message() and machine.thread_count() == 1
 
 
 def test_a_shell_from_srun_is_not_taken_for_a_lone_task(monkeypatch):
@@ -66,7 +65,7 @@ def test_every_kz_is_shared_out_once_among_its_ranks(count, ranks, idle):
 @pytest.mark.parametrize("order", [2, "exact"])
 def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
     mesh = fkp(cone(0, 300, 200, 300, 60), cone(1, 3000, 200, 300, 60)).to_mesh(Nmesh=16)
-    monkeypatch.setattr(passes, "_SMALL_BYTES", 1)
+    monkeypatch.setattr(stream, "_SMALL_BYTES", 1)
     calls = []
     along_z = Stream._along_z
     monkeypatch.setattr(Stream, "_along_z", lambda *args: calls.append(1) or along_z(*args))
@@ -95,11 +94,11 @@ def test_threads_change_no_number(monkeypatch):
         )
         return [power.poles["power_2"] for power in both] + [xi.poles["corr_2"]]
 
-    monkeypatch.setattr(threads, "allowed_cores", lambda: 3)
+    monkeypatch.setattr(machine, "allowed_cores", lambda: 3)
     results = []
     for count in (1, 3):
         monkeypatch.setenv("OMP_NUM_THREADS", str(count))
-        assert threads.thread_count() == count
+        assert machine.thread_count() == count
         results.append(measure())
     for alone, shared in zip(*results):
         assert np.isfinite(alone).all()

@@ -7,7 +7,7 @@ from surveys import COSMO, WORLD, assert_close, catalog, cone, fkp, minus, mr19,
 
 import beyondyamamoto as by
 from beyondyamamoto.correlation import counts
-from beyondyamamoto.mesh import fitting, passes
+from beyondyamamoto.mesh import stream, three_sides
 from beyondyamamoto.mesh.stream import Stream
 from beyondyamamoto.parallel import memory
 
@@ -32,7 +32,7 @@ def test_combined_products_equal_the_pair_sums(los, cross, accuracy):
     result = by.PairwiseFFTPower(
         mesh(*SETS[:2]), poles, second, **BINS, los=los, order="exact", norm=1
     )
-    fit = next(reversed(fitting._fits.values()))
+    fit = next(reversed(three_sides._fits.values()))
     assert len(fit.mixing[1]) < fit.size * (fit.size + 1) / 2
     ends = minus(*SETS[:2]), minus(*SETS[2:] if cross else SETS[:2])
     scale = abs(oracle.exact_power(ends[0], ends[0], result.edges, los, 0)).max()
@@ -45,10 +45,10 @@ def test_mocks_share_one_fit():
     randoms = cone(0, 30000, 200, 300, 60)
     model = fkp(cone(1, 500, 200, 300, 60), randoms).to_mesh(Nmesh=16, BoxSize=400)
     by.PairwiseFFTPower(model, [2], **BINS, order="exact", norm=1)
-    fit = next(reversed(fitting._fits.values()))
+    fit = next(reversed(three_sides._fits.values()))
     other = catalog(Position=cone(2, 500, 200, 300, 60)[0])
     by.PairwiseFFTPower(by.replace_data(model, other), [2], **BINS, order="exact", norm=1)
-    assert next(reversed(fitting._fits.values())) is fit
+    assert next(reversed(three_sides._fits.values())) is fit
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(
 
 @pytest.mark.parametrize("order", [2, "exact"])
 def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
-    monkeypatch.setattr(passes, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(stream, "_SMALL_BYTES", 0)
     taken = []
     one_pass = Stream._along_z
     monkeypatch.setattr(Stream, "_along_z", lambda *args: taken.append(1) or one_pass(*args))

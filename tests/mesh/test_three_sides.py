@@ -10,7 +10,7 @@ from beyondyamamoto.maths.kernel import LegendreKernel
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 from beyondyamamoto.maths.points import Points
 from beyondyamamoto.mesh.assignment import MassAssignment
-from beyondyamamoto.mesh.lattice import Lattice
+from beyondyamamoto.mesh.field import Lattice
 from beyondyamamoto.mesh.paint import paint, with_distances
 from beyondyamamoto.method import Method, truncation_attrs
 from beyondyamamoto.power.exact import bessel_multipoles

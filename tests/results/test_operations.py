@@ -183,3 +183,14 @@ def test_a_matrix_of_xi_from_release_0_1_is_rebinned_and_weighs_as_its_galaxies(
     old = by.load(SAVED / "correlation_window_v1.json")
     assert_close(old.rebin(2).matrix.sum(axis=1), [1, 1, 0, 0], 1e-9)
     assert old.observable.norm == pytest.approx(400 * 399, rel=0.03)
+
+
+def test_matrices_of_format_1_are_rebinned_as_they_were_then(folder):
+    """The parts of these joined series have different modes. The old release made all the files."""
+    expected = np.load(SAVED / "rebinned_by_v1.npz")
+    for name in ("window", "covariance"):
+        by.load(SAVED / f"{name}_of_parts_v1.json").save(folder / "again.json")
+        for path in (SAVED / f"{name}_of_parts_v1.json", folder / "again.json"):
+            assert_close(by.load(path).rebin(2).matrix, expected[name], 1e-12)
+    window = by.load(SAVED / "window_of_parts_v1.json")
+    assert_close(window.rebin(2).offset, expected["offset"], 1e-12)

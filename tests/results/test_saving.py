@@ -11,7 +11,7 @@ from nbodykit.utils import JSONDecoder
 from surveys import COSMO, WORLD, cone, fkp, sky
 
 import beyondyamamoto as by
-from beyondyamamoto.parallel.collective import on_root
+from beyondyamamoto.messages import on_root
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
 SETS = cone(0, 300, 200, 280, 50), cone(1, 1500, 200, 280, 50)

@@ -83,7 +83,7 @@ def test_the_offset_of_xi_is_what_unclustered_galaxies_give():
         for other in (r1, r2)
     )
     weights = matrix.weights[:, 0]  # the edge correction, undone
-    offsets = np.array([rows[:, -1] for rows in matrix._rows_and_offsets().values()]).T
+    offsets = matrix._whole()[:, -1].reshape(-1, len(edges) - 1).T
     found = (weights * offsets).sum(axis=1) / weights[:, 0]
     assert_close(found, (1 - level / apart) / 60, 0.04)
 

@@ -63,6 +63,16 @@ def assert_expected(matrix, theory, expected):
     assert_close((matrix.matrix @ theory).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
 
 
+def assert_any_function(result, poles, expected):
+    """The same theory of multipoles about the bisector, as a function of a pair's triangle."""
+
+    def xi(r1, r2, s):
+        mu = (r2 - r1) / s * np.sqrt(((r1 + r2) ** 2 - s**2).clip(0) / (4 * r1 * r2))
+        return sum(truth.multipole_correlation(ell, s) * eval_legendre(ell, mu) for ell in poles)
+
+    assert_close(result.expected(xi).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
+
+
 def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut(stored):
     def integrals(edges):
         pairs = pairs_of(CONE)
@@ -121,6 +131,7 @@ def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder
     whole = result.uncut().window_matrix(k_edges)
     assert_expected(whole, theory, expected)
     assert np.max(abs(all_directions - expected) / expected[0]) > 0.05
+    assert_any_function(result.uncut(), POLES, expected)
 
     matrix = result.window_matrix(k_edges)
     uncut = whole.matrix @ theory
@@ -148,12 +159,20 @@ def test_two_tracers_with_odd_poles_in_any_order(stored):
         matrix = result.window_matrix(K_EDGES, order)
         assert matrix.theory_poles == order
         assert_expected(matrix, multipoles(order), expected)
+    assert_any_function(result, poles, expected)
 
 
 def linear_pairs(reach=550, bits=19):
     pairs = truth.Pairs(CONE, reach=reach, bits=bits)
     end = (1.5, 0.9, lambda r: 2.0)
     return pairs, truth.linear_correlation(pairs.r1, pairs.r2, end, end)
+
+
+def linear_function(r1, r2, s):
+    """The same xi, with the first end on the x axis and the second in the plane z = 0."""
+    x, end = (r1**2 + r2**2 - s**2) / (2 * r1), (1.5, 0.9, lambda r: 2.0)
+    second = np.column_stack([x, np.sqrt((r2**2 - x**2).clip(0)), 0 * x])
+    return truth.linear_correlation(np.outer(r1, [1, 0, 0]), second, end, end)
 
 
 def test_the_linear_matrix_on_a_cones_modes(stored):
@@ -167,6 +186,7 @@ def test_the_linear_matrix_on_a_cones_modes(stored):
     (expected,) = stored(integral, result.attrs["BoxSize"], result.edges)
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
     assert_expected(matrix, truth.linear_power(matrix.theory_x), expected)
+    assert_close(result.expected(linear_function).reshape(3, -1), expected, 3e-3, expected[0])
 
 
 def test_the_samplers_noise_in_an_endpoint_linear_matrix(stored):
@@ -216,3 +236,4 @@ def test_both_matrices_of_a_correlation_function(stored):
 
     matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
     assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), linear.ravel(), 3e-3)
+    assert_close(result.expected(linear_function), linear.ravel(), 3e-3)

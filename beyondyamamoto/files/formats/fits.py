@@ -12,14 +12,13 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from ...maths.points import BLOCK_BYTES
 from ...parallel.collective import Comm, deal, shared_errors
 from .tables import Columns, FileTable, inflated, own_rows, pick_table, stacked
 
 FITS_SIGNATURE = b"SIMPLE  ="
 
 _RECORD = 2880  # bytes, to a multiple of which every header and table is padded
-_BLOCK = 2**23  # bytes read at a time
-_GZIP_SIZE_BYTES = 4  # at the end of a gzip file: the inflated size, modulo 2^32
 _TABLE_CLASSES = {"BINTABLE": fits.BinTableHDU, "TABLE": fits.TableHDU}
 
 
@@ -72,7 +71,7 @@ class FitsTable(FileTable):
 
     def _blocks(self, hdu: Any, names: list[str], rows: slice) -> Iterator[Columns]:
         width = hdu.header["NAXIS1"]
-        step = _BLOCK // width + 1
+        step = BLOCK_BYTES // width + 1
         with inflated(self.path) as file:
             file.seek(self.extension.offset + rows.start * width)
             for start in range(rows.start, rows.stop, step):
@@ -81,13 +80,14 @@ class FitsTable(FileTable):
                 if len(content) < size:
                     raise ValueError(f"it is cut short of its {hdu.header['NAXIS2']} rows")
                 yield _columns(hdu, names, content)
-            while self.gzipped and file.read(_BLOCK):  # the checksum is tested at the end
+            while self.gzipped and file.read(BLOCK_BYTES):  # the checksum is tested at the end
                 pass
 
 
 def _inflated_size(path: Path) -> int:
+    """The last four bytes of a gzip file hold its inflated size, modulo 2^32."""
     with open(path, "rb") as file:
-        file.seek(-_GZIP_SIZE_BYTES, os.SEEK_END)
+        file.seek(-4, os.SEEK_END)
         return int.from_bytes(file.read(), "little")
 
 
@@ -103,7 +103,7 @@ def _tables(file: Any, inflated_size: int | None) -> Iterator[_Extension]:
         shape = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])] or [0]
         size = abs(header["BITPIX"]) // 8 * (int(np.prod(shape)) + header.get("PCOUNT", 0))
         end = offset + -(-size // _RECORD) * _RECORD
-        if end % 256**_GZIP_SIZE_BYTES == inflated_size:
+        if end % 2**32 == inflated_size:
             return
         file.seek(end)
         number += 1

@@ -8,13 +8,12 @@ from typing import Iterator
 import numpy as np
 from mpi4py import MPI
 
+from ...maths.points import VALUES_AT_ONCE
 from ...parallel.collective import Comm, deal, shared_errors
 from .tables import Columns, FileTable, given_names, own_rows, stacked
 
 NPY_SIGNATURE = b"\x93NUMPY"
 ZIP_SIGNATURE = b"PK\x03\x04"
-
-_BLOCK_ROWS = 2**18  # sent at a time: one message of MPI holds less than 2 GiB
 
 
 class NpyTable(FileTable):
@@ -57,7 +56,7 @@ class NpzTable(FileTable):
             with np.load(self.path) as archive:
                 columns = {name: archive[name] for name in names}
             count = own_rows([len(column) for column in columns.values()], MPI.COMM_SELF).stop
-            blocks = comm.size * (count // (comm.size * _BLOCK_ROWS) + 1)
+            blocks = comm.size * (count // (comm.size * VALUES_AT_ONCE) + 1)
             for block in range(blocks):
                 rows = slice(count * block // blocks, count * (block + 1) // blocks)
                 yield {name: column[rows] for name, column in columns.items()}

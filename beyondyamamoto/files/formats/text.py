@@ -16,9 +16,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...parallel.collective import Comm, deal
+from ...checks import LEAST_OBJECTS
+from ...maths.points import VALUES_AT_ONCE
+from ...parallel.collective import Comm, deal, sum_over_ranks
 from .tables import Columns, FileTable, astropy_units, given_names, inflated
-from .totals import FOOT_ROWS, is_label, summary_row
 
 # A spreadsheet writes #N/A or #DIV/0! for a bad cell; such a row is an error, not a comment.
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z]+(/0)?[!?]))")
@@ -28,11 +29,18 @@ _WITH_DECIMAL_COMMAS = (";", "\t")
 _BLANK = " \t\r\n,;\x1a\ufeff"  # a line of only these is empty
 _TYPESET_MINUS = "\u2212"
 _PREAMBLE_LINES = 2000  # the most before the first row
-_BLOCK = 2**20  # characters that rank 0 hands to a rank at a time
 _OLD_LOADTXT = np.lib.NumpyVersion(np.__version__) < "1.23.0"  # which lets a long row pass
 # In the header of a curve: units or arguments in brackets, and labels such as 'columns:' or '2:'.
 _NOT_NAMES = re.compile(r"\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)(?:\^\S+)?|\w+:")
-_QUOTED_LENGTH = 80  # of a line in a message
+
+FOOT_ROWS = 3  # the last ones, which are examined
+
+_LABEL = re.compile(r"(grand |sub-?)?(total|sum|mean|average|avg|median)s?:?", re.IGNORECASE)
+# A total may be printed to three figures. A mean must be within this share of its column's range,
+# and a coincidence is then 1 in 10^7.
+_ROUNDED = 2e-3
+_STANDS_OUT = 2  # times every other value in its column, for a sum to be no coincidence
+_COLUMNS_FOR_MEAN = 3  # that vary, and must all agree
 
 
 class _Header(NamedTuple):
@@ -111,7 +119,7 @@ class TextTable(FileTable):
         with _opened(self.path) as file:
             for _ in range(self.start):
                 file.readline()
-            for lines in iter(lambda: file.readlines(_BLOCK), []):
+            for lines in iter(lambda: file.readlines(VALUES_AT_ONCE), []):
                 lines = held + lines
                 last = (i for i in reversed(range(len(lines))) if _is_row(lines[i]))
                 cut = min(islice(last, FOOT_ROWS))
@@ -212,7 +220,7 @@ def _opened(path: Path) -> Iterator[TextIO]:
 
 
 def _quoted(line: str) -> str:
-    return repr(line.strip()[:_QUOTED_LENGTH])
+    return repr(line.strip()[:80])
 
 
 def _without_comment(line: str) -> str:
@@ -288,3 +296,43 @@ def _column_names(
                 f"{names}"
             )
     return names
+
+
+def is_label(fields: list[str]) -> bool:
+    """Whether any of a row's ``fields`` is a word such as 'Total'."""
+    return any(_LABEL.fullmatch(field) for field in fields)
+
+
+def summary_row(comm: Comm, body: NDArray, foot: NDArray, rounding: NDArray) -> int | None:
+    """Which row of the foot, if any, sums or averages all those above it. Collective.
+
+    Parameters
+    ----------
+    comm : MPI.Comm
+        The ranks.
+    body : ndarray, (rows, columns)
+        This rank's share of the rows above the foot.
+    foot, rounding : ndarray, (rows, columns)
+        The last rows, and half a unit of the last digit that is printed of each number.
+    """
+    count = comm.allreduce(len(body))
+    total = sum_over_ranks(comm, body.sum(axis=0))
+    low = body.min(axis=0, initial=np.inf)
+    high = body.max(axis=0, initial=-np.inf)
+    comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
+    comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
+    for number, (row, slack) in enumerate(zip(foot, rounding)):
+        if count:
+            large = abs(total) > _STANDS_OUT * np.maximum(abs(low), abs(high))
+            if np.any(large & (abs(row - total) <= _ROUNDED * abs(total))):
+                return number
+            # The rows that were averaged are rounded too.
+            allowed = np.minimum(slack + _ROUNDED / 20 * (high - low), _ROUNDED * (high - low))
+            is_mean = (abs(row - total / count) <= allowed)[high > low]
+            if count >= LEAST_OBJECTS and len(is_mean) >= _COLUMNS_FOR_MEAN and is_mean.all():
+                return number
+        count += 1
+        total = total + row
+        low = np.minimum(low, row)
+        high = np.maximum(high, row)
+    return None

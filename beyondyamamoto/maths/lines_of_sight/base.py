@@ -5,10 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
-from ..bipolar import BipolarSum
 from ..legendre import legendre_rows
+from ..series import BipolarSum
 
 
 class SeparableTerms(NamedTuple):
@@ -78,6 +79,27 @@ class LineOfSight(ABC):
         """L_l(mu) for each of ``poles``: (poles, n)."""
         mu = self.mu(r1, r2, separation)
         return legendre_rows(max(poles), mu, mu * mu)[list(poles)]
+
+    def series_directions(
+        self, poles: tuple[int, ...], weights: NDArray, first: NDArray, second: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """The series for L_l(k.n), about any axis k, as a sum of c L_l(k.e) over a few directions.
+
+        Parameters
+        ----------
+        poles : tuple of int
+            The multipoles.
+        weights : ndarray, (terms,)
+            Of the series' terms.
+        first, second : ndarray, (n, 3)
+            The pairs' ends.
+
+        Returns
+        -------
+        e : ndarray, (directions, n, 3)
+        c : ndarray, (directions, poles, n)
+        """
+        return self.direction(first, second)[None], np.ones((1, len(poles), len(first)))
 
     @abstractmethod
     def legendre_terms(

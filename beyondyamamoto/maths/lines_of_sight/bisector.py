@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ..bipolar import binomial, bisector_term
 from ..jit import compiled
 from ..legendre import legendre_rows
 from ..points import unit_vectors
+from ..series import binomial, bisector_term
 from .base import LineOfSight, SeparableTerms
 
 
@@ -69,6 +69,13 @@ class Bisector(LineOfSight):
         # Summed over pairs, these terms are the estimator of eq. 6.4.
         terms = _term_factors(poles, order, (separation**2 - (r2 - r1) ** 2) / (4 * r1 * r2))
         return np.concatenate(terms * self.legendre(poles, r1, r2, separation))
+
+    def series_directions(
+        self, poles: tuple[int, ...], weights: NDArray, first: NDArray, second: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        one, two = unit_vectors(first), unit_vectors(second)
+        terms = _term_factors(poles, len(weights) - 1, (1 - np.einsum("ij,ij->i", one, two)) / 2)
+        return unit_vectors(one + two)[None], np.tensordot(weights, terms, 1)[None]
 
     def separable_terms(self, poles: tuple[int, ...], order: int) -> list[SeparableTerms]:
         rows = [(ell, bisector_term(ell, beta)) for beta in range(order + 1) for ell in poles]

@@ -9,8 +9,9 @@ from mpi4py import MPI
 from nbodykit import CurrentMPIComm
 from nbodykit.utils import JSONDecoder, JSONEncoder
 
-from ..results.storage import PathLike, State, encode_leniently, read_state, write_state
-from .collective import Comm, on_root
+from .messages import on_root
+from .parallel.collective import Comm
+from .results.storage import PathLike, State, encode_leniently, read_state, write_state
 
 
 def _encode(value: Any) -> Any:

@@ -1,0 +1,71 @@
+"""`expected` and `Accuracy`. test_pair_integrals.py holds the first to an integral over pairs."""
+
+import caps
+import numpy as np
+import pytest
+from surveys import assert_close
+
+import beyondyamamoto as by
+
+pytestmark = pytest.mark.filterwarnings(caps.QUIET, "ignore:.*(fingers of God|cut on angles is)")
+ROUGH = by.Accuracy(pairs=2e5, centres=32, innermost_ring=0.01, ring_growth=0.3)
+WIDTH = 40.0  # of a Gaussian xi, whose transform is known
+EDGES = np.array([0.012, 0.028, 0.044])
+
+
+def gaussian(r1, r2, separation):
+    return np.exp(-((separation / WIDTH) ** 2) / 2)
+
+
+def both_caps(measure, **options):
+    parts = [caps.cap(caps.NORTH), caps.cap(caps.SOUTH, seed=1, randoms_seed=101)]
+    return by.join([measure(part, **options) for part in parts])
+
+
+@pytest.mark.parametrize("constraint", [False, "radial"])
+def test_a_joined_and_cut_spectrum_expects_what_its_window_does(constraint):
+    result = both_caps(caps.power, edges=EDGES, theta_cut=1.0)
+    options = {"integral_constraint": constraint, "accuracy": ROUGH}
+    window = result.window_matrix(np.arange(0, 0.15, 0.0005), [0], **options)
+    power = (2 * np.pi) ** 1.5 * WIDTH**3 * np.exp(-((window.theory_x * WIDTH) ** 2) / 2)
+    assert_close(result.expected(gaussian, **options), window.matrix @ power, 1e-3)
+
+
+def test_a_loaded_correlation_function_expects_what_its_window_does(folder):
+    catalogs = caps.cap()
+    caps.correlation(catalogs).rebin(2).save(folder / "xi.json")
+    result = by.load(folder / "xi.json")
+    options = {"integral_constraint": "global", "accuracy": ROUGH, "randoms": catalogs[1]}
+    window = result.window_matrix(np.arange(0, 900, 0.5), [0], **options)
+    expected = window.matrix @ gaussian(0, 0, window.theory_x)
+    assert_close(result.expected(gaussian, **options), expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "function, error, message",
+    [
+        ([1.0, 2.0], TypeError, "must be a function"),
+        (lambda r1, r2, s: np.ones(3), ValueError, "a real number for each pair"),
+        (lambda r1, r2, s: 1j * s, ValueError, "a real number for each pair"),
+        (lambda r1, r2, s: np.where(s < 100, 1, np.nan), ValueError, "is not finite"),
+    ],
+)
+def test_a_bad_function_is_refused(function, error, message):
+    with pytest.raises(error, match=message):
+        caps.power(caps.cap(), EDGES).expected(function, accuracy=ROUGH)
+
+
+def test_an_accuracy_is_an_argument_or_a_block_and_is_checked():
+    def matrix(**options):
+        return caps.power(caps.cap(), EDGES).window_matrix([0, 0.03, 0.1], [0], **options).matrix
+
+    few = by.Accuracy(pairs=2e4)
+    with few:
+        in_block = matrix()
+    np.testing.assert_array_equal(in_block, matrix(accuracy=few))
+    assert not np.array_equal(in_block, matrix())
+    assert_close(in_block, matrix(), 0.05)
+    with pytest.raises(ValueError, match="pairs=0 must be"):
+        by.Accuracy(pairs=0)
+    with pytest.raises(TypeError, match="must be a beyondyamamoto.Accuracy"):
+        matrix(accuracy=0.01)
