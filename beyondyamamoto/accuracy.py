@@ -19,7 +19,7 @@ class Accuracy:
     objects : int
         The most randoms that are used. More would add nothing to the pairs that can be afforded.
     pairs : float
-        Of those, in each octave of separation. A matrix's noise is 3e-4 of the monopole by default.
+        Of those, in each octave of separation. A matrix's noise is 4e-4 of the monopole by default.
     oriented_pairs : float
         The same for the leakage between a series' multipoles, and for the pairs within a cut.
     cells : tuple of int
@@ -32,7 +32,9 @@ class Accuracy:
     shell_neighbours : int
         Of each centre in each shell, for the bins of a series that have few modes.
     ring_growth : float
-        The width of a ring around a centre over its radius, and likewise of a cell in depth.
+        The width of a ring around a centre over its radius.
+    cell_growth : float
+        Likewise, that of a cell in the difference of a pair's distances.
     innermost_ring : float
         Its share of the pairs, which is about the share of a constraint that is not resolved.
     radial_step : float
@@ -79,13 +81,14 @@ class Accuracy:
     """
 
     objects: int = 2_000_000
-    pairs: float = 1.2e7
+    pairs: float = 8e6
     oriented_pairs: float = 3e6
     cells: tuple[int, int] = (24, 128)
     centres: int = 2048
-    neighbours: int = 40
+    neighbours: int = 24
     shell_neighbours: int = 4
     ring_growth: float = 0.09
+    cell_growth: float = 0.08
     innermost_ring: float = 3e-4
     radial_step: float = 0.5
     knot_growth: float = 0.2

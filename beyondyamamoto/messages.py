@@ -1,4 +1,4 @@
-"""What the package says to a user: its warnings and errors, and how they spell an option.
+"""What the package says to a user: warnings, errors and progress, and how it spells an option.
 
 An option is a Python argument in a script, and a flag in the command. So the library never writes
 an option's name into a message itself. It asks `option` or `named`.
@@ -8,10 +8,18 @@ from __future__ import annotations
 
 import inspect
 import math
+import os
 import pickle
+import shutil
+import sys
 import warnings
-from contextlib import contextmanager
-from typing import Any, Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Callable, Iterable, Iterator, TextIO
+
+import psutil
+
+CLEAR_LINE = "\r\x1b[K"
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "orted", "prterun", "prted")
 
 
 class AccuracyWarning(UserWarning):
@@ -113,3 +121,39 @@ def on_root(comm: Any, function: Callable[[], Any]) -> Any:
     if shared[1] is not None:
         raise error or shared[1]
     return shared[0]
+
+
+def on_terminal(stream: TextIO) -> bool:
+    """Whether a ``stream`` is one. Open MPI gives each rank a terminal in any case, so ask it."""
+    if not stream.isatty():
+        return False
+    with suppress(OSError, psutil.Error):
+        for process in psutil.Process().parents():
+            if process.name().startswith(_LAUNCHERS):
+                output = os.readlink(f"/proc/{process.pid}/fd/1")
+                return output.startswith(("/dev/pts/", "/dev/tty"))
+        return True
+    return False
+
+
+def bar(share: float, words: str) -> str:
+    """A line that shows what ``share`` of some work is done, with a few ``words``."""
+    width = shutil.get_terminal_size().columns // 3
+    return f"[{'#' * int(width * share):{width}}] {words}"
+
+
+def progress(comm: Any, words: str, steps: Iterable[Any]) -> Iterator[Any]:
+    """Go through some ``steps``. On a terminal, the first rank of ``comm`` shows a bar meanwhile.
+
+    ``words`` say what is being done. The bar is wiped at the end.
+    """
+    steps = list(steps)
+    shown = comm.rank == 0 and on_terminal(sys.stdout)
+    try:
+        for done, step in enumerate(steps):
+            if shown:
+                print(CLEAR_LINE + bar(done / len(steps), words), end="", flush=True)
+            yield step
+    finally:
+        if shown:
+            print(CLEAR_LINE, end="", flush=True)

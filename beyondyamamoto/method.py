@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Mapping, NamedTuple
 
 import numpy as np
@@ -137,7 +138,7 @@ class Legendre:
         """Whether swapping a pair's ends changes none of them."""
         return self.method.line_of_sight.symmetric and not any(ell % 2 for ell in self.poles)
 
-    @property
+    @cached_property
     def exact(self) -> Legendre:
         """The same with no series."""
         return Legendre(Method(self.method.line_of_sight, "exact"), self.poles)

@@ -34,7 +34,6 @@ OLD_NAMES = {
     "correlation.plan": "correlation.cost correlation.resolution",
     "correlation.wedges": "survey.landy_szalay",
     "covariance.assemble": "covariance.algebra",
-    "covariance.four_points": "covariance.neighbours",
     "files.coordinates": "catalogs.redshifts",
     "files.formats.fits": "catalogs.formats.fits_columns",
     "files.formats.text": "catalogs.formats.totals",

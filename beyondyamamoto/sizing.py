@@ -5,15 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .checks import checked_poles, positive
 from .correlation.plan import correlation_cost
 from .maths.lines_of_sight import line_of_sight_named
+from .maths.points import TRIAL_OBJECTS, unit_vectors
 from .mesh.assignment import MassAssignment
 from .mesh.field import Lattice
 from .method import Method
 from .power.cost import power_cost
+from .power.exact import spheres_for
 from .power.options import PowerOptions, PowerPlan
 from .results.landy_szalay import LEAST_SOLVED_POLE
 
@@ -35,6 +37,8 @@ def predict_memory(
     cross: bool = False,
     radial_functions: int | None = None,
     extent: ArrayLike = np.inf,
+    positions: ArrayLike | None = None,
+    objects: int = 0,
 ) -> float:
     """The peak memory of a measurement. Nothing is allocated, so any size can be tried.
 
@@ -67,11 +71,15 @@ def predict_memory(
     cross : bool, default False
         Whether there are two fields.
     radial_functions : int, optional
-        For an exact power spectrum, the number in the ``attrs`` of a coarser result. The
-        default suits a survey like BOSS; a wider or nearer one needs more.
+        Unused.
     extent : float or three floats, optional
-        The survey's own sides in Mpc/h. An exact power spectrum needs less if they are well
-        within the box.
+        The survey's own sides in Mpc/h, if they are well within the box.
+    positions : array_like, (n, 3), optional
+        Those of a few thousand of the randoms, in Mpc/h. The memory of an exact power spectrum
+        follows from these, and not from the mesh. By default, the survey is taken to be a cap
+        160° wide, as BOSS's is, that spans the longest side of the box or of the ``extent``.
+    objects : int, default 0
+        The number of galaxies and randoms, of which an exact power spectrum holds a copy.
 
     Returns
     -------
@@ -92,4 +100,19 @@ def predict_memory(
         return correlation_cost(lattice, positive("rmax", rmax), ell_max, ranks, cross).memory
     options = PowerOptions(method, poles, kmax=kmax, doubled_box=doubled_box)
     plan = PowerPlan(options, lattice, MassAssignment(resampler, interlaced), dtype, cross, kmax)
-    return power_cost(plan, ranks, radial_functions, extent=extent).memory
+    if not method.exact:
+        return power_cost(plan, ranks).memory
+    sample = (
+        _cap(np.minimum(BoxSize, extent).max()) if positions is None else np.array(positions, float)
+    )
+    if sample.shape[1:] != (3,) or not (np.isfinite(sample).all() and sample.any()):
+        raise ValueError("positions must be an array (n, 3) of finite distances from the observer")
+    return spheres_for(options, plan.kmax, sample).memory(ranks, 1 + cross, objects)
+
+
+def _cap(width: float) -> NDArray:
+    """Positions that fill a cap of this ``width`` in Mpc/h, from 40% of its greatest distance."""
+    rng = np.random.default_rng(0)
+    directions = unit_vectors(rng.normal(size=(TRIAL_OBJECTS, 3)))
+    directions = directions[directions[:, 2] > np.cos(np.radians(80))]
+    return directions * rng.uniform(0.4, 1, (len(directions), 1)) * width / 2

@@ -2,9 +2,9 @@
 
     .venv/bin/python scripts/benchmark.py [--repeats N] [GROUP ...]
 
-The groups are power, cut, matrices, covariance, paper, threads, memory, cube, fitted and
-correlation. By default it runs all but the last three. In the last, nbodykit's pair counts take 10
-minutes.
+The groups are power, cut, matrices, covariance, analysis, small, paper, threads, memory, cube,
+fitted and correlation. By default it runs all but the last three. In the last, nbodykit's pair
+counts take 10 minutes.
 """
 
 from __future__ import annotations
@@ -74,12 +74,14 @@ def power_peers(**options: Any) -> dict[str, Run]:
 boss_peers = lru_cache(power_peers)
 
 
-def power() -> None:
-    peers = boss_peers()
+def power(**mesh: Any) -> None:
+    peers = power_peers(**mesh) if mesh else boss_peers()
     for order in (2, "exact"):
         for los in ("bisector", "midpoint"):
-            report(f"{los}, order {order}", run("power", los=los, order=order), peers)
-        report(f"each further mock, bisector, {order}", run("further_mock", order=order), peers)
+            options = {"los": los, "order": order, **mesh}
+            report(f"{los}, order {order}", run("power", **options), peers)
+            if order == "exact" or los == "bisector":
+                report("  each further mock", run("further_mock", **options), peers)
 
 
 def matrices() -> None:
@@ -113,20 +115,33 @@ def covariance() -> None:
         report("thecov", run("thecov", ranks=0, repeats=1, randoms=480_000), peers)
 
 
+def analysis() -> None:
+    peers = {"nbodykit": boss_peers()["nbodykit"]}
+    report("exact P, radial window and covariance", run("analysis"), peers)
+
+
+def small() -> None:
+    """Surveys for which nbodykit is no yardstick. Each job has its own catalogues."""
+    report("a beam 2° wide, exact", run("beam", repeats=1, randoms=1000))
+    statistics: dict[str, dict[str, Any]] = {
+        "exact": {},
+        "order 2": {"order": 2},
+        "xi": {"xi": True},
+    }
+    for make in ("window_matrix", "linear_matrix", "gaussian_covariance"):
+        for name, options in statistics.items():
+            for constraint in (False, "radial"):
+                options = {**options, "integral_constraint": constraint}
+                result = run("nearby", repeats=1, randoms=1000, make=make, **options)
+                report(f"{make}, {name}{', radial' * bool(constraint)}", result)
+
+
 def cube() -> None:
-    peers = power_peers(**CUBE)
-    for order in (2, "exact"):
-        report(f"bisector, order {order}", run("power", order=order, **CUBE), peers)
+    power(**CUBE)
 
 
 def fitted() -> None:
-    peers = power_peers(**FITTED)
-    for los in ("bisector", "midpoint"):
-        for order in (2, "exact"):
-            report(f"{los}, order {order}", run("power", los=los, order=order, **FITTED), peers)
-    report(
-        "each further mock, bisector, exact", run("further_mock", order="exact", **FITTED), peers
-    )
+    power(**FITTED)
 
 
 def cut() -> None:
@@ -184,7 +199,8 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    every = (power, cut, matrices, covariance, paper, threads, memory, cube, fitted, correlation)
+    every = [power, cut, matrices, covariance, analysis, small, paper, threads, memory]
+    every += [cube, fitted, correlation]
     groups = {group.__name__: group for group in every}
     parser = ArgumentParser(usage=__doc__)
     parser.add_argument("--repeats", type=int, default=settings["repeats"])

@@ -73,6 +73,27 @@ def timed(action: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def cap_catalogs(
+    galaxies: int, near: float, far: float, degrees: float, sky: bool = False
+) -> list[Any]:
+    """So many ``galaxies``, and 50 times as many randoms, within some ``degrees`` of the x axis."""
+    lowest = np.cos(np.radians(degrees))
+    nbar = galaxies / (2 * np.pi / 3 * (1 - lowest) * (far**3 - near**3))
+    catalogs = []
+    for count in (galaxies, 50 * galaxies):
+        cube, x, phi = (
+            np.random.default_rng(count)
+            .uniform([near**3, lowest, 0], [far**3, 1, 2 * np.pi], (count, 3))[
+                COMM.rank :: COMM.size
+            ]
+            .T
+        )
+        across = np.sqrt(1 - x**2)
+        position = np.cbrt(cube) * np.array([x, across * np.cos(phi), across * np.sin(phi)])
+        catalogs.append(as_catalog(position.T.copy(), nbar, sky))
+    return catalogs
+
+
 class Job:
     """The methods named in benchmark.py return the action to time."""
 
@@ -138,7 +159,7 @@ class Job:
         )
 
     def power(self, **options: Any) -> Callable[[], Any]:
-        extent = np.ptp(np.concatenate(COMM.allgather(self.positions[0])), axis=0)
+        positions = np.concatenate(COMM.allgather(self.positions[0][::20]))
         method = {name: options[name] for name in ("los", "order") if name in options}
 
         def measure() -> None:
@@ -147,8 +168,8 @@ class Job:
             attrs = PairwiseFFTPower(mesh, POLES, **self.bins, **options).attrs
             box = attrs["BoxSize"]
             self.facts["truncation"] = attrs["truncation_error"]
-            shape = {"kmax": self.bins["kmax"], "interlaced": self.interlaced, "extent": extent}
-            shape["radial_functions"] = attrs.get("radial_functions")
+            shape = {"kmax": self.bins["kmax"], "interlaced": self.interlaced}
+            shape.update(positions=positions, objects=self.data.csize + self.randoms.csize)
             if not options.get("theta_cut"):  # which the prediction leaves out
                 self.facts["predicted"] = predict_memory(
                     self.mesh, box, COMM.size, **shape, **method
@@ -205,6 +226,50 @@ class Job:
             result = PairwiseFFTPower(self.to_mesh(), POLES, **bins, order=order)
         theory = () if fitted else self.theory()
         return lambda: result.gaussian_covariance(*theory, integral_constraint=constraint)
+
+    def analysis(self) -> Callable[[], Any]:
+        """The exact spectrum, and its window and covariance under the radial constraint."""
+        bins = self.bins if self.small else COVARIANCE_BINS
+        k_edges, theory = np.arange(0, 0.3001, 0.05 if self.small else 0.001), self.theory()
+
+        def measure() -> None:
+            result = PairwiseFFTPower(self.to_mesh(), POLES, **bins, order="exact")
+            result.window_matrix(k_edges, integral_constraint="radial")
+            result.gaussian_covariance(*theory, integral_constraint="radial")
+
+        return measure
+
+    def beam(self) -> Callable[[], Any]:
+        """A beam 2° wide from z = 1 to 2, up to k = 0.3."""
+        if self.small:
+            return self.power(order="exact")
+        ranges = (*COSMO.comoving_distance([1, 2]), 1.0)
+        data, randoms = cap_catalogs(20_000, *ranges)
+        mesh = lab.FKPCatalog(data, randoms, P0=P0).to_mesh([256, 32, 32], dtype="f8")
+        bins = np.linspace(0, 0.3, 31)
+        return lambda: PairwiseFFTPower(mesh, POLES, edges=bins, order="exact")
+
+    def nearby(self, make: str, order: Any = "exact", **options: Any) -> Callable[[], Any]:
+        """A matrix or a covariance for 18,000 galaxies on most of a hemisphere, as in 6dFGS."""
+        xi = options.pop("xi", False)
+        if self.small:
+            if not xi:
+                self.matrix(order, constraint="radial")()
+            return self.covariance(order, xi, "radial")
+        data, randoms = cap_catalogs(18_000, 20, 300, 80.0, sky=xi)
+        result: Any
+        if xi:
+            edges = np.arange(20.0, 151, 5)
+            result = PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, poles=[0, 2], order=order)
+        else:
+            mesh = lab.FKPCatalog(data, randoms, P0=P0).to_mesh(128, resampler="tsc", dtype="f8")
+            result = PairwiseFFTPower(mesh, POLES, edges=np.linspace(0, 0.3, 16), order=order)
+        arguments: Any = {
+            "window_matrix": [np.arange(0, 601.0, 2) if xi else np.arange(0, 0.5001, 0.001)],
+            "linear_matrix": [np.arange(0, 0.5001, 0.001), 1.4, 0.5, 2],
+            "gaussian_covariance": self.theory(),
+        }
+        return lambda: getattr(result, make)(*arguments[make], **options)
 
     def thecov(self) -> Callable[[], Any]:
         """With the settings of its README. It runs in one process, which starts its own workers."""

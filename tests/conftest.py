@@ -77,7 +77,7 @@ def accuracy():
 @pytest.fixture
 def rough_constraints(accuracy):
     """Smaller samples, for a test that makes a constrained matrix but does not judge its values."""
-    accuracy(centres=64, innermost_ring=0.01, ring_growth=0.3)
+    accuracy(centres=64, innermost_ring=0.01, ring_growth=0.3, cell_growth=0.3)
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from small_survey import DATA, both, correlation, power, spoiled
-from surveys import assert_close
+from surveys import assert_close, cone
 
 from beyondyamamoto import predict_memory
 
@@ -57,15 +57,18 @@ def test_the_tests_own_comparison_fails_on_a_scale_that_would_hide_any_differenc
         assert_close([1.0, 2], [5.0, 6], 1e-3, scale)
 
 
-def test_predicted_memory_falls_with_ranks_and_grows_with_radial_functions():
-    one, four = (predict_memory(512, 3000, ranks) for ranks in (1, 4))
-    assert one > 8 * 512**3 and four == pytest.approx(one / 4, rel=0.2)
-    few, many = (
-        predict_memory(128, 3000, order="exact", radial_functions=count) for count in (8, 32)
-    )
-    assert many > few
+def test_predicted_memory_falls_with_ranks_and_with_the_surveys_size():
+    for order in (2, "exact"):
+        one, four = (predict_memory(512, 3000, ranks, order=order) for ranks in (1, 4))
+        assert one > 8 * 512**3 * (1 if order == 2 else 1 / 2) and one / 4 < four < one / (
+            3.2 if order == 2 else 2.5
+        )
     filled, part = (predict_memory(512, 3000, order="exact", extent=side) for side in (3000, 1500))
-    assert 3 * 8 * 512**3 < part < filled / 1.5  # the whole mesh is still painted
+    assert part < filled / 3
+    assert predict_memory(512, 3000, order="exact", radial_functions=8) == filled
+    beam, wide = (cone(0, 500, 1000, 1500, degrees)[0] for degrees in (2, 160))
+    beam, wide = (predict_memory(512, 3000, order="exact", positions=each) for each in (beam, wide))
+    assert beam < wide / 4
 
 
 def test_a_job_too_large_for_the_machine_is_refused():

@@ -18,7 +18,8 @@ ON_RANKS = {
         "test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too[shape1-in batches]",
         "test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too[shape1-DCT]",
     ],
-    "mesh/test_shortcuts.py": ["test_a_job_that_is_short_of_memory_takes_more_passes[2]"],
+    "mesh/test_shortcuts.py": ["test_a_series_that_is_short_of_memory_takes_more_passes"],
+    "power/test_spheres.py": ["test_a_cache_in_single_precision_serves_mocks_that_reach_further"],
     "catalogs/test_files.py": [
         "test_each_fault_is_named_on_every_rank[cut short]",
         "test_binary_tables_with_vector_columns_and_fewer_rows_than_ranks",

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import os
-import shutil
 import time
 import traceback
 import warnings
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import timedelta
 from enum import IntEnum
 from typing import Any, Iterator, TextIO
 
 import numpy as np
-import psutil
 
-from ..messages import AccuracyWarning, Spelling
+from ..messages import CLEAR_LINE, AccuracyWarning, Spelling, bar, on_terminal
 
 _EXPECTED_ERRORS = (ValueError, OSError, MemoryError)  # which need no traceback
 _FLAG_OF = {"k_edges": "edges", "shifted1": "shifted", "comp_weight": "weight"}
@@ -37,9 +34,6 @@ _WORDS_OF_COMMAND = {"gaussian-covariance": {"k_edges": "the table of --theory"}
 
 
 MEANINGS = "Exit status: 0 all done, 1 some mocks failed, 2 refused at once, 3 a rank failed alone."
-
-_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "orted", "prterun", "prted")
-_CLEAR_LINE = "\r\x1b[K"
 
 
 class Status(IntEnum):
@@ -92,19 +86,6 @@ def collected_warnings() -> Iterator[list[str]]:
     notices += dict.fromkeys(ours)
 
 
-def _on_terminal(stream: TextIO) -> bool:
-    """Open MPI gives each rank a terminal even when its own output goes to a file, so ask it."""
-    if not stream.isatty():
-        return False
-    with suppress(OSError, psutil.Error):
-        for process in psutil.Process().parents():
-            if process.name().startswith(_LAUNCHERS):
-                output = os.readlink(f"/proc/{process.pid}/fd/1")
-                return output.startswith(("/dev/pts/", "/dev/tty"))
-        return True
-    return False
-
-
 class Progress:
     """Reports on ``stream``, or nowhere if that is None, as on every rank but the first."""
 
@@ -122,7 +103,7 @@ class Progress:
     def say(self, line: str) -> None:
         """Print a ``line`` above the bar."""
         if self.stream is not None:
-            self.stream.write(f"{_CLEAR_LINE if self.bar else ''}{line}\n{self.bar}")
+            self.stream.write(f"{CLEAR_LINE if self.bar else ''}{line}\n{self.bar}")
             self.stream.flush()
 
     def advance(self, lines: list[str]) -> None:
@@ -133,11 +114,9 @@ class Progress:
         status = f"{self.done}/{self.total}, about {left} left"
         for line in lines:
             self.say(line)
-        if self.stream is None or not _on_terminal(self.stream):
+        if self.stream is None or not on_terminal(self.stream):
             self.say(f"progress: {status}")
             return
-        width = shutil.get_terminal_size().columns // 3
-        filled = "#" * (width * self.done // self.total)
-        self.bar = f"[{filled:{width}}] {status}" if self.done < self.total else ""
-        self.stream.write(_CLEAR_LINE + self.bar)
+        self.bar = bar(self.done / self.total, status) if self.done < self.total else ""
+        self.stream.write(CLEAR_LINE + self.bar)
         self.stream.flush()

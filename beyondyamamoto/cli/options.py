@@ -310,7 +310,12 @@ def _add_estimator(command: ArgumentParser, los: str, default_order: int | str) 
     add("--los", choices=list(LINES_OF_SIGHT), default=los, help=f"the line of sight {_DEFAULT}")
     add("--order", type=order, default=default_order, help=f"the last term, or 'exact' {_DEFAULT}")
     add("--series", choices=SERIES, default="hermite", help=f"for the midpoint's terms {_DEFAULT}")
-    add("--tolerance", type=float, default=1e-4, help=f"in L_l(mu), for one pair {_DEFAULT}")
+    add(
+        "--tolerance",
+        type=float,
+        default=1e-4,
+        help=f"of an exact result, over the monopole {_DEFAULT}",
+    )
     add(
         "--theta-cut",
         type=float,

@@ -30,9 +30,11 @@ from ..power.algorithm import PairwiseFFTPower
 from ..power.box import Box, cubic_cells, fitted_box, k_bins
 from ..power.catalog import FKPCatalog, replace_data
 from ..power.cost import power_cost
+from ..power.exact import require_room, sample_of, spheres_for
 from ..power.field import tracer_of
 from ..power.options import PowerOptions, PowerPlan, given_edges
 from ..results.bins import same_edges
+from ..spheres.plan import Spheres
 from ..survey.adapters import SkyColumns, sky_catalog
 from ..survey.cache import RandomsCache
 from ..survey.catalog import Catalog
@@ -212,8 +214,8 @@ class PowerCommand(Command):
         if args.nmesh and (len(args.nmesh) not in (1, 3) or min(args.nmesh) < 2):
             raise ValueError(f"--nmesh {args.nmesh} must be one or three integers of at least 2")
 
-    def _plan(self, randoms: list[Any]) -> tuple[PowerPlan, NDArray]:
-        """The plan, and the centre of a box that holds every tracer."""
+    def _meshes(self, randoms: list[Any]) -> tuple[PowerPlan, list[Any]]:
+        """The plan, and each tracer's mesh in a box that holds them all. Nothing is painted."""
         args = self.args
         box = reduce(Box.around, [fitted_box(each, "the randoms", args.boxpad) for each in randoms])
         size = box.size if args.boxsize is None else np.full(3, args.boxsize)
@@ -221,38 +223,51 @@ class PowerCommand(Command):
             Lattice.of_box(args.nmesh, size) if args.nmesh else cubic_cells(size, args.cellsize)
         )
         assignment = MassAssignment(args.resampler, args.interlaced)
-        cross = len(randoms) > 1
-        return PowerPlan(
-            self.options,
-            lattice,
-            assignment,
-            args.dtype,
-            cross,
-            args.edges[-1] if args.edges else args.kmax,
-        ), box.centre
-
-    def describe(self, ranks: int) -> list[str]:
-        plan, _ = self._plan(self.randoms_catalogs(self.first_weights([])))
-        return _mesh_lines(plan.lattice) + _cost_lines(power_cost(plan, ranks), ranks)
-
-    def _plan_for(self, randoms: list[Any]) -> list[Any]:
-        plan, centre = self._plan(randoms)
-        least = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1])
-        require_memory(self.comm, least.memory, "use a coarser mesh")
+        last_edge = args.edges[-1] if args.edges else args.kmax
+        plan = PowerPlan(self.options, lattice, assignment, args.dtype, len(randoms) > 1, last_edge)
         # The box is rounded, so that a restart finds the same one.
         meshes = [
             FKPCatalog(each, each).to_mesh(
                 Nmesh=plan.lattice.shape,
                 BoxSize=np.multiply(plan.lattice.shape, plan.lattice.cell).round(9),
-                BoxCenter=centre,
+                BoxCenter=box.centre,
                 dtype=plan.dtype,
                 resampler=plan.assignment.resampler,
                 interlaced=plan.assignment.interlaced,
             )
             for each in randoms
         ]
+        return plan, meshes
+
+    def describe(self, ranks: int) -> list[str]:
+        plan, meshes = self._meshes(self.randoms_catalogs(self.first_weights([])))
+        if not self.method.exact:
+            return _mesh_lines(plan.lattice) + _cost_lines(power_cost(plan, ranks), ranks)
+        spheres, objects = self._spheres(plan, meshes)
+        cost = Cost(
+            len(meshes) * len(spheres.shells), spheres.memory(ranks, 2 * len(meshes), objects)
+        )
+        grid = (
+            f"spheres: {len(spheres.shells)} shells, with harmonics up to {spheres.highest_degree}"
+        )
+        return [grid, *_cost_lines(cost, ranks)]
+
+    def _spheres(self, plan: PowerPlan, meshes: list[Any]) -> tuple[Spheres, int]:
+        """The grid of an exact spectrum, and the number of randoms."""
+        randoms = [tracer_of(mesh, mesh).randoms for mesh in meshes]
+        count = sum(each.summary.count for each in randoms)
+        return spheres_for(self.options, plan.kmax, sample_of(randoms)), count
+
+    def _plan_for(self, randoms: list[Any]) -> list[Any]:
+        plan, meshes = self._meshes(randoms)
+        if self.method.exact:  # the cache holds the randoms' harmonics, beside each mock's own
+            spheres, objects = self._spheres(plan, meshes)
+            require_room(self.comm, spheres, 2 * len(meshes), objects)
+        else:
+            least = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1])
+            require_memory(self.comm, least.memory, "use a coarser mesh")
         self._check_cut([tracer_of(mesh, mesh).randoms for mesh in meshes])
-        own_edges = k_bins(meshes[0], self.options).edges
+        own_edges = k_bins(meshes[0], self.options, not self.method.exact).edges
         self.edges = own_edges if self.edges is None else self.edges
         self.mock_bins = self.bins if same_edges(own_edges, self.edges) else {"edges": self.edges}
         return meshes

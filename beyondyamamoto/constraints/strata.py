@@ -17,7 +17,7 @@ from scipy.constants import golden
 from ..accuracy import Accuracy
 from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..kernels.tables import ModeTable
-from ..maths.points import TRIAL_OBJECTS, Points
+from ..maths.points import TRIAL_OBJECTS, Points, bins_of, bounds, counting_order
 from ..pairs.samples import PairForecast, add_to_bins
 from ..pairs.search import Ends, PairSearch
 from ..survey.selection import Selection
@@ -108,28 +108,26 @@ class Strata:
         self.shell = self.shell_of_step[steps]
         self.patch = region * SLABS + SLAB_OF_SHELL[self.shell]
         x, y, z = self.direction.T
-        band = np.searchsorted(np.quantile(z, np.linspace(0, 1, 2 * _GROUP + 1)), z)
+        bands = np.quantile(z[:TRIAL_OBJECTS], np.linspace(0, 1, 2 * _GROUP + 1))
+        band = bins_of(z + 2, bands + 2)
         self.sky_order = np.argsort(2 * np.pi * band + np.arctan2(y, x))
 
     def strata(self, centres: int) -> Iterator[Stratum]:
         """Every stratum that holds any weight. Those of one shell share so many ``centres``."""
         centres = max(centres // self.regions, _GROUP)
-        of_object = self.shell[self.sky_order]
-        of_step = self.shell_of_step
-        for region in range(self.regions):
-            inside = self.objects.region[self.sky_order] == region
-            for number in np.unique(of_step):
-                rows = self.sky_order[inside & (of_object == number)]
-                rows = rows[np.argsort(even_fractions(len(rows)))[:centres]]
-                steps = np.flatnonzero((of_step == number) & (self.weight[region] != 0))
-                if len(steps) and self.objects.completeness[rows].sum():
-                    yield Stratum(region, steps, rows)
+        in_order, counts, _ = self._by_stratum
+        for number, rows in enumerate(np.split(in_order, np.cumsum(counts)[:-1])):
+            region, shell = divmod(number, SHELLS)
+            rows = rows[np.argsort(even_fractions(len(rows)))[:centres]]
+            steps = np.flatnonzero((self.shell_of_step == shell) & (self.weight[region] != 0))
+            if len(steps) and self.objects.completeness[rows].sum():
+                yield Stratum(region, steps, rows)
 
     @cached_property
     def _by_stratum(self) -> tuple[NDArray, NDArray, NDArray]:
         """The objects' rows by region and shell; the number in each; and 1 / their mean weight."""
         stratum = self.objects.region.astype(int) * SHELLS + self.shell
-        rows = self.sky_order[np.argsort(stratum[self.sky_order], kind="stable")]
+        rows = self.sky_order[counting_order(stratum[self.sky_order], self.regions * SHELLS)[0]]
         counts = np.bincount(stratum, minlength=self.regions * SHELLS)
         totals = np.bincount(stratum, self.objects.weight, len(counts))
         return rows, counts, counts / np.where(totals, totals, np.inf)
@@ -206,9 +204,7 @@ class Rings:
             Points(each.direction[:TRIAL_OBJECTS], each.objects.weight) for each in (own, other)
         ]
         forecast = PairForecast(*ends)
-        corners = [
-            bound(each.direction, axis=0) for each in (own, other) for bound in (np.min, np.max)
-        ]
+        corners = [*bounds(own.direction), *bounds(other.direction)]
         widest = min(float(np.linalg.norm(np.ptp(corners, axis=0))), 2.0) + ROUNDING
         chords = [0.0, max(forecast.radius(accuracy.innermost_ring), ROUNDING)]
         while chords[-1] < widest:
@@ -218,6 +214,12 @@ class Rings:
         octaves = chords[1] * 2 ** np.arange(np.log2(widest / chords[1]))
         self._octaves = np.array([0, *octaves, widest])
         self._shares = forecast.share(self._octaves[1:]).clip(accuracy.innermost_ring)
+        # Each kind of share has its half of the neighbours, their weights, and the patches' totals.
+        self._pools = []
+        for half, weights in enumerate([other.objects.weight, other.objects.completeness]):
+            pool = np.arange(half, len(weights), 2)
+            totals = np.bincount(other.patch[pool], weights[pool], other.regions * SLABS)
+            self._pools.append((pool, weights, totals / len(pool)))
 
     def shares(self, centres: NDArray, by_number: bool, seed: int) -> NDArray:
         """The share of each patch in each ring around each centre: (centres, patches, rings).
@@ -234,8 +236,7 @@ class Rings:
             Chooses the neighbours.
         """
         other = self._other
-        pool = np.arange(int(by_number), len(other.patch), 2)
-        weights = other.objects.completeness if by_number else other.objects.weight
+        pool, weights, totals = self._pools[by_number]
         patches = other.regions * SLABS
         rings = len(self.chords) - 1
         sums = np.zeros(len(centres) * patches * rings)
@@ -250,10 +251,9 @@ class Rings:
             )
             patch = other.patch[rows]
             for pairs in search.batches(search.parts):
-                ring = np.searchsorted(self.chords[1:-1], pairs.separation)
+                ring = bins_of(pairs.separation, self.chords[1:]).clip(max=rings - 1)
                 place = (pairs.row1 * patches + patch[pairs.row2]) * rings + ring
                 add_to_bins(place, pairs.weight, np.ones((1, len(ring))), sums[:, None])
-        totals = np.bincount(other.patch[pool], weights[pool], patches) / len(pool)
         found = sums.reshape(len(centres), patches, rings) / np.where(totals, totals, 1)[:, None]
         # Every neighbour is in some ring. Making each centre's shares add up to 1 removes noise.
         typical = found.mean(axis=0)

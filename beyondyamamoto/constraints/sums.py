@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 from ..checks import SINGLE_ROUNDING
 from ..kernels.statistic import Statistic
 from ..maths.quadrature import SeparationRule
+from ..messages import progress
 from ..pairs.on_sky import chord_of
 from ..parallel.collective import shared_errors, sum_over_ranks
 from ..survey.regions import GLOBAL, Constraint, RemovedMeans
@@ -210,7 +211,7 @@ def constrained_sums(
     deepest = max(np.diff(ranges).max(), SINGLE_ROUNDING * ranges.max())
     step = min(statistic.accuracy.radial_step, deepest / SHELLS / 10)  # ten or more to a shell
     strata = [Strata(end, step) for end in distinct(*ends)]
-    depth, growth = float(np.ptp(ranges)), statistic.accuracy.ring_growth
+    depth, growth = float(np.ptp(ranges)), statistic.accuracy.cell_growth
     separations = Separations(step, kernel.widest_cell, depth, statistic.diameter, growth)
 
     def rule_with(knots: NDArray, breaks: NDArray, wavenumber: float = 0) -> SeparationRule:
@@ -313,7 +314,8 @@ class _Half:
         comm = self.statistic.comm
         with shared_errors(comm):
             strata = self.own.strata(self.statistic.accuracy.centres)
-            for number, stratum in list(enumerate(strata))[comm.rank :: comm.size]:
+            own = list(enumerate(strata))[comm.rank :: comm.size]
+            for number, stratum in progress(comm, "integral constraint", own):
                 self._add(number, stratum, shapes, mirrored)
         for name in ("_response", "_mean_xi", "_sum_k", "_noise_k", "_shell_noise"):
             setattr(self, name, sum_over_ranks(comm, getattr(self, name)))

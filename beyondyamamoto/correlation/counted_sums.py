@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
-from ..maths.points import TABLE_POINTS, Points
+from ..maths.points import Points, bins_of
 from ..pairs.search import distributed_search
 from ..parallel.collective import Comm, sum_over_ranks
 from ..parallel.machine import in_threads
@@ -61,9 +61,6 @@ def binned_sums(
     averaged = auto or not bins.cross
     both_orders = averaged and not line_of_sight.symmetric
 
-    # For each small step of separation, the first bin that a pair there can be in.
-    table = np.searchsorted(edges, np.linspace(0, edges[-1], TABLE_POINTS + 1)[:-1])
-
     def some(parts: Sequence[int]) -> tuple[NDArray, NDArray]:
         # The first and the last row take the pairs outside the bins.
         by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
@@ -74,7 +71,7 @@ def binned_sums(
             for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
                 mu = line_of_sight.mu(*ends, separation)
                 rows = kernel(*ends, separation)
-                _add(edges, table, separation, weight, mu, rows, by_row, by_wedge)
+                _add(bins_of(separation, edges), separation, weight, mu, rows, by_row, by_wedge)
         return by_row, by_wedge
 
     by_row, by_wedge = (np.sum(each, axis=0) for each in zip(*in_threads(some, search.parts)))
@@ -90,8 +87,7 @@ def binned_sums(
 
 @compiled
 def _add(
-    edges: NDArray,
-    table: NDArray,
+    bins: NDArray,
     separation: NDArray,
     weight: NDArray,
     mu: NDArray,
@@ -99,13 +95,6 @@ def _add(
     by_row: NDArray,
     by_wedge: NDArray,
 ) -> None:
-    bins = np.empty(len(separation), np.uint32)
-    steps_per_length = (len(table) - 1 / 2) / edges[-1]  # rounds down, whatever the rounding
-    for i in range(len(separation)):
-        found = table[int(separation[i] * steps_per_length)]
-        while found < len(edges) and separation[i] >= edges[found]:
-            found += 1
-        bins[i] = found
     wedges = by_wedge.shape[1]
     for i in range(len(separation)):
         sums = by_wedge[bins[i], min(int(abs(mu[i]) * wedges), wedges - 1)]

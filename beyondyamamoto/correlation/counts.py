@@ -8,6 +8,7 @@ from typing import Any, Dict, Iterable
 
 import numpy as np
 
+from ..maths.points import Points
 from ..mesh.field import Field, Lattice
 from ..mesh.three_sides import FieldPair
 from ..messages import warn
@@ -106,7 +107,9 @@ class PairCounter:
         lattice = self.plan.lattice_around(summaries)
         fields = [self.painted(catalog, lattice, False) for catalog in catalogs]
         pairs = [FieldPair(*map(catalogs.index, pair)) for pair in ends]
-        plain = mesh_sums(fields, pairs, self.plan.bins, poles=(0,))
+        plain = mesh_sums(
+            fields, pairs, self.plan.bins, (0,), Points(np.empty((0, 3)), np.empty(0))
+        )
         return [each.with_npairs(count.monopole) for each, count in zip(sums, plain)]
 
     def all_counts(self, random_pairs: RandomPairs) -> FourCounts[PairCount]:

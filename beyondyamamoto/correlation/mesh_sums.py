@@ -20,7 +20,7 @@ from ..maths.legendre import wedge_means
 from ..maths.points import Points
 from ..mesh.assignment import MassAssignment
 from ..mesh.field import Field, Lattice
-from ..mesh.lags import EDGE_CELLS, LagShells, lag_shares, unbounded_shells
+from ..mesh.lags import EDGE_CELLS, LagShells, lag_shares
 from ..mesh.three_sides import FieldPair, shell_sums
 from ..mesh.transform import with_quick_sizes
 from ..results.bins import shell_volumes
@@ -37,7 +37,7 @@ def mesh_sums(
     pairs: Sequence[FieldPair],
     bins: PairBins,
     poles: tuple[int, ...],
-    footprint: Points | None = None,
+    footprint: Points,
     plain_pairs: Sequence[FieldPair] = (),
 ) -> list[PairSums]:
     """The sums in the bins that the mesh fills. Collective.
@@ -54,8 +54,8 @@ def mesh_sums(
         The bins and the method.
     poles : tuple of int
         The multipoles, from 0.
-    footprint : Points, optional
-        Randoms that stand for the fields in the fit of the kernel.
+    footprint : Points
+        Objects that stand for the fields in the fit of the kernel.
     plain_pairs : sequence of FieldPair, optional
         Further pairs, whose results follow, with multipoles above 0 left at 0.
     """
@@ -66,7 +66,7 @@ def mesh_sums(
     gain = abs(weights).sum()  # the tolerance is for the sum of the series
     kernel = bins.method.kernel(poles)
     factors = tuple(1 if ell in bins.poles else HIGH_WINDOW_TOLERANCE for ell in kernel.ells)
-    target = FitTarget(kernel, bins.method.tolerance / gain, tolerance_factors=factors)
+    target = FitTarget(kernel, bins.method.tolerance / gain, factors)
     shells = LagShells(lattice, edges[-1] + EDGE_CELLS * cell)
     shortest = edges[0] - EDGE_CELLS * cell
     sums = shell_sums(
@@ -119,8 +119,9 @@ def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
     cell : float
         The side of a cell in Mpc/h.
     """
-    lengths, counts = unbounded_shells(cell, edges[-1] + EDGE_CELLS * cell)
-    volume = counts @ lag_shares(lengths, edges, cell) * cell**3
+    reach = edges[-1] + EDGE_CELLS * cell
+    unbounded = LagShells(Lattice((int(reach / cell) + 2,) * 3, (cell,) * 3), reach)
+    volume = unbounded.counts @ lag_shares(unbounded.separations, edges, cell) * cell**3
     return (
         lag_shares(separations, edges, cell)
         * shell_volumes(edges)

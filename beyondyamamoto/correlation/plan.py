@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from ..maths.points import TRIAL_OBJECTS
 from ..mesh.assignment import MassAssignment
+from ..mesh.correlate import correlation_bytes
 from ..mesh.field import Lattice
 from ..mesh.lags import BIN_EDGES, EDGE_CELLS, LagShells, padding
 from ..mesh.paint import painting_bytes
-from ..mesh.three_sides import SumsSize
 from ..messages import named, option, warn
 from ..method import DEFAULT_TOLERANCE
 from ..pairs.samples import PairForecast
@@ -263,8 +263,10 @@ def correlation_cost(
     tracers = 2 if cross else 1
 
     def stage(size: int, weighted: int, plain: int, pairings: int) -> Cost:
-        return SumsSize(size, weighted, plain, pairings, tracers * size).cost(
-            shells, ranks, pass_factor
+        """For so many radial functions, fields with and without those, and pairs of fields."""
+        fields, results = weighted * size + plain, pairings * (1 + tracers * size)
+        return Cost(
+            fields + results, correlation_bytes(shells, ranks, fields, results, pass_factor)
         )
 
     size = ell_max + _EXTRA_FUNCTIONS if ell_max else 0

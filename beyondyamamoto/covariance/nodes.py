@@ -16,8 +16,8 @@ from scipy.spatial.distance import cdist
 from ..checks import SINGLE_ROUNDING
 from ..kernels.statistic import Statistic
 from ..kernels.tables import KernelTable
-from ..maths.points import BLOCK
-from ..messages import on_root
+from ..maths.points import BLOCK, bins_of
+from ..messages import on_root, progress
 from ..pairs.search import Ends
 from ..parallel.collective import shared_errors, sum_over_ranks
 from ..results.bins import shell_volumes
@@ -71,9 +71,11 @@ class Nodes:
         band, middle = steps(latitude, radius / spacing)
         sector, _ = steps(longitude, radius * np.cos(middle) / spacing)
         indices = (region.astype(int), shell, band, sector)
-        cells = np.ravel_multi_index(indices, [index.max() + 1 for index in indices])
-        _, first, node = np.unique(cells, return_index=True, return_inverse=True)
-        self.region, self.shell = indices[0][first], shell[first]
+        shape = [index.max() + 1 for index in indices]
+        cells = np.ravel_multi_index(indices, shape)
+        filled = np.unique(cells)
+        node = bins_of(cells + 1.0, filled + 1.0) - 1
+        self.region, self.shell, _, _ = np.unravel_index(filled, shape)
         sizes = np.bincount(node, abs(weight))
         sums = np.transpose([np.bincount(node, abs(weight) * each) for each in position.T])
         self.position = sums / sizes[:, None]
@@ -160,7 +162,8 @@ class Nodes:
         own = np.flatnonzero(np.arange(len(self)) // BLOCK % comm.size == comm.rank)
         halves = np.empty((table.rows, len(own), basis.shape[1]), np.float32)
         with shared_errors(comm):
-            for place, start in zip(range(0, len(own), BLOCK), starts):
+            blocks = zip(range(0, len(own), BLOCK), starts)
+            for place, start in progress(comm, "longest waves", blocks):
                 ends = self._pairs(slice(start, start + BLOCK), slice(start, None))
                 count, rng = len(ends.r1), np.random.default_rng(start)
                 values = table.sums(ends, np.ones(count), np.arange(count), count, rng)

@@ -16,6 +16,7 @@ from ..kernels.kernel import Kernel
 from ..kernels.statistic import Statistic
 from ..kernels.tables import KernelTable
 from ..maths.points import Points, unit_vectors
+from ..messages import progress
 from ..pairs.samples import PairForecast
 from ..pairs.search import Ends
 from ..parallel.collective import shared_errors, sum_over_ranks
@@ -128,7 +129,7 @@ def radial_variance(statistic: Statistic, table: KernelTable, theory: PowerMulti
             free, left = (
                 (each * np.outer(shells.weight, shells.weight)).astype("f4") for each in means
             )
-            for ray in range(comm.rank, rays, comm.size):
+            for ray in progress(comm, "radial waves", range(comm.rank, rays, comm.size)):
                 rng = np.random.default_rng([region, ray])
                 one, two = (shells.mean_kernel(table, rng, ray) for _ in range(2))
                 one = free @ one @ free - left @ one @ left

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from ..accuracy import Accuracy
 from ..maths.harmonics import degree_of_each, harmonic_labels, mirror_classes, stacked_harmonics
 from ..maths.points import lengths
+from ..messages import progress
 from ..method import Legendre
 from ..pairs.samples import PairForecast, PairSample
 from ..parallel.collective import Comm, parallel_map, shared_errors, sum_over_ranks
@@ -89,7 +90,7 @@ class Orientations:
         forecast = PairForecast(density.first.objects, density.second.objects)
         waiting: list[list[NDArray]] = [[] for _ in range(count)]  # until a group is full
         with shared_errors(comm):
-            for low, high in zip(octaves, octaves[1:]):
+            for low, high in progress(comm, "pairs in the box", zip(octaves, octaves[1:])):
                 wanted = min(accuracy.oriented_pairs, accuracy.pairs)
                 for rows in self._pairs(comm, forecast, low, high, wanted, octaves[1] / 2):
                     shells = np.searchsorted(edges, rows[:, -2])

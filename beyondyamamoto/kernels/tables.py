@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from ..accuracy import Accuracy
 from ..maths.harmonics import degree_of_each, mirror_classes, stacked_harmonics
-from ..maths.jit import compiled
+from ..maths.jit import LANES, add_lanes, compiled
 from ..maths.quadrature import Table
 from ..method import Legendre
 from ..pairs.search import Ends
@@ -23,6 +23,8 @@ class KernelTable:
 
     The table is (steps, poles, bins). The sums are flat, pole by pole.
     """
+
+    oriented = False  # whether it needs the pairs' positions, beside their triangles
 
     def __init__(self, legendre: Legendre, radial: Table) -> None:
         self.legendre = legendre
@@ -130,6 +132,8 @@ class ModeTable(KernelTable):
     shift : ndarray, (3,)
         What is added to each position before its line of sight is taken, in Mpc/h.
     """
+
+    oriented = True
 
     def __init__(self, table: KernelTable, modes: MeshModes, bins: int, shift: NDArray) -> None:
         super().__init__(table.legendre, table.radial)
@@ -251,9 +255,18 @@ def _add_products(
 
     The bins before ``start`` are left out.
     """
+    _, rows, bins = table.shape
+    in_lanes = bins - (bins - start) % LANES
     for n in range(len(group)):
-        own, place = np.uint64(group[n]), np.uint64(places[n])
         for row in range(len(angular)):
-            factor, pole = np.float32(weight[n] * angular[row, n]), np.uint64(pole_of_row[row])
-            for b in range(np.uint64(start), np.uint64(table.shape[2])):
-                sums[own, pole, b] += factor * table[place, row, b]
+            factor = np.float32(weight[n] * angular[row, n])
+            target, source = (
+                (group[n] * sums.shape[1] + pole_of_row[row]) * sums.shape[2],
+                (places[n] * rows + row) * bins,
+            )
+            for b in range(start, in_lanes, LANES):
+                add_lanes(sums, target + b, factor, table, source + b)
+            for b in range(np.uint64(in_lanes), np.uint64(bins)):
+                sums[np.uint64(group[n]), np.uint64(pole_of_row[row]), b] += (
+                    factor * table[np.uint64(places[n]), row, b]
+                )

@@ -14,11 +14,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
-from ..maths.points import lengths
+from ..maths.points import SHAPE_OBJECTS, Points, lengths
 from ..method import NOISE_SIGMAS, Legendre
 from ..pairs.samples import PairForecast, PairSample
 from ..pairs.search import Ends, Pairs
 from ..results.landy_szalay import LandySzalay
+from ..spheres.plan import LEAST_GAP, Spheres
 from ..survey.summary import SAMPLE_SIZE
 from ..survey.tracer import Tracer
 
@@ -118,6 +119,33 @@ def power_variance(
     separation = (edges[1:, None] + edges[:-1, None]) / 2
     response = _mean_square_phase(separation, k_edges) + _further_images(box_size, k_edges)
     return (2 * np.array(legendre.poles)[:, None] + 1) ** 2 * (squares @ response)
+
+
+def opposite_pairs_error(
+    spheres: Spheres, first: Tracer, second: Tracer, k_edges: NDArray
+) -> float:
+    """The error of an exact P_l about the midpoint, over P_0, in the worst of the bins ``k_edges``.
+
+    Between nearly opposite ends, the ``spheres`` cannot follow the direction of r1 + r2 where that
+    is shorter than about l over their highest wavenumber. Those pairs add noise, as in
+    `power_variance`. They are the close pairs between the tracer ``first`` and the mirror image of
+    the ``second``. Against direct sums, this is right to a factor of about 3.
+    """
+    ell, ends = spheres.resolution.ell_max, []
+    for sign, tracer in [(1, first), (-1, second)]:
+        position, weight, _ = tracer.footprint.summary.sample.thinned(SHAPE_OBJECTS)
+        ends.append(Points(sign * position, (weight / abs(weight).max()) ** 2))
+    unresolved = (ell + 1) / (2 * spheres.k_radial)
+
+    def terms(pairs: Pairs) -> tuple[NDArray, NDArray]:
+        r1, r2, midpoint = pairs.sides
+        opposite = midpoint**2 - (r2 - r1) ** 2 < r1 * r2 * (LEAST_GAP / 2) ** 2
+        response = _mean_square_phase((r1 + r2)[:, None], k_edges).max(axis=1) * opposite
+        return np.zeros(len(r1), int), response[None] / (1 + (midpoint / unresolved) ** 2) ** 2
+
+    sample = PairSample(PairForecast(*ends), 0, 10 * unresolved, SHAPE_OBJECTS)
+    variance = (2 * ell + 1) * sample.sums(MPI.COMM_SELF, (1, 1), terms)[0, 0]
+    return NOISE_SIGMAS * float(np.sqrt(variance))
 
 
 def _mean_square_phase(separation: NDArray, k_edges: NDArray) -> NDArray:

@@ -48,7 +48,8 @@ def bessel_sum(ell: int, k_edges: NDArray, separations: NDArray, values: NDArray
     separations = separations[filled]
     values = values[filled]
     separations, values = on_fewer_nodes(separations, values, k_edges[-1])
-    below_edge = [_integral(ell, 2, k * separations) @ (values / separations**3) for k in k_edges]
+    weights = values / separations**3
+    below_edge = [_integral(ell, 2, k * separations) @ weights for k in k_edges]
     return 3 * np.diff(below_edge) / np.diff(k_edges**3) + at_zero
 
 

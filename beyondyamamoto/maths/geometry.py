@@ -21,7 +21,6 @@ _RADIAL_SMOOTHING = (0.05, 0.9, 0.05)
 # Floors keep a fit bounded at the distances and angles where the sample found nothing.
 _RADIAL_FLOOR = 0.02
 _CLOSE_PAIRS = 0.03  # the share of the pairs, closest first, that defines a density of 1
-_FILLING_POINTS = {"across": 10, "deep": 20}
 
 
 class TriangleRule(NamedTuple):
@@ -92,11 +91,6 @@ class Geometry:
         angles = np.linspace(0, np.pi, len(self.angular))
         angular = np.exp(np.interp(angle, angles, np.log(self.angular)))
         return self.radial_weight(r1) * self.radial_weight(r2) / (r1 * r2) * angular / unbounded
-
-    def filling(self, separation: float) -> float:
-        """The pairs at this ``separation``, relative to those of an unbounded survey."""
-        triangles = self.triangles(separation, separation, **_FILLING_POINTS)
-        return float(triangles.area @ self.pair_density(triangles, separation))
 
     def triangles(self, shortest: float, longest: float, across: int, deep: int) -> TriangleRule:
         """Quadrature points that cover the survey's triangles.

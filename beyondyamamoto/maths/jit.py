@@ -7,14 +7,18 @@ from functools import lru_cache
 from typing import Any, Callable
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 # Optimisations that leave NaN and infinity their IEEE meaning.
 _FAST_MATH = {"contract", "nsz", "arcp"}
+LANES = 8  # numbers that the processor adds at once
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a ``function`` on first use, and keep the machine code on disk if possible."""
-    loop = numba.njit(fastmath=_FAST_MATH, error_model="numpy", nogil=True)(function)
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    loop = numba.njit(fastmath=_FAST_MATH, **options)(function)
     if loop is not function:  # which it is under NUMBA_DISABLE_JIT=1
         _with_disk_cache(lambda cache: cache.keep_on_disk(loop, function))
     return loop
@@ -43,3 +47,33 @@ def _say_uncached() -> None:
         "minute compiling them. The results are the same.",
         numba.__version__,
     )
+
+
+@intrinsic
+def add_lanes(_: Any, target: Any, start: Any, factor: Any, source: Any, offset: Any) -> Any:
+    """In a compiled loop, add ``factor`` times `LANES` numbers of a ``source`` to a ``target``.
+
+    They begin at ``offset`` and at ``start`` in the two contiguous arrays. numba would take so
+    short a loop one number at a time, which is several times slower.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(context.get_value_type(target.dtype), LANES)
+        to, of = (
+            builder.bitcast(
+                builder.gep(
+                    context.make_array(signature.args[n])(context, builder, arguments[n]).data,
+                    [arguments[n + 1]],
+                ),
+                vector.as_pointer(),
+            )
+            for n in (0, 3)
+        )
+        one = builder.insert_element(vector(None), arguments[2], ir.IntType(32)(0))
+        factors = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+        product = builder.fmul(factors, builder.load(of, align=1), flags=["contract"])
+        builder.store(
+            builder.fadd(builder.load(to, align=1), product, flags=["contract"]), to, align=1
+        )
+
+    return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,34 +14,11 @@ EVEN = 1
 ODD = -1
 
 
-class TriangleFunctions(ABC):
-    """Some functions of the three sides, called rows. Sides are arrays (n,) in Mpc/h."""
-
-    @property
-    @abstractmethod
-    def ells(self) -> NDArray:
-        """The multipole that each row belongs to."""
-
-    @abstractmethod
-    def __call__(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
-        """The rows, (rows, n)."""
-
-    @abstractmethod
-    def radial_powers(self) -> list[int]:
-        """The powers of 1/r worth trying as the envelope of a fit."""
-
-    def has_part(self, parity: int) -> bool:
-        """Whether any row has a part of this ``parity``, EVEN or ODD."""
-        return len(self.ells) > 0
-
-    def part(self, parity: int, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
-        """The part of each row that has this ``parity``, EVEN or ODD."""
-        return (self(r1, r2, separation) + parity * self(r2, r1, separation)) / 2
-
-
 @dataclass(frozen=True)
-class LegendreKernel(TriangleFunctions):
+class LegendreKernel:
     """L_l(mu), or the terms of its series: a row for each pole, term by term.
+
+    A pair is given by the sides of its triangle with the observer, as arrays (n,) in Mpc/h.
 
     Parameters
     ----------
@@ -65,26 +41,25 @@ class LegendreKernel(TriangleFunctions):
 
     @property
     def ells(self) -> NDArray:
+        """The multipole that each row belongs to."""
         return np.tile(np.array(self.poles, dtype=int), self.terms)
 
     def __call__(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """The rows, (rows, n), for the sides ``r1``, ``r2`` and ``separation``."""
         if not self.poles:
             return np.empty((0, len(separation)))
         if self.order is None:
             return self.line_of_sight.legendre(self.poles, r1, r2, separation)
         return self.line_of_sight.legendre_terms(self.poles, self.order, r1, r2, separation)
 
-    def radial_powers(self) -> list[int]:
-        return self.line_of_sight.radial_powers(max(self.poles))
-
     def has_part(self, parity: int) -> bool:
-        if not self.line_of_sight.symmetric:
-            return super().has_part(parity)
-        return any((-1) ** ell == parity for ell in self.poles)
+        """Whether any row has a part of this ``parity``, EVEN or ODD."""
+        return any((-1) ** ell == parity or not self.line_of_sight.symmetric for ell in self.poles)
 
     def part(self, parity: int, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """The part of each row that has this ``parity``, at ``r1``, ``r2`` and ``separation``."""
         if not self.line_of_sight.symmetric:
-            return super().part(parity, r1, r2, separation)
+            return (self(r1, r2, separation) + parity * self(r2, r1, separation)) / 2
         rows = self(r1, r2, separation)
         rows[(-1) ** self.ells != parity] = 0
         return rows

@@ -14,7 +14,7 @@ and the rounding error is added to it.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, Dict, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from ..checks import NOTICEABLE
 from .geometry import Geometry, TriangleRule
-from .kernel import EVEN, TriangleFunctions
+from .kernel import EVEN, LegendreKernel
 
 ByParity = Dict[int, NDArray]
 
@@ -33,7 +33,6 @@ _NODES_TO_SERIES = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1))
 _CHECKS = (-0.97, -0.6, 0.22, 1.0)  # where the error is measured within a panel
 # The rounding of one correlation, relative to the norms of its two fields.
 _DOUBLE_ROUNDING = 4e-16
-_SINGLE_ROUNDING = 5e-9  # which counts for less, as it is noise and follows no clustering
 _DAMPING = 7.5  # times that
 _NORM_POINTS = 200  # distances at which the norm of each u is sampled
 # Quadrature points beyond those that the basis needs. The check has others, and more, than the fit.
@@ -136,9 +135,8 @@ class Panel:
 
 
 class Check(NamedTuple):
-    """TriangleRule of one separation, with each product and each row of the kernel on them."""
+    """Triangles of one separation, with each product and each row of the kernel on them."""
 
-    separation: float
     polynomials: NDArray  # of its panel
     weight: NDArray
     products: ByParity  # (triangles, index pairs)
@@ -169,23 +167,17 @@ class FitTarget:
 
     Parameters
     ----------
-    kernel : TriangleFunctions
+    kernel : LegendreKernel
         The functions to sum.
     tolerance : float
         The mean error allowed in each row, for one pair.
-    k_edges : tuple of float, optional
-        The bins in h/Mpc, if the sums are for a power spectrum.
     tolerance_factors : tuple of float, optional
         For each row, the factor by which its error may pass the tolerance.
-    single : bool, default False
-        Whether the sums are taken in single precision.
     """
 
-    kernel: TriangleFunctions
+    kernel: LegendreKernel
     tolerance: float
-    k_edges: tuple[float, ...] = ()
     tolerance_factors: tuple[float, ...] = (1,)
-    single: bool = False
 
 
 @dataclass(frozen=True)
@@ -200,14 +192,11 @@ class PanelFitter:
         The survey's triangles.
     parities : tuple of int
         The parts of the kernel that are needed, EVEN or ODD or both.
-    slack : float
-        How far a pair's true separation may be from that at which c is evaluated, in Mpc/h.
     """
 
     target: FitTarget
     geometry: Geometry
     parities: tuple[int, ...]
-    slack: float
 
     def fit(self, basis: RadialBasis, span: Span, size: int) -> Panel:
         """The least-squares fit over ``span`` with the first ``size`` functions of ``basis``."""
@@ -225,9 +214,7 @@ class PanelFitter:
 
     def fitted_triangles(self, span: Span, size: int) -> tuple[TriangleRule, NDArray]:
         """Where a fit of ``size`` functions over ``span`` is made, and each weight's root."""
-        triangles = self._triangles(
-            span.low - self.slack, span.high + self.slack, size, _SPARE_FIT_POINTS
-        )
+        triangles = self._triangles(*span, size, _SPARE_FIT_POINTS)
         return triangles, np.sqrt(triangles.area * self.geometry.pair_density(triangles, span.low))
 
     def checks(self, basis: RadialBasis, span: Span, size: int) -> list[Check]:
@@ -238,7 +225,6 @@ class PanelFitter:
             sides = (triangles.r1, triangles.r2, np.full(len(triangles.r1), separation))
             checks.append(
                 Check(
-                    separation,
                     span.polynomials(separation)[0],
                     triangles.area * self.geometry.pair_density(triangles, separation),
                     {parity: basis.products(triangles, size, parity).T for parity in self.parities},
@@ -250,7 +236,7 @@ class PanelFitter:
     def error(
         self, checks: list[Check], coefficients: ByParity, summed: ByParity, errors: ByParity
     ) -> float:
-        """The error of a fit's worst row, rounding included.
+        """The mean absolute error of a fit's worst row over the pairs, rounding included.
 
         Parameters
         ----------
@@ -262,15 +248,16 @@ class PanelFitter:
             The coefficients of the correlations that are actually computed, which may be
             combinations of the products, and the rounding error of each.
         """
-        found = []
-        for check in checks:
-            c = {parity: check.polynomials @ series for parity, series in coefficients.items()}
-            rounding = {
-                parity: errors[parity] @ abs(check.polynomials @ series)
-                for parity, series in summed.items()
-            }
-            found.append(self._error(check, c, rounding))
-        return float((np.mean(found, axis=0) / self.target.tolerance_factors).max())
+        mean = np.zeros(len(self.target.kernel.ells))
+        for polynomials, weight, products, truths in checks:
+            for parity, truth in truths.items():
+                residual = products[parity] @ (polynomials @ coefficients[parity]) - truth
+                rounding = errors[parity] @ abs(polynomials @ summed[parity])
+                # Where the survey has under 1% of an unbounded one's pairs, it is judged as if it
+                # had that. A large term of a diverging series is judged by its own size.
+                size = np.maximum(max(weight.sum(), NOTICEABLE), weight @ abs(truth))
+                mean += (weight @ abs(residual) + rounding) / size / len(checks)
+        return float((mean / self.target.tolerance_factors).max())
 
     def _triangles(
         self, shortest: float, longest: float, size: int, spare: dict[str, int]
@@ -283,7 +270,7 @@ class PanelFitter:
         r = np.linspace(self.geometry.r_min, self.geometry.r_max, _NORM_POINTS)
         weight = self.geometry.radial_weight(r)
         rms = np.sqrt(np.average(basis(r, size) ** 2, axis=0, weights=weight))
-        error = 2 * (_SINGLE_ROUNDING if self.target.single else _DOUBLE_ROUNDING)
+        error = 2 * _DOUBLE_ROUNDING
         return {each: error * rms[index_pairs(size, each)].prod(axis=1) for each in self.parities}
 
     def _kernel_series(self, parity: int, span: Span, triangles: TriangleRule) -> NDArray:
@@ -296,50 +283,3 @@ class PanelFitter:
             np.tile(span.at(_NODES), points),
         )
         return _NODES_TO_SERIES @ values.T.reshape(points, len(_NODES), -1)
-
-    def _error(self, check: Check, c: ByParity, rounding: ByParity) -> NDArray:
-        """The error of each row on the true triangles of one separation.
-
-        It is the mean absolute error over the pairs. A power spectrum also sums the few pairs
-        at the widest angles as noise. There it is at least the error that an e-fold of such
-        separations gives the first bin, relative to that bin's monopole.
-        """
-        kernel = self.target.kernel
-        k_edges = self.target.k_edges
-        separation, _, weight, products, truths = check
-        # Where the survey has under 1% of an unbounded one's pairs, it is judged as if it had that.
-        total = max(weight.sum(), 1.0 if k_edges else NOTICEABLE)
-        mean = np.zeros(len(kernel.ells))
-        variance = np.zeros(len(kernel.ells))
-        for parity, truth in truths.items():
-            residual = products[parity] @ c[parity] - truth
-            # A term of a diverging series is large; its error is taken relative to its size.
-            size = np.maximum(total, weight @ abs(truth))
-            mean += (weight @ abs(residual) + rounding[parity]) / size
-            variance += weight @ residual**2
-        if not k_edges:
-            return mean
-
-        ells = kernel.ells
-        mean *= np.minimum(1, k_edges[-1] * separation / (ells + 1)) ** ells  # j_l is small here
-        noise = np.sqrt(variance * separation**3 / self._squared_monopole)
-        return np.maximum(mean, noise * self._bessel_envelope(ells, separation))
-
-    def _bessel_envelope(self, ells: Any, separation: Any) -> NDArray:
-        """The envelope of j_l(k Delta), averaged over the first bin of k."""
-        low, high = self.target.k_edges[:2]
-        x = high * separation / (ells + 1)
-        averaging = np.minimum(1, 3 / (separation * (high - low)))
-        return np.minimum(x**ells, 1 / x) / (ells + 1) * averaging
-
-    @cached_property
-    def _squared_monopole(self) -> float:
-        """The first bin's, for random pairs. With under two modes, its variance stands in."""
-        separations = np.linspace(0, 2 * self.geometry.r_max, _NORM_POINTS // 2 + 1)[1:]
-        filling = np.array([self.geometry.filling(separation) for separation in separations])
-        response = separations * self._bessel_envelope(0, separations)
-        variance = np.sum(filling * response**2) * separations[0]
-        volume = 4 * np.pi * np.sum(filling * separations**2) * separations[0]
-        low, high = self.target.k_edges[:2]
-        modes = volume * (high**3 - low**3) / (6 * np.pi**2)
-        return float(variance * max(modes / 2, 1))

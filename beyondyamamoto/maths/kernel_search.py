@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from .kernel_fit import (
     ByParity,
-    FitTarget,
     Panel,
     PanelFitter,
     RadialBasis,
@@ -23,7 +22,6 @@ from .kernel_fit import (
 SIZES = (4, 6, 7, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40)  # of the bases to try
 _NARROWEST = 1.005  # the least and the greatest ratio of a panel's ends
 _WIDEST = 1.29
-_POWER_MARGIN = 20  # a power spectrum multiplies the error by 2l + 1, so it aims this much lower
 _STALL_SIZE = 14  # from this size on, a search that has stopped gaining is given up
 _STALL_RATIO = 0.7  # an error that stays above this share of the best so far is no gain
 _NEAR_MISS = 3  # within this factor of the tolerance, the search waits one size longer
@@ -52,16 +50,6 @@ class SeparatedKernel(NamedTuple):
         """The number of radial functions that the fits use."""
         return max(panel.size for panel in self.panels)
 
-    @property
-    def error(self) -> float:
-        """That of the worst panel."""
-        return max(panel.error for panel in self.panels)
-
-
-def aim_of(target: FitTarget) -> float:
-    """The error that a fit of ``target`` tries for, which may be below its tolerance."""
-    return target.tolerance / _POWER_MARGIN if target.k_edges else target.tolerance
-
 
 def separate_kernel(fitter: PanelFitter, whole: Span, parallel_map: ParallelMap) -> SeparatedKernel:
     """Fit a kernel at every separation.
@@ -86,9 +74,7 @@ def separate_kernel(fitter: PanelFitter, whole: Span, parallel_map: ParallelMap)
     size = max(probe.size for probe in probes)
 
     def cover(i: int) -> list[Panel]:
-        goal = max(search.aim, 2 * probes[i].error)
-        if probes[i].error < search.tolerance:
-            goal = min(goal, search.tolerance)
+        goal = search.tolerance if probes[i].error < search.tolerance else 2 * probes[i].error
         # Further functions cost nothing if another span needs them.
         return search.split(spans[i], min(size, probes[i].size + _WIDE_PANEL_FUNCTIONS), goal)
 
@@ -107,28 +93,21 @@ class _Search:
     def tolerance(self) -> float:
         return self.fitter.target.tolerance
 
-    @property
-    def aim(self) -> float:
-        return aim_of(self.fitter.target)
-
     def smallest_fit(self, span: Span, least: int = 0, most: int = SIZES[-1]) -> Panel:
-        """The smallest fit that meets the aim, or else the smallest that is nearly the best."""
+        """The smallest fit that meets the tolerance, or else that is nearly the best."""
         tried: list[Panel] = []
         for size in (size for size in SIZES if least <= size <= most):
             tried.append(self.fitter.fit(self.basis, span, size))
-            if tried[-1].error <= self.aim:
+            if tried[-1].error <= self.tolerance:
                 return tried[-1]
             if size >= _STALL_SIZE and self._has_stalled([panel.error for panel in tried]):
                 break
-        best = min(panel.error for panel in tried)
-        enough = _NEARLY_BEST * best
-        if best <= self.tolerance:
-            enough = min(enough, self.tolerance)
+        enough = _NEARLY_BEST * min(panel.error for panel in tried)
         return next(panel for panel in tried if panel.error <= enough)
 
     def _has_stalled(self, errors: list[float]) -> bool:
         # The error does not fall steadily, so one size that gains nothing does not end the search.
-        wait = 3 if self.tolerance < min(errors) <= _NEAR_MISS * self.tolerance else 2
+        wait = 3 if min(errors) <= _NEAR_MISS * self.tolerance else 2
         return len(errors) > wait and min(errors[-wait:]) > _STALL_RATIO * min(errors[:-wait])
 
     def split(self, span: Span, size: int, goal: float) -> list[Panel]:
@@ -137,7 +116,7 @@ class _Search:
         if panel.error > goal and span.high / span.low >= _NARROWEST:
             lower = self.split(Span(span.low, span.middle), size, goal)
             return lower + self.split(Span(span.middle, span.high), size, goal)
-        if panel.error <= max(goal, self.tolerance):
+        if panel.error <= goal:
             return [panel]
         return [self.smallest_fit(span, least=size)]
 
@@ -146,17 +125,17 @@ def _choose_basis(
     fitter: PanelFitter, spans: list[Span], parallel_map: ParallelMap
 ) -> tuple[_Search, int]:
     """The search whose basis needs the fewest functions on these spans, and that number."""
-    geometry = fitter.geometry
+    geometry, kernel = fitter.geometry, fitter.target.kernel
     scores = {}
     most = SIZES[-1]
-    for power in fitter.target.kernel.radial_powers():
+    for power in kernel.line_of_sight.radial_powers(max(kernel.poles)):
         basis = RadialBasis(geometry.r_min, geometry.r_max, power)
         search = _Search(fitter, basis)
         panels = parallel_map(partial(search.smallest_fit, most=most), spans)
         size = max(panel.size for panel in panels)
-        error = max(search.aim, *(panel.error for panel in panels))
+        error = max(search.tolerance, *(panel.error for panel in panels))
         scores[basis] = (error, size)
-        if error <= search.aim:
+        if error <= search.tolerance:
             most = size
     best = min(scores, key=scores.__getitem__)
     _, size = scores[best]
@@ -179,9 +158,7 @@ def with_mixing(fitter: PanelFitter, fit: SeparatedKernel) -> SeparatedKernel:
     panels = []
     for panel in reversed(fit.panels):
         refit = _Refit(fitter, fit, panel, rounding)
-        goal = max(aim_of(fitter.target), _NEARLY_BEST * refit.unmixed_error)
-        if panel.error <= tolerance:
-            goal = min(goal, tolerance)
+        goal = max(tolerance, _NEARLY_BEST * refit.unmixed_error * (panel.error > tolerance))
         while True:
             mixed, lacking = refit(mixing)
             if mixed.error <= goal:

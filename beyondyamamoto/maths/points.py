@@ -23,16 +23,59 @@ BLOCK_BYTES = 2**22  # of a file or a message
 @compiled
 def counting_order(cells: NDArray, count: int) -> tuple[NDArray, NDArray]:
     """The stable order of some ``cells``, all below ``count``, and where each starts in it."""
-    starts = np.zeros(count + 1, np.int64)
+    starts = np.zeros(count + 2, np.int64)
     for cell in cells:
-        starts[cell + 1] += 1
-    starts = np.cumsum(starts)
-    filled = starts.copy()
+        starts[np.uint64(cell + 2)] += 1
+    for cell in range(count + 1):
+        starts[cell + 1] += starts[cell]
     order = np.empty(len(cells), np.int64)
     for row, cell in enumerate(cells):
-        order[filled[cell]] = row
-        filled[cell] += 1
-    return order, starts
+        order[np.uint64(starts[np.uint64(cell + 1)])] = row
+        starts[np.uint64(cell + 1)] += 1
+    return order, starts[:-1]
+
+
+@compiled
+def sorted_by(rows: NDArray, cells: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """The same with some ``rows`` of three coordinates and a weight in that order."""
+    order, starts = counting_order(cells, count)
+    ordered = np.empty_like(rows)
+    for place, row in enumerate(order):
+        for column in range(WEIGHT + 1):
+            ordered[place, column] = rows[np.uint64(row), column]
+    return ordered, starts
+
+
+@compiled
+def bounds(position: NDArray) -> tuple[NDArray, NDArray]:
+    """The lowest and the highest corner of some objects at a ``position`` (n, 3)."""
+    low_x = low_y = low_z = np.inf
+    high_x = high_y = high_z = -np.inf
+    for i in range(len(position)):
+        x, y, z = position[i, 0], position[i, 1], position[i, 2]
+        low_x, low_y, low_z = min(low_x, x), min(low_y, y), min(low_z, z)
+        high_x, high_y, high_z = max(high_x, x), max(high_y, y), max(high_z, z)
+    return np.array([low_x, low_y, low_z]), np.array([high_x, high_y, high_z])
+
+
+@compiled
+def bins_of(values: NDArray, edges: NDArray) -> NDArray:
+    """How many of some increasing ``edges`` each of some ``values``, from 0 up, has reached.
+
+    This is numpy's ``searchsorted``, by a table, which is several times quicker.
+    """
+    table, per_value = np.zeros(16 * len(edges) + 2, np.int64), 16 * len(edges) / edges[-1]
+    for edge in edges:
+        table[int(edge * per_value) + 1] += 1
+    for place in range(1, len(table)):
+        table[place] += table[place - 1]
+    bins = np.empty(len(values), np.int64)
+    for i in range(len(values)):
+        found = table[np.uint64(min(values[i] * per_value, len(table) - 1.0))]
+        while found < len(edges) and values[i] >= edges[np.uint64(found)]:
+            found += 1
+        bins[i] = found
+    return bins
 
 
 class Points(NamedTuple):

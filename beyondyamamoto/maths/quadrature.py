@@ -11,6 +11,7 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.special import spherical_jn
 
 from .harmonics import gauss_legendre
+from .jit import compiled
 from .points import TABLE_POINTS, VALUES_AT_ONCE
 
 CUBIC = 3  # the degree of a spline
@@ -118,9 +119,9 @@ class Table:
         steps = len(self.values) - 1
         return np.minimum(np.sqrt(separations * (steps**2 / self.reach)), steps).astype(np.int32)
 
-    def __call__(self, separations: NDArray) -> NDArray:
-        """The values at some ``separations``."""
-        return self.values.take(self.places(separations), axis=0)
+    def dot(self, separations: NDArray, factors: NDArray) -> NDArray:
+        """The sum of the functions at some ``separations``, times ``factors`` (functions, n)."""
+        return _dot(self.values, self.places(separations), factors)
 
     def means(self, edges: NDArray) -> NDArray:
         """The means by volume between some ``edges``: (bins, ...)."""
@@ -154,3 +155,12 @@ class Table:
 def low_pass(k: NDArray, k_cut: float) -> NDArray:
     """1 up to 0.7 of ``k_cut``, and 0 from 1.3."""
     return np.exp(-((k / k_cut) ** 8))
+
+
+@compiled
+def _dot(values: NDArray, places: NDArray, factors: NDArray) -> NDArray:
+    sums = np.zeros(len(places))
+    for column in range(len(factors)):
+        for n in range(len(places)):
+            sums[n] += values[np.uint64(places[n]), column] * factors[column, n]
+    return sums

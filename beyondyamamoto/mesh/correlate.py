@@ -9,9 +9,9 @@ added up in rings, and only the rings are brought back along z.
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import ceil
-from typing import Any, Iterator, NamedTuple, Sequence
+from typing import Iterator, NamedTuple, Sequence
 
 import numpy as np
 from ducc0 import fft
@@ -43,12 +43,12 @@ class Product(NamedTuple):
 
 def _results_at_once(shells: LagShells, size: StreamSize, results: int, pass_factor: int) -> int:
     """If the rings of all the ``results`` take too much space, they go in several passes."""
-    one_result = np.dtype(size.dtype).itemsize * size.kz_count * shells.most_rings
+    one_result = FLOAT_BYTES * size.kz_count * shells.most_rings
     return ceil(results / ceil(results * one_result / (2 * size.allowance(pass_factor))))
 
 
 def correlation_bytes(
-    shells: LagShells, ranks: int, fields: int, results: int, dtype: Any, pass_factor: int = 1
+    shells: LagShells, ranks: int, fields: int, results: int, pass_factor: int
 ) -> float:
     """The bytes that `correlate` takes on a rank.
 
@@ -58,16 +58,16 @@ def correlation_bytes(
         The lags.
     ranks, fields, results : int
         The numbers of ranks, of weighted fields, and of the combinations of their products.
-    dtype, pass_factor
-        The real type of the transforms, and by what factor memory is saved by more passes.
+    pass_factor : int
+        By what factor memory is saved by more passes.
     """
     nx, ny, nz = shape = shells.padding.shape
-    size = StreamSize(shells.lattice.shape, shape, nz // 2 + 1, fields, fields, dtype)
-    width = np.dtype(dtype).itemsize * _results_at_once(shells, size, results, pass_factor)
+    size = StreamSize(shells.lattice.shape, shape, nz // 2 + 1, fields, fields, float)
+    width = FLOAT_BYTES * _results_at_once(shells, size, results, pass_factor)
     rings = width * KzShares(size.kz_count, ranks).most * shells.most_rings
     of_thread = width * (ny // 2 + 1) * shells.padding.lags[0]
     sums = FLOAT_BYTES * (
-        2 * results * shells.most_shells + 4 * np.prod(shells.padding.lags[:2], dtype=float)
+        2 * results * shells.count + 4 * np.prod(shells.padding.lags[:2], dtype=float)
     )
     return float(sums + rings + size.bytes(ranks, pass_factor, of_thread))
 
@@ -77,7 +77,6 @@ def correlate(
     fields: Sequence[WeightedField],
     products: Sequence[Product],
     mixing: NDArray | None = None,
-    dtype: Any = np.float64,
 ) -> NDArray:
     """Correlate weighted fields. Collective.
 
@@ -93,22 +92,18 @@ def correlate(
         The correlations.
     mixing : ndarray, (results, products), optional
         The combinations of them that are wanted. By default, each alone.
-    dtype : dtype, default float64
-        The real type of the transforms.
 
     Returns
     -------
     ndarray, (results, shells)
     """
     shape = shells.padding.shape
-    stream = Stream(fields, shape, shape[2] // 2 + 1, dtype)
+    stream = Stream(fields, shape, shape[2] // 2 + 1, np.float64)
     comm = stream.comm
     results = len(products if mixing is None else mixing)
     # Only now is the number of fields known, and it may be more than the job was planned with.
-    pass_factor = chosen_pass_factor(
-        comm,
-        lambda each: correlation_bytes(shells, comm.size, stream.size.fields, results, dtype, each),
-    )
+    needed = partial(correlation_bytes, shells, comm.size, stream.size.fields, results)
+    pass_factor = chosen_pass_factor(comm, needed)
     at_once = _results_at_once(shells, stream.size, results, pass_factor)
     table = np.array(products)
     sums = []
@@ -118,7 +113,7 @@ def correlate(
         sums.append(
             _back_along_z(shells, stream, _in_rings(shells, stream, some, mixed, pass_factor))
         )
-    return np.concatenate(sums) * (stream.scale**2 / (_SIGNS * np.prod(shape, dtype=float)))
+    return np.concatenate(sums) / (_SIGNS * np.prod(shape, dtype=float))
 
 
 def _in_rings(
@@ -127,20 +122,18 @@ def _in_rings(
     """The results, brought back along x and y: (this rank's kz, rings, results)."""
     nx, ny, _ = shells.padding.shape
     x_lags, y_lags, _ = shells.padding.lags
-    dtype = stream.size.dtype
     results = len(products if mixing is None else mixing)
-    combinations = None if mixing is None else np.ascontiguousarray(mixing.T, dtype)
+    combinations = None if mixing is None else mixing.T.copy()
     ky_sizes = np.arange(ceil((ny // 2 + 1) / _KY_SIZES) * _KY_SIZES).clip(max=ny // 2)
     ky = np.column_stack([ky_sizes, -ky_sizes % ny]).reshape(-1, TILE)  # 0 and Nyquist come twice
     kx_sizes = nx // 2 + 1
-    to_rings = shells.to_rings.astype(dtype)
     own = stream.shares.of(stream.comm.rank).tolist()
-    out = np.empty((len(own), to_rings.shape[0], results), dtype)
+    out = np.empty((len(own), shells.to_rings.shape[0], results))
 
     def some_planes(planes: Iterator[KzPlane]) -> None:
-        multiplied = np.empty((len(products), _KY_SIZES * kx_sizes), dtype)
-        mixed = np.empty((_KY_SIZES, kx_sizes, results), dtype)
-        after_x = np.zeros((len(ky), _KY_SIZES, x_lags, results), dtype)
+        multiplied = np.empty((len(products), _KY_SIZES * kx_sizes))
+        mixed = np.empty((_KY_SIZES, kx_sizes, results))
+        after_x = np.zeros((len(ky), _KY_SIZES, x_lags, results))
         by_ky = after_x.reshape(-1, x_lags, results)[: ny // 2 + 1]
         for plane in planes:
             if stream.shares.sharing > 1:
@@ -153,7 +146,7 @@ def _in_rings(
                     np.matmul(multiplied.T, combinations, out=mixed.reshape(-1, results))
                 after_x[number] = _cosine_transform(mixed, 1, nx, x_lags)
             lags = _cosine_transform(by_ky, 0, ny, y_lags)
-            out[own.index(plane.kz)] = to_rings @ lags.reshape(-1, results)
+            out[own.index(plane.kz)] = shells.to_rings @ lags.reshape(-1, results)
 
     stream.map(some_planes, pass_factor)
     return out
@@ -178,7 +171,7 @@ def _back_along_z(shells: LagShells, stream: Stream, in_rings: NDArray) -> NDArr
             arrived = exchange(comm, np.concatenate(leaving), own_kz * np.diff(edges))
             if first == last:
                 continue
-            whole = np.zeros((stream.size.kz_count, last - first, results), in_rings.dtype)
+            whole = np.zeros((stream.size.kz_count, last - first, results))
             for kz, part in zip(
                 kz_by_rank, np.split(arrived.reshape(-1, *whole.shape[1:]), kz_edges)
             ):
@@ -191,11 +184,11 @@ def _back_along_z(shells: LagShells, stream: Stream, in_rings: NDArray) -> NDArr
 
 
 @lru_cache(maxsize=16)
-def _cosine_matrix(period: int, lags: int, dtype: Any) -> NDArray:
+def _cosine_matrix(period: int, lags: int) -> NDArray:
     k = np.arange(period // 2 + 1)
     signs_of_k = np.where(2 * k % period, 2, 1)
     phases = np.outer(np.arange(lags), k) % period
-    return (np.cos(2 * np.pi * phases / period) * signs_of_k).astype(dtype)
+    return np.cos(2 * np.pi * phases / period) * signs_of_k
 
 
 def _cosine_transform(values: NDArray, axis: int, period: int, lags: int) -> NDArray:
@@ -206,7 +199,7 @@ def _cosine_transform(values: NDArray, axis: int, period: int, lags: int) -> NDA
     if lags > _MATRIX_LAGS:
         result = fft.dct(values, type=1, axes=(axis,), out=values)
         return result[:, :lags] if axis else result[:lags]
-    matrix = _cosine_matrix(period, lags, values.dtype)
+    matrix = _cosine_matrix(period, lags)
     return matrix @ values if axis else np.tensordot(matrix, values, 1)
 
 
@@ -218,7 +211,7 @@ def _multiply(tile: NDArray, products: NDArray, out: NDArray) -> None:
     """
     fields, nx, _ = tile.shape
     kx_sizes = nx // 2 + 1
-    parts = np.zeros((fields, 2 * _SIGNS, BLOCK), out.dtype)
+    parts = np.zeros((fields, 2 * _SIGNS, BLOCK))
     for start in range(0, kx_sizes, BLOCK):
         count = min(BLOCK, kx_sizes - start)
         for ky in range(_KY_SIZES):

@@ -14,8 +14,6 @@ from ..maths.jit import compiled
 from ..parallel.collective import Comm, add_planes, exchange, slab_edges, sum_over_ranks
 from ..parallel.machine import thread_map
 
-_FACE_TAPER = (1 / 8, 1 / 2, 7 / 8, 1)  # the factors for the outermost planes, from the face in
-
 
 @dataclass(frozen=True)
 class Lattice:
@@ -213,38 +211,6 @@ class Field:
         values = add_planes(self.comm, add, places[inside], lattice.shape)
         return replace(self, lattice=lattice, values=values)
 
-    def tapered(self, r_min: float, r_max: float, width: float) -> Field:
-        """The field brought smoothly to 0 outside a range of distance.
-
-        Ringing alternates from node to node. A sharp cut would turn it into large-scale power.
-
-        Parameters
-        ----------
-        r_min, r_max : float
-            The range that is left as it is, in Mpc/h.
-        width : float
-            The width of the taper on each side.
-        """
-        knots = [max(r_min - width, 0), r_min, r_max, r_max + width]
-        values = self.values.copy()
-        for plane, r in zip(values, self.distances()):
-            outside = (r < r_min) | (r > r_max)
-            ramp = np.interp(r[outside], knots, [0, 1, 1, 0])
-            plane[outside] *= ramp * ramp * (3 - 2 * ramp)
-        return replace(self, values=values)
-
-    def tapered_at_faces(self) -> Field:
-        """The field brought smoothly towards 0 over the three outermost planes of the lattice."""
-        factors = []
-        for count in self.lattice.shape:
-            from_face = np.minimum(np.arange(count), np.arange(count)[::-1])
-            factors.append(np.interp(from_face, range(len(_FACE_TAPER)), _FACE_TAPER))
-        x, y, z = factors
-        across, x = y[:, None] * z, x[self.lattice.slab(self.comm)]
-        values = np.empty_like(self.values)
-        thread_map(lambda i: np.multiply(self.values[i], x[i] * across, values[i]), range(len(x)))
-        return replace(self, values=values)
-
     def radial_histogram(self, edges: NDArray) -> NDArray:
         """The sum of the absolute values below, between and above ``edges`` of distance."""
         total = np.zeros(len(edges) + 1)
@@ -252,45 +218,6 @@ class Field:
             bins = np.searchsorted(edges, r.ravel(), side="right")
             total += np.bincount(bins, abs(plane).ravel(), len(total))
         return sum_over_ranks(self.comm, total)
-
-    def sample(self, count: int, power: float) -> tuple[NDArray, NDArray]:
-        """Weighted points that stand for the field, the same on any number of ranks.
-
-        Nodes are drawn in proportion to the root of their absolute value, so that faint regions
-        are found too.
-
-        Parameters
-        ----------
-        count : int
-            The number of points.
-        power : float
-            They stand for the absolute value to this power.
-
-        Returns
-        -------
-        position : ndarray, (count, 3)
-        weight : ndarray, (count,)
-        """
-        index = self.lattice.slab(self.comm)
-        by_plane = np.zeros(self.lattice.shape[0])
-        by_plane[index] = [np.sqrt(abs(plane)).sum() for plane in self.values]
-        edges = np.append(0, np.cumsum(sum_over_ranks(self.comm, by_plane)))
-        draws = np.sort(np.random.default_rng(0).random(count)) * edges[-1]
-
-        position = np.zeros((count, 3))
-        size = np.zeros(count)
-        for i, x, plane in zip(index, self.x, self.values):
-            mine = slice(*np.searchsorted(draws, edges[i : i + 2]))
-            cumulative = np.cumsum(np.sqrt(abs(plane)))[:-1]
-            nodes = np.searchsorted(cumulative, draws[mine] - edges[i], side="right")
-            y, z = np.divmod(nodes, plane.shape[1])
-            position[mine, 0] = x
-            position[mine, 1] = self.lattice.axis(1)[y]
-            position[mine, 2] = self.lattice.axis(2)[z]
-            size[mine] = abs(plane[y, z])
-        size = sum_over_ranks(self.comm, size)
-        weight = (size / size.max()) ** (power - 1 / 2) if edges[-1] else np.ones(count)
-        return sum_over_ranks(self.comm, position), weight / weight.sum()
 
 
 def from_real_field(real: Any, lattice: Lattice) -> Field:

@@ -235,7 +235,9 @@ def _couple(f: NDArray, table: CouplingTable, product: NDArray, sums: NDArray) -
 def _contract(
     transforms: NDArray, modes: _Modes, table: CouplingTable, keep_zero_mode: bool, out: NDArray
 ) -> None:
-    ell_max = table.ells.max()
+    ell_max = 0
+    for ell in table.ells:
+        ell_max = max(ell_max, ell)
     real = table.values.dtype
     block = np.zeros((len(transforms), 2, BLOCK), real)
     product = np.empty(BLOCK, real)
@@ -244,18 +246,20 @@ def _contract(
     harmonics = np.empty((ell_max + 1, 2 * ell_max + 1, BLOCK))
     scratch = np.empty((4, BLOCK))
     total = np.empty(BLOCK)
-    distinct_ells = np.unique(table.ells)
+    weight, wanted = np.empty(BLOCK), np.zeros(ell_max + 1, np.bool_)
+    for ell in table.ells:
+        wanted[ell] = True
     for start in range(0, len(modes.place), BLOCK):
         # Gather a block of modes, and find their directions.
         index = modes.place[start : start + BLOCK]
         bins = modes.bin[start : start + BLOCK]
-        weight = modes.copies[start : start + BLOCK] * modes.compensation[start : start + BLOCK]
         for field in range(len(transforms)):
             for i in range(len(index)):
                 value = transforms[field, index[i]]
                 block[field, 0, i], block[field, 1, i] = value.real, value.imag
         origin = -1
         for i in range(len(index)):
+            weight[i] = modes.copies[start + i] * modes.compensation[start + i]
             kx, ky, kz = modes.k[start + i]
             length = np.sqrt(kx * kx + ky * ky + kz * kz)
             if length == 0:
@@ -263,7 +267,9 @@ def _contract(
             unit[0, i], unit[1, i], unit[2, i] = kx / length, ky / length, kz / length
         # Form the products of transforms, and the harmonics of k that multiply them.
         _couple(block, table, product, sums)
-        for ell in distinct_ells:
+        for ell in range(ell_max + 1):
+            if not wanted[ell]:
+                continue
             fill_harmonics(ell, unit, harmonics[ell], scratch)
             if origin >= 0 and ell > 0 and not (keep_zero_mode and ell > 2):
                 harmonics[ell, :, origin] = 0

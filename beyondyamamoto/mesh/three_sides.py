@@ -21,13 +21,12 @@ from ..checks import ROUNDING
 from ..maths.geometry import NEAR_OBSERVER, Geometry
 from ..maths.kernel import EVEN, ODD
 from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
-from ..maths.kernel_search import SIZES, SeparatedKernel, aim_of, separate_kernel, with_mixing
-from ..maths.points import SHAPE_OBJECTS, Points
+from ..maths.kernel_search import SIZES, SeparatedKernel, separate_kernel, with_mixing
+from ..maths.points import Points
 from ..messages import on_root
 from ..parallel.collective import Comm, parallel_map
-from ..parallel.memory import Cost
-from .correlate import Product, correlate, correlation_bytes
-from .field import Field, Lattice
+from .correlate import Product, correlate
+from .field import Field
 from .lags import LagShells
 from .weights import RadialFields, WeightedField
 
@@ -37,7 +36,6 @@ _TAPER_CELLS = 3  # over which the ringing outside the fitted distances is broug
 _CORE = 1 / 100
 _CORE_STEPS = 24
 _CORE_ALLOWANCE = 1 / 4
-_SINGLE_LOSS = 2  # by which single precision may multiply a fit's error
 
 _SPREAD_CELLS = 0.6  # the standard deviation by which painting spreads an object
 _KEPT_FITS = 8
@@ -66,26 +64,12 @@ class ShellSums:
         The sums times the kernel.
     error : ndarray, (shells,)
         The mean error of the kernel for one pair.
-    radial_functions : int
-        How many the kernel took.
     """
 
     separations: NDArray
     monopole: NDArray
     rows: NDArray
     error: NDArray
-    radial_functions: int
-
-    def followed_by(self, other: ShellSums, split: float) -> ShellSums:
-        """These sums below the separation ``split``, and from there on those of an ``other``."""
-        count = np.searchsorted(self.separations, split)
-        joined = {
-            name: np.concatenate([mine[..., :count], getattr(other, name)[..., count:]], axis=-1)
-            for name, mine in vars(self).items()
-            if name != "radial_functions"
-        }
-        size = max(self.radial_functions, other.radial_functions)
-        return ShellSums(**joined, radial_functions=size)
 
 
 class _FittedRange(NamedTuple):
@@ -102,7 +86,7 @@ def shell_sums(
     *,
     ordered: bool,
     shortest: float = 0.0,
-    footprint: Points | None = None,
+    footprint: Points,
     plain_pairs: Sequence[FieldPair] = (),
 ) -> ShellSums:
     """Sum a kernel over pairs of nodes. Collective.
@@ -116,13 +100,13 @@ def shell_sums(
     pairs : sequence of FieldPair
         Between which of them to sum.
     target : FitTarget
-        The kernel and its tolerance. If it asks for single precision, that is used if it will do.
+        The kernel and its tolerance.
     ordered : bool
         If false, the sums are averaged over the two orders of each pair.
     shortest : float, default 0
         The least separation at which the kernel is needed, in Mpc/h.
-    footprint : Points, optional
-        Randoms that stand for the fields in the fit, so that all of a survey's mocks share one.
+    footprint : Points
+        Objects that stand for the fields in the fit, the same on every rank.
     plain_pairs : sequence of FieldPair, optional
         Further pairs, of which only the monopole is wanted. They follow the others in it.
     """
@@ -134,7 +118,7 @@ def shell_sums(
     taper = _TAPER_CELLS * max(shells.lattice.cell)
     diameter = 2 * (max(field.r_max for field in fields) + taper)
     span = Span(
-        max(shortest, separations[1]) * (1 - ROUNDING),
+        max(shortest, shells.lattice.cell[0]) * (1 - ROUNDING),
         min(separations[-1], diameter) * (1 + ROUNDING),
     )
     inputs = [WeightedField(field) for field in fields]
@@ -144,26 +128,18 @@ def shell_sums(
     rows = np.zeros((len(pairs), len(kernel.ells), len(separations)))
     error = np.zeros(len(separations))
     if not parities or span.low >= span.high:
-        return ShellSums(separations, correlate(shells, inputs, products), rows, error, 0)
+        return ShellSums(separations, correlate(shells, inputs, products), rows, error)
 
     # Write the kernel as products of radial functions, over the survey's own triangles.
     r_min, r_max, left_out = _fitted_range(list(ends.values()), target.tolerance)
     # Outside its range the fit is unbounded, so the ringing there must go.
-    # A power spectrum sums the fit's errors as noise, in which the squares of the weights count.
-    power = 2 if target.k_edges else 1
-    if footprint is None:
-        geometry = field_geometry(list(ends.values()), r_min, r_max, taper, power)
-    else:
-        geometry = footprint_geometry(footprint, shells.lattice, r_min, r_max + taper, power)
+    spread = _SPREAD_CELLS * np.random.default_rng(0).normal(size=footprint.position.shape)
+    painted = footprint.position + spread * shells.lattice.cell
+    geometry = Geometry.from_sample(painted, footprint.weight, r_min, r_max + taper)
     target = replace(target, tolerance=max(target.tolerance - left_out, left_out))
-    fitter = PanelFitter(target, geometry, parities, shells.slack)
+    fitter = PanelFitter(target, geometry, parities)
     fit = fitted_kernel(fields[0].comm, fitter, span, shells.padding.shape)
-    single = target.single
-    if single and fit.error > _SINGLE_LOSS * aim_of(target):
-        double = replace(fitter, target=replace(target, single=False))
-        better = fitted_kernel(fields[0].comm, double, span, shells.padding.shape)
-        if fit.error > _SINGLE_LOSS * better.error:
-            fit, single = better, False
+
     # List the weighted fields to transform, and the products of them to bring back.
     first_inputs = {number: len(inputs) + fit.size * i for i, number in enumerate(ends)}
     inputs += [RadialFields(field, fit.basis, fit.size, taper) for field in ends.values()]
@@ -177,8 +153,7 @@ def shell_sums(
             blocks.append(np.eye(len(more)) if fit.mixing is None else fit.mixing[parity])
             places[pair, parity] = slice(start, start + len(blocks[-1]))
     mixing = None if fit.mixing is None else scipy.linalg.block_diag(*blocks)
-    dtype = np.float32 if single else np.float64
-    sums = correlate(shells, inputs, products, mixing, dtype)
+    sums = correlate(shells, inputs, products, mixing)
     # Add up those correlations with the fit's coefficients at each separation.
     for pair, pair_rows in zip(pairs, rows):
         for parity in parities:
@@ -187,38 +162,7 @@ def shell_sums(
             pair_rows *= 2  # C_ab stood for C_ba as well
     for panel in fit.panels:
         error[slice(*np.searchsorted(separations, panel.span))] = panel.error + left_out
-    return ShellSums(separations, sums[:monopoles], rows, error, fit.size)
-
-
-class SumsSize(NamedTuple):
-    """The size of a call of `shell_sums`, for either statistic.
-
-    Attributes
-    ----------
-    functions : int
-        The number of radial functions.
-    weighted, plain : int
-        How many fields are transformed with each of those, and how many as they are.
-    pairings : int
-        Between how many pairs of fields the sums are taken.
-    combinations : int
-        How many combinations of the products are transformed back for each pairing.
-    """
-
-    functions: int
-    weighted: int
-    plain: int
-    pairings: int
-    combinations: int
-
-    def cost(
-        self, shells: LagShells, ranks: int, pass_factor: int, dtype: Any = np.float64
-    ) -> Cost:
-        """On some ``shells`` and ``ranks``, with a ``pass_factor``, in the real type ``dtype``."""
-        fields = self.weighted * self.functions + self.plain
-        results = self.pairings * (1 + self.combinations)
-        memory = correlation_bytes(shells, ranks, fields, results, dtype, pass_factor)
-        return Cost(fields + results, memory)
+    return ShellSums(separations, sums[:monopoles], rows, error)
 
 
 def _fitted_range(fields: Sequence[Field], tolerance: float) -> _FittedRange:
@@ -255,48 +199,6 @@ def _recombined(fit: SeparatedKernel, parity: int, sums: NDArray, separations: N
     return rows
 
 
-def field_geometry(
-    fields: Sequence[Field], r_min: float, r_max: float, taper: float, power: int
-) -> Geometry:
-    """The geometry of the fields themselves. Collective.
-
-    Parameters
-    ----------
-    fields : sequence of Field
-        The fields.
-    r_min, r_max, taper : float
-        As for `Field.tapered`.
-    power : int
-        Of their absolute values, which weights the pairs.
-    """
-    count = SHAPE_OBJECTS // len(fields)
-    samples = [field.tapered(r_min, r_max, taper).sample(count, power) for field in fields]
-    positions, weights = (np.concatenate(parts) for parts in zip(*samples))
-    return Geometry.from_sample(positions, weights, r_min, r_max + taper)
-
-
-def footprint_geometry(
-    randoms: Points, lattice: Lattice, r_min: float, r_max: float, power: int
-) -> Geometry:
-    """The geometry of some randoms, as if they had been painted.
-
-    Parameters
-    ----------
-    randoms : Points
-        The same on every rank, in a pseudo-random order.
-    lattice : Lattice
-        The nodes.
-    r_min, r_max : float
-        The range of distance in Mpc/h.
-    power : int
-        Of their weights, which weights the pairs.
-    """
-    spread = np.random.default_rng(0).normal(size=randoms.position.shape)
-    position = randoms.position + _SPREAD_CELLS * spread * lattice.cell
-    weight = abs(randoms.weight / abs(randoms.weight).max()) ** power
-    return Geometry.from_sample(position, weight / weight.sum(), r_min, r_max)
-
-
 def fitted_kernel(
     comm: Comm, fitter: PanelFitter, span: Span, padded_shape: tuple[int, ...]
 ) -> SeparatedKernel:
@@ -318,13 +220,9 @@ def fitted_kernel(
     # it pays on meshes from `mixed_nodes` up.
     largest_mixed = 10 * (nodes / Accuracy.current().mixed_nodes) ** (1 / 4)
     sizes_mixed = sum(size <= largest_mixed for size in SIZES)
-    key = (fitter.target, fitter.geometry.key(), fitter.parities, fitter.slack, span, sizes_mixed)
-    fit = _fits.pop(key, None)
-    holder = comm.allreduce(comm.size if fit is None else comm.rank, MPI.MIN)
-    everywhere = comm.allreduce(fit is not None, MPI.LAND)
-    if holder < comm.size and not everywhere:
-        fit = comm.bcast(fit, root=holder)
-    if fit is None:
+    key = (fitter.target, fitter.geometry.key(), fitter.parities, span, sizes_mixed)
+    fit: Any = _fits.pop(key, None)
+    if comm.allreduce(fit is None, MPI.LOR):
         plain = separate_kernel(fitter, span, partial(parallel_map, comm))
         mixed = plain.size <= largest_mixed
         fit = on_root(comm, lambda: with_mixing(fitter, plain)) if mixed else plain

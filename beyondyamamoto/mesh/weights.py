@@ -83,8 +83,8 @@ class RadialFields(WeightedField):
     count : int
         How many of them.
     taper : float
-        The field falls to 0 over this many Mpc/h below the basis's range, and at the top of it,
-        as in `Field.tapered`.
+        The field falls to 0 over this many Mpc/h below the basis's range, and at the top of it.
+        A sharp cut would turn the ringing of compensation into large-scale power.
     """
 
     def __init__(self, field: Field, basis: RadialBasis, count: int, taper: float) -> None:
@@ -262,9 +262,11 @@ def _with_azimuths(
 ) -> None:
     """Each row of ``series`` times the ``polar`` functions, times cos(m phi) or sin(-m phi)."""
     length = polar.shape[1]
-    highest = np.abs(orders).max()
-    cosines = np.ones((highest + 1, length), polar.dtype)
-    sines = np.zeros((highest + 1, length), polar.dtype)
+    highest = len(polar) // 2
+    cosines = np.empty((highest + 1, length), polar.dtype)
+    sines = np.empty((highest + 1, length), polar.dtype)
+    for i in range(length):
+        cosines[0, i], sines[0, i] = 1, 0
     for m in range(1, highest + 1):
         for i in range(length):
             cosines[m, i] = cosines[m - 1, i] * azimuth[0, i] - sines[m - 1, i] * azimuth[1, i]

@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 
 from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..maths.jit import compiled
-from ..maths.points import TABLE_POINTS, counting_order, lengths
+from ..maths.points import TABLE_POINTS, bounds, counting_order, lengths
 from ..parallel.collective import Comm, send_to, sum_over_ranks
 
 _BATCH = 8192  # pairs handed over at a time, few enough to stay in cache
-_COLUMN_WIDTH = 0.7  # of the reach, unless a column would then hold fewer than so many
+_CELL_SHAPE = np.array([0.7, 0.7, 0.12])  # over the reach, unless the cells would be nearly empty
 _LEAST_IN_COLUMN = 4  # objects, on average
-_FEW = 24  # objects in a column, which are quicker to try than to sort by z
 
 
 class Pairs(NamedTuple):
@@ -80,7 +79,7 @@ class Ends(NamedTuple):
 
 
 class _Sorted(NamedTuple):
-    """Objects sorted by their group, then by their column of the grid, and then by z if many."""
+    """Objects sorted by their group, and then by their cell of the grid."""
 
     x: NDArray
     y: NDArray
@@ -92,13 +91,26 @@ class _Sorted(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """A square grid of columns in x and y."""
+    """Flat cells, which stand in square columns along z: a corner, their sides and their shape."""
 
-    x0: float
-    y0: float
-    side: float
-    nx: int
-    ny: int
+    corner: NDArray
+    cell: NDArray
+    shape: NDArray
+
+    @classmethod
+    def around(cls, objects: Any, reach: float, groups: int) -> _Grid:
+        """For some ``objects`` in so many ``groups``, and pairs within a ``reach``."""
+        corner, top = bounds(np.ascontiguousarray(objects.position, float))
+        extent, in_group = top - corner, len(objects.weight) / groups
+        columns = in_group / _LEAST_IN_COLUMN
+        cell = reach * _CELL_SHAPE
+        cell[:2] = max(cell[0], np.sqrt(extent[:2].prod() / columns), extent[:2].max() / columns)
+        # There are at most about two cells to an object. On the sky, x and y tell z.
+        layers = (
+            1 if hasattr(objects, "distance") else 2 * in_group / np.prod(extent[:2] / cell[:2] + 1)
+        )
+        cell[2] = max(cell[2], extent[2] * (1 + ROUNDING) / layers)
+        return cls(corner, cell, (extent / cell).astype(int) + 1)
 
 
 class PairSearch:
@@ -138,13 +150,7 @@ class PairSearch:
         self._limits = (float(low * abs(low)), float(high), second is first, own)
         if not len(first.weight) or not len(second.weight):
             return
-        corner, extent = _bounds(second.position)
-        columns = len(second.weight) / groups / _LEAST_IN_COLUMN
-        side = float(
-            max(_COLUMN_WIDTH * high, np.sqrt(extent.prod() / columns), extent.max() / columns)
-        )
-        nx, ny = (extent / side).astype(int) + 1
-        self._grid = _Grid(corner[0], corner[1], side, nx, ny)
+        self._grid = _Grid.around(second, high, groups)
         self._neighbours, self._starts = _sorted(second, self._grid, groups, high)
         self._centres = self._neighbours
         if second is not first:
@@ -210,19 +216,11 @@ def groups_of(count: int, groups: int) -> NDArray:
     return np.arange(count) * groups // count
 
 
-@compiled
-def _bounds(position: NDArray) -> tuple[NDArray, NDArray]:
-    """The least x and y, and their ranges."""
-    x, y = position[:, 0], position[:, 1]
-    corner = np.array([x.min(), y.min()])
-    return corner, np.array([x.max(), y.max()]) - corner
-
-
 def _sorted(objects: Any, grid: _Grid, groups: int, reach: float) -> tuple[_Sorted, NDArray]:
-    """The objects in order, and the first of each column, counted through the groups."""
+    """The objects in order, and the first of each cell, counted through the groups."""
     position = np.ascontiguousarray(objects.position, float)
     group = groups_of(len(position), groups)
-    order, starts, (x, y, z) = _in_columns(position, group, groups, grid)
+    order, starts, (x, y, z) = _in_cells(position, group, groups, grid)
     if hasattr(objects, "distance"):
         r = objects.distance[order]
     else:  # none is on the observer
@@ -231,32 +229,22 @@ def _sorted(objects: Any, grid: _Grid, groups: int, reach: float) -> tuple[_Sort
 
 
 @compiled
-def _in_columns(
+def _in_cells(
     position: NDArray, group: NDArray, groups: int, grid: _Grid
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """The rows in order, the first of each column, and their coordinates (3, n)."""
-    x0, y0, side, nx, ny = grid
-    count = len(position)
-    columns = np.empty(count, np.int64)
-    for n in range(count):
-        i = min(max(int((position[n, 0] - x0) / side), 0), nx - 1)
-        j = min(max(int((position[n, 1] - y0) / side), 0), ny - 1)
-        columns[n] = (group[n] * nx + i) * ny + j
-    order, starts = counting_order(columns, groups * nx * ny)
-    ordered = np.empty((3, count))
-    for first, last in zip(starts[:-1], starts[1:]):
-        if last - first > _FEW:
-            order[first:last] = order[first:last][np.argsort(position[order[first:last], 2])]
+    """The rows in order, the first of each cell, and their coordinates (3, n)."""
+    cells = group.copy()
+    for axis in range(3):
+        corner, per_length, count = grid.corner[axis], 1 / grid.cell[axis], grid.shape[axis]
+        for n in range(len(cells)):
+            place = int((position[n, axis] - corner) * per_length)
+            cells[n] = cells[n] * count + min(max(place, 0), count - 1)
+    order, starts = counting_order(cells, groups * grid.shape[0] * grid.shape[1] * grid.shape[2])
+    ordered = np.empty((3, len(cells)))
     for place, row in enumerate(order):
         for axis in range(3):
             ordered[axis, place] = position[row, axis]
     return order, starts, ordered
-
-
-@compiled
-def _sign_bits(value: float) -> int:
-    """All bits set for a negative ``value``, and none otherwise."""
-    return int(np.float64(value).view(np.int64) >> 63)
 
 
 @compiled
@@ -277,7 +265,7 @@ def _search(
 
     Returns the next centre, and the number of pairs.
     """
-    x0, y0, side, nx, ny = grid
+    (x0, y0, z0), (side, _, height), (nx, ny, nz) = grid
     xs, ys, zs, weights, distances, rows, _ = neighbours
     own_xs, own_ys, own_zs, own_weights, own_distances, own_rows, groups = centres
     row1, row2, r1, r2, separation, weight = out
@@ -295,22 +283,18 @@ def _search(
         for i in range(max(int((x - behind - x0) / side), 0), i_stop):
             columns = first_column + i * ny
             j = max(int((y - high - y0) / side), 0)
+            gap_x = max(abs(x - x0 - (i + 0.5) * side) - half_side, 0.0)
             while j < j_stop:
-                first, last = starts[columns + j], starts[columns + j + 1]
-                if starts[columns + j_stop] - first <= _FEW:  # neighbouring columns make one run
-                    last, j = starts[columns + j_stop], j_stop
-                elif last - first > _FEW and last > earliest:
-                    gap_x = max(abs(x - x0 - (i + 0.5) * side) - half_side, 0.0)
+                column = np.uint64((columns + j) * nz)
+                if nz == 1:  # neighbouring columns make one run
+                    first, last, j = starts[column], starts[columns + j_stop], j_stop
+                else:
                     gap_y = max(abs(y - y0 - (j + 0.5) * side) - half_side, 0.0)
-                    depth = np.sqrt(max(high**2 - gap_x**2 - gap_y**2, 0.0))
-                    top, count = first, last - first
-                    while count > 1:  # two binary searches, with no branch to mispredict
-                        half = count >> 1
-                        first += half & _sign_bits(zs[np.uint64(first + half - 1)] - (z - depth))
-                        top += half & _sign_bits(zs[np.uint64(top + half - 1)] - (z + depth))
-                        count -= half
-                    last = top + 1
-                j += 1
+                    depth = np.sqrt(max(high * high - gap_x * gap_x - gap_y * gap_y, 0.0))
+                    below, above = (z - z0 - depth) / height, (z - z0 + depth) / height + 1
+                    first = starts[column + np.uint64(min(max(below, 0.0), nz))]
+                    last = starts[column + np.uint64(min(max(above, 0.0), nz))]
+                    j += 1
                 for k in range(np.uint64(max(first, earliest)), np.uint64(last)):
                     dx, dy, dz = xs[k] - x, ys[k] - y, zs[k] - z
                     square = dx * dx + dy * dy + dz * dz

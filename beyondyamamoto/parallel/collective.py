@@ -115,6 +115,14 @@ def exchange(comm: Comm, rows: NDArray, counts: ArrayLike, out: NDArray | None =
     return out
 
 
+def gathered(comm: Comm, rows: NDArray) -> NDArray:
+    """The ``rows`` of every rank of ``comm`` in turn, on each of them."""
+    counts = np.array(comm.allgather(len(rows)))
+    out = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
+    comm.Allgatherv(np.ascontiguousarray(rows), [out, counts * int(np.prod(rows.shape[1:]))])
+    return out
+
+
 class PlaneExchange:
     """Between slabs, where a plane is whole on one rank, and a share of its rows on every rank.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from nbodykit import CurrentMPIComm
@@ -16,9 +16,8 @@ from threadpoolctl import threadpool_limits
 from ..accuracy import Accuracy
 from ..checks import checked_theta_cut
 from ..kernels.modes import MeshModes, wavenumbers
-from ..mesh.field import Lattice
+from ..mesh.assignment import MassAssignment
 from ..mesh.modes import BinnedModes, Binning
-from ..mesh.transform import with_quick_sizes
 from ..messages import named, option
 from ..model import Modelled, randoms_in
 from ..parallel.machine import warn_of_lone_tasks
@@ -34,13 +33,13 @@ from ..survey.catalog import Catalog
 from ..survey.inputs import input_attrs
 from ..survey.mesh_norm import MESH_NORM, checked_norm, mesh_norm
 from ..survey.tracer import Tracer, shot_noise
-from .box import Box, KBins, assignment_of, k_bins, lattice_of
+from .box import KBins, assignment_of, k_bins, lattice_of
 from .catalog import as_meshes, shifted_catalogs
 from .cost import power_cost
-from .exact import measure_exact
+from .exact import exact_error, measure_exact, sample_of
 from .field import (
-    Painted,
     check_compensation,
+    objects_of,
     paint_tracer,
     paints_itself,
     reported_totals,
@@ -61,6 +60,15 @@ from .theta_cut import removed_power
 
 # Some measurements lack these attrs, so a second run must not leave those of the first.
 _OF_ONE_RUN = ("truncation_error_by_bin", "kernel_error", "radial_functions", "zeff")
+
+
+class _Measured(NamedTuple):
+    """The ``columns`` that describe the bins, the multipoles, a series' terms, and a cut's part."""
+
+    columns: dict[str, NDArray]
+    power: NDArray
+    terms: NDArray | None
+    removed: NDArray | None
 
 
 class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
@@ -105,7 +113,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         The normalisation A in (h/Mpc)³, the paper's I. By default, the sum over n(z). 'mesh' is
         DESI's, which needs no n(z): α Σ D R / dV over cells of 10 Mpc/h, painted by CIC.
     tolerance : float, default 1e-4
-        For ``order='exact'``, the mean error allowed in L_ℓ(μ) for one pair: 1e-8 to 0.1.
+        For ``order='exact'``, the error allowed in a multipole, over P₀: 1e-8 to 0.1.
         At any order, a value below the default keeps a large mesh in double precision.
     cache : RandomsCache, optional
         Paints the randoms once for many data catalogues.
@@ -213,7 +221,10 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         """Measure the multipoles, and set ``poles``, ``terms``, ``edges`` and ``attrs``."""
         warn_of_lone_tasks()
         options = PowerOptions.from_attrs(self.attrs)
-        bins = k_bins(self.first, options)
+        painted = (
+            not options.method.exact or paints_itself(self.first) or paints_itself(self.second)
+        )
+        bins = k_bins(self.first, options, painted)
         self.edges = bins.edges
         self._from_randoms: dict[str, Any] = {}
         for name in _OF_ONE_RUN:
@@ -226,85 +237,100 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             cross=self.second is not self.first,
             last_edge=bins.edges[-1],
         )
-        cost = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1])
-        remedy = f"lower {named('Nmesh')}, {named('kmax')} or {named('order')}"
-        if not options.method.truncated:
-            remedy = f"lower {named('Nmesh')}, or measure fewer {named('poles')}"
-        require_memory(self.comm, cost.memory, remedy)
-
         with threadpool_limits(1):
-            # Paint the fields, and take the normalisation and the shot noise from the same pass.
-            lattice = self._with_margin(plan.lattice) if options.method.exact else plan.lattice
-            one, two = self._painted(lattice)
-            norm = self._record_totals(one.tracer, two.tracer)
-            self.attrs["self_painted"] = one.self_painted or two.self_painted
-            if self.comm.rank == 0:
-                self.logger.info("painted; about %d transforms to do", cost.transforms)
-
-            # Sum over the pairs that a cut on angles removes, and then over all of them.
-            modes, removed = self._binned_modes(plan, one, two), None
-            if options.theta_cut:
-                listed = (
-                    None
-                    if options.method.exact
-                    else MeshModes(self.first.pm, bins.edges, modes.count, Accuracy.current())
-                )
-                removed = removed_power(one.tracer, two.tracer, options, bins.edges, listed) / norm
-            columns = {"k": modes.k, "modes": modes.count.astype(int)}
-            if options.method.exact:
-                terms = None
-                power, errors = measure_exact(one, two, options, bins.edges, norm)
-                columns["k_shell"] = bin_means(bins.edges)
-            else:
-                terms, errors = measure_series(modes, one, two, plan, norm)
-                power = np.tensordot(options.method.weights(), terms, 1)
+            measure = self._on_spheres if options.method.exact else self._on_mesh
+            columns, power, terms, removed = measure(plan)
         if removed is not None:
             power = power - removed
             columns.update(_complex_columns(options.poles, removed, REMOVED))
             if terms is not None:
                 terms[0] -= removed
-        self.attrs.update(errors)
         self._set_tables(options, bins, columns, power, terms)
         self._stored = self._tables_state()
         measurement_of(self).check()
 
-    def _painted(self, lattice: Lattice) -> tuple[Painted, Painted]:
-        """Both fields on a ``lattice``, after the checks on their catalogues. They may be one."""
+    def _on_mesh(self, plan: PowerPlan) -> _Measured:
+        """A series, by FFTs."""
+        options = plan.options
+        cost = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1])
+        remedy = f"lower {named('Nmesh')}, {named('kmax')} or {named('order')}"
+        require_memory(self.comm, cost.memory, remedy)
+
+        # Paint the fields, and take the normalisation and the shot noise from the same pass.
+        fields = []
+        for mesh, tracer in self._tracers():
+            check_compensation(mesh)
+            fields.append(
+                paint_tracer(tracer, mesh, plan.lattice, self._cache, paints_itself(mesh))
+            )
+            tracer.check()
+        one, two = fields[0], fields[-1]
+        norm = self._record_totals(one.tracer, two.tracer)
+        if self.comm.rank == 0:
+            self.logger.info("painted; about %d transforms to do", cost.transforms)
+
+        # Sum over the pairs that a cut on angles removes, and then over all of them.
+        modes, removed = self._binned_modes(plan, one.assignment, two.assignment), None
+        if options.theta_cut:
+            listed = MeshModes(self.first.pm, self.edges, modes.count, Accuracy.current())
+            removed = removed_power(one.tracer, two.tracer, options, self.edges, listed) / norm
+        terms, errors = measure_series(modes, one, two, plan, norm)
+        self.attrs.update(errors)
+        power = np.tensordot(options.method.weights(), terms, 1)
+        return _Measured({"k": modes.k, "modes": modes.count.astype(int)}, power, terms, removed)
+
+    def _on_spheres(self, plan: PowerPlan) -> _Measured:
+        """The exact sums, for which the mesh gives only the columns ``k`` and ``modes``."""
+        options, fields, tracers = plan.options, [], []
+        shift = options.cell_offset * np.array(plan.lattice.cell)
+        for mesh, tracer in self._tracers():
+            fields.append(objects_of(tracer, mesh, shift, self._cache))
+            tracers.append(tracer)
+            tracer.check()
+        one, two = tracers[0], tracers[-1]
+        norm = self._record_totals(one, two)
+
+        removed = None
+        if options.theta_cut:
+            removed = removed_power(one, two, options, self.edges, None) / norm
+        sample = sample_of([tracer.footprint for tracer in tracers])
+        power, spheres = measure_exact(self.comm, fields, sample, options, self.edges)
+        error = exact_error(options.method, spheres, tracers, self.edges)
+        self.attrs.update(
+            kernel_error=error, radial_functions=spheres.node_count, truncation_error=0.0
+        )
+        modes = self._binned_modes(plan, plan.assignment, plan.assignment)
+        columns = {"k": modes.k, "modes": modes.count.astype(int), "k_shell": bin_means(self.edges)}
+        return _Measured(columns, power / norm, None, removed)
+
+    def _tracers(self) -> list[tuple[Any, Tracer]]:
+        """The mesh and the catalogues of the one field, or of both. They are not read yet."""
         ends = [(self.first, self.second, "")]
         if self.second is not self.first:
             ends = [
                 (self.first, self.second, f" of {named('first')}"),
                 (self.second, self.first, f" of {named('second')}"),
             ]
-        fields = []
-        for (mesh, other, suffix), shifted in zip(ends, self._shifted):
-            check_compensation(mesh)
-            tracer = tracer_of(mesh, other, suffix, shifted, needs_nbar=self._norm is None)
-            fields.append(paint_tracer(tracer, mesh, lattice, self._cache, paints_itself(mesh)))
-            tracer.check()
-        return fields[0], fields[-1]
+        return [
+            (mesh, tracer_of(mesh, other, suffix, shifted, needs_nbar=self._norm is None))
+            for (mesh, other, suffix), shifted in zip(ends, self._shifted)
+        ]
 
-    def _with_margin(self, lattice: Lattice) -> Lattice:
-        """The same nodes, with space around the box for the ringing of compensation."""
-        box = Box.of_mesh(self.first)
-        margin = max(assignment_of(mesh).margin for mesh in (self.first, self.second))
-        return with_quick_sizes(lattice.around(box.low, box.high, margin))
-
-    def _binned_modes(self, plan: PowerPlan, one: Painted, two: Painted) -> BinnedModes:
-        def compensation(phase: NDArray) -> NDArray:
-            return one.assignment.compensation(phase) * two.assignment.compensation(phase)
-
+    def _binned_modes(
+        self, plan: PowerPlan, one: MassAssignment, two: MassAssignment
+    ) -> BinnedModes:
         binning = Binning(
             self.edges,
             wavenumbers(self.first.pm),
             plan.assignment.complex_mesh,
             keep_zero_mode=plan.options.mimics_nbodykit,
         )
-        return BinnedModes(self.comm, binning, compensation)
+        return BinnedModes(self.comm, binning, lambda x: one.compensation(x) * two.compensation(x))
 
     def _record_totals(self, one: Tracer, two: Tracer) -> float:
         """Put the totals, the normalisation and the shot noise in ``attrs``. Returns the norm."""
         attrs = self.attrs
+        attrs["self_painted"] = paints_itself(self.first) or paints_itself(self.second)
         attrs["randoms.records"] = []
         ends = [("first", self.first, one), ("second", self.second, two)]
         for side, mesh, tracer in [("", self.first, one)] if two is one else ends:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..checks import ROUNDING, check_bin_count
 from ..files.columns import Column, ColumnReader
-from ..maths.jit import compiled
+from ..maths.points import bounds
 from ..mesh.assignment import MassAssignment
 from ..mesh.field import Lattice
 from ..mesh.transform import fast_size
@@ -69,8 +69,8 @@ def fitted_box(
     """
     reader = ColumnReader(catalog, label, [Column(position, "position", shape=(3,))], selection)
     ends = np.full((2, 3), np.inf)  # the lowest corner, and minus the highest
-    for bounds in reader.chunks(_bounds):
-        ends = np.minimum(ends, bounds)
+    for low, high in reader.chunks(bounds):
+        ends = np.minimum(ends, [low, -high])
     catalog.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MIN)
     low, high = ends[0], -ends[1]
     if np.isinf(ends).any():
@@ -79,17 +79,6 @@ def fitted_box(
         )
     size = np.ceil((high - low) * (1.0 + np.asarray(padding)))
     return Box(size, (low + high) / 2)
-
-
-@compiled
-def _bounds(position: NDArray) -> NDArray:
-    low_x = low_y = low_z = np.inf
-    high_x = high_y = high_z = -np.inf
-    for i in range(len(position)):
-        x, y, z = position[i, 0], position[i, 1], position[i, 2]
-        low_x, low_y, low_z = min(low_x, x), min(low_y, y), min(low_z, z)
-        high_x, high_y, high_z = max(high_x, x), max(high_y, y), max(high_z, z)
-    return np.array([[low_x, low_y, low_z], [-high_x, -high_y, -high_z]])
 
 
 def cubic_cells(size: NDArray, cellsize: float) -> Lattice:
@@ -134,14 +123,18 @@ class KBins(NamedTuple):
     centres: NDArray | None
 
 
-def k_bins(mesh: Any, options: PowerOptions) -> KBins:
-    """The edges in the ``options``, or else nbodykit's bins for them and an FKP ``mesh``."""
+def k_bins(mesh: Any, options: PowerOptions, on_mesh: bool) -> KBins:
+    """The edges in the ``options``, or else nbodykit's bins for them and an FKP ``mesh``.
+
+    If the field is taken ``on_mesh``, bins beyond its Nyquist frequency bring a warning.
+    """
     pm = mesh.pm
     if options.edges is not None:
         # nbodykit's own last bin has its middle up to the Nyquist frequency.
-        _check_nyquist(
-            pm, f"The last of the edges, {options.edges[-1]:g},", options.edges[-2:].mean()
-        )
+        if on_mesh:
+            _check_nyquist(
+                pm, f"The last of the edges, {options.edges[-1]:g},", options.edges[-2:].mean()
+            )
         return KBins(options.edges, None)
     fundamental = 2 * np.pi / pm.BoxSize
     dk = fundamental.max() if options.dk is None else options.dk
@@ -159,7 +152,7 @@ def k_bins(mesh: Any, options: PowerOptions) -> KBins:
     else:
         coordinates = [k.real for k in pm.create_coords("complex")]
         bins = KBins(*_find_unique_edges(coordinates, fundamental, kmax, pm.comm))
-    if options.kmax is not None:
+    if on_mesh and options.kmax is not None:
         _check_nyquist(pm, option("kmax", kmax, "g"), min(kmax, bins.edges[-1]))
     return bins
 

@@ -2,34 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..maths.couplings import transform_groups
-from ..mesh.field import Lattice
 from ..mesh.paint import painting_bytes
 from ..mesh.stream import StreamSize
-from ..mesh.three_sides import SumsSize
-from ..mesh.transform import with_quick_sizes
 from ..parallel.memory import LIBRARY_BYTES, Cost, slab_bytes
 from .doubled_box import lag_couplings
-from .exact import lag_ranges
 from .options import PowerPlan
 
 _DOUBLED_SLABS = 8  # of the doubled box, and two more for a second field
-_DEPTH = 0.6  # of the box's shortest side, for a survey like BOSS
 
 
-def power_cost(
-    plan: PowerPlan,
-    ranks: int,
-    radial_functions: int | None = None,
-    pass_factor: int = 1,
-    extent: ArrayLike = np.inf,
-) -> Cost:
-    """The cost of `PairwiseFFTPower`.
+def power_cost(plan: PowerPlan, ranks: int, pass_factor: int = 1) -> Cost:
+    """The cost of a series.
 
     Parameters
     ----------
@@ -37,51 +23,15 @@ def power_cost(
         The options and the mesh.
     ranks : int
         How many share the work.
-    radial_functions : int, optional
-        For order='exact'. By default, as many as a survey like BOSS takes.
     pass_factor : int, default 1
         By what factor the memory of the transforms is cut, by more passes.
-    extent : float or three floats, optional
-        The survey's sides in Mpc/h, if it does not fill the box.
     """
-    lattice = plan.lattice
-    fields = 2 if plan.cross else 1
-    if plan.options.method.exact:
-        margins = 2 * plan.assignment.margin + 1
-        filled = np.minimum(lattice.shape, np.ceil(np.divide(extent, lattice.cell))).astype(int)
-        cropped = replace(lattice, shape=tuple((filled + margins).tolist()))
-        lattice = with_quick_sizes(
-            replace(lattice, shape=tuple(n + margins for n in lattice.shape))
-        )
-        prepared = fields * slab_bytes(cropped.shape, ranks)
-        stages = _exact_stages(plan, cropped, ranks, radial_functions, pass_factor)
-        compensating = 2 * slab_bytes(lattice.shape, ranks)  # a copy, and its transform
-        measuring = max(compensating, prepared + max(stage.memory for stage in stages))
-    else:
-        stages = _series_stages(plan, ranks, pass_factor)
-        measuring = max(stage.memory for stage in stages)
-    slab = slab_bytes(lattice.shape, ranks)
-    painting = painting_bytes(lattice, plan.assignment, ranks) - slab
-    memory = LIBRARY_BYTES + fields * slab + max(measuring, painting)
+    stages = _series_stages(plan, ranks, pass_factor)
+    slab = slab_bytes(plan.lattice.shape, ranks)
+    painting = painting_bytes(plan.lattice, plan.assignment, ranks) - slab
+    measuring = max(stage.memory for stage in stages)
+    memory = LIBRARY_BYTES + (2 if plan.cross else 1) * slab + max(measuring, painting)
     return Cost(sum(stage.transforms for stage in stages), memory)
-
-
-def _exact_stages(
-    plan: PowerPlan, lattice: Lattice, ranks: int, size: int | None, pass_factor: int
-) -> list[Cost]:
-    poles = plan.options.higher_poles
-    method = plan.options.method
-    fields = 2 if plan.cross else 1
-    usual = max(poles) + method.line_of_sight.extra_radial_functions if poles else 0
-    size = size if size and poles else usual
-    sums = SumsSize(size, fields, fields, 1, method.line_of_sight.combinations(size))
-    depth = _DEPTH * np.multiply(lattice.shape, lattice.cell).min()
-    shells, near = lag_ranges(lattice, depth, poles, method.tolerance)
-    if near is None:
-        return [sums.cost(shells, ranks, pass_factor)]
-    # Close pairs subtend small angles, so their kernel is simple for any line of sight.
-    close = sums._replace(functions=min(size, usual - 1), combinations=usual)
-    return [close.cost(near, ranks, pass_factor), sums.cost(shells, ranks, pass_factor, np.float32)]
 
 
 def _series_stages(plan: PowerPlan, ranks: int, pass_factor: int) -> list[Cost]:

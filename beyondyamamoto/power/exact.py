@@ -1,171 +1,171 @@
 """The power spectrum as its defining sum over pairs of j_l(k Delta) L_l(mu).
 
-This is eq. 2.5, with the integral over the directions of k done by eq. A12.
+This is eq. 2.5, with the integral over the directions of k done by eq. A12. The kernel depends on
+a pair's triangle alone, so `spheres` can give the sum with no mesh.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import ROUNDING
+from ..kernels.wide_pairs import opposite_pairs_error
 from ..maths.bessel import bessel_sum, multipole_factors
-from ..maths.kernel import LegendreKernel
-from ..maths.kernel_fit import FitTarget
-from ..maths.points import Points
-from ..mesh.field import Field, Lattice
-from ..mesh.lags import LagShells, padding
-from ..mesh.three_sides import FieldPair, ShellSums, shell_sums
-from ..method import check_kernel_error
-from ..parallel.collective import parallel_map
-from ..parallel.memory import shortcuts_apply
-from ..survey.summary import footprint_of
-from ..survey.tracer import distinct
-from .field import Painted
+from ..maths.jit import compiled
+from ..maths.points import SHAPE_OBJECTS, lengths
+from ..messages import named, on_root, option, warn
+from ..method import DEFAULT_TOLERANCE, NOISE_SIGMAS, Legendre, Method
+from ..parallel.collective import Comm, add_up, parallel_map
+from ..parallel.memory import require_memory
+from ..spheres.plan import Extent, Resolution, Spheres
+from ..spheres.shells import Objects, field_harmonics
+from ..spheres.triangles import triangle_weights
+from ..survey.catalog import Catalog
+from ..survey.tracer import Tracer
 from .options import PowerOptions
 
-_SINGLE_CANCELLATION = 200  # the greatest (depth / Delta)^l that is left to single precision
-_NEAR_SHARE = 0.4  # of the whole padded mesh: short lags that need more are not worth their own sum
+
+def sample_of(catalogs: Sequence[Catalog]) -> NDArray:
+    """Positions that show the shape of some ``catalogs``, on any number of ranks."""
+    samples = [catalog.summary.sample.thinned(SHAPE_OBJECTS) for catalog in catalogs]
+    return np.concatenate([sample.position for sample in samples])
+
+
+def spheres_for(options: PowerOptions, k_max: float, sample: NDArray) -> Spheres:
+    """The grid for some ``options`` up to ``k_max`` in h/Mpc, around a ``sample`` of positions."""
+    method = options.method
+    smooth = all(map(method.line_of_sight.is_smooth, options.poles))
+    return Spheres.around(sample, Resolution(k_max, max(options.poles), smooth, method.tolerance))
+
+
+def require_room(comm: Comm, spheres: Spheres, fields: int, objects: int) -> None:
+    """Refuse some ``spheres`` for so many ``fields`` and ``objects``, if they are too large."""
+    remedy = f"lower {named('kmax')}, or measure narrower parts of the survey and join them"
+    require_memory(comm, spheres.memory(comm.size, fields, objects), remedy)
 
 
 def measure_exact(
-    one: Painted, two: Painted, options: PowerOptions, k_edges: NDArray, norm: float
-) -> tuple[NDArray, dict[str, Any]]:
+    comm: Comm,
+    fields: Sequence[dict[Objects, float]],
+    sample: NDArray,
+    options: PowerOptions,
+    k_edges: NDArray,
+) -> tuple[NDArray, Spheres]:
     """Measure the multipoles with no series. Collective.
 
     Parameters
     ----------
-    one, two : Painted
-        The fields at the two ends of a pair, on a lattice with space for their ringing.
+    comm : MPI.Comm
+        The ranks.
+    fields : one or two dicts
+        The objects of each field, with the factor on their weights. The randoms come last.
+    sample : ndarray, (n, 3)
+        From `sample_of`.
     options : PowerOptions
         The multipoles and the method.
     k_edges : ndarray, (bins + 1,)
         In h/Mpc.
-    norm : float
-        The normalisation A.
 
     Returns
     -------
     power : ndarray, (poles, bins)
-        In (Mpc/h)^3. Odd multipoles hold the imaginary part.
-    attrs : dict
-        The error of the kernel, and the number of its radial functions.
+        Times the normalisation A. Odd multipoles hold the imaginary part.
+    spheres : Spheres
+        The grid that was used.
     """
-    objects = one.tracer.summary.merged(two.tracer.summary)
-    margin = max(one.assignment.margin, two.assignment.margin)
-    lattice = one.field.lattice.around(objects.low, objects.high, margin)
-    wraps = np.any(np.greater(lattice.shape, one.field.lattice.shape))
-    if wraps or one.self_painted or two.self_painted:
-        lattice = one.field.lattice
+    # The randoms settle the grid, so that a survey's mocks share it and the randoms' harmonics.
+    spheres = on_root(comm, partial(spheres_for, options, k_edges[-1], sample))
+    extents = [[objects.extent(spheres) for objects in field] for field in fields]
+    extent = reduce(Extent.merged, [each[-1] for each in extents])
+    spheres = replace(spheres, extent=extent.padded(reduce(Extent.merged, sum(extents, []))))
+    held = sum(objects.count for field in fields for objects in field)
+    cached = sum(objects.in_cache for field in fields for objects in field)
+    require_room(comm, spheres, len(fields) + cached, held)
 
-    def prepared(painted: Painted) -> Field:
-        field = painted.assignment.compensate(painted.field).moved_to(lattice)
-        return field.tapered_at_faces().shifted(options.cell_offset)
+    harmonics = [field_harmonics(comm, spheres, field, lengths(sample)) for field in fields]
+    triangles = triangle_weights(comm, spheres, harmonics[0], harmonics[-1])
 
-    first = prepared(one)
-    second = first if two is one else prepared(two)
-    method = options.method
-    kernel = method.kernel(options.poles)
-    footprint = None
-    tracers = distinct(one.tracer, two.tracer)
-    if all(tracer.randoms for tracer in tracers) and not (one.self_painted or two.self_painted):
-        footprint = footprint_of([(tracer.summary, tracer.randoms.summary) for tracer in tracers])
-    (power,), sums = bessel_multipoles(first, second, kernel, k_edges, method.tolerance, footprint)
-    r_min = min(first.r_min, second.r_min)
-    check_kernel_error(
-        method, options.poles, sums.error, sums.separations, r_min, max(first.r_max, second.r_max)
-    )
-    attrs = {
-        "kernel_error": float(sums.error.max()),
-        "radial_functions": sums.radial_functions,
-        "truncation_error": 0.0,
-    }
-    return power[-len(options.poles) :] / norm, attrs
+    # Sum the kernel over the triangles: first its L_l(mu), and then its j_l(k Delta).
+    poles, kernel = options.poles, Legendre(options.method, options.poles)
+    step, longest = separation_step(options.method, k_edges[-1]), 2 * spheres.distances[1]
+    sums = sums_by_separation(comm, triangles, kernel, len(fields) == 1, step, longest)
+    in_bins = partial(bessel_sum, k_edges=k_edges, separations=step * np.arange(sums.shape[1]))
+    rows = parallel_map(comm, lambda i: in_bins(poles[i], values=sums[i]), range(len(poles)))
+    return triangles.unit * multipole_factors(poles)[:, None] * rows, spheres
 
 
-def lag_ranges(
-    lattice: Lattice, depth: float, poles: tuple[int, ...], tolerance: float
-) -> tuple[LagShells, LagShells | None]:
-    """The shells of all lags, and those of the short ones if these are summed apart.
+def exact_error(
+    method: Method, spheres: Spheres, tracers: Sequence[Tracer], k_edges: NDArray
+) -> float:
+    """The error over the monopole, of a ``method`` on ``spheres`` for ``tracers`` in ``k_edges``.
 
-    The terms of a kernel cancel by about (depth / Delta)^l. So only short lags need double
-    precision, and they need little padding. Long lags need the whole padding, but few digits.
+    It is within the tolerance, unless pairs have their midpoints near the observer, which brings a
+    warning.
+    """
+    if spheres.resolution.smooth or not method.line_of_sight.turns_abruptly(reaches_observer=True):
+        return method.tolerance
+    error = opposite_pairs_error(spheres, tracers[0], tracers[-1], k_edges)
+    if error > NOISE_SIGMAS * method.tolerance:
+        warn(
+            f"The multipoles above 0 may be off by up to {error:.1g} of the monopole, which is "
+            f"more than {option('tolerance', method.tolerance, 'g')}. The cause is pairs on nearly "
+            "opposite sides of the observer, whose midpoint turns abruptly. To meet the tolerance, "
+            f"use {option('los', 'bisector')}, or measure narrower parts of the sky, such as each "
+            "galactic cap, and join them."
+        )
+    return max(error, method.tolerance)
+
+
+def separation_step(method: Method, k_max: float) -> float:
+    """Between the separations that stand for all, in Mpc/h, for a ``method`` up to ``k_max``.
+
+    A pair is shared between the two nearest, which changes j_l by an eighth of (k step)^2 at most.
+    """
+    return 2 * np.sqrt(min(method.tolerance, DEFAULT_TOLERANCE)) / k_max
+
+
+def sums_by_separation(
+    comm: Comm, pairs: Any, legendre: Legendre, either_order: bool, step: float, longest: float
+) -> NDArray:
+    """The sums of w1 w2 L_l(mu) in narrow steps of separation: (poles, steps). Collective.
 
     Parameters
     ----------
-    lattice : Lattice
-        The nodes.
-    depth : float
-        The range of the survey's distances, in Mpc/h.
-    poles : tuple of int
-        The multipoles above 0.
-    tolerance : float
-        The mean error allowed in the kernel for one pair.
+    comm : MPI.Comm
+        The ranks.
+    pairs : SkySearch or TriangleWeights
+        This rank's pairs.
+    legendre : Legendre
+        The line of sight and the multipoles.
+    either_order : bool
+        Whether to take the mean over both orders of a pair, as for one field.
+    step, longest : float
+        The step, and a separation that no pair exceeds, in Mpc/h.
     """
-    whole = padding(lattice, np.inf).shape
-    coarse = shortcuts_apply(whole, tolerance)
-    shells = LagShells(lattice, np.inf, coarse)
-    if not (coarse and poles):
-        return shells, None
-    reach = depth * _SINGLE_CANCELLATION ** (-1 / max(poles)) + max(lattice.cell)
-    near = LagShells(lattice, reach, coarse)
-    return shells, near if np.prod(np.divide(near.padding.shape, whole)) < _NEAR_SHARE else None
+    values = legendre.in_either_order if either_order else legendre
+
+    def add(parts: Sequence[int], sums: NDArray) -> None:
+        for *_, r1, r2, separation, weight in pairs.batches(parts):
+            apart = np.maximum(separation, ROUNDING * longest)  # at 0, j_l is 0 for l > 0
+            _add(separation, 1 / step, weight, values(r1, r2, apart), sums)
+
+    return add_up(comm, (legendre.count, int(longest / step) + 3), add, pairs.parts)
 
 
-def bessel_multipoles(
-    first: Field,
-    second: Field,
-    kernel: LegendreKernel,
-    k_edges: NDArray,
-    tolerance: float,
-    footprint: Points | None = None,
-) -> tuple[NDArray, ShellSums]:
-    """(2l+1) i^l sum w1 w2 j_l(k Delta) L_l(mu), averaged over each bin with weight k^2.
-
-    Parameters
-    ----------
-    first, second : Field
-        Compensated fields on one lattice.
-    kernel : LegendreKernel
-        L_l(mu), or the terms of its series.
-    k_edges : ndarray, (bins + 1,)
-        In h/Mpc.
-    tolerance : float
-        The mean error allowed in the kernel for one pair.
-    footprint : Points, optional
-        Randoms that stand for the fields in the fit of the kernel.
-
-    Returns
-    -------
-    multipoles : ndarray, (terms, 1 + the kernel's poles, bins)
-        The monopole first. Odd multipoles hold the imaginary part.
-    sums : ShellSums
-        The pair sums behind them.
-    """
-    fields = [first] if second is first else [first, second]
-    pairs = [FieldPair(0, len(fields) - 1)]
-    target = FitTarget(kernel, tolerance, tuple(k_edges))
-    depth = max(field.r_max for field in fields) - min(field.r_min for field in fields)
-    shells, near_shells = lag_ranges(first.lattice, depth, kernel.poles, tolerance)
-    summed = partial(shell_sums, fields=fields, pairs=pairs, ordered=True, footprint=footprint)
-    if near_shells is None:
-        sums = summed(shells, target=target)
-    else:
-        target = replace(target, tolerance=tolerance / 2)  # for each of the two ranges
-        near = summed(near_shells, target=target)
-        split = near_shells.reach - 2 * shells.slack  # below which the near shells are whole
-        far = summed(shells, target=replace(target, single=True), shortest=split)
-        sums = near.followed_by(far, split)
-    by_shell = kernel.with_monopole(sums.monopole[0], sums.rows[0])
-    poles = (0, *kernel.poles)
-
-    def multipole(index: tuple[int, int]) -> NDArray:
-        _term, row = index
-        in_bins = bessel_sum(poles[row], k_edges, shells.separations, by_shell[index])
-        return multipole_factors(poles)[row] * in_bins
-
-    multipoles = parallel_map(first.comm, multipole, list(np.ndindex(kernel.terms, len(poles))))
-    return np.reshape(multipoles, (kernel.terms, len(poles), -1)), sums
+@compiled
+def _add(
+    separation: NDArray, per_step: float, weight: NDArray, rows: NDArray, sums: NDArray
+) -> None:
+    place = separation * per_step
+    below = place.astype(np.int32)
+    upper = weight * (place - below)
+    for values, row_sums in zip(rows, sums):
+        for i in range(len(weight)):
+            node = np.uint64(below[i])
+            row_sums[node] += (weight[i] - upper[i]) * values[i]
+            row_sums[node + np.uint64(1)] += upper[i] * values[i]

@@ -19,12 +19,13 @@ from ..mesh.field import Field, Lattice, to_real_field
 from ..mesh.paint import paint, with_distances
 from ..messages import named, option, warn
 from ..parallel.machine import thread_map
+from ..spheres.shells import Objects
 from ..survey.adapters import FKPColumns, fkp_catalog
 from ..survey.cache import RandomsCache
 from ..survey.catalog import Catalog, paint_catalog, remembered
 from ..survey.tracer import Tracer
 from .box import Box, assignment_of, lattice_of
-from .own_field import own_field
+from .own_field import own_field, own_nodes
 
 _OPTIONS = (*FKPColumns._fields[1:], "dtype", "interlaced", "compensated", "resampler")
 
@@ -41,14 +42,11 @@ class Painted:
         Data less alpha times randoms, not compensated.
     assignment : MassAssignment
         How it was painted.
-    self_painted : bool
-        Whether the field is the mesh's own, which may reach beyond its objects.
     """
 
     tracer: Tracer
     field: Field
     assignment: MassAssignment
-    self_painted: bool
 
 
 def tracer_of(
@@ -131,7 +129,29 @@ def paint_tracer(
     else:
         field = _painted_together(tracer, lattice, assignment)
     _check_box(Box.of_mesh(mesh), tracer)
-    return Painted(tracer, field, assignment, self_painted)
+    return Painted(tracer, field, assignment)
+
+
+def objects_of(
+    tracer: Tracer, mesh: Any, shift: NDArray, cache: RandomsCache | None
+) -> dict[Objects, float]:
+    """The objects of one field, with the factor on their weights, in a single pass. Collective.
+
+    ``tracer``, ``mesh`` and ``cache`` are as for `paint_tracer`, and ``shift`` is added to every
+    position. The objects of a mesh that paints itself are its nodes.
+    """
+    comm, randoms = mesh.comm, tracer.subtracted
+    if paints_itself(mesh):
+        check_compensation(mesh)
+        _check_box(Box.of_mesh(mesh), tracer)
+        return {Objects(comm, partial(own_nodes, mesh, tracer.summary), shift): 1.0}
+    if cache is not None and tracer.randoms is not None:
+        cache.adopt(tracer.randoms, "power spectrum", {})
+    field = {Objects(comm, tracer.data.chunks, shift): 1.0}
+    if randoms is not None:
+        objects = Objects(comm, randoms.chunks, shift, randoms.kept if randoms.in_cache else None)
+        field[objects] = -tracer.subtracted_alpha
+    return field
 
 
 def _painted_together(tracer: Tracer, lattice: Lattice, assignment: MassAssignment) -> Field:

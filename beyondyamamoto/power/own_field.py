@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..checks import SINGLE_ROUNDING
-from ..maths.points import TABLE_POINTS
+from ..maths.points import TABLE_POINTS, Points
 from ..mesh.field import Field, Lattice, from_real_field
 from ..mesh.paint import with_distances
+from ..mesh.transform import with_quick_sizes
 from ..messages import named, option, warn
 from ..survey.summary import CatalogSummary
-from .box import assignment_of, lattice_of
+from .box import Box, assignment_of, lattice_of
 
 _RINGING = 1e-3  # of the field's square: more than this beyond the objects is the user's own doing
 
@@ -27,24 +28,31 @@ def own_field(mesh: Any, lattice: Lattice, objects: CatalogSummary) -> Field:
     mesh : FKPCatalogMesh
         As in nbodykit, its actions and its ``compensated`` are left out.
     lattice : Lattice
-        Its nodes, or more of the same with space around them.
+        Its nodes.
     objects : CatalogSummary
         Of its data and randoms together.
     """
     plain = copy.copy(mesh)
     plain._attrs = {**mesh.attrs, "compensated": False}
     plain._actions = []
-    real = plain.compute(mode="real", Nmesh=mesh.attrs["Nmesh"])
-
-    padded = lattice.shape != tuple(mesh.attrs["Nmesh"])
-    field = from_real_field(real, lattice_of(mesh, cell_offset=0) if padded else lattice)
+    field = from_real_field(plain.compute(mode="real", Nmesh=mesh.attrs["Nmesh"]), lattice)
     if not mesh.comm.allreduce(int(np.isfinite(field.values).all())) == mesh.comm.size:
         raise ValueError(f"the field that {type(mesh).__name__} paints holds NaN or infinity")
-    assignment = assignment_of(mesh)
-    if padded:
-        _check_faces(field.lattice, objects, assignment.support / 2 - 1)
-    field = with_distances(field, objects.r_min, objects.r_max, assignment)
-    return _with_own_distances(field).moved_to(lattice)
+    return _with_own_distances(
+        with_distances(field, objects.r_min, objects.r_max, assignment_of(mesh))
+    )
+
+
+def own_nodes(mesh: Any, objects: CatalogSummary) -> list[Points]:
+    """The nodes of `own_field` for a ``mesh`` and its ``objects``, compensated with no period."""
+    assignment, box = assignment_of(mesh), Box.of_mesh(mesh)
+    field = own_field(mesh, lattice_of(mesh, cell_offset=0), objects)
+    _check_faces(field.lattice, objects, assignment.support / 2 - 1)
+    lattice = with_quick_sizes(field.lattice.around(box.low, box.high, assignment.margin))
+    field = assignment.compensate(field.moved_to(lattice))
+    i, j, k = filled = np.nonzero(field.values)
+    position = np.column_stack([field.x[i], lattice.axis(1)[j], lattice.axis(2)[k]])
+    return [Points(position, field.values[filled])]
 
 
 def _check_faces(lattice: Lattice, objects: CatalogSummary, spread: float) -> None:

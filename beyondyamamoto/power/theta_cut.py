@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import ROUNDING
 from ..kernels.modes import MeshModes
 from ..maths.bessel import bessel_sum, multipole_factors
-from ..maths.jit import compiled
 from ..method import Legendre
 from ..pairs.on_sky import SkySearch, chord_of
-from ..parallel.collective import add_up, parallel_map
+from ..parallel.collective import parallel_map
 from ..survey.catalog import Catalog
 from ..survey.theta_cut import ClosePairs
 from ..survey.tracer import Tracer
+from .exact import separation_step, sums_by_separation
 from .options import PowerOptions
-
-# Each pair is shared between the two nearest of some separations, this far apart in k Delta.
-# That changes j_l by 1e-4 at most.
-_STEP_RADIANS = 0.03
 
 
 def removed_power(
@@ -52,18 +46,12 @@ def removed_power(
     assert options.theta_cut is not None
     comm, poles, line_of_sight = first.data.comm, options.poles, options.method.line_of_sight
     legendre = Legendre(options.method, poles).exact
-    step = _STEP_RADIANS / k_edges[-1]
+    step = separation_step(options.method, k_edges[-1])
 
     def by_separation(search: SkySearch, one: Catalog, two: Catalog) -> NDArray:
         longest = one.summary.merged(two.summary).r_max * max(chord_of(options.theta_cut or 0), 1)
 
-        def add(parts: Sequence[int], sums: NDArray) -> None:
-            for _, _, r1, r2, separation, weight in search.batches(parts):
-                apart = np.maximum(separation, ROUNDING * longest)  # at 0, j_l is 0 for l > 0
-                rows = (legendre.in_either_order if second is first else legendre)(r1, r2, apart)
-                _add(separation, 1 / step, weight, rows, sums)
-
-        sums = add_up(comm, (len(poles), int(longest / step) + 3), add, search.parts)
+        sums = sums_by_separation(comm, search, legendre, second is first, step, longest)
         return 2 * sums if two is one else sums
 
     # The field's pairs are DD - alpha DR - alpha RD + alpha^2 RR, in narrow steps of separation.
@@ -85,17 +73,3 @@ def removed_power(
         comm, lambda row: in_bins(poles[row], values=sums[row]), range(len(poles))
     )
     return multipole_factors(poles)[:, None] * by_pole
-
-
-@compiled
-def _add(
-    separation: NDArray, per_step: float, weight: NDArray, rows: NDArray, sums: NDArray
-) -> None:
-    place = separation * per_step
-    below = place.astype(np.int32)
-    upper = weight * (place - below)
-    for values, row_sums in zip(rows, sums):
-        for i in range(len(weight)):
-            node = np.uint64(below[i])
-            row_sums[node] += (weight[i] - upper[i]) * values[i]
-            row_sums[node + np.uint64(1)] += upper[i] * values[i]

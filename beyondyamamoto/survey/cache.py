@@ -50,9 +50,10 @@ class RandomsCache:
             marks += (randoms.first_positions(3).tobytes(),)
         slot = f"{statistic}, {randoms.label}"
         if "totals" not in self._entries.get(slot, {}):
-            self._entries[slot] = {**randoms.kept, "settings": settings, "marks": marks}
+            self._entries[slot] = {**randoms.kept, "settings": {}, "marks": marks}
         kept = self._entries[slot]
-        for name, value in kept["settings"].items():
+        for name in settings:
+            value = kept["settings"].setdefault(name, settings[name])
             if value != settings[name]:
                 raise ValueError(
                     f"cache= holds randoms painted with {option(name, value)}, not "

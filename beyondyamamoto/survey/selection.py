@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..checks import SINGLE_ROUNDING
 from ..maths.points import lengths
 from ..messages import OptionError, option
+from ..parallel.collective import gathered
 from ..results.comparing import SAME_COSMOLOGY
 from ..results.record import DistanceRelation
 from .catalog import Catalog
@@ -65,13 +66,13 @@ class Selection:
             region, labels = np.split(labels, [len(weight)])
             keys = position_keys(position)
             keep = np.flatnonzero((keys <= kept_share * np.iinfo(keys.dtype).max) & (weight != 0))
-            keep = keep[position[keep].any(axis=1)]  # one on the observer has no line of sight
+            keep = keep[
+                lengths(position.take(keep, 0)) > 0
+            ]  # one on the observer has no line of sight
             parts.append(
-                [column[keep] for column in (position, weight, completeness, region, keys)]
+                [column.take(keep, 0) for column in (position, weight, completeness, region, keys)]
             )
-        *columns, keys = (
-            np.concatenate(randoms.comm.allgather(np.concatenate(each))) for each in zip(*parts)
-        )
+        *columns, keys = (gathered(randoms.comm, np.concatenate(each)) for each in zip(*parts))
         objects = merged_by_key(Members(*columns), keys)
 
         counts = np.bincount(objects.region, minlength=len(names))

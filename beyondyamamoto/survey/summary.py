@@ -45,7 +45,7 @@ class Sample(NamedTuple):
         if count < len(chosen):
             chosen = np.argpartition(self.key, count)[:count]
         chosen = chosen[np.argsort(self.key[chosen])]
-        return Sample(*(column[chosen] for column in self))
+        return Sample(*(column.take(chosen, 0) for column in self))
 
 
 def merged_by_key(objects: Any, keys: NDArray) -> Any:
@@ -56,10 +56,11 @@ def merged_by_key(objects: Any, keys: NDArray) -> Any:
     order = np.argsort(keys)
     ordered = keys[order]
     starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1])[: len(keys)])
+    firsts = order[starts]
     added = ("weight", "completeness") if len(starts) < len(keys) else ()
     return type(objects)(
         *(
-            np.add.reduceat(column[order], starts) if name in added else column[order[starts]]
+            np.add.reduceat(column[order], starts) if name in added else column.take(firsts, 0)
             for name, column in objects._asdict().items()
         )
     )
@@ -131,20 +132,24 @@ class CatalogSummary:
         )
 
 
-def footprint_of(pairs: Sequence[tuple[CatalogSummary, CatalogSummary]]) -> Points | None:
-    """Randoms that can stand for each of ``pairs`` of data and randoms, if there are such.
+def footprint_of(pairs: Sequence[tuple[CatalogSummary, CatalogSummary]]) -> Points:
+    """Objects that show the shape of some ``pairs`` of data and randoms. Their weights add up to 1.
 
-    They must be many, and reach nearly as far as their data.
+    They are randoms alone, which all of a survey's mocks share, if those are many and reach nearly
+    as far as their data.
     """
     samples = []
     for data, randoms in pairs:
         slack = NOTICEABLE * (randoms.high - randoms.low)
         inside = np.all((data.low >= randoms.low - slack) & (data.high <= randoms.high + slack))
-        if not inside or len(randoms.sample.key) < SHAPE_OBJECTS:
-            return None
-        samples.append(randoms.sample.thinned(SHAPE_OBJECTS // len(pairs)))
-    position, weight, _ = _joined(samples)
-    return Points(position, weight)
+        enough = inside and len(randoms.sample.key) >= SHAPE_OBJECTS
+        samples += [randoms.sample] if enough else [randoms.sample, data.sample]
+    count, parts = SHAPE_OBJECTS // len(samples), []
+    for sample in samples:
+        position, weight, _ = sample.thinned(count)
+        rows = np.arange(count) % len(weight)  # a few objects are each taken many times
+        parts.append((position[rows], abs(weight[rows]) / abs(weight[rows]).sum() / len(samples)))
+    return Points(*map(np.concatenate, zip(*parts)))
 
 
 class RunningSummary:
@@ -177,7 +182,7 @@ class RunningSummary:
         low, high = np.full(4, np.inf), np.full(4, -np.inf)  # of x, y, z and r^2
         sampled = np.empty(len(points.weight), bool)
         weightless, weight, square, checksum, unweighted = _scan(
-            *points, self._threshold, low, high, sampled
+            *points, *(each.view(np.uint64) for each in points), self._threshold, low, high, sampled
         )
         summary = CatalogSummary(
             count=len(points.weight),
@@ -269,13 +274,13 @@ def position_keys(position: NDArray) -> NDArray:
 def _scan(
     position: NDArray,
     weight: NDArray,
+    bits: NDArray,
+    weight_bits: NDArray,
     threshold: int,
     low: NDArray,
     high: NDArray,
     sampled: NDArray,
 ) -> tuple:
-    bits = position.view(np.uint64)
-    weight_bits = weight.view(np.uint64)
     weightless = 0
     total = 0.0
     square = 0.0

@@ -122,4 +122,4 @@ class PowerMultipoles(PowerBins):
     def xi(self, multipoles: Table, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
         """xi for the triangles ``r1``, ``r2``, ``separation``, from its ``multipoles``."""
         legendre = self.shapes.in_either_order(r1, r2, separation)
-        return np.einsum("nl,ln->n", multipoles(separation), legendre)
+        return multipoles.dot(separation, legendre)

@@ -21,6 +21,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from ..accuracy import Accuracy
 from ..checks import ROUNDING
+from ..messages import progress
 from ..pairs.on_sky import chord_of
 from ..pairs.samples import PairForecast, PairSample
 from ..parallel.collective import Comm
@@ -84,7 +85,7 @@ class PairDensity:
             tops.append(tops[-1] / 2)
         octaves = [ROUNDING * diameter, *reversed(tops)]
         steps = []
-        for low, high in zip(octaves, octaves[1:]):
+        for low, high in progress(comm, "pairs of randoms", zip(octaves, octaves[1:])):
             sample = PairSample(forecast, low, high, accuracy.pairs)
             edges = step_edges(low, high, diameter, accuracy.knot_growth)
             steps += sampled_steps(comm, sample, edges, accuracy.cells)

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from ..accuracy import Accuracy
 from ..checks import ROUNDING
 from ..maths.jit import compiled
-from ..maths.points import lengths
+from ..maths.points import bins_of, lengths
 from ..maths.quadrature import CUBIC, SeparationRule
 from ..messages import warn
 from ..pairs.samples import PairSample
@@ -99,15 +99,16 @@ def sampled_steps(
     cells : tuple of int
         The numbers of cells in the mean distance, and in the angle to the line of sight.
     """
-    distances = np.concatenate([lengths(end.position) for end in (sample.first, sample.second)])
+    ends = [sample.first] if sample.auto else [sample.first, sample.second]
+    distances = np.concatenate([lengths(end.position) for end in ends])
     far, depth = distances.max() * (1 + ROUNDING), np.ptp(distances) + ROUNDING
     near = min(max(distances.min(), edges[0] / 2), far * (1 - ROUNDING))
 
     def add(parts: Sequence[int], sums: NDArray) -> None:
         for pairs in sample.batches(parts):
-            _add_to_cells(pairs, inner_edges, near, far, depth, sums)
+            _add_to_cells(pairs, bins_of(pairs.separation, edges[1:]), near, far, depth, sums)
 
-    inner_edges, shape = edges[1:-1], (len(edges) - 1, *cells, len(Triangles._fields) + 1)
+    shape = (len(edges) - 1, *cells, len(Triangles._fields) + 1)
     sums = add_up(comm, shape, add, sample.parts(comm))
     if sample.auto:  # each pair came in one order, and stands for both
         sums = (sums + sums[:, :, ::-1][..., [1, 0, 2, 3, 4]]) / 2
@@ -123,24 +124,29 @@ def sampled_steps(
 
 @compiled
 def _add_to_cells(
-    pairs: Pairs, edges: NDArray, near: float, far: float, depth: float, sums: NDArray
+    pairs: Pairs, steps: NDArray, near: float, far: float, depth: float, sums: NDArray
 ) -> None:
     """To each pair's cell, add |w| r1, |w| r2, |w| Delta, w and |w|."""
-    _, distances, angles, _ = sums.shape
+    _, _, r1, r2, separation, weight = pairs
+    count, distances, angles, _ = sums.shape
     per_root = distances / (np.sqrt(far) - np.sqrt(near))
-    for i in range(len(pairs.weight)):
-        r1, r2, separation, weight = pairs.r1[i], pairs.r2[i], pairs.separation[i], pairs.weight[i]
+    cells = np.empty(len(weight), np.int32)
+    for i in range(len(weight)):
         # The cells narrow towards the observer, and towards pairs along the line of sight.
-        row = (np.sqrt((r1 + r2) / 2) - np.sqrt(near)) * per_root
-        across = np.sqrt(max(1 - abs(r2 - r1) / min(separation, depth), 0.0))
-        column = min(int(across * angles / 2), (angles - 1) // 2)
-        column = angles - 1 - column if r2 > r1 else column
-        step = 0
-        for edge in edges:  # which has no branch, and so is quicker than a search
-            step += separation >= edge
-        cell = sums[step, min(max(int(row), 0), distances - 1), column]
-        for place, value in enumerate((r1, r2, separation, np.sign(weight), 1.0)):
-            cell[place] += abs(weight) * value
+        row = np.int32((np.sqrt((r1[i] + r2[i]) / 2) - np.sqrt(near)) * per_root)
+        across = np.sqrt(max(1 - abs(r2[i] - r1[i]) / min(separation[i], depth), 0.0))
+        column = min(np.int32(across * (angles / 2)), (angles - 1) // 2)
+        column = angles - 1 - column if r2[i] > r1[i] else column
+        cells[i] = (
+            min(steps[i], count - 1) * distances + min(max(row, 0), distances - 1)
+        ) * angles + column
+    flat = sums.reshape(count * distances * angles, -1)
+    for i in range(len(weight)):
+        size = abs(weight[i])
+        for place, value in enumerate(
+            (size * r1[i], size * r2[i], size * separation[i], weight[i], size)
+        ):
+            flat[np.uint64(cells[i]), place] += value
 
 
 def closest_pairs(comm: Comm, first: Selection, second: Selection, accuracy: Accuracy) -> Overlap:

@@ -214,7 +214,8 @@ def test_a_rank_that_fails_alone_ends_the_job(mocks, mpirun, tmp_path):
     assert "MemoryError" in output and "rank 1 failed alone" in output
 
 
-def test_progress_is_a_bar_on_a_terminal():
+def test_progress_is_a_bar_on_a_terminal(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "90")  # of which the bar takes a third
     screen, device = os.openpty()
     with open(device, "w") as terminal:
         progress = Progress(terminal)

@@ -22,8 +22,8 @@ from beyondyamamoto.mesh.weights import RadialFields, WeightedField
 SHAPES = [(8, 10, 6), (7, 5, 9), (2, 40, 1)]
 
 
-def lattice_of(shape):
-    return Lattice(shape, (1.0, 2.0, 1.5), (0, 0, 0), (0, 0, 0))
+def lattice_of(shape, cell=(1.0, 2.0, 1.5)):
+    return Lattice(shape, cell, (0, 0, 0), (0, 0, 0))
 
 
 def field_of(values):
@@ -73,7 +73,7 @@ def test_transforms_equal_pmeshs(shape):
     [
         {},
         {(stream, "_SMALL_BYTES"): 1, (stream, "_MESHES_HELD"): 0, (stream, "_MOST_RANGES"): 50},
-        {(correlating, "_MATRIX_LAGS"): 0, (correlating, "_VALUES_AT_ONCE"): 20},
+        {(correlating, "_MATRIX_LAGS"): 0, (correlating, "VALUES_AT_ONCE"): 20},
     ],
     ids=["whole", "in batches", "DCT"],
 )
@@ -82,10 +82,10 @@ def test_shell_sums_equal_pair_sums_by_the_routes_of_large_meshes_too(shape, lim
     for target, value in limits.items():
         monkeypatch.setattr(*target, value)
     a, b = np.random.default_rng(0).normal(size=(2, *shape))
-    shells = LagShells(lattice_of(shape), 9.0)
+    shells = LagShells(lattice_of(shape, (1.5,) * 3), 9.0)
     products = [Product(0, 1), Product(0, 0, 1, 1, sign=-1)]
     sums = correlate(shells, [WeightedField(field_of(v)) for v in (a, b)], products)
-    nodes = np.indices(shape).reshape(3, -1).T * lattice_of(shape).cell
+    nodes = np.indices(shape).reshape(3, -1).T * 1.5
     d = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
     kernel = np.cos(d) * (d <= 9)
     a = a.ravel()

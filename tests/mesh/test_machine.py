@@ -62,9 +62,8 @@ def test_every_kz_is_shared_out_once_among_its_ranks(count, ranks, idle):
 
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
-@pytest.mark.parametrize("order", [2, "exact"])
-def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
-    mesh = fkp(cone(0, 300, 200, 300, 60), cone(1, 3000, 200, 300, 60)).to_mesh(Nmesh=16)
+def test_a_correlation_function_that_is_short_of_memory_takes_more_passes(monkeypatch):
+    sets = [sky(cone(seed, count, 200, 300, 60)) for seed, count in enumerate([300, 3000])]
     monkeypatch.setattr(stream, "_SMALL_BYTES", 1)
     calls = []
     along_z = Stream._along_z
@@ -72,8 +71,8 @@ def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
 
     def measure():
         calls.clear()
-        result = by.PairwiseFFTPower(mesh, [2], dk=0.05, order=order, norm=1)
-        return result.poles["power_2"], len(calls)
+        result = by.PairwiseFFT2PCF("1d", *sets, [60, 80], COSMO, cellsize=15, norm=1)
+        return result.poles["corr_2"], len(calls)
 
     expected, usual = measure()
     monkeypatch.setattr(memory, "machine_memory", lambda: 2e8)  # which Python alone fills

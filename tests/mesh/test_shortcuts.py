@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from surveys import COSMO, WORLD, assert_close, catalog, cone, fkp, minus, mr19, snapped
+from surveys import COSMO, WORLD, assert_close, catalog, cone, fkp, minus, mr19, sky, snapped
 
 import beyondyamamoto as by
 from beyondyamamoto.correlation import counts
@@ -27,42 +27,31 @@ def mesh(data, randoms):
 )
 def test_combined_products_equal_the_pair_sums(los, cross, accuracy):
     accuracy(mixed_nodes=1)
-    poles = [1, 2] if cross else [2, 4]
-    second = mesh(*SETS[2:]) if cross else None
-    result = by.PairwiseFFTPower(
-        mesh(*SETS[:2]), poles, second, **BINS, los=los, order="exact", norm=1
-    )
+    sets = [snapped(points, 10, 5) for points in SETS]
+    second = dict(zip(["data2", "randoms2"], map(sky, sets[2:]))) if cross else {}
+    poles, edges = [1, 2] if cross else [2, 4], np.array([40.0, 60, 90])
+    options = {"cellsize": 10, "resampler": "nnb", "norm": 1, "los": los, "poles": poles}
+    result = by.PairwiseFFT2PCF("1d", *map(sky, sets[:2]), edges, COSMO, **second, **options)
     fit = next(reversed(three_sides._fits.values()))
     assert len(fit.mixing[1]) < fit.size * (fit.size + 1) / 2
-    ends = minus(*SETS[:2]), minus(*SETS[2:] if cross else SETS[:2])
-    scale = abs(oracle.exact_power(ends[0], ends[0], result.edges, los, 0)).max()
+    ends = minus(*sets[:2]), minus(*sets[2:] if cross else sets[:2])
+    (pairs,) = oracle.binned(*((p, abs(w)) for p, w in ends), edges, los, 0, cell=10)
     for ell in poles:
-        expected = oracle.exact_power(*ends, result.edges, los, ell)
-        assert_close(result.poles[f"power_{ell}"], expected, 1e-4, scale)
+        found = result.poles[f"windowed_{ell}"] * 4 * np.pi / 3 * np.diff(edges**3) / (2 * ell + 1)
+        assert_close(found, oracle.binned(*ends, edges, los, ell, cell=10)[0], 1e-4, pairs)
 
 
 def test_mocks_share_one_fit():
-    randoms = cone(0, 30000, 200, 300, 60)
-    model = fkp(cone(1, 500, 200, 300, 60), randoms).to_mesh(Nmesh=16, BoxSize=400)
-    by.PairwiseFFTPower(model, [2], **BINS, order="exact", norm=1)
-    fit = next(reversed(three_sides._fits.values()))
-    other = catalog(Position=cone(2, 500, 200, 300, 60)[0])
-    by.PairwiseFFTPower(by.replace_data(model, other), [2], **BINS, order="exact", norm=1)
-    assert next(reversed(three_sides._fits.values())) is fit
+    randoms, fits = sky(cone(0, 30000, 200, 300, 60)), []
+    for seed in (1, 2):
+        data = sky(cone(seed, 500, 200, 300, 60))
+        by.PairwiseFFT2PCF("1d", data, randoms, [60, 80], COSMO, cellsize=15, norm=1)
+        fits.append(next(reversed(three_sides._fits.values())))
+    assert fits[0] is fits[1]
 
 
-@pytest.mark.parametrize(
-    "los, order, cross",
-    [
-        ("bisector", 2, False),
-        ("midpoint", 2, True),
-        ("bisector", "exact", False),
-        ("midpoint", "exact", True),
-    ],
-)
-def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(
-    los, order, cross, monkeypatch, accuracy
-):
+@pytest.mark.parametrize("los, cross", [("bisector", False), ("midpoint", True)])
+def test_a_series_in_single_precision_keeps_to_the_pair_sums(los, cross, monkeypatch, accuracy):
     accuracy(shortcut_nodes=1)
     types = []
     start = Stream.__init__
@@ -70,31 +59,24 @@ def test_single_precision_and_coarse_rings_keep_to_the_pair_sums(
     sets = [snapped(cone(seed, n, 130, 210, 90), 15, 0) for seed, n in enumerate([20, 30] * 2)]
     sets[2:] = [(position, 1e-25 * weight) for position, weight in sets[2:]]
     second = mesh(*sets[2:]) if cross else None
-    result = by.PairwiseFFTPower(
-        mesh(*sets[:2]), [0, 2, 4], second, **BINS, los=los, order=order, norm=1
-    )
+    result = by.PairwiseFFTPower(mesh(*sets[:2]), [0, 2, 4], second, **BINS, los=los, norm=1)
     assert np.float32 in types and np.float64 in types
     ends = minus(*sets[:2]), minus(*sets[2:] if cross else sets[:2])
     scale = np.sqrt(np.prod([weight @ weight for _, weight in ends]))
+    modes = oracle.mesh_modes([450] * 3, [30] * 3, result.edges)
     for ell in (0, 2, 4):
-        if order == "exact":
-            expected = oracle.exact_power(*ends, result.edges, los, ell)
-        else:
-            modes = oracle.mesh_modes([450] * 3, [30] * 3, result.edges)
-            terms = oracle.power_terms(*ends, *modes, los, ell, order)
-            expected = oracle.weights(los, "hermite", order) @ terms
-        assert_close(
-            result.poles[f"power_{ell}"], expected, 1e-4 if order == "exact" else 1e-5, scale
+        expected = oracle.weights(los, "hermite", 2) @ oracle.power_terms(
+            *ends, *modes, los, ell, 2
         )
+        assert_close(result.poles[f"power_{ell}"], expected, 1e-5, scale)
 
 
-@pytest.mark.parametrize("order", [2, "exact"])
-def test_a_job_that_is_short_of_memory_takes_more_passes(order, monkeypatch):
+def test_a_series_that_is_short_of_memory_takes_more_passes(monkeypatch):
     monkeypatch.setattr(stream, "_SMALL_BYTES", 0)
     taken = []
     one_pass = Stream._along_z
     monkeypatch.setattr(Stream, "_along_z", lambda *args: taken.append(1) or one_pass(*args))
-    options = {"kmin": 0.01, "kmax": 0.2, "dk": 0.04, "order": order, "norm": 1, "tolerance": 0.01}
+    options = {"kmin": 0.01, "kmax": 0.2, "dk": 0.04, "norm": 1}
     roomy = by.PairwiseFFTPower(mesh(*SETS[:2]), [0, 2, 4], **options)
     few = len(taken)
     # The job fits in the machine, but the process has already used all of that.

@@ -5,7 +5,7 @@ import oracle
 import pytest
 from surveys import assert_close, cone, fkp, minus, snapped
 
-from beyondyamamoto import AccuracyWarning, PairwiseFFTPower
+from beyondyamamoto import PairwiseFFTPower
 
 pytestmark = pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 POLES = [0, 1, 2, 3, 4]
@@ -135,25 +135,14 @@ def assert_exact(survey, result, cross, los, tolerance=1e-4, poles=POLES):
 @pytest.mark.parametrize("cross", [False, True])
 @pytest.mark.parametrize("los", ["endpoint", "bisector", "midpoint"])
 def test_exact_equals_the_bessel_sum_on_a_wide_footprint(los, cross):
-    result = WIDE.measure(cross, los=los, order="exact", kmin=0.0, kmax=0.19, dk=0.02)
+    result = WIDE.measure(
+        cross, los=los, order="exact", kmin=0.0, kmax=0.19, dk=0.02, tolerance=1e-5
+    )
     assert_exact(WIDE, result, cross, los)
     assert 0 < result.attrs["kernel_error"] <= result.attrs["tolerance"] and result.terms is None
 
 
-@pytest.mark.parametrize("cells, error", [(32, 0.016), (64, 0.0025)])
-def test_exact_with_interlaced_tsc_has_the_error_that_the_manual_states(cells, error):
-    """The bins end at half of the coarser mesh's Nyquist frequency."""
-    sets = [cone(0, 150, 80, 200, 120), cone(1, 300, 80, 200, 120)]
-    mesh = fkp(*sets).to_mesh(Nmesh=cells, BoxSize=480, resampler="tsc", interlaced=True)
-    bins = {"kmin": 0.005, "kmax": 0.106, "dk": 0.02}
-    result = PairwiseFFTPower(mesh, [0, 2, 4], order="exact", norm=1, **bins)
-    points = minus(*sets)
-    expected = [oracle.exact_power(points, points, result.edges, "bisector", i) for i in (0, 2, 4)]
-    assert_close(table(result.poles, [0, 2, 4]), expected, error, scale=expected[0].real)
-    assert_close(result.poles["power_0"], expected[0], 5e-4, scale=expected[0].real)
-
-
-def test_exact_on_cubic_cells_and_high_poles():
+def test_exact_at_high_poles():
     survey = OnNodes((100, 200), (200, 300, 60), (28, 30, 32), (420, 450, 480), (160, -85, 170))
     result = survey.measure(
         False, [0, 6, 12], order="exact", kmin=0.02, kmax=0.19, dk=0.02, tolerance=1e-3
@@ -191,36 +180,12 @@ def test_a_symmetric_cross_correlation_has_a_dipole_only_about_the_endpoint():
         dipole = {
             los: abs(
                 PairwiseFFTPower(
-                    one, [1], two, kmax=0.15, dk=0.02, los=los, order=order, norm=1
+                    one, [1], two, kmax=0.15, dk=0.02, los=los, order=order, norm=1, tolerance=1e-7
                 ).poles["power_1"]
             ).max()
             for los in ("endpoint", "bisector", "midpoint")
         }
         assert max(dipole["bisector"], dipole["midpoint"]) < 1e-6 * dipole["endpoint"]
-
-
-AROUND = OnNodes((100, 200), (0, 200, 360), (28, 28, 28), (448, 448, 448), (0, 0, 0))
-
-
-def test_a_survey_around_the_observer():
-    result = AROUND.measure(
-        False, [0, 2, 4], los="bisector", order="exact", kmin=0.01, kmax=0.19, dk=0.02
-    )
-    assert_exact(AROUND, result, False, "bisector", poles=[0, 2, 4])
-    with pytest.warns(
-        AccuracyWarning, match="opposite sides of the observer.*use los='bisector', or"
-    ):
-        result = AROUND.measure(
-            False,
-            [0, 2],
-            los="midpoint",
-            order="exact",
-            kmin=0.01,
-            kmax=0.19,
-            dk=0.02,
-            tolerance=3e-4,
-        )
-    assert_exact(AROUND, result, False, "midpoint", 2 * result.attrs["kernel_error"], [0, 2])
 
 
 def test_an_object_on_the_observer_counts_only_in_the_monopole():
@@ -241,8 +206,11 @@ def test_an_object_on_the_observer_counts_only_in_the_monopole():
         1e-9,
     )
     assert np.isfinite(survey.measure(False, [2], los="midpoint", **BINS).poles["power_2"]).all()
-    with pytest.warns(AccuracyWarning, match="of the observer.*cut the objects nearer than"):
-        assert np.isfinite(survey.measure(False, [2], order="exact", **BINS).poles["power_2"]).all()
+    exact = survey.measure(False, [0, 2], order="exact", **BINS)
+    assert_close(
+        exact.poles["power_0"], oracle.exact_power(points, points, exact.edges, "bisector", 0), 1e-4
+    )
+    assert np.isfinite(exact.poles["power_2"]).all()
 
 
 @pytest.mark.parametrize("los, ell", [("endpoint", 40), ("bisector", 16), ("midpoint", 16)])

@@ -62,6 +62,10 @@ def test_labs_mesh_gives_nbodykits_field(options):
 def test_a_mesh_that_paints_itself_is_measured(cls, options):
     source = cls(catalog(**DATA), catalog(**RANDOMS))
     mesh = source.to_mesh(**ROOMY, dtype="f8", resampler="tsc", compensated=True)
+    if "order" in options:  # which has no aliasing, unless the mesh paints itself
+        mesh = source.to_mesh(
+            **{**ROOMY, "Nmesh": 64}, dtype="f8", resampler="tsc", compensated=True, interlaced=True
+        )
     plain = measure(mesh, **options)
 
     class Scaled(type(mesh)):
@@ -72,7 +76,6 @@ def test_a_mesh_that_paints_itself_is_measured(cls, options):
 
     mesh.__class__ = Scaled
     mesh.factor = 3
-    # The exact estimator compensates our own painting on a larger block, where no ripple wraps.
     tolerance = 5e-3 if "order" in options else 1e-10
     for own in (mesh, replace_data(mesh, catalog(**DATA))):
         scale = 9 * plain.poles["power_0"].real

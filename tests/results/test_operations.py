@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings(caps.QUIET, "ignore:.*(wedges|too few di
 SAVED = Path(__file__).with_name("saved")
 KINDS = {
     "series": (caps.power, np.arange(0, 0.121, 0.02)),
-    "exact": (partial(caps.power, order="exact", tolerance=1e-4), np.arange(0, 0.121, 0.02)),
+    "exact": (partial(caps.power, order="exact", tolerance=1e-6), np.arange(0, 0.121, 0.02)),
     "xi": (caps.correlation, np.arange(30, 127, 4.0)),
 }
 STEPS = ["join", "matrix", "rebin", "edges", "cut", "slice", "save", "read", "pickle"]
@@ -102,7 +102,7 @@ def test_any_order_gives_the_direct_measurement(kind, order, choices):
 
     parts = [measure(each, edges_of(result)) for each in catalogs()]
     direct = by.join(parts)
-    within = 1e-4 if kind == "exact" else 1e-8  # an exact spectrum's fit depends on its bins
+    within = 1e-4 if kind == "exact" else 1e-8  # an exact spectrum's grid depends on its bins
     for name in direct.poles.variables:
         assert_close(
             result.poles[name], direct.poles[name], within, np.nanmax(abs(direct.poles[name])) or 1

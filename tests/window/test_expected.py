@@ -8,7 +8,7 @@ from surveys import assert_close
 import beyondyamamoto as by
 
 pytestmark = pytest.mark.filterwarnings(caps.QUIET, "ignore:.*(fingers of God|cut on angles is)")
-ROUGH = by.Accuracy(pairs=2e5, centres=32, innermost_ring=0.01, ring_growth=0.3)
+ROUGH = by.Accuracy(pairs=2e5, centres=32, innermost_ring=0.01, ring_growth=0.3, cell_growth=0.3)
 WIDTH = 40.0  # of a Gaussian xi, whose transform is known
 EDGES = np.array([0.012, 0.028, 0.044])
 

@@ -1,5 +1,6 @@
 """Window and linear matrices against an independent integral over pairs, to 0.3% of P_0."""
 
+from contextlib import nullcontext
 from functools import lru_cache
 
 import numpy as np
@@ -33,8 +34,8 @@ def survey(shape, even=False, seed=0):
 
 
 def measure(shape, poles=POLES, even=False, Nmesh=12, kmax=0.141, dk=0.02, **options):
-    # The mesh is far too coarse for these bins, and the measurement itself is not looked at.
-    with pytest.warns(match="Nyquist"):
+    # The mesh is far too coarse for a series in these bins, but the measurement is not looked at.
+    with nullcontext() if options.get("order") == "exact" else pytest.warns(match="Nyquist"):
         return PairwiseFFTPower(
             survey(shape, even),
             poles,
@@ -196,10 +197,9 @@ def test_the_samplers_noise_in_an_endpoint_linear_matrix(stored):
         pairs, xi = linear_pairs()
         return [pairs.exact_power(xi, edges, "endpoint", [0, 2])]
 
-    with pytest.warns(match="Nyquist"):
-        result = PairwiseFFTPower(
-            survey(CONE), [0, 2], Nmesh=12, edges=[0.08, 0.1, 0.12], **COARSE_ENDPOINT
-        )
+    result = PairwiseFFTPower(
+        survey(CONE), [0, 2], Nmesh=12, edges=[0.08, 0.1, 0.12], **COARSE_ENDPOINT
+    )
     (expected,) = stored(integral, result.edges)
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
     found = (matrix.matrix @ truth.linear_power(matrix.theory_x)).reshape(expected.shape)

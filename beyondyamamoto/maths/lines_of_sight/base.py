@@ -52,9 +52,6 @@ class LineOfSight(ABC):
         Whether nbodykit's pair counter measures about it.
     used_by_nbodykit_power : bool
         Whether ``ConvolvedFFTPower`` measures about it.
-    extra_radial_functions : int
-        How many more radial functions than the highest l an exact power spectrum takes, on
-        a survey like BOSS. Only the cost model uses it.
     """
 
     name: str
@@ -63,7 +60,6 @@ class LineOfSight(ABC):
     has_doubled_box = False
     used_by_corrfunc = False
     used_by_nbodykit_power = False
-    extra_radial_functions = 6
 
     @abstractmethod
     def mu(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
@@ -125,9 +121,9 @@ class LineOfSight(ABC):
             Whether the survey comes so near the observer that this may limit it instead.
         """
 
-    def combinations(self, size: int) -> int:
-        """About how many combinations of products serve ``size`` functions, for the cost model."""
-        return size * size // 2
+    def is_smooth(self, ell: int) -> bool:
+        """Whether j_l L_l for this ``ell`` has no kink, even for pairs around the observer."""
+        return ell == 0
 
     def series_used(self, series: str) -> str:
         """How the terms are summed when the user asks for ``series``. By default, plainly."""

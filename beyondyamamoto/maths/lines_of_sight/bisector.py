@@ -48,7 +48,6 @@ class Bisector(LineOfSight):
     """The direction of the sum of the two unit vectors."""
 
     name = "bisector"
-    extra_radial_functions = 5
 
     def mu(self, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
         return _bisector_mu(r1, r2, separation)
@@ -85,8 +84,8 @@ class Bisector(LineOfSight):
     def radial_powers(self, ell_max: int) -> list[int]:
         return [max(ell_max // 2, 1), 0]  # an even L_l(mu) is a polynomial over (r1 r2)^(l/2)
 
-    def combinations(self, size: int) -> int:
-        return size
+    def is_smooth(self, ell: int) -> bool:
+        return ell % 2 == 0
 
     def turns_abruptly(self, reaches_observer: bool) -> bool:
         return not reaches_observer

@@ -49,8 +49,8 @@ class Endpoint(LineOfSight):
     def radial_powers(self, ell_max: int) -> list[int]:
         return [ell_max, 0]  # L_l(mu) is a polynomial over r2^l
 
-    def combinations(self, size: int) -> int:
-        return size
+    def is_smooth(self, ell: int) -> bool:
+        return True
 
     def turns_abruptly(self, reaches_observer: bool) -> bool:
         return False
