@@ -82,11 +82,11 @@ class Accuracy:
 
     objects: int = 2_000_000
     pairs: float = 8e6
-    oriented_pairs: float = 3e6
+    oriented_pairs: float = 2e6
     cells: tuple[int, int] = (24, 128)
     centres: int = 2048
     neighbours: int = 24
-    shell_neighbours: int = 4
+    shell_neighbours: int = 2
     ring_growth: float = 0.09
     cell_growth: float = 0.08
     innermost_ring: float = 3e-4

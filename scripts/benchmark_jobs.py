@@ -209,7 +209,7 @@ class Job:
 
     def theory(self) -> tuple[NDArray, NDArray]:
         """Edges, and Kaiser's multipoles between them for galaxies like BOSS's."""
-        k_edges = np.arange(0, 1.0001, 0.002)
+        k_edges = np.arange(0, 1.2001, 0.002)
         linear = cosmology.LinearPower(COSMO, 0.38, transfer="EisensteinHu")(bin_means(k_edges))
         return k_edges, np.outer(kaiser(b=2, f=0.7), linear)
 
@@ -266,7 +266,7 @@ class Job:
             result = PairwiseFFTPower(mesh, POLES, edges=np.linspace(0, 0.3, 16), order=order)
         arguments: Any = {
             "window_matrix": [np.arange(0, 601.0, 2) if xi else np.arange(0, 0.5001, 0.001)],
-            "linear_matrix": [np.arange(0, 0.5001, 0.001), 1.4, 0.5, 2],
+            "linear_matrix": [np.arange(0, 1.2001, 0.004 if xi else 0.002), 1.4, 0.5, 2],
             "gaussian_covariance": self.theory(),
         }
         return lambda: getattr(result, make)(*arguments[make], **options)

@@ -17,7 +17,7 @@ from scipy.constants import golden
 from ..accuracy import Accuracy
 from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..kernels.tables import ModeTable
-from ..maths.points import TRIAL_OBJECTS, Points, bins_of, bounds, counting_order
+from ..maths.points import BLOCK, TRIAL_OBJECTS, Points, bins_of, bounds, counting_order
 from ..pairs.samples import PairForecast, add_to_bins
 from ..pairs.search import Ends, PairSearch
 from ..survey.selection import Selection
@@ -151,12 +151,9 @@ class Strata:
         ndarray, (centres, regions, shells, rows of the table)
         """
         rows, counts, scales = self._by_stratum
-        each, rng = (
-            max(table.accuracy.shell_neighbours // self.regions, 2),
-            np.random.default_rng(seed),
-        )
+        each, rng = table.accuracy.shell_neighbours, np.random.default_rng(seed)
         means = []
-        for block in np.array_split(centres, len(centres) // _GROUP + 1):
+        for block in np.array_split(centres, len(centres) // BLOCK + 1):
             # One neighbour comes from each of a few equal parts of the shell's sky.
             fractions = (rng.random((len(block), len(counts), 1)) + np.arange(each)) / each
             chosen = rows[

@@ -84,8 +84,10 @@ class Statistic:
 
     def table(self, bins: int | None = None) -> KernelTable:
         """The kernel in so many first ``bins``, or in all, as closely as a table can follow it."""
-        oriented = self.kernel.oriented_bins(self.accuracy.few_modes)
-        return self.kernel.table(self.diameter, bins, min(oriented, bins or oriented))
+        bins = bins or self.kernel.bins
+        oriented = min(self.kernel.oriented_bins(self.accuracy.few_modes), bins)
+        make = partial(self.kernel.table, self.diameter, bins, oriented)
+        return remembered(vars(self).setdefault("_tables", {}), bins, make)
 
     def pair_sums(self, theory: Theory) -> NDArray:
         """`PairDensity.integrate` for a ``theory``, over the pairs that any cut leaves."""

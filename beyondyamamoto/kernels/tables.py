@@ -10,12 +10,32 @@ from scipy.linalg import block_diag
 
 from ..accuracy import Accuracy
 from ..maths.harmonics import degree_of_each, mirror_classes, stacked_harmonics
-from ..maths.jit import LANES, add_lanes, compiled
+from ..maths.jit import LANES, add_lanes, compiled, prefetch
 from ..maths.quadrature import Table
 from ..method import Legendre
 from ..pairs.search import Ends
 from ..parallel.collective import Comm
 from .modes import MeshModes
+
+
+class _Rows:
+    """Space for ``values`` of a ``shape`` (places, rows, bins), that add to ``pole_of_row``."""
+
+    def __init__(self, shape: tuple[int, ...], pole_of_row: NDArray) -> None:
+        # Whole lanes are read, so the last of them may reach past the end.
+        self._flat = np.zeros(np.prod(shape) + LANES, np.float32)
+        self.values = self._flat[:-LANES].reshape(shape)
+        self._bins, self._pole_of_row = shape[-1], pole_of_row
+
+    def sums(self, factors: NDArray, places: NDArray, group: NDArray, groups: int) -> NDArray:
+        """The rows at some ``places`` times their ``factors`` (rows, n), summed in each ``group``.
+
+        Returns an array (``groups``, poles, bins).
+        """
+        bins, poles = self._bins, self._pole_of_row
+        sums = np.zeros((groups, poles[-1] + 1, bins + -bins % LANES), np.float32)
+        _add_products(group, factors.astype(np.float32), places, self._flat, bins, poles, sums)
+        return sums[..., :bins]
 
 
 class KernelTable:
@@ -31,6 +51,8 @@ class KernelTable:
         self.radial = radial
         self.shape = radial.values.shape[1:]
         self.rows = int(np.prod(self.shape))
+        self._rows = _Rows(radial.values.shape, np.arange(legendre.count))
+        self._rows.values[:] = radial.values
 
     def sums(
         self,
@@ -57,40 +79,25 @@ class KernelTable:
             A series is slow to evaluate, so its small departure from L_l is taken from only one
             pair in so many.
         """
-        sums = np.zeros((groups, *self.shape), np.float32)
-        self._add_exact(ends, weight, group, rng, sums)
+        sums = self._exact_sums(ends, weight, group, groups, rng)
         if self.legendre.method.truncated:
             some = slice(rng.integers(stride), None, stride)
-            sides = [side[some].copy() for side in ends.sides]
-            departure = self.legendre.in_either_order(*sides) - self.legendre.exact.in_either_order(
-                *sides
-            )
-            self._add(departure, sides[2], stride * weight[some], group[some].copy(), sums)
+            sides, series = [side[some].copy() for side in ends.sides], self.legendre
+            departure = series.in_either_order(*sides) - series.exact.in_either_order(*sides)
+            departure *= stride * weight[some]
+            sums += self._radial_sums(departure, sides[2], group[some].copy(), groups)
         return sums.reshape(groups, -1)
 
-    def _add_exact(
-        self, ends: Ends, weight: NDArray, group: NDArray, rng: Any, sums: NDArray, start: int = 0
-    ) -> None:
-        self._add(
-            self.legendre.exact.in_either_order(*ends.sides),
-            ends.separation,
-            weight,
-            group,
-            sums,
-            start,
-        )
+    def _exact_sums(
+        self, ends: Ends, weight: NDArray, group: NDArray, groups: int, rng: Any
+    ) -> NDArray:
+        legendre = self.legendre.exact.in_either_order(*ends.sides)
+        return self._radial_sums(legendre * weight, ends.separation, group, groups)
 
-    def _add(
-        self,
-        legendre: NDArray,
-        separation: NDArray,
-        weight: NDArray,
-        group: NDArray,
-        sums: NDArray,
-        start: int = 0,
-    ) -> None:
-        places, poles = self.radial.places(separation), np.arange(len(legendre))
-        _add_products(group, weight, legendre, places, self.radial.values, poles, start, sums)
+    def _radial_sums(
+        self, factors: NDArray, separation: NDArray, group: NDArray, groups: int
+    ) -> NDArray:
+        return self._rows.sums(factors, self.radial.places(separation), group, groups)
 
     def long_waves(self, k_cut: float, diameter: float) -> KernelTable:
         """K without its waves above ``k_cut`` in h/Mpc, in a survey of this ``diameter``."""
@@ -151,30 +158,28 @@ class ModeTable(KernelTable):
 
         # For each harmonic, sum the modes' waves on the lattice, one axis at a time.
         degrees = degree_of_each(poles)
-        values = np.empty((*self._steps + 1, len(degrees), bins), np.float32)
+        self._pole_of_harmonic = np.searchsorted(poles, degrees)
+        self._modes = _Rows((*self._steps + 1, len(degrees), bins), self._pole_of_harmonic)
         for row, (harmonic, mirrors) in enumerate(
             zip(listed.harmonics(poles), mirror_classes(poles))
         ):
             odd = [mirrors >> axis & 1 for axis in range(3)]
-            grid = np.zeros((*highest + 1, bins))
+            grid = np.zeros((*highest + 1, bins), np.float32)
             grid[(*index.T, listed.bin)] = (
                 4 * np.pi * (-1) ** (sum(odd) // 2) * listed.share * harmonic
             )
             for axis in range(3):  # each is transformed, and moved to the end
-                grid = np.tensordot(grid, waves[axis][odd[axis]], (0, 1))
-            values[..., row, :] = np.moveaxis(grid, 0, -1)
-        self._values = values.reshape(-1, len(degrees), bins)
-        self._pole_of_harmonic = np.searchsorted(poles, degrees)
+                grid = np.tensordot(grid, waves[axis][odd[axis]].astype(np.float32), (0, 1))
+            self._modes.values[..., row, :] = np.moveaxis(grid, 0, -1)
 
-    def _add_modes(
-        self, ends: Ends, sight: Callable, weight: NDArray, group: NDArray, rng: Any, sums: NDArray
-    ) -> None:
+    def _mode_sums(
+        self, ends: Ends, sight: Callable, weight: NDArray, group: NDArray, groups: int, rng: Any
+    ) -> NDArray:
         """``sight(first, second, mirrors)`` gives Y_lm of the pairs' mirrored lines of sight."""
         chances = rng.random(ends.first.shape, np.float32)
         places, mirrors = _fold(ends.first, ends.second, chances, self._per_length, self._steps)
         first, second = (end + self._shift if self._shift.any() else end for end in ends[:2])
-        harmonics, poles = sight(first, second, mirrors), self._pole_of_harmonic
-        _add_products(group, weight, harmonics, places, self._values, poles, 0, sums)
+        return self._modes.sums(sight(first, second, mirrors) * weight, places, group, groups)
 
     def _in_either_order(self, first: NDArray, second: NDArray, mirrors: NDArray) -> NDArray:
         line_of_sight, poles = self.legendre.method.line_of_sight, self.legendre.poles
@@ -192,19 +197,22 @@ class ModeTable(KernelTable):
             for direction, factors in zip(*terms)
         )
 
-    def _add_exact(
-        self, ends: Ends, weight: NDArray, group: NDArray, rng: Any, sums: NDArray, start: int = 0
-    ) -> None:
-        self._add_modes(ends, self._in_either_order, weight, group, rng, sums)
-        if self._bins < self.shape[1]:
-            super()._add_exact(ends, weight, group, rng, sums, start=self._bins)
+    def _exact_sums(
+        self, ends: Ends, weight: NDArray, group: NDArray, groups: int, rng: Any
+    ) -> NDArray:
+        lowest = self._mode_sums(ends, self._in_either_order, weight, group, groups, rng)
+        if self._bins == self.shape[1]:
+            return lowest
+        others = super()._exact_sums(ends, weight, group, groups, rng)[..., self._bins :]
+        return np.concatenate([lowest, others], axis=-1)
 
     def excess(self, ends: Ends, weight: NDArray, group: NDArray, groups: int, rng: Any) -> NDArray:
         """As `sums`, for K less its mean over all directions, with the pairs' ``ends`` in order."""
-        sums = np.zeros((groups, *self.shape), np.float32)
-        self._add_modes(ends, self._as_series, weight, group, rng, sums)
-        self._add(self.legendre(*ends.sides), ends.separation, -weight, group, sums)
-        return sums.reshape(groups, -1)
+        own = self._mode_sums(ends, self._as_series, weight, group, groups, rng)
+        mean = self._radial_sums(
+            self.legendre(*ends.sides) * weight, ends.separation, group, groups
+        )
+        return (own - mean).reshape(groups, -1)
 
 
 def _table_steps(highest: NDArray, accuracy: Accuracy) -> NDArray:
@@ -243,30 +251,21 @@ def _fold(
 @compiled
 def _add_products(
     group: NDArray,
-    weight: NDArray,
-    angular: NDArray,
+    factors: NDArray,
     places: NDArray,
     table: NDArray,
+    bins: int,
     pole_of_row: NDArray,
-    start: int,
     sums: NDArray,
 ) -> None:
-    """Add each pair's ``angular`` (rows, n) times its ``table`` (places, rows, bins) to a sum.
-
-    The bins before ``start`` are left out.
-    """
-    _, rows, bins = table.shape
-    in_lanes = bins - (bins - start) % LANES
+    _, poles, width = sums.shape
+    size = len(factors) * bins
     for n in range(len(group)):
-        for row in range(len(angular)):
-            factor = np.float32(weight[n] * angular[row, n])
-            target, source = (
-                (group[n] * sums.shape[1] + pole_of_row[row]) * sums.shape[2],
-                (places[n] * rows + row) * bins,
-            )
-            for b in range(start, in_lanes, LANES):
-                add_lanes(sums, target + b, factor, table, source + b)
-            for b in range(np.uint64(in_lanes), np.uint64(bins)):
-                sums[np.uint64(group[n]), np.uint64(pole_of_row[row]), b] += (
-                    factor * table[np.uint64(places[n]), row, b]
-                )
+        later = places[min(n + LANES, len(group) - 1)] * size
+        for start in range(later, later + size, 2 * LANES):
+            prefetch(table, start)
+        for row in range(len(factors)):
+            target = (group[n] * poles + pole_of_row[row]) * width
+            source = places[n] * size + row * bins
+            for b in range(0, width, LANES):
+                add_lanes(sums, target + b, factors[row, n], table, source + b)

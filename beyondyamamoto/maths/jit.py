@@ -77,3 +77,19 @@ def add_lanes(_: Any, target: Any, start: Any, factor: Any, source: Any, offset:
         )
 
     return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """In a compiled loop, start to bring a ``place`` of a contiguous ``array`` into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]  # to be read, soon, as data
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *flags)])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", fnty=kind), [address, *flags]
+        )
+
+    return numba.void(array, numba.intp), generate

@@ -87,7 +87,8 @@ class Points(NamedTuple):
 
 def lengths(vectors: NDArray) -> NDArray:
     """Those of some ``vectors`` (n, 3)."""
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    x, y, z = vectors.T
+    return np.sqrt(x * x + y * y + z * z)
 
 
 def unit_vectors(vectors: NDArray) -> NDArray:
