@@ -9,7 +9,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import lognormal
@@ -17,14 +17,14 @@ import numpy as np
 from inputs import BOSS_BINS, BOSS_MESH, COMM, COSMO, mr19, say
 from numpy.typing import NDArray
 
-from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
+from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache
 from beyondyamamoto.coefficients import series_weights
 from beyondyamamoto.lab import FKPCatalog
-from beyondyamamoto.maths.kernel import LegendreKernel
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
-from beyondyamamoto.power.box import Box, lattice_of
-from beyondyamamoto.power.exact import bessel_multipoles
-from beyondyamamoto.power.field import paint_tracer, tracer_of
+from beyondyamamoto.method import Method
+from beyondyamamoto.power.exact import measure_exact, sample_of
+from beyondyamamoto.power.field import objects_of, tracer_of
+from beyondyamamoto.power.options import PowerOptions
 
 
 class Row(NamedTuple):
@@ -67,19 +67,22 @@ def timed(measure: Callable[..., Any], **options: Any) -> tuple[Any, float]:
     return measure(**options), time.perf_counter() - start
 
 
-def power_terms(mesh: Any, edges: NDArray) -> dict[tuple[str, Any], NDArray]:
-    """P_2 and P_4 over P_0, (terms, 2, bins), for each line of sight to order 4 and exactly."""
-    box = Box.of_mesh(mesh)
-    lattice = lattice_of(mesh, 0).around(box.low, box.high, margin=5)
-    painted = paint_tracer(tracer_of(mesh, mesh), mesh, lattice)
-    field = painted.assignment.compensate(painted.field).tapered_at_faces()
-    terms = {}
-    for los in ("midpoint", "bisector"):
-        for order in (LAST_ORDER, None):
-            kernel = LegendreKernel(LINES_OF_SIGHT[los], (2, 4), order)
-            values, _ = bessel_multipoles(field, field, kernel, edges, tolerance=1e-4)
-            terms[los, order or "exact"] = values[:, 1:] / values[0, 0]
-    return terms
+def power_errors(mesh: Any, edges: NDArray) -> list[float]:
+    """For each row, the largest error of P_2 and P_4 over P_0. Spheres sum the series' own L_l."""
+    tracer, cache = tracer_of(mesh, mesh), RandomsCache()
+
+    @lru_cache(maxsize=None)
+    def over_directions(los: str, order: Any, series: str = "hermite") -> NDArray:
+        options = PowerOptions(Method(LINES_OF_SIGHT[los], order, series), (0, 2, 4))
+        field = objects_of(tracer, mesh, np.zeros(3), cache)
+        power, _ = measure_exact(COMM, [field], sample_of([tracer.randoms]), options, edges)
+        return power[1:] / power[0]
+
+    return [
+        abs(over_directions(*row.run, row.series) - over_directions(row.los, "exact")).max()
+        * (row.order != "exact")
+        for row in ROWS
+    ]
 
 
 def correlation_terms(result: Any) -> NDArray:
@@ -114,10 +117,10 @@ def columns(
         for los, order in dict.fromkeys(row.run for row in ROWS):
             results[los, order], seconds[los, order] = timed(measure, los=los, order=order)
         if measure is power:
-            terms = power_terms(mesh, yamamoto.edges)
+            errors = power_errors(mesh, yamamoto.edges)
         else:
             terms = {run: correlation_terms(result) for run, result in results.items()}
-        errors = [largest_error(row, terms) for row in ROWS]
+            errors = [largest_error(row, terms) for row in ROWS]
         table.append([f"{error:.0e}" if error else "0" for error in errors])
         table.append([f"{seconds[row.run] / seconds['endpoint', 0]:.1f}" for row in ROWS])
     return table

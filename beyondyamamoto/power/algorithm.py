@@ -100,8 +100,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
     los : {'bisector', 'midpoint', 'endpoint'}, default 'bisector'
         The line of sight: eq. 5.8, eq. 2.9, or Yamamoto's (eq. 2.8) on the second field.
     order : int or 'exact', default 2
-        The last term of the series, the paper's β_max or α_max, up to 8. 'exact' has no series,
-        and averages over all directions of k in place of the mesh's modes.
+        The last term of the series, the paper's β_max or α_max, up to 8. 'exact' has no series
+        and no mesh, and averages over all directions of k in place of the mesh's modes.
     series : {'hermite', 'taylor', 'even'}, default 'hermite'
         How the midpoint's terms are summed: by two-point interpolation, or in the paper's
         all-parity (eq. 3.5) or parity-even (eq. 3.20) form.
@@ -116,7 +116,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         For ``order='exact'``, the error allowed in a multipole, over P₀: 1e-8 to 0.1.
         At any order, a value below the default keeps a large mesh in double precision.
     cache : RandomsCache, optional
-        Paints the randoms once for many data catalogues.
+        Paints or transforms the randoms once for many data catalogues.
     shifted, shifted2 : CatalogSource, optional
         For a reconstructed survey, the displaced randoms of ``first``, and of a second tracer,
         with the randoms' columns. They are subtracted from the data and give the shot noise. The

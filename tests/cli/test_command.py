@@ -5,6 +5,8 @@ import os
 import re
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout, suppress
 
 import bigfile
 import fitsio
@@ -13,9 +15,10 @@ import numpy as np
 import psutil
 import pytest
 from nbodykit.lab import FKPCatalog
-from surveys import COSMO, assert_close, catalog, cone, mr19, positions, sky_columns
+from surveys import COSMO, assert_close, catalog, cone, fkp, mr19, positions, sky_columns
 
 import beyondyamamoto as by
+from beyondyamamoto import PairwiseFFTPower
 from beyondyamamoto.cli.main import main
 from beyondyamamoto.cli.messages import Progress
 
@@ -225,6 +228,34 @@ def test_progress_is_a_bar_on_a_terminal(monkeypatch):
             r"\[#{10} {20}\] 1/3, about 0:00:0\d left", progress.bar
         ) and b"a mock" in os.read(screen, 1000)
     os.close(screen)
+
+
+@pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
+def test_matrices_show_progress_on_a_terminal_alone(rough_covariances, capsys):
+    def model():
+        survey = fkp(*(cone(seed, count, 100, 300, 80) for seed, count in enumerate([500, 2000])))
+        power = PairwiseFFTPower(survey.to_mesh(8), [0], edges=[0.02, 0.05], order="exact", norm=1)
+        power.window_matrix(np.linspace(0, 0.1, 5), integral_constraint="radial")
+        power.gaussian_covariance([0, 1], [[1e3]], poles=[0])
+
+    model()
+    assert not capsys.readouterr().out
+    screen, device = os.openpty()
+    with open(device, "w") as terminal, ThreadPoolExecutor() as pool:
+        shown = []
+
+        def watch():
+            with suppress(OSError):  # which ends the reading, once the terminal is closed
+                while True:
+                    shown.append(os.read(screen, 2**16).decode())
+
+        pool.submit(watch)
+        with redirect_stdout(terminal), terminal:
+            model()
+    os.close(screen)
+    shown = "".join(shown)
+    assert re.search(r"\[#+ +\] integral constraint.*\[#+ +\] covariance", shown, re.DOTALL)
+    assert shown.endswith("\r\x1b[K")
 
 
 def test_other_settings_or_other_data_are_refused(mocks, tmp_path, capsys):
