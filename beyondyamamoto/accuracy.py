@@ -85,8 +85,8 @@ class Accuracy:
     oriented_pairs: float = 2e6
     cells: tuple[int, int] = (24, 128)
     centres: int = 2048
-    neighbours: int = 24
-    shell_neighbours: int = 2
+    neighbours: int = 40
+    shell_neighbours: int = 4
     ring_growth: float = 0.09
     cell_growth: float = 0.08
     innermost_ring: float = 3e-4

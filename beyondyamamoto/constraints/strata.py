@@ -151,7 +151,8 @@ class Strata:
         ndarray, (centres, regions, shells, rows of the table)
         """
         rows, counts, scales = self._by_stratum
-        each, rng = table.accuracy.shell_neighbours, np.random.default_rng(seed)
+        each = max(table.accuracy.shell_neighbours // self.regions, 2)
+        rng = np.random.default_rng(seed)
         means = []
         for block in np.array_split(centres, len(centres) // BLOCK + 1):
             # One neighbour comes from each of a few equal parts of the shell's sky.

@@ -119,6 +119,10 @@ class Table:
         steps = len(self.values) - 1
         return np.minimum(np.sqrt(separations * (steps**2 / self.reach)), steps).astype(np.int32)
 
+    def __call__(self, separations: NDArray) -> NDArray:
+        """The values at some ``separations``."""
+        return self.values.take(self.places(separations), axis=0)
+
     def dot(self, separations: NDArray, factors: NDArray) -> NDArray:
         """The sum of the functions at some ``separations``, times ``factors`` (functions, n)."""
         return _dot(self.values, self.places(separations), factors)

@@ -224,6 +224,5 @@ def test_a_filter_keeps_long_waves_and_drops_short_ones(k, ell):
 
     table = Table.of(lambda s: packet(s)[:, None, None], 6 / k)
     s = np.linspace(0, 4 / k, 20)
-    kept, dropped = (table.long_waves((ell,), cut, 6 / k) for cut in (10 * k, k / 5))
-    assert_close(kept.values[kept.places(s), 0, 0], packet(s), 5e-3)
-    assert abs(dropped.values[dropped.places(s)]).max() < 0.01
+    assert_close(table.long_waves((ell,), 10 * k, 6 / k)(s)[:, 0, 0], packet(s), 5e-3)
+    assert abs(table.long_waves((ell,), k / 5, 6 / k)(s)).max() < 0.01
