@@ -20,24 +20,29 @@ _HOMES = {
     "ConvergenceWarning": ".messages",
     "FileOptions": ".files.file_options",
     "GaussianCovariance": ".results",
+    "JointCovariance": ".results",
     "LinearTheory": ".theory.cosmology",
     "PairwiseFFT2PCF": ".correlation.algorithm",
     "PairwiseFFTPower": ".power.algorithm",
     "RandomsCache": ".survey.cache",
+    "Stack": ".results",
     "WindowMatrix": ".results",
     "combine": ".results",
     "export": ".results",
+    "gaussian_covariance": ".error_bars",
     "join": ".results",
     "load": ".loading",
     "predict_memory": ".sizing",
     "read_catalog": ".files.survey_files",
     "replace_data": ".power.catalog",
+    "stack": ".results",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from .accuracy import Accuracy  # noqa: F401
     from .correlation.algorithm import PairwiseFFT2PCF  # noqa: F401
+    from .error_bars import gaussian_covariance  # noqa: F401
     from .files.file_options import FileOptions  # noqa: F401
     from .files.survey_files import read_catalog  # noqa: F401
     from .loading import load  # noqa: F401
@@ -45,6 +50,7 @@ if TYPE_CHECKING:
     from .power.algorithm import PairwiseFFTPower  # noqa: F401
     from .power.catalog import replace_data  # noqa: F401
     from .results import GaussianCovariance, WindowMatrix, combine, export, join  # noqa: F401
+    from .results.stacking import JointCovariance, Stack, stack  # noqa: F401
     from .sizing import predict_memory  # noqa: F401
     from .survey.cache import RandomsCache  # noqa: F401
     from .theory.cosmology import LinearTheory  # noqa: F401

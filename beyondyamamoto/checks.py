@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .messages import named, option
 
 NEGLIGIBLE = 1e-13  # a coefficient or a share below this is 0, but for the rounding of one sum
+LIGHT_SPEED = 299_792.458  # km/s
 ROUNDING = 1e-9  # a share by which numbers that were meant to be equal may differ
 SINGLE_ROUNDING = 1e-6  # the same, for numbers that may have been kept in single precision
 NOTICEABLE = 0.01  # a share of a result, or of its shot noise, that is worth a warning

@@ -9,13 +9,14 @@ from nbodykit import CurrentMPIComm
 from .correlation.algorithm import PairwiseFFT2PCF
 from .power.algorithm import PairwiseFFTPower
 from .results.covariance import matrix_class
-from .results.storage import PathLike
+from .results.stacking import Stack
+from .results.storage import PathLike, State
 from .saving import load_state, restore
 
 
 @CurrentMPIComm.enable
 def load(path: PathLike, comm: Any = None) -> Any:
-    """Open a saved power spectrum, correlation function, window matrix or covariance.
+    """Open a saved power spectrum, correlation function, window matrix, covariance or stack.
 
     `beyondyamamoto.results.read` opens the same files without starting MPI.
 
@@ -28,8 +29,13 @@ def load(path: PathLike, comm: Any = None) -> Any:
 
     Returns
     -------
-    PairwiseFFTPower or PairwiseFFT2PCF or WindowMatrix or GaussianCovariance
+    PairwiseFFTPower or PairwiseFFT2PCF or WindowMatrix or GaussianCovariance or Stack
     """
-    state = load_state(comm, path)
-    cls = matrix_class(state) or (PairwiseFFT2PCF if "corr" in state else PairwiseFFTPower)
-    return restore(cls, cls.__setstate__, state, path, comm)
+
+    def restored(state: State) -> Any:
+        if "members" in state:
+            return Stack.from_state(state, restored)
+        cls = matrix_class(state) or (PairwiseFFT2PCF if "corr" in state else PairwiseFFTPower)
+        return restore(cls, cls.__setstate__, state, path, comm)
+
+    return restored(load_state(comm, path))

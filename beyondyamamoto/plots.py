@@ -22,6 +22,7 @@ from .results import (
     real_part,
 )
 from .results.comparing import Use, check_alike
+from .results.stacking import JointCovariance, Stack
 from .results.views import measurement_of
 
 __all__ = ["plot_covariance", "plot_model", "plot_multipoles", "plot_terms", "plot_window"]
@@ -35,11 +36,20 @@ _PANEL_HEIGHT = 2.4
 _LABELS_HEIGHT = 1.2
 
 
+def _figure(columns: int, rows: int) -> Figure:
+    width = max(_PANEL_WIDTH * columns, _PANEL_WIDTH + _LABELS_HEIGHT)
+    return Figure(figsize=(width, _LABELS_HEIGHT + _PANEL_HEIGHT * rows), constrained_layout=True)
+
+
 def _panels(
-    poles: Sequence[int], power: bool, rows: int, note: str = "", subtracted: bool = True
+    poles: Sequence[int],
+    power: bool,
+    rows: int,
+    note: str = "",
+    subtracted: bool = True,
+    figure: Any = None,
 ) -> tuple[Figure, Any]:
-    width = max(_PANEL_WIDTH * len(poles), _PANEL_WIDTH + _LABELS_HEIGHT)
-    figure = Figure(figsize=(width, _LABELS_HEIGHT + _PANEL_HEIGHT * rows), constrained_layout=True)
+    figure = figure or _figure(len(poles), rows)
     axes = figure.subplots(rows, len(poles), sharex=True, squeeze=False)
     for ell, column in zip(poles, axes.T):
         part = r"\mathrm{Im}\," if ell % 2 else ""
@@ -169,7 +179,7 @@ def _fill_column(upper: Any, lower: Any) -> None:
 
 
 def plot_model(
-    result: Result | Ensemble,
+    result: Result | Ensemble | Stack,
     models: ArrayLike | Mapping[str, ArrayLike],
     covariance: Any = None,
 ) -> Figure:
@@ -177,8 +187,8 @@ def plot_model(
 
     Parameters
     ----------
-    result : Result or Ensemble
-        Either statistic, or the mean of some mocks. The shot noise is taken from P₀.
+    result : Result or Ensemble or Stack
+        Either statistic, the mean of some mocks, or a stack. The shot noise is taken from P₀.
     models : array_like or dict
         What ``matrix @ theory`` gives, or several such under their labels.
     covariance : GaussianCovariance or Ensemble or array_like, optional
@@ -189,6 +199,27 @@ def plot_model(
     -------
     matplotlib.figure.Figure
     """
+    labelled = models if isinstance(models, Mapping) else {"model": models}
+    if not isinstance(result, Stack):
+        figure = _draw_model(result, labelled, covariance)
+    else:
+        values = result.values[None]
+        labelled = {label: _like(values, each, "models")[0] for label, each in labelled.items()}
+        errors = _errors(None, values, covariance)
+        figure = _figure(max(len(multipoles(each).values) for each in result), 2 * len(result))
+        for part, (name, rows) in zip(
+            figure.subfigures(len(result), squeeze=False).flat, result.rows.items()
+        ):
+            own = {label: each[rows] for label, each in labelled.items()}
+            _draw_model(result[name], own, None if errors is None else errors[0, rows], part)
+            part.supylabel(name)
+    _legend(figure)
+    return figure
+
+
+def _draw_model(
+    result: Any, models: Mapping[str, ArrayLike], covariance: Any, figure: Any = None
+) -> Figure:
     if isinstance(result, Ensemble):
         power, x, poles, data = result.power, result.x, result.poles, result.mean
     else:
@@ -196,15 +227,14 @@ def plot_model(
         x, values = multipoles(result)
         poles, data = tuple(values), np.array(list(values.values()))
     errors = _errors(result, data, covariance)
-    figure, axes = _panels(poles, power, rows=2)
+    figure, axes = _panels(poles, power, rows=2, figure=figure)
     for row, (upper, lower) in enumerate(axes.T):
         bars = None if errors is None else _scaled(x, errors[row], power)
         upper.errorbar(x, _scaled(x, data[row], power), bars, fmt="ko", label="data", **_LINE)
         lower.set_ylabel("data − model" if errors is None else "(data − model) / error")
         if errors is not None:
             lower.axhspan(-1, 1, color="0.92", zorder=-1)
-    labelled = models if isinstance(models, Mapping) else {"model": models}
-    for number, (label, given) in enumerate(labelled.items()):
+    for number, (label, given) in enumerate(models.items()):
         model = _like(data, given, "models")
         for row, (upper, lower) in enumerate(axes.T):
             curve = (
@@ -215,7 +245,6 @@ def plot_model(
             line = _marker(number)[1:]
             upper.plot(x, _scaled(x, curve, power), line, color=f"C{number}", label=label)
             lower.plot(x, residual, _marker(number), color=f"C{number}", **_LINE)
-    _legend(figure)
     return figure
 
 
@@ -282,18 +311,20 @@ def plot_window(matrix: WindowMatrix) -> Figure:
     return figure
 
 
-def plot_covariance(covariance: GaussianCovariance | Ensemble) -> Figure:
+def plot_covariance(covariance: GaussianCovariance | Ensemble | JointCovariance) -> Figure:
     """Plot the correlation coefficients: one image for each pair of multipoles.
 
     Parameters
     ----------
-    covariance : GaussianCovariance or Ensemble
-        Of either statistic.
+    covariance : GaussianCovariance or Ensemble or JointCovariance
+        Of either statistic, or of several results, which then make one image.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
+    if isinstance(covariance, JointCovariance):
+        return _plot_joint_covariance(covariance)
     observable = covariance.observable
     if observable is None:
         raise ValueError("this Ensemble does not know its bins; make it with combine")
@@ -314,6 +345,25 @@ def plot_covariance(covariance: GaussianCovariance | Ensemble) -> Figure:
         axes[-1, column].set_xlabel(_axis_label(observable.is_power))
         axes[row, 0].set_ylabel(_axis_label(observable.is_power))
     figure.colorbar(image, ax=axes, label="correlation coefficient", aspect=15 * len(poles))
+    return figure
+
+
+def _plot_joint_covariance(covariance: JointCovariance) -> Figure:
+    figure = Figure(figsize=(4 * _PANEL_HEIGHT, 3.4 * _PANEL_HEIGHT), constrained_layout=True)
+    axis, errors = figure.subplots(), covariance.error
+    correlations = covariance.matrix / np.outer(errors, errors)
+    image = axis.pcolormesh(correlations, vmin=-1, vmax=1, cmap="RdBu_r")
+    middles, labels = [], []
+    for name, rows in covariance.rows.items():
+        poles, bins = covariance[name].poles, len(covariance[name].edges) - 1
+        for start, ell in zip(range(rows.start, rows.stop, bins), poles):
+            middles.append(start + bins / 2)
+            labels.append(f"{name}, ℓ = {ell}")
+            for line in (axis.axhline, axis.axvline):
+                line(start, color="k", linewidth=1 if start == rows.start else 0.3)
+    axis.set(xticks=middles, yticks=middles, yticklabels=labels, aspect=1)
+    axis.set_xticklabels(labels, rotation=90)
+    figure.colorbar(image, ax=axis, label="correlation coefficient")
     return figure
 
 

@@ -243,8 +243,8 @@ class Job:
         """A beam 2° wide from z = 1 to 2, up to k = 0.3."""
         if self.small:
             return self.power(order="exact")
-        ranges = (*COSMO.comoving_distance([1, 2]), 1.0)
-        data, randoms = cap_catalogs(20_000, *ranges)
+        near, far = COSMO.comoving_distance([1, 2])
+        data, randoms = cap_catalogs(20_000, near, far, 1.0)
         mesh = lab.FKPCatalog(data, randoms, P0=P0).to_mesh([256, 32, 32], dtype="f8")
         bins = np.linspace(0, 0.3, 31)
         return lambda: PairwiseFFTPower(mesh, POLES, edges=bins, order="exact")

@@ -91,7 +91,10 @@ def measure(number: int) -> dict[str, Any]:
     parts: dict[str, list[Any]] = {"P": [], "xi": []}
     for side, cap in zip((1, -1), CAPS.values()):
         both = in_cap(data, np.ones(len(data)), side), in_cap(randoms, weight, side)
-        box = {"BoxSize": [430, 270, 430 if side > 0 else 230], "BoxCenter": [0, 275 * side, 0]}
+        box: dict[str, Any] = {
+            "BoxSize": [430, 270, 430 if side > 0 else 230],
+            "BoxCenter": [0, 275 * side, 0],
+        }
         mesh = FKPCatalog(*both).to_mesh(cap.mesh, **box, resampler="tsc", interlaced=True)
         norm = both[0].csize ** 2 / cap.volume
         parts["P"].append(beyondyamamoto.PairwiseFFTPower(mesh, POLES, edges=K_BINS, norm=norm))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -64,7 +65,12 @@ if __name__ == "__main__":
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), constrained_layout=True)
     draw_shells(left, galaxies)
     for tolerance in (1e-2, 1e-4, 1e-6):
-        options = {"edges": EDGES, "order": "exact", "norm": 1, "tolerance": tolerance}
+        options: dict[str, Any] = {
+            "edges": EDGES,
+            "order": "exact",
+            "norm": 1,
+            "tolerance": tolerance,
+        }
         poles = ConvolvedFFTPower(mesh, [0, 2], **options).poles
         error = abs((poles["power_2"] - direct) / poles["power_0"])
         (line,) = right.semilogy(poles["k_shell"], error, "o-", label=f"tolerance {tolerance:.0e}")

@@ -12,9 +12,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..checks import USUAL_POLES
+from ..error_bars import refuse_unserved
 from ..files.formats.text import read_curves
 from ..messages import on_root, warn
-from ..model import refuse_unserved
 from ..results import GaussianCovariance
 from ..results.bins import bin_means
 from ..results.measurement import Observable

@@ -233,7 +233,8 @@ def constrained_sums(
         half.add_strata(theory.shapes, mirrored)
         for shape, weights in enumerate(half.response()):
             sums[:, shape] += weights.T @ correlations[shape]
-        if ends[0].region_names == ends[1].region_names:  # or the tracers share no objects
+        # Otherwise the two fields share no objects, or no shot noise on average.
+        if ends[0].region_names == ends[1].region_names and not any(end.velocity for end in ends):
             offset += half.offset() / (1 if mirrored else 2)
 
     # Take each column's mean xi over all the pairs, and over the wider half of them.

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Callable, Sequence
+from typing import Any, Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..checks import NOTICEABLE, ROUNDING
-from ..kernels.statistic import Statistic
+from ..kernels.kernel import Kernel
 from ..kernels.tables import KernelTable
 from ..messages import warn
 from ..survey.regions import RADIAL
-from ..theory.multipoles import PowerMultipoles
+from .fields import Fields
 from .four_points import FourPoints, four_point_sum
 from .nodes import RESOLVED, affordable_nodes
 from .shells import between_parts, radial_variance
@@ -27,25 +27,20 @@ _LEAST_LEFT = 0.05
 _DAMPING = 0.05
 
 
-def covariance(
-    statistics: Sequence[Statistic], theory: PowerMultipoles, across_parts: bool
-) -> NDArray:
-    """That of the sums over pairs of some ``statistics``, for a ``theory``. Collective.
+def covariance(parts: Sequence[Fields], across_parts: bool) -> NDArray:
+    """That of the sums over pairs of the statistics in some ``parts`` of a survey. Collective.
 
-    They are the parts of a survey, and are independent unless they share regions ``across_parts``.
+    The parts are independent unless they share regions ``across_parts``.
 
     Returns
     -------
     ndarray, (parts × rows, parts × rows)
     """
-    comm = statistics[0].comm
-    own = [
-        (_constrained if each.constraint.kind else _unconstrained)(each, theory)
-        for each in statistics
-    ]
+    comm = parts[0].comm
+    own = [(_constrained if _loses_means(each) else _unconstrained)(each) for each in parts]
     own = comm.bcast(own)  # so that the ranks agree to the last digit
-    for statistic, block in zip(statistics, own):
-        bins = statistic.kernel.describe(np.diag(block) < 0)
+    for fields, block in zip(parts, own):
+        bins = fields.describe(np.diag(block) < 0)
         if bins:
             raise ValueError(
                 f"the variance comes out below 0 in {bins}. Either the integral constraint removes "
@@ -54,14 +49,14 @@ def covariance(
                 "cut, or merge them with others by rebin"
             )
     if across_parts:
-        whole = made_positive(block_diag(*own) + between_parts(statistics, theory))
+        whole = made_positive(block_diag(*own) + between_parts(parts))
     else:
         whole = block_diag(*map(made_positive, own))
     whole = comm.bcast(whole)
-    errors = np.split(np.sqrt(np.diag(whole)), len(statistics))
-    for statistic, block, error in zip(statistics, own, errors):
+    errors = np.split(np.sqrt(np.diag(whole)), len(parts))
+    for fields, block, error in zip(parts, own, errors):
         raised = error / error_bars(block) - 1
-        bins = statistic.kernel.describe(raised > _largest_noise(statistic))
+        bins = fields.describe(raised > _largest_noise(fields))
         if bins:
             warn(
                 "Some combinations of bins vary by less than the covariance's own sampling noise. "
@@ -71,20 +66,29 @@ def covariance(
     return whole
 
 
-def _largest_noise(statistic: Statistic) -> float:
+def _loses_means(fields: Fields) -> bool:
+    return bool(fields.constraint.kind) and not all(each.velocity for each in fields.selections)
+
+
+def _largest_noise(fields: Fields) -> float:
     """What passes unremarked in a variance. By default it is 5% of an error bar at 2.5 sigma."""
-    return 10 / 3 * statistic.accuracy.variance_noise
+    return 10 / 3 * fields.accuracy.variance_noise
 
 
-def _unconstrained(statistic: Statistic, theory: PowerMultipoles, left: float = 1.0) -> NDArray:
+def _first_bins(fields: Fields, bins: Sequence[int]) -> NDArray:
+    """Whether each row of some ``fields`` is in the first so many ``bins`` of its statistic."""
+    return np.concatenate([each.kernel.bin_of_row < n for each, n in zip(fields.statistics, bins)])
+
+
+def _unconstrained(fields: Fields, left: float = 1.0) -> NDArray:
     """The covariance with no constraint.
 
     A share ``left`` of a variance may be all that is to remain of it under a constraint.
     """
 
-    def sampled(table: KernelTable) -> FourPoints:
-        sums = four_point_sum(statistic, table, theory, min(left / _LITTLE_LEFT, 1))
-        if sums.uncertainty / left > _largest_noise(statistic):
+    def sampled(tables: Sequence[KernelTable | None]) -> FourPoints:
+        sums = four_point_sum(fields, tables, min(left / _LITTLE_LEFT, 1))
+        if sums.uncertainty / left > _largest_noise(fields):
             warn(
                 f"The covariance's own sampling noise is {sums.uncertainty / left / 2:.1%} in its "
                 "worst error bar. Either that bin holds few pairs of randoms, or its power, with "
@@ -93,84 +97,103 @@ def _unconstrained(statistic: Statistic, theory: PowerMultipoles, left: float = 
             )
         return sums
 
-    kernel = statistic.kernel
-    oriented = kernel.oriented_bins(kernel.accuracy.few_modes)
-    if oriented == kernel.bins:
-        return sampled(statistic.table()).covariance
+    statistics = fields.statistics
+    kernels = [each.kernel for each in statistics]
+    oriented = [kernel.oriented_bins(fields.accuracy.few_modes) for kernel in kernels]
+    of_images = [
+        None if bins == kernel.bins else kernel.white_variance((each.first, each.second), bins)
+        for each, kernel, bins in zip(statistics, kernels, oriented)
+    ]
+    if all(each is None for each in of_images):
+        return sampled([each.table() for each in statistics]).covariance
 
     # In most bins, K depends on a pair's triangle alone. The little that it varies with the pair's
     # orientation is known for white noise, and is scaled to the field in each bin.
-    oriented_part = kernel.white_variance(statistic.first, oriented)
-    whole, white, _ = sampled(kernel.table(statistic.diameter))
-    if oriented_part is not None:
-        scale = np.zeros_like(whole)
-        for number in range(kernel.bins):
-            block = np.ix_(*[kernel.bin_of_row == number] * 2)
-            scale[block] = transport(white[block], whole[block])
-        whole = whole + scale @ oriented_part @ scale.T
-    if not oriented:
+    whole, white, _ = sampled([kernel.table(fields.diameter) for kernel in kernels])
+    for kernel, rows, added in zip(kernels, fields.split(np.arange(fields.rows)), of_images):
+        if added is not None:
+            own, scale = whole[np.ix_(rows, rows)], np.zeros_like(added)
+            for number in range(kernel.bins):
+                block = np.ix_(*[kernel.bin_of_row == number] * 2)
+                scale[block] = transport(white[np.ix_(rows, rows)][block], own[block])
+            whole = replace_block(whole, rows, own, own + scale @ added @ scale.T)
+    if not any(oriented):
         return whole
-    # The first bins, in which it varies much, have a sum of their own.
-    rows = np.flatnonzero(kernel.bin_of_row < oriented)
-    lowest = sampled(statistic.table(oriented)).covariance
-    return replace_block(whole, rows, whole[np.ix_(rows, rows)], lowest)
+
+    # The first bins, in which it varies much, have a sum of their own with any other statistics.
+    bins = [k.bins if added is None else n for k, added, n in zip(kernels, of_images, oriented)]
+    rows = np.flatnonzero(_first_bins(fields, bins))
+    lowest = sampled([each.table(n) if n else None for each, n in zip(statistics, bins)])
+    return replace_block(whole, rows, whole[np.ix_(rows, rows)], lowest.covariance)
 
 
-def _constrained(statistic: Statistic, theory: PowerMultipoles) -> NDArray:
-    """The covariance under a ``statistic``'s constraint."""
-    kernel = statistic.kernel
-    _, tops = kernel.k_range
-    bins = 0
-    if np.isfinite(tops[-1]):
-        nodes = affordable_nodes(statistic, tops[-1], lambda k: int(np.sum(tops <= k)))
-        bins = int(np.sum(tops <= RESOLVED / nodes.spacing))
-    if not bins:
-        return _less_long_waves(statistic, theory)
+def _constrained(fields: Fields) -> NDArray:
+    """The covariance under the constraint of some ``fields``.
 
-    # Beyond the bins that the nodes resolve, only the radial constraint removes anything.
-    whole, rows = _unconstrained(statistic, theory), np.flatnonzero(kernel.bin_of_row < bins)
-    if statistic.constraint.kind == RADIAL and bins < kernel.bins:
-        removed = radial_variance(statistic, statistic.table(), theory)
-        removed[np.ix_(rows, rows)] = 0
-        whole = whole - removed
+    Nodes give its effect on the longest waves. They resolve some first bins of a statistic, or
+    else, as for xi, only the long waves of every bin.
+    """
+    statistics, diameter = fields.statistics, fields.diameter
+    kernels = [each.kernel for each in statistics]
 
-    # A constraint may leave a hundredth of a variance. So its effect is taken as a ratio, in which
-    # the noise of the sum and the coarseness of the nodes both cancel.
-    free, left = nodes.covariances(statistic.table(bins), theory)
-    spent = np.zeros(kernel.rows, bool)
-    spent[rows] = np.diag(left) < NOTICEABLE**2 * np.diag(free)
-    if kernel.describe(spent):
+    def whole_bins(kernel: Kernel, k: float) -> int:
+        return int(np.sum(kernel.k_range[1] <= k))
+
+    def functions(kernel: Kernel, k: float) -> int:
+        """How many span the waves up to k: those bins, or one for each half wave and a few."""
+        half_waves = int(k * min(kernel.reach, diameter) / np.pi)
+        return whole_bins(kernel, k) or min(half_waves + 3, kernel.bins)
+
+    def rows_of_blocks(k: float) -> int:
+        return sum(len(each.poles) * functions(each, k) * (2 - each.one_field) for each in kernels)
+
+    k_max = max(kernel.k_max or 1 / kernel.finest_scale for kernel in kernels)
+    nodes = affordable_nodes(fields, k_max, rows_of_blocks)
+    k_cut = RESOLVED / nodes.spacing
+    bins = [whole_bins(kernel, k_cut) for kernel in kernels]
+    in_whole_bins = _first_bins(fields, bins)
+    on_nodes = _first_bins(fields, [n or kernel.bins for n, kernel in zip(bins, kernels)])
+
+    # A rough sum tells how large each row's variance is, and so which long waves matter.
+    sizes = np.ones(fields.rows)
+    smooth = [None if n else kernel.table(diameter) for n, kernel in zip(bins, kernels)]
+    if not all(bins):
+        sizes[on_nodes & ~in_whole_bins] = error_bars(four_point_sum(fields, smooth, 5).covariance)
+    resolved, bases, mixings = [], [], []
+    for each, table, n, own in zip(statistics, smooth, bins, fields.split(sizes)):
+        if table is None:
+            resolved.append(each.table())
+            basis, mixing = each.table(n), np.eye(len(each.kernel.poles) * n)
+        else:
+            resolved.append(table.long_waves(k_cut, diameter))
+            basis, mixing = resolved[-1].compressed(fields.comm, own, functions(each.kernel, k_cut))
+        bases.append(basis)
+        mixings.append(mixing)
+    mixing = block_diag(*mixings)
+    free, left = (mixing.T @ each @ mixing for each in nodes.covariances(bases))
+
+    # Beyond the waves that the nodes resolve, only the radial constraint removes anything.
+    removed = np.zeros((fields.rows, fields.rows))
+    if fields.constraint.kind == RADIAL and not in_whole_bins.all():
+        removed = radial_variance(fields, [each.table() for each in statistics])
+        of_nodes = removed if all(bins) else radial_variance(fields, resolved)
+        removed = removed - np.outer(on_nodes, on_nodes) * of_nodes
+    rows, as_ratio = np.flatnonzero(on_nodes), in_whole_bins[on_nodes]
+    lost = (np.diag(removed)[rows] + np.diag(free - left)) / sizes[rows] ** 2
+    whole = _unconstrained(fields, max(1 - lost[~as_ratio].max(initial=0), _LEAST_LEFT)) - removed
+
+    # A constraint may leave a hundredth of a bin's variance. So its effect on whole bins is taken
+    # as a ratio, in which the noise of the sum and the coarseness of the nodes both cancel.
+    spent = np.zeros(fields.rows, bool)
+    spent[rows] = as_ratio & (np.diag(left) < NOTICEABLE**2 * np.diag(free))
+    if fields.describe(spent):
         warn(
             f"The integral constraint leaves under {NOTICEABLE:.0%} of the scatter in "
-            f"{kernel.describe(spent)}. That is no more than a window matrix's own error, which "
+            f"{fields.describe(spent)}. That is no more than a window matrix's own error, which "
             "would then rule a fit. Leave those bins out by cut, or merge them with others by "
             "rebin."
         )
-    return replace_block(whole, rows, free, left)
-
-
-def _less_long_waves(statistic: Statistic, theory: PowerMultipoles) -> NDArray:
-    """The same where nodes resolve no whole bin, as of xi, but only the long waves of each."""
-    kernel = statistic.kernel
-    smooth = kernel.table(statistic.diameter)
-
-    def functions(k: float) -> int:
-        """How many span the waves up to k in all the bins: one for each half wave, and a few."""
-        return min(int(k * smooth.radial.reach / np.pi) + 3, kernel.bins)
-
-    nodes = affordable_nodes(statistic, 1 / kernel.finest_scale, functions)
-    k_cut = RESOLVED / nodes.spacing
-    resolved = smooth.long_waves(k_cut, statistic.diameter)
-    # A rough sum tells how large each row's variance is, and so which functions matter.
-    sizes = error_bars(four_point_sum(statistic, smooth, theory, noise_share=5).covariance)
-    basis, mixing = resolved.compressed(statistic.comm, sizes, functions(k_cut))
-    free, constrained = nodes.covariances(basis, theory)
-    removed = mixing.T @ (free - constrained) @ mixing
-    if statistic.constraint.kind == RADIAL:
-        removed += radial_variance(statistic, statistic.table(), theory)
-        removed -= radial_variance(statistic, resolved, theory)
-    left = max(1 - np.max(np.diag(removed) / sizes**2), _LEAST_LEFT)
-    return _unconstrained(statistic, theory, left) - removed
+    return replace_block(whole, rows, free, left, as_ratio)
 
 
 def error_bars(covariance: NDArray) -> NDArray:
@@ -204,11 +227,18 @@ def transport(old: NDArray, new: NDArray) -> NDArray:
     return colouring @ whitening
 
 
-def replace_block(covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray) -> NDArray:
-    """A ``covariance`` after the change of some ``rows`` that would take ``old`` to ``new``."""
-    block = np.ix_(rows, rows)
+def replace_block(
+    covariance: NDArray, rows: NDArray, old: NDArray, new: NDArray, as_ratio: Any = slice(None)
+) -> NDArray:
+    """A ``covariance`` after the change of some ``rows`` that would take ``old`` to ``new``.
+
+    In those of them that ``as_ratio`` picks, it is a ratio. In any others it is a difference.
+    """
+    block, picked = np.ix_(rows, rows), np.arange(len(rows))[as_ratio]
     change = np.eye(len(covariance))
-    change[block] = transport(old, new)
+    if len(picked):
+        ratio = transport(*(each[np.ix_(picked, picked)] for each in (old, new)))
+        change[np.ix_(rows[picked], rows[picked])] = ratio
     covariance = change @ covariance @ change.T
     covariance[block] += new - change[block] @ old @ change[block].T
     return covariance

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,7 @@ from ..maths.points import TABLE_POINTS, bounds, counting_order
 from ..maths.quadrature import Table
 from ..pairs.search import Ends
 from ..survey.cells import CELL_OBJECTS, cell_side
-from ..survey.selection import Selection
-from ..window.pair_density import PairDensity
+from .fields import Fields
 
 _IN_CELL = 6  # randoms, typically
 _MOST_CELLS = 2**23
@@ -32,6 +31,8 @@ class Triplets(NamedTuple):
     ----------
     pair : ndarray of int
         The number of each neighbour's pair.
+    row : ndarray of int
+        Its own row among the points.
     weight : ndarray
         Summed over a pair's neighbours, it estimates the sum of p over all the randoms.
     with_first : Ends
@@ -41,19 +42,31 @@ class Triplets(NamedTuple):
     """
 
     pair: NDArray
+    row: NDArray
     weight: NDArray
     with_first: Ends
-    with_second: tuple[NDArray, NDArray, NDArray]
+    with_second: Sequence[NDArray]
+
+    def where(self, chosen: NDArray) -> Triplets:
+        """Those that are ``chosen``."""
+        if chosen.all():
+            return self
+        rows = np.flatnonzero(chosen)
+        pair, row, weight, *sides = (each[rows] for each in (*self[:3], *self.with_second))
+        return Triplets(pair, row, weight, self.with_first.select(rows), sides)
 
 
 class Neighbours:
-    """A ``selection``'s randoms in cells, for the multipoles ``xi`` and a ``density`` of pairs.
+    """The points of some ``fields`` in cells, for sums over the kernels in some ``tables``.
 
     A draw takes a cube of cells around an object, then a cell of it, and then an object in that.
     The cubes' sizes are such that a cell's chance follows the size of xi.
     """
 
-    def __init__(self, selection: Selection, density: PairDensity, xi: Table) -> None:
+    def __init__(self, fields: Fields, tables: Sequence[KernelTable]) -> None:
+        self._reach = max(table.radial.reach for table in tables)
+        self._oriented = any(table.oriented for table in tables)
+        selection = fields.points
         position = selection.objects.position
         self._corner, top = bounds(position)
         extent = top - self._corner
@@ -66,6 +79,7 @@ class Neighbours:
         cells = np.ravel_multi_index(cells.T, self._shape)
         order, starts = counting_order(cells, self._shape.prod())
         self._starts = starts.astype(np.int32)
+        self._order = order if fields.count > 1 else None  # for one, the rows are not needed
         self._objects = (
             np.column_stack([position, selection.shares]).astype(np.float32).take(order, 0)
         )
@@ -73,11 +87,14 @@ class Neighbours:
         # Half the side of each cube, in cells. Every cell touches some part of its neighbours.
         halves = np.arange(1, self._shape.max() + 1)
         edges = self._side * np.append(0, halves)
-        squares = Table(np.sum(xi.values**2, axis=1), xi.reach).means(edges)
-        filled = density.means()(edges[:-1].clip(max=density.knots[-1]))[:, 0, 0]
-        envelope = np.maximum.accumulate(np.sqrt(squares * filled.clip(0))[::-1])[::-1]
-        cubes = (2 * halves + 1.0) ** 3
-        chances = -np.diff(envelope, append=0) * cubes
+        cubes, chances = (2 * halves + 1.0) ** 3, np.zeros(len(halves))
+        for pair in fields.pairs():
+            xi, density = fields.table(*pair), fields.link(*pair)[0].density
+            squares = Table(np.sum(xi.values**2, axis=1), xi.reach).means(edges)
+            filled = density.means()(edges[:-1].clip(max=density.knots[-1]))[:, 0, 0]
+            envelope = np.maximum.accumulate(np.sqrt(squares * filled.clip(0))[::-1])[::-1]
+            own = -np.diff(envelope, append=0) * cubes
+            chances += own / (own.sum() or 1)
         chances[-1] += _FLOOR * chances.sum() or 1
         count = 16 * TABLE_POINTS  # of a table from which the cube's size is drawn
         quantiles = (np.arange(count) + 1 / 2) / count * chances.sum()
@@ -86,20 +103,18 @@ class Neighbours:
         of_cell = np.cumsum((chances / cubes)[::-1])[::-1]
         self._weights = 1 / np.append(of_cell[0], of_cell)
 
-    def draw(
-        self, ends: Ends, count: int, kernel: KernelTable, rng: np.random.Generator
-    ) -> Triplets:
+    def draw(self, ends: Ends, count: int, rng: np.random.Generator) -> Triplets:
         """Some neighbours of each pair's second end, other than its two ends.
+
+        Their positions are given only if a kernel is oriented.
 
         Parameters
         ----------
         ends : Ends
             The pairs.
         count : int
-            Of draws for each pair. Those that find no object are left out.
-        kernel : KernelTable
-            So are those beyond its reach from the first end. Only if it is oriented are the
-            neighbours' positions given.
+            Of draws for each pair. Those that find no object are left out, and so are those beyond
+            the kernels' reach from the first end.
         rng : Generator
             Which starts each pair's draws.
         """
@@ -107,11 +122,13 @@ class Neighbours:
         shifts = rng.random((len(cells), len(_STRIDES) + 1))
         drawn = _draw(cells, shifts, count, self._halves, self._weights, self._starts, self._shape)
         found, positions, columns = _triangles(
-            ends, *drawn, self._objects, kernel.radial.reach, kernel.oriented
+            ends, *drawn, self._objects, self._reach, self._oriented
         )
+        pair, row, _ = (each[:found] for each in drawn)
         weight, r, r1, r2, to_first, to_second = columns[:, :found]
         with_first = Ends(positions[0, :found], positions[1, :found], r1, r, to_first)
-        return Triplets(drawn[0][:found], weight, with_first, (r2, r, to_second))
+        row = row if self._order is None else self._order[row]
+        return Triplets(pair, row, weight, with_first, (r2, r, to_second))
 
 
 @compiled
@@ -180,7 +197,7 @@ def _triangles(
             to_second += (x - second[i, axis]) ** 2
             if oriented:
                 positions[0, kept, axis], positions[1, kept, axis] = first[i, axis], x
-        pair[kept] = i
+        pair[kept], row[kept] = i, row[n]
         columns[0, kept], columns[1, kept] = weight[n] * drawn[n, 3], r
         columns[2, kept], columns[3, kept] = ends.r1[i], ends.r2[i]
         columns[4, kept], columns[5, kept] = to_first, to_second

@@ -5,16 +5,16 @@ There a constraint is a projection.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
-from scipy.linalg import eigh
+from scipy.linalg import block_diag, eigh
 from scipy.spatial.distance import cdist
 
 from ..checks import SINGLE_ROUNDING
-from ..kernels.statistic import Statistic
 from ..kernels.tables import KernelTable
 from ..maths.points import BLOCK, bins_of
 from ..messages import on_root, progress
@@ -22,36 +22,30 @@ from ..pairs.search import Ends
 from ..parallel.collective import shared_errors, sum_over_ranks
 from ..results.bins import shell_volumes
 from ..survey.regions import RADIAL
-from ..theory.multipoles import PowerMultipoles
+from .fields import Block, Fields
 
 RESOLVED = 2.2  # k times the nodes' spacing, up to which they resolve a wave
 
 
-def _traces(kernels: NDArray, field: NDArray) -> NDArray:
-    """2 tr(K C K' C), for symmetric ``kernels`` (rows, n, n) and the covariance ``field``."""
-    products = kernels @ field.astype(kernels.dtype)
-    flat = products.reshape(len(kernels), -1)
-    return 2 * np.array([flat @ product.T.ravel() for product in products], float)
-
-
 class Nodes:
-    """A ``statistic``'s randoms, gathered into cells of the sky in shells, of some ``spacing``.
+    """The points of some ``fields``, gathered into cells of the sky in shells, of some ``spacing``.
+
+    Each field has a value on each node where it has any weight. Those are the entries of one
+    vector, field by field.
 
     Attributes
     ----------
     position : ndarray, (nodes, 3)
         The mean of each cell's objects.
-    shares, noise, number : ndarray, (nodes,)
-        Their shares of the weight and of the shot noise, and their sums of completeness weights.
     region, shell : ndarray of int, (nodes,)
         Where each lies.
     """
 
-    def __init__(self, statistic: Statistic, spacing: float) -> None:
-        self._statistic = statistic
+    def __init__(self, fields: Fields, spacing: float) -> None:
+        self._fields = fields
         self.spacing = spacing
-        used = statistic.accuracy.objects // 5
-        position, weight, completeness, region = (each[:used] for each in statistic.first.objects)
+        used = fields.accuracy.objects // 5
+        position, weight, _, region = (each[:used] for each in fields.points.objects)
         r = np.linalg.norm(position, axis=1)
         # A thin slice is laid along the equator.
         _, axes = np.linalg.eigh(position.T @ (position / r[:, None] ** 2))
@@ -79,115 +73,191 @@ class Nodes:
         sizes = np.bincount(node, abs(weight))
         sums = np.transpose([np.bincount(node, abs(weight) * each) for each in position.T])
         self.position = sums / sizes[:, None]
-        self.shares = sizes / sizes.sum()
-        self.noise = np.bincount(node, weight**2) / (weight @ weight)
-        self.number = np.bincount(node, completeness)
+        self._node = node
 
     def __len__(self) -> int:
-        return len(self.shares)
+        return len(self.position)
 
-    def _pairs(self, rows: slice, columns: slice) -> Ends:
+    def _gathered(self, values: NDArray) -> NDArray:
+        """Each node's share of some ``values`` of the points."""
+        sums = np.bincount(self._node, values[: len(self._node)])
+        return sums / (sums.sum() or 1)
+
+    @cached_property
+    def _shares(self) -> list[NDArray]:
+        """For each field, the nodes' shares of its weight."""
+        return [self._gathered(each.shares) for each in self._fields.selections]
+
+    @cached_property
+    def _own(self) -> list[NDArray]:
+        """For each field, the nodes where it has any."""
+        return list(map(np.flatnonzero, self._shares))
+
+    def _pairs(self, rows: NDArray, columns: NDArray) -> Ends:
         """Of each of some nodes with each of some others."""
         first, second = self.position[rows], self.position[columns]
         return Ends.between(np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1)))
 
-    def _fields(self, theory: PowerMultipoles, shapes: BSpline) -> tuple[NDArray, NDArray]:
-        """The covariance of delta at the nodes: that of the galaxies, and the randoms' noise.
+    def _between(self, a: int, b: int, shapes: BSpline) -> NDArray:
+        """C / p p between the fields ``a`` and ``b``: that of the galaxies, and of the randoms.
 
-        ``shapes`` is the density of pairs times their mean of each shape of the ``theory``.
+        ``shapes`` is the density of their pairs times the pairs' mean of each shape of the theory.
         """
-        diameter, noise = self._statistic.diameter, self._statistic.noise
-        whole, resolved = (theory.correlation(diameter, k) for k in (np.inf, np.pi / self.spacing))
-        blocks = (slice(start, start + BLOCK) for start in range(0, len(self), BLOCK))
-        xi = [theory.xi(resolved, *self._pairs(rows, slice(None)).sides) for rows in blocks]
-        # Through the survey's edges, shorter waves reach the nodes as white noise.
-        edges = whole.edges
-        short = (whole.values - resolved.values)[:-1] * shapes((edges[1:] + edges[:-1]) / 2)[:, 0]
-        white = max(shell_volumes(edges) @ short.sum(axis=1), 0) / (self.shares @ self.shares)
-        of_noise = np.diag(self.noise / self.shares**2)
-        clustering = np.concatenate(xi).reshape(of_noise.shape) + white * np.eye(len(self))
-        return clustering + noise.data * of_noise, noise.randoms * of_noise
+        fields, k_cut, rows, columns = self._fields, np.pi / self.spacing, *self._own_of(a, b)
+        blocks = np.split(rows, range(BLOCK, len(rows), BLOCK))
+        xi = [fields.xi(a, b, self._pairs(block, columns).sides, k_cut) for block in blocks]
+        covariances = np.zeros((2, len(rows), len(columns)))
+        covariances[0] = np.concatenate(xi).reshape(covariances[0].shape)
 
-    def _less_means(self, field: NDArray, by_shell: bool) -> NDArray:
-        """A ``field``'s covariance less its regions' means, or if ``by_shell`` its shells'.
+        # Through the survey's edges, shorter waves reach the nodes as white noise.
+        whole, resolved = fields.table(a, b), fields.table(a, b, k_cut)
+        edges, (noise, spread) = whole.edges, fields.noise(a, b)
+        short = (whole.values - resolved.values)[:-1] * shapes((edges[1:] + edges[:-1]) / 2)[:, 0]
+        shared, *same_node = np.intersect1d(rows, columns, return_indices=True)
+        products = (self._shares[a] * self._shares[b])[shared]
+        white = shell_volumes(edges) @ short.sum(axis=1) / (products.sum() or 1)
+        of_noise = np.outer(noise, self._gathered(spread)[shared] / products)
+        of_noise[0] += max(white, 0) if a == b else white
+        covariances[:, same_node[0], same_node[1]] += of_noise
+        return covariances
+
+    def _own_of(self, *fields: int) -> list[NDArray]:
+        return [self._own[number] for number in fields]
+
+    def _less_means(self, covariance: NDArray, by_shell: bool) -> NDArray:
+        """The fields' ``covariance`` less their regions' means, or if ``by_shell`` their shells'.
 
         `regions` explains the shares.
         """
-        shares = self._statistic.constraint.shares_in(self._statistic.first)[self.region]
-        same_region = self.region == self.region[:, None]
-        both = np.outer(shares, shares) + same_region * shares * (1 - shares)
-        sets = self.region + by_shell * (self.region.max() + 1) * self.shell
-        return self._less(self._less(field, sets, shares, both), 0 * sets, 1, 1)
+        columns = []
+        for number, (selection, nodes) in enumerate(zip(self._fields.selections, self._own)):
+            region, ones = self.region[nodes], np.ones(len(nodes))
+            shares = self._fields.constraint.shares_in(selection)[region]
+            counts = self._gathered(selection.objects.completeness)[nodes]
+            shell = by_shell * self.shell[nodes]
+            columns.append(
+                [number * ones, region, shell, counts, shares, ones - selection.velocity]
+            )
+        field, region, shell, counts, shares, is_density = np.hstack(columns)
+        both = (region == region[:, None]) * np.outer(shares * (1 - shares), is_density)
+        both += np.outer(shares, shares)
+        covariance = _less(covariance, [field, region, shell], counts, shares, both)
+        return _less(covariance, [field], counts, is_density, np.outer(is_density, is_density))
 
-    def _less(self, field: NDArray, sets: NDArray, one: Any, both: Any) -> NDArray:
-        """A ``field``'s covariance, less its ``sets``' means at ``one`` end and at ``both``."""
-        _, of_node = np.unique(sets, return_inverse=True)
-        members = (of_node == np.arange(of_node.max() + 1)[:, None]) * self.number
-        means = members / members.sum(axis=1, keepdims=True)
-        with_mean = field @ means.T
-        at_one_end = one * with_mean[:, of_node]
-        return (
-            field - at_one_end - at_one_end.T + both * (means @ with_mean)[np.ix_(of_node, of_node)]
-        )
+    def covariances(self, tables: Sequence[KernelTable | None]) -> list[NDArray]:
+        """The covariance without the constraint, and with it. Collective.
 
-    def covariances(self, table: KernelTable, theory: PowerMultipoles) -> list[NDArray]:
-        """The covariance of a ``theory``'s field without the constraint, and with it. Collective.
-
-        The ``table`` is of waves that the nodes resolve.
+        The statistics' ``tables`` are of waves that the nodes resolve.
         """
-        shapes = self._statistic.density.means(None, theory.shapes)
-        basis, *fields = on_root(self._statistic.comm, lambda: self._in_basis(theory, shapes))
-        matrices = self._projected(table, basis)
-        return [_traces(matrices, field) for field in fields]
+        fields, shapes = self._fields, {}
+        for pair in fields.pairs():
+            link, _ = fields.link(*pair)
+            shapes[pair] = link.density.means(None, link.theory.shapes)
+        bases, *covariances = on_root(fields.comm, lambda: self._in_bases(shapes))
+        blocks = fields.blocks(tables)
+        matrices: list[NDArray] = []
+        for block in blocks:
+            mirror = matrices[-1].swapaxes(1, 2) if block.swapped else None
+            matrices.append(self._projected(block, bases) if mirror is None else mirror)
+        edges = np.cumsum([0, *(basis.shape[1] for basis in bases)])
+        places = [slice(*ends) for ends in zip(edges, edges[1:])]
+        return [_traces(blocks, matrices, each, places) for each in covariances]
 
-    def _in_basis(self, theory: PowerMultipoles, shapes: BSpline) -> Sequence[NDArray]:
-        """The smoother half of all functions on the nodes, times p; and both fields in those."""
-        root = np.sqrt(self.shares)[:, None]
-        smoothing = np.exp(
-            -cdist(self.position, self.position, "sqeuclidean") / self.spacing**2 / 2
+    def _in_bases(self, shapes: dict[Any, BSpline]) -> Sequence[Any]:
+        """For each field, the smoother half of all functions on the nodes; and C in those."""
+        fields, bases, signed = self._fields, [], []
+        for shares, nodes in zip(self._shares, self._own):
+            root, position = np.sqrt(abs(shares[nodes]))[:, None], self.position[nodes]
+            smoothing = np.exp(-cdist(position, position, "sqeuclidean") / self.spacing**2 / 2)
+            _, vectors = eigh((root * smoothing * root.T).astype(np.float32), driver="evd")
+            bases.append(vectors[:, len(nodes) // 2 :] * root)
+            signed.append((np.sign(shares[nodes])[:, None] * bases[-1]).astype(np.float32))
+
+        numbers = range(fields.count)
+        upper = {(a, b): self._between(a, b, shapes[a, b]) for a, b in fields.pairs() if a <= b}
+        of_galaxies, of_randoms = np.block(
+            [
+                [upper[a, b] if a <= b else upper[b, a].swapaxes(1, 2) for b in numbers]
+                for a in numbers
+            ]
         )
-        _, vectors = eigh((root * smoothing * root.T).astype(np.float32), driver="evd")
-        basis = vectors[:, len(self) // 2 :] * root
-        of_galaxies, of_randoms = self._fields(theory, shapes)
         # Shuffled randoms have the data's number in each region, but not in each shell.
-        constrained = self._less_means(of_galaxies, self._statistic.constraint.kind == RADIAL)
+        constrained = self._less_means(of_galaxies, fields.constraint.kind == RADIAL)
         constrained += self._less_means(of_randoms, by_shell=False)
-        fields = [basis.T @ field @ basis for field in (of_galaxies + of_randoms, constrained)]
-        return [basis.astype(np.float32), *fields]
+        basis = block_diag(*bases)
+        return [
+            signed,
+            *(basis.T @ each @ basis for each in (of_galaxies + of_randoms, constrained)),
+        ]
 
-    def _projected(self, table: KernelTable, basis: NDArray) -> NDArray:
-        """The K of a ``table`` in a ``basis``: (rows, size, size)."""
-        comm = self._statistic.comm
-        starts = range(0, len(self), BLOCK)[comm.rank :: comm.size]
-        own = np.flatnonzero(np.arange(len(self)) // BLOCK % comm.size == comm.rank)
-        halves = np.empty((table.rows, len(own), basis.shape[1]), np.float32)
+    def _projected(self, block: Block, bases: Sequence[NDArray]) -> NDArray:
+        """A ``block`` of K in the ``bases`` of its two fields: (rows, size, size)."""
+        comm, table = self._fields.comm, block.table
+        (rows, columns), left, right = self._own_of(*block[:2]), bases[block[0]], bases[block[1]]
+        starts = range(0, len(rows), BLOCK)[comm.rank :: comm.size]
+        own = np.flatnonzero(np.arange(len(rows)) // BLOCK % comm.size == comm.rank)
+        halves = np.empty((table.rows, len(own), right.shape[1]), np.float32)
         with shared_errors(comm):
-            blocks = zip(range(0, len(own), BLOCK), starts)
-            for place, start in progress(comm, "longest waves", blocks):
-                ends = self._pairs(slice(start, start + BLOCK), slice(start, None))
+            pieces = zip(range(0, len(own), BLOCK), starts)
+            for place, start in progress(comm, "longest waves", pieces):
+                first = start * table.one_field  # whose K is symmetric, so half of it is enough
+                ends = self._pairs(rows[start : start + BLOCK], columns[first:])
                 count, rng = len(ends.r1), np.random.default_rng(start)
-                values = table.sums(ends, np.ones(count), np.arange(count), count, rng)
-                values = values.T.copy().reshape(table.rows, -1, len(self) - start)
-                values[..., :BLOCK] /= 2  # these pairs come in both orders
-                halves[:, place : place + BLOCK] = values @ basis[start:]
-        sums = sum_over_ranks(comm, basis[own].T @ halves)
-        return sums + sums.swapaxes(1, 2)
+                values = block.sums(ends, np.ones(count), np.arange(count), count, rng)
+                values = values.T.copy().reshape(table.rows, -1, len(columns) - first)
+                values[..., : BLOCK * table.one_field] /= 2  # these pairs come in both orders
+                halves[:, place : place + BLOCK] = values @ right[first:]
+        sums = sum_over_ranks(comm, left[own].T @ halves)
+        return sums + sums.swapaxes(1, 2) if table.one_field else sums
 
 
-def affordable_nodes(
-    statistic: Statistic, k_max: float, functions: Callable[[float], int]
-) -> Nodes:
-    """Nodes for a ``statistic``'s waves up to ``k_max``, or the finest that can be afforded.
+def _less(
+    covariance: NDArray, labels: Sequence[NDArray], counts: NDArray, one: NDArray, both: NDArray
+) -> NDArray:
+    """A ``covariance`` less the means by ``counts`` of the sets that have the same ``labels``.
 
-    ``functions`` gives the number of rows in each pole, if the nodes resolve some wavenumber.
+    So much of a mean is taken at ``one`` end, and at ``both``.
     """
-    most, diameter = statistic.accuracy.nodes, statistic.diameter
+    of_entry = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
+    members = (of_entry == np.arange(of_entry.max() + 1)[:, None]) * counts
+    means = members / members.sum(axis=1, keepdims=True)
+    with_mean = covariance @ means.T
+    at_one_end = one * with_mean[:, of_entry]
+    at_both = both * (means @ with_mean)[np.ix_(of_entry, of_entry)]
+    return covariance - at_one_end - at_one_end.T + at_both
+
+
+def _traces(
+    blocks: Sequence[Block], matrices: Sequence[NDArray], field: NDArray, places: Sequence[slice]
+) -> NDArray:
+    """2 tr(K C K' C), for the ``matrices`` of some ``blocks`` of K.
+
+    C is the covariance ``field``, in which each field has one of the ``places``.
+    """
+    field = field.astype(np.float32)
+    products = [matrix @ field[places[block.second]] for block, matrix in zip(blocks, matrices)]
+    traces = np.zeros((blocks[-1].rows.stop,) * 2)
+    for one, left in zip(blocks, products):
+        for two, right in zip(blocks, products):
+            flat = left[:, :, places[two.first]].reshape(len(left), -1)
+            turned = right[:, :, places[one.first]].swapaxes(1, 2).reshape(len(right), -1)
+            traces[one.rows, two.rows] += 2 * flat @ turned.T
+    return traces
+
+
+def affordable_nodes(fields: Fields, k_max: float, rows: Callable[[float], int]) -> Nodes:
+    """Nodes for the waves of some ``fields`` up to ``k_max``, or the finest that can be afforded.
+
+    ``rows`` gives their number in all the blocks of K, if the nodes resolve some wavenumber.
+    """
+    most, diameter = fields.accuracy.nodes, fields.diameter
     # Nodes closer than 1 / k gain nothing, but the survey's shape needs a dozen across it.
     spacing = max(min(1 / k_max, diameter / 12), diameter / most)
     while True:
-        nodes = Nodes(statistic, spacing)
-        # The traces cost the rows times the cube of the nodes. The most nodes may have 40 rows.
-        rows = len(statistic.kernel.poles) * functions(RESOLVED / spacing)
-        if max(rows / 40, 1) * len(nodes) ** 3 <= most**3:
+        nodes = Nodes(fields, spacing)
+        # The traces cost the rows and the fields, times the cube of the nodes. The most nodes may
+        # have 40 rows for each statistic.
+        work = rows(RESOLVED / spacing) * fields.count / (40 * len(fields.statistics))
+        if max(work, 1) * len(nodes) ** 3 <= most**3:
             return nodes
         spacing *= max(np.cbrt(len(nodes) / most), 1.04)

@@ -7,7 +7,7 @@ pair also counts at its images in the next boxes. With many modes, those do not 
 from __future__ import annotations
 
 from itertools import product
-from typing import Callable
+from typing import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,8 @@ def image_variance(
     legendre: Legendre,
     radial: Callable[[NDArray], NDArray],
     modes: MeshModes,
-    selection: Selection,
+    ends: Sequence[Selection],
+    one_field: bool,
 ) -> NDArray:
     """What the images add to the covariance of white noise: (rows, rows). Collective.
 
@@ -39,10 +40,12 @@ def image_variance(
         Those of the kernel.
     modes : MeshModes
         Which have the box.
-    selection : Selection
-        The tracer's.
+    ends : two Selections
+        Of the pairs.
+    one_field : bool
+        Whether the kernel is the mean over both orders of a pair.
     """
-    box, position, poles = modes.box, selection.objects.position, legendre.poles
+    box, poles = modes.box, legendre.poles
     reach = modes.accuracy.images * box.max()
     shifts = np.array(list(product(*(range(-n, n + 1) for n in (reach / box).astype(int))))) * box
     shifts = shifts[(lengths(shifts) > 0) & (lengths(shifts) <= reach)]
@@ -58,15 +61,17 @@ def image_variance(
     size, sums = SAMPLE_SIZE // batches, np.zeros((len(of_row), len(of_row)))
     for batch in range(comm.rank, batches, comm.size):
         rng = np.random.default_rng(batch)
-        one, two = rng.integers(len(position), size=(2, size))
+        rows = [rng.integers(len(end.shares), size=size) for end in ends]
+        one, two = (end.objects.position[own] for end, own in zip(ends, rows))
         image = rng.choice(len(shifts), size, p=chances)
-        lags = position[two] - position[one] + shifts[image]
+        lags = two - one + shifts[image]
         angular = np.zeros((len(poles), size))
-        for sign, first, second in [(1, one, two), (-1, two, one)]:
-            sight = legendre.method.line_of_sight.direction(position[first], position[second])
+        orders = [(1, one, two), (-1, two, one)][: 1 + one_field]
+        for sign, first, second in orders:
+            sight = legendre.method.line_of_sight.direction(first, second)
             mu = sign * np.einsum("ij,ij->i", unit_vectors(lags), sight)
-            angular += legendre_rows(max(poles), mu, mu * mu)[list(poles)] / 2
+            angular += legendre_rows(max(poles), mu, mu * mu)[list(poles)] / len(orders)
         kernel = radial(lengths(lags)) * np.repeat(angular.T, len(expected), axis=1) * of_row
-        weights = selection.shares[one] * selection.shares[two] * len(position) ** 2
+        weights = np.prod([len(end.shares) * end.shares[own] for end, own in zip(ends, rows)], 0)
         sums += kernel.T * (weights * of_image[image]) @ kernel
     return sum_over_ranks(comm, sums) / SAMPLE_SIZE

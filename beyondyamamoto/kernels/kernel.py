@@ -8,7 +8,7 @@ of k, P over a mesh's modes, and xi. The model asks a kernel what to do, and nev
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Callable
+from typing import Any, Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,7 +117,8 @@ class Kernel(ABC):
         """
         radial = Table.of(self.radial, min(self.reach, diameter), self.k_max)
         values = radial.values.reshape(len(radial.values), len(self.poles), -1)[:, :, :bins]
-        return KernelTable(self.legendre, Table(np.ascontiguousarray(values), radial.reach))
+        radial = Table(np.ascontiguousarray(values), radial.reach)
+        return KernelTable(self.legendre, radial, self.one_field)
 
     # Where K depends on how a pair lies in space, and not only on its triangle.
 
@@ -134,8 +135,8 @@ class Kernel(ABC):
         """
         return lambda shape: 0.0
 
-    def white_variance(self, selection: Selection, oriented: int) -> NDArray | None:
-        """What it adds to the covariance of white noise in a ``selection``, if anything.
+    def white_variance(self, ends: Sequence[Selection], oriented: int) -> NDArray | None:
+        """What it adds to the covariance of white noise between two ``ends``, if anything.
 
         So many first bins are ``oriented``, and have a sum of their own.
         """
@@ -235,6 +236,11 @@ class Kernel(ABC):
     def two_tracers(self) -> bool:
         """Whether the two ends of a pair are different galaxies."""
         return self.record.tracers == 2
+
+    @property
+    def one_field(self) -> bool:
+        """Whether both ends of a pair are the same field, with the same weights."""
+        return self.record.tracers != 2
 
     @property
     def key(self) -> tuple:

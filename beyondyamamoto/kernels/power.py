@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import Any, Callable
+from typing import Any, Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,7 +114,8 @@ class PowerKernel(Kernel):
 
     @property
     def two_tracers(self) -> bool:
-        return "second.alpha" in self.attrs  # one catalogue under two weights is one tracer
+        # One catalogue under two weights is one tracer, but its density and velocity are two.
+        return "second.alpha" in self.attrs or len(set(self.record.velocities or ())) > 1
 
     @property
     def key(self) -> tuple:
@@ -228,7 +229,7 @@ class ModeKernel(PowerKernel):
         table = super().table(diameter, bins)
         return ModeTable(table, self.modes, oriented, self.shift) if oriented else table
 
-    def white_variance(self, selection: Selection, oriented: int) -> NDArray:
+    def white_variance(self, ends: Sequence[Selection], oriented: int) -> NDArray:
         counts = self.modes.counts[oriented:]
         if np.any(counts < self.accuracy.few_modes / 5):
             warn(
@@ -237,7 +238,9 @@ class ModeKernel(PowerKernel):
                 "5%, and a correlation by 0.1. Rebin the result first, or measure with "
                 f"{option('order', 'exact')}."
             )
-        return image_variance(self.comm, self.legendre, self.radial, self.modes, selection)
+        return image_variance(
+            self.comm, self.legendre, self.radial, self.modes, ends, self.one_field
+        )
 
     def self_pair_sums(self, first: Selection, second: Selection) -> NDArray:
         """An object paired with itself has K = (2l+1) L_l(k.r), which few modes leave above 0."""

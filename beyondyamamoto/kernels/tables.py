@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any, Callable
 
 import numpy as np
@@ -39,15 +40,16 @@ class _Rows:
 
 
 class KernelTable:
-    """K for one tracer's pairs, in either order: a ``radial`` table times a ``legendre``.
+    """K as a ``radial`` table (steps, poles, bins) times a ``legendre``.
 
-    The table is (steps, poles, bins). The sums are flat, pole by pole.
+    For ``one_field`` it is the mean over both orders of a pair. The sums are flat, pole by pole.
     """
 
     oriented = False  # whether it needs the pairs' positions, beside their triangles
 
-    def __init__(self, legendre: Legendre, radial: Table) -> None:
+    def __init__(self, legendre: Legendre, radial: Table, one_field: bool) -> None:
         self.legendre = legendre
+        self.one_field = one_field
         self.radial = radial
         self.shape = radial.values.shape[1:]
         self.rows = int(np.prod(self.shape))
@@ -83,7 +85,7 @@ class KernelTable:
         if self.legendre.method.truncated:
             some = slice(rng.integers(stride), None, stride)
             sides, series = [side[some].copy() for side in ends.sides], self.legendre
-            departure = series.in_either_order(*sides) - series.exact.in_either_order(*sides)
+            departure = self._angular(series, *sides) - self._angular(series.exact, *sides)
             departure *= stride * weight[some]
             sums += self._radial_sums(departure, sides[2], group[some].copy(), groups)
         return sums.reshape(groups, -1)
@@ -91,8 +93,11 @@ class KernelTable:
     def _exact_sums(
         self, ends: Ends, weight: NDArray, group: NDArray, groups: int, rng: Any
     ) -> NDArray:
-        legendre = self.legendre.exact.in_either_order(*ends.sides)
+        legendre = self._angular(self.legendre.exact, *ends.sides)
         return self._radial_sums(legendre * weight, ends.separation, group, groups)
+
+    def _angular(self, legendre: Legendre, *sides: NDArray) -> NDArray:
+        return legendre.in_either_order(*sides) if self.one_field else legendre(*sides)
 
     def _radial_sums(
         self, factors: NDArray, separation: NDArray, group: NDArray, groups: int
@@ -101,9 +106,8 @@ class KernelTable:
 
     def long_waves(self, k_cut: float, diameter: float) -> KernelTable:
         """K without its waves above ``k_cut`` in h/Mpc, in a survey of this ``diameter``."""
-        return KernelTable(
-            self.legendre, self.radial.long_waves(self.legendre.poles, k_cut, diameter)
-        )
+        radial = self.radial.long_waves(self.legendre.poles, k_cut, diameter)
+        return KernelTable(self.legendre, radial, self.one_field)
 
     def compressed(self, comm: Comm, sizes: NDArray, count: int) -> tuple[KernelTable, NDArray]:
         """The ``count`` functions in each pole that best span the rows, each over its ``sizes``.
@@ -116,9 +120,8 @@ class KernelTable:
         weighted = by_pole[:, :-1] * np.sqrt(np.diff(self.radial.edges**3))[:, None]
         axes = comm.bcast(np.linalg.svd(weighted, full_matrices=False)[2][:, :count])
         basis = np.ascontiguousarray((by_pole @ axes.swapaxes(1, 2)).swapaxes(0, 1), np.float32)
-        return KernelTable(self.legendre, Table(basis, self.radial.reach)), block_diag(
-            *axes * sizes
-        )
+        table = KernelTable(self.legendre, Table(basis, self.radial.reach), self.one_field)
+        return table, block_diag(*axes * sizes)
 
 
 class ModeTable(KernelTable):
@@ -143,7 +146,7 @@ class ModeTable(KernelTable):
     oriented = True
 
     def __init__(self, table: KernelTable, modes: MeshModes, bins: int, shift: NDArray) -> None:
-        super().__init__(table.legendre, table.radial)
+        super().__init__(table.legendre, table.radial, table.one_field)
         self._bins, self._shift, self.accuracy = bins, shift, modes.accuracy
         listed, poles = modes.listed(range(bins)), self.legendre.poles
         index = np.rint(listed.k * modes.box / (2 * np.pi)).astype(int)
@@ -181,10 +184,10 @@ class ModeTable(KernelTable):
         first, second = (end + self._shift if self._shift.any() else end for end in ends[:2])
         return self._modes.sums(sight(first, second, mirrors) * weight, places, group, groups)
 
-    def _in_either_order(self, first: NDArray, second: NDArray, mirrors: NDArray) -> NDArray:
+    def _exactly(self, first: NDArray, second: NDArray, mirrors: NDArray) -> NDArray:
         line_of_sight, poles = self.legendre.method.line_of_sight, self.legendre.poles
         one = stacked_harmonics(poles, mirrors * line_of_sight.direction(first, second))
-        if line_of_sight.symmetric:
+        if line_of_sight.symmetric or not self.one_field:
             return one
         other = stacked_harmonics(poles, -mirrors * line_of_sight.direction(second, first))
         return (one + other) / 2
@@ -192,15 +195,16 @@ class ModeTable(KernelTable):
     def _as_series(self, first: NDArray, second: NDArray, mirrors: NDArray) -> NDArray:
         method, poles = self.legendre.method, self.legendre.poles
         terms = method.line_of_sight.series_directions(poles, method.weights(), first, second)
-        return sum(
+        products = (
             stacked_harmonics(poles, mirrors * direction) * factors[self._pole_of_harmonic]
             for direction, factors in zip(*terms)
         )
+        return reduce(np.add, products)
 
     def _exact_sums(
         self, ends: Ends, weight: NDArray, group: NDArray, groups: int, rng: Any
     ) -> NDArray:
-        lowest = self._mode_sums(ends, self._in_either_order, weight, group, groups, rng)
+        lowest = self._mode_sums(ends, self._exactly, weight, group, groups, rng)
         if self._bins == self.shape[1]:
             return lowest
         others = super()._exact_sums(ends, weight, group, groups, rng)[..., self._bins :]

@@ -12,12 +12,13 @@ from numba.extending import intrinsic
 
 # Optimisations that leave NaN and infinity their IEEE meaning.
 _FAST_MATH = {"contract", "nsz", "arcp"}
+_instruction: Callable[[Any], Any] = intrinsic  # whose first parameter is not passed in a call
 LANES = 8  # numbers that the processor adds at once
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a ``function`` on first use, and keep the machine code on disk if possible."""
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     loop = numba.njit(fastmath=_FAST_MATH, **options)(function)
     if loop is not function:  # which it is under NUMBA_DISABLE_JIT=1
         _with_disk_cache(lambda cache: cache.keep_on_disk(loop, function))
@@ -49,7 +50,7 @@ def _say_uncached() -> None:
     )
 
 
-@intrinsic
+@_instruction
 def add_lanes(_: Any, target: Any, start: Any, factor: Any, source: Any, offset: Any) -> Any:
     """In a compiled loop, add ``factor`` times `LANES` numbers of a ``source`` to a ``target``.
 
@@ -79,7 +80,7 @@ def add_lanes(_: Any, target: Any, start: Any, factor: Any, source: Any, offset:
     return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate
 
 
-@intrinsic
+@_instruction
 def prefetch(_: Any, array: Any, place: Any) -> Any:
     """In a compiled loop, start to bring a ``place`` of a contiguous ``array`` into the cache."""
 

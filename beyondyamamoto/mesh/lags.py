@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ class LagShells:
     def __init__(self, lattice: Lattice, reach: float) -> None:
         self.lattice = lattice
         self.padding = padding(lattice, reach)
-        longest = min(reach / min(lattice.cell), np.linalg.norm(np.subtract(self.padding.lags, 1)))
+        longest = min(reach / min(lattice.cell), hypot(*(lags - 1 for lags in self.padding.lags)))
         self.count = int(longest**2 + ROUNDING) + 1
 
     @cached_property

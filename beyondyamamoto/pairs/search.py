@@ -72,6 +72,14 @@ class Ends(NamedTuple):
         r1, r2, separation = map(lengths, (first, second, second - first))
         return cls(first, second, r1, r2, np.maximum(separation, SINGLE_ROUNDING * r1))
 
+    def swapped(self) -> Ends:
+        """The same pairs the other way round."""
+        return Ends(self.second, self.first, self.r2, self.r1, self.separation)
+
+    def select(self, rows: NDArray) -> Ends:
+        """Those in some ``rows``. Positions that were left out stay so."""
+        return Ends(*(column.take(rows, 0) if len(column) else column for column in self))
+
     @property
     def sides(self) -> tuple[NDArray, NDArray, NDArray]:
         """r1, r2 and the separation."""

@@ -44,6 +44,7 @@ from .field import (
     paints_itself,
     reported_totals,
     tracer_of,
+    velocity_of,
 )
 from .normalisation import (
     Norms,
@@ -85,8 +86,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
     poles : int or sequence of int
         The multipoles ℓ.
     second : FKPCatalog or FKPCatalogMesh, optional
-        Those at end 2: the same objects with other FKP weights, or another tracer.
-        By default, ``first``.
+        Those at end 2: the same objects with other FKP weights or with their velocities, or another
+        tracer. By default, ``first``.
     Nmesh : int or three ints, optional
         The number of cells along each axis, if ``first`` is not yet a mesh.
     kmin : float, default 0
@@ -210,6 +211,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
                 "a mesh that paints itself"
             )
         self.attrs["shifted"] = shifted is not None or shifted2 is not None
+        if velocity_of(self.first) or velocity_of(self.second):
+            self.attrs["velocity"] = [velocity_of(self.first), velocity_of(self.second)]
         for name in ("Nmesh", "BoxSize", "BoxPad", "BoxCenter"):
             self.attrs[name] = np.copy(self.first.attrs[name])
         self.attrs["mesh.resampler"] = self.first.resampler
@@ -364,7 +367,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         attrs["norm"] = given or norms.randoms or 1.0
         # The shot noise comes from the objects that both fields hold.
         noise = shot_noise(one, two, same_objects)
-        reported = reported_noise(one, two, noise) if same_objects else noise.total
+        as_nbodykit = same_objects and "velocity" not in attrs
+        reported = reported_noise(one, two, noise) if as_nbodykit else noise.total
         attrs["shotnoise"] = reported / attrs["norm"]
         attrs["shotnoise"] = self.shotnoise(one.alpha)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial, wraps
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..files.in_memory import as_column, held_array, sharing_arrays, unit_defaul
 from ..messages import option
 from ..survey.adapters import FKPColumns, fitted_P0, require_catalog
 from .box import Box, fitted_box
-from .field import FKPCatalogMesh, mesh_like, paints_itself
+from .field import FKPCatalogMesh, mesh_like, paints_itself, velocity_of
 
 
 class FKPCatalog(catalog.FKPCatalog):
@@ -67,9 +67,23 @@ class FKPCatalog(catalog.FKPCatalog):
         self.nbar = nbar
         self._weights_from_P0 = P0 is not None
 
-    @wraps(catalog.FKPCatalog.to_mesh)
-    def to_mesh(self, *args: Any, **kwargs: Any) -> FKPCatalogMesh:
+    def to_mesh(self, *args: Any, velocity: str | None = None, **kwargs: Any) -> FKPCatalogMesh:
+        """The field on a mesh. The other arguments are those of nbodykit's ``to_mesh``.
+
+        Parameters
+        ----------
+        velocity : str, optional
+            A column of the data, with radial velocities in km/s that are positive outwards. The
+            field is then the momentum, the sum of w v over the data. No randoms are subtracted,
+            and they give only its window and its normalisation.
+        """
+        if velocity is not None and not (isinstance(velocity, str) and velocity in self["data"]):
+            raise ValueError(
+                f"{option('velocity', velocity)} must be the name of a column of the data, which "
+                f"has {sorted(self['data'].columns)}"
+            )
         mesh = super().to_mesh(*args, **kwargs)
+        mesh._velocity = velocity
         mesh.__class__ = FKPCatalogMesh  # the parent names its own class
         return mesh
 
@@ -225,6 +239,11 @@ def shifted_catalogs(first: Any, second: Any, shifted: Any, shifted2: Any) -> tu
             return None
         require_catalog(catalog, name, first.comm)
         for mesh in meshes:
+            if velocity_of(mesh):
+                raise ValueError(
+                    f"nothing is subtracted from a field with {option('velocity')}, so it takes no "
+                    f"{option(name)}"
+                )
             if paints_itself(mesh):
                 raise ValueError(
                     f"this mesh paints itself, so it must subtract {option(name)} itself too"

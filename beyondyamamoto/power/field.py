@@ -49,6 +49,11 @@ class Painted:
     assignment: MassAssignment
 
 
+def velocity_of(mesh: Any) -> str | None:
+    """The column of velocities of an FKP ``mesh``, if its field is the momentum."""
+    return getattr(mesh, "_velocity", None)
+
+
 def tracer_of(
     mesh: Any, other: Any, suffix: str = "", shifted: Any = None, needs_nbar: bool = False
 ) -> Tracer:
@@ -69,7 +74,7 @@ def tracer_of(
     with_nbar = needs_nbar or (mesh.nbar in data and mesh.nbar in randoms)
     other_weight = other.fkp_weight if other.source is mesh.source else None
 
-    def opened(source: Any, name: str, **extras: bool) -> Catalog:
+    def opened(source: Any, name: str, **extras: Any) -> Catalog:
         return fkp_catalog(source, name + suffix, FKPColumns.of_mesh(mesh), other_weight, **extras)
 
     return Tracer(
@@ -78,6 +83,7 @@ def tracer_of(
         if randoms.csize
         else None,
         None if shifted is None else opened(shifted, "the shifted randoms"),
+        opened(data, "the data", velocity=velocity_of(mesh)) if velocity_of(mesh) else None,
     )
 
 
@@ -104,7 +110,7 @@ def paint_tracer(
         Whether to take the field from the mesh, and only the totals from the catalogues.
     """
     assignment = assignment_of(mesh)
-    data, randoms = tracer.data, tracer.subtracted
+    data, randoms = tracer.added, tracer.subtracted
     if cache is not None and tracer.randoms is not None and not self_painted:
         settings = {
             name: np.asarray(mesh.attrs[name]).tolist()
@@ -147,7 +153,7 @@ def objects_of(
         return {Objects(comm, partial(own_nodes, mesh, tracer.summary), shift): 1.0}
     if cache is not None and tracer.randoms is not None:
         cache.adopt(tracer.randoms, "power spectrum", {})
-    field = {Objects(comm, tracer.data.chunks, shift): 1.0}
+    field = {Objects(comm, tracer.added.chunks, shift): 1.0}
     if randoms is not None:
         objects = Objects(comm, randoms.chunks, shift, randoms.kept if randoms.in_cache else None)
         field[objects] = -tracer.subtracted_alpha

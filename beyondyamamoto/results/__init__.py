@@ -18,6 +18,7 @@ from .folders import SETTINGS_FILE
 from .joining import join
 from .lsstypes import export
 from .plain import PlainResult, read
+from .stacking import JointCovariance, Stack, stack
 from .views import rebin
 from .window_matrix import WindowMatrix
 
@@ -26,9 +27,11 @@ __all__ = [
     "BinnedTable",
     "Ensemble",
     "GaussianCovariance",
+    "JointCovariance",
     "JointEnsemble",
     "PlainResult",
     "Result",
+    "Stack",
     "WindowMatrix",
     "as_text",
     "combine",
@@ -40,6 +43,7 @@ __all__ = [
     "read",
     "real_part",
     "rebin",
+    "stack",
     "table",
 ]
 

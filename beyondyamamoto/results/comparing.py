@@ -56,6 +56,7 @@ _RULES = (
     _Rule("theta_cut", "theta_cut"),
     _Rule("reconstruction", "reconstructed"),
     _Rule("tracers", "tracers"),
+    _Rule("velocities at the two ends", "velocities"),
     _Rule("only a window", "window_only", (Use.JOIN, Use.MOCKS, Use.COVARIANCE)),
     _Rule("kind of norm", "inputs.norm", _ONE_SURVEY, (Use.JOIN, Use.COVARIANCE)),
     _Rule("resampler", "resampler", (Use.MOCKS,), tuple(Use)),

@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Any, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
 
+from ..checks import SINGLE_ROUNDING, positive
 from ..messages import option, warn
 from .bins import bin_means
 from .matrix_file import SavedMatrix, joined_matrix_attrs, require_alike
-from .measurement import Measurement
 from .rows import Rows
 from .storage import State
+from .views import measurement_of
 from .window_matrix import WindowMatrix
 
 
@@ -34,7 +35,7 @@ class GaussianCovariance(SavedMatrix):
         that is empty, or holds only k = 0, is NaN. An edit is saved, cut, rebinned and joined.
     theory : ndarray, (theory poles, theory bins)
         The P_ℓ that it was made from, whether given or fitted. It is None, like ``theory_edges``
-        and ``theory_poles``, in a join of covariances with different theories.
+        and ``theory_poles``, if the theory was a function, or in a join of different theories.
     theory_edges : ndarray
         Its bins, in h/Mpc.
     theory_poles : tuple of int
@@ -60,15 +61,36 @@ class GaussianCovariance(SavedMatrix):
         return rows | rows[:, None]
 
     @classmethod
-    def of_parts(
-        cls, parts: Sequence[Rows], whole: NDArray, measurement: Measurement, attrs: dict[str, Any]
-    ) -> GaussianCovariance:
-        """From the covariance ``whole`` of the rows of all the ``parts`` of a ``measurement``.
+    def from_matrix(cls, result: Any, matrix: ArrayLike, mocks: int | None = None) -> Any:
+        """Your own covariance, which then saves, cuts, rebins, joins and exports as ours does.
 
-        It gets these ``attrs``. For the estimators' own use.
+        Parameters
+        ----------
+        result : Result or Stack
+            What it is the covariance of.
+        matrix : array_like, (poles × bins, poles × bins)
+            In the order of a window matrix's rows. An odd P_ℓ stands for its imaginary part.
+        mocks : int, optional
+            How many it was estimated from. It is exported as ``nobs``, for Hartlap's factor.
+
+        Returns
+        -------
+        GaussianCovariance, or a JointCovariance for a Stack
         """
-        rows, operator = Rows.joined(parts, measurement)
-        return cls.of(rows, cls._mapped(operator, whole), attrs)
+        if hasattr(result, "members"):
+            return result.covariance_from(matrix, mocks)
+        measurement = measurement_of(result)
+        observable = measurement.observable
+        values = checked_covariance(matrix, np.tile(observable.informative, len(observable.poles)))
+        # In a join or in wider bins, a spectrum counts by its norm, and xi by its pairs too.
+        of_bins = np.ones(len(observable.x)) if observable.is_power else observable.counts
+        weights = np.multiply.outer(observable.norm * of_bins, np.eye(len(observable.poles)))
+        attrs = {"theory": "given", "integral_constraint": None, "norm": observable.norm}
+        attrs["mocks"] = None if mocks is None else int(positive("mocks", mocks))
+        made = cls.of(Rows.of(measurement, observable.poles, weights), values, attrs)
+        made.theory = made.theory_edges = made.theory_poles = None
+        made.comm = getattr(result, "comm", None)
+        return made
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray:
         return np.array(self.matrix, dtype)
@@ -108,6 +130,30 @@ class GaussianCovariance(SavedMatrix):
         if not all(np.array_equal(vars(part)[n], vars(joined)[n]) for part in parts for n in names):
             vars(joined).update(dict.fromkeys(names))
         return joined
+
+
+def checked_covariance(matrix: ArrayLike, used: NDArray) -> NDArray:
+    """The user's ``matrix``, with 0 in the rows that are not ``used``. It must be a covariance."""
+    values = np.array(matrix)
+    if values.shape != (len(used),) * 2 or values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"the matrix must hold real numbers in the shape {(len(used),) * 2}, pole by pole, but "
+            f"it holds {values.dtype} in the shape {values.shape}"
+        )
+    own = values[np.ix_(used, used)].astype(float)
+    if not (np.isfinite(own).all() and np.all(np.diag(own) > 0)):
+        raise ValueError("the matrix is no covariance: it must be finite, with variances above 0")
+    correlations = own / np.sqrt(np.outer(np.diag(own), np.diag(own)))
+    allowed = SINGLE_ROUNDING * 10 * len(own)  # it may have been kept as text
+    if abs(correlations - correlations.T).max() > allowed:
+        raise ValueError("the matrix is no covariance: it is not symmetric")
+    least = np.linalg.eigvalsh(correlations)[0]
+    if least < -allowed:
+        raise ValueError(
+            "the matrix is no covariance: some combination of its rows has a negative variance. "
+            f"Its correlations have the eigenvalue {least:.2g}"
+        )
+    return np.where(np.outer(used, used), values, 0.0)
 
 
 def matrix_class(state: State) -> Any:

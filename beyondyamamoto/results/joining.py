@@ -6,6 +6,7 @@ from typing import Any, Iterable
 
 from .comparing import Use, check_alike
 from .matrix_file import SavedMatrix
+from .stacking import Stack
 from .views import measurement_of, result_like
 
 
@@ -20,7 +21,8 @@ def join(parts: Iterable[Any]) -> Any:
     Parameters
     ----------
     parts : list
-        Power spectra, correlation functions, windows or Gaussian covariances, all of one kind.
+        Power spectra, correlation functions, windows, Gaussian covariances or stacks of those, all
+        of one kind.
         A difference between them is refused, or brings a warning if it may be meant.
 
     Returns
@@ -31,6 +33,11 @@ def join(parts: Iterable[Any]) -> Any:
     parts = list(parts)
     if not parts:
         raise ValueError("join needs one or more results or matrices")
+    if any(isinstance(part, Stack) for part in parts):
+        if len({(type(part), *getattr(part, "members", ())) for part in parts}) > 1:
+            raise ValueError("stacks can be joined only with stacks of the same kind and names")
+        members = {name: join(part[name] for part in parts) for name in parts[0].members}
+        return parts[0].joined(parts, members)
     for part in parts:
         if not hasattr(part, "attrs"):
             raise TypeError(

@@ -23,6 +23,7 @@ from .covariance import GaussianCovariance
 from .ensemble import Ensemble, JointEnsemble, check_invertible
 from .matrix_file import SavedMatrix
 from .measurement import Observable
+from .stacking import JointCovariance, Stack
 from .storage import PathLike, write_file
 from .views import measurement_of
 from .window_matrix import WindowMatrix
@@ -48,17 +49,18 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
 
     Parameters
     ----------
-    thing : Result or WindowMatrix or GaussianCovariance or Ensemble or JointEnsemble or dict
+    thing : Result, WindowMatrix, GaussianCovariance, Ensemble, JointEnsemble, Stack or dict
         A power spectrum or correlation function; what its ``window_matrix``, ``linear_matrix`` or
         ``gaussian_covariance`` gives; or what `combine` gives, whose covariance is written with
-        its mean. A dict holds several results, or several matrices, under their names. If it was
+        its mean. A `Stack` or a dict holds several results or matrices by name. If it was
         made on several ranks, all of them call this.
     path : path
         The file, usually ending in ``.h5``. A failure leaves an earlier one whole.
     window, covariance : optional
         With both, the file is lsstypes' ``gaussian_likelihood`` for the result ``thing``: its
-        `WindowMatrix`, and its `GaussianCovariance` or the `Ensemble` of its mocks. For a dict of
-        results, they are a dict of matrices and a `JointEnsemble`, under the same names. They must
+        `WindowMatrix`, and its `GaussianCovariance` or the `Ensemble` of its mocks. For several
+        results, they are a stack or a dict of matrices, and a `JointCovariance` or a
+        `JointEnsemble`, under the same names. They must
         be in the result's bins, and are compared with it as the parts of a join are.
     """
     members = _members(thing)
@@ -100,6 +102,7 @@ def _offset_matters(matrix: WindowMatrix) -> bool:
 def _members(thing: Any) -> dict[Any, Any]:
     """Each statistic under its name. One that stands alone has the name None."""
     several = thing.statistics if isinstance(thing, JointEnsemble) else thing
+    several = thing.members if isinstance(thing, Stack) else several
     if not isinstance(several, Mapping):
         return {None: thing}
     if not several:
@@ -161,8 +164,10 @@ def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
         for name in data:
             labels = [f"the {each} {name or ''}".strip() for each in ("result", argument)]
             check_alike([data[name], others[name]], labels, purpose)
-    if gaussian:
-        _check_same_constraint(*_members(window).values(), *gaussian)
+    for name in data if gaussian else ():
+        _check_same_constraint(_members(window)[name], _members(covariance)[name])
+    if isinstance(covariance, JointCovariance):  # whose order the others take
+        data = {name: data[name] for name in covariance.members}
     if None not in data:
         window = {name: window[name] for name in data}
     if isinstance(covariance, JointEnsemble):
@@ -179,6 +184,8 @@ def _likelihood(result: Any, window: Any, covariance: Any) -> Tree:
 
 
 def _check_same_constraint(window: WindowMatrix, covariance: GaussianCovariance) -> None:
+    if covariance.attrs["theory"] == "given":  # which does not say
+        return
     for name in ("integral_constraint", "regions", "shared_regions"):
         one, two = (each.attrs.get(name) or False for each in (window, covariance))
         if one != two:
@@ -212,10 +219,11 @@ def _window(thing: Any, data: dict[Any, Observable] | None = None) -> Tree:
 def _covariance(thing: Any) -> Tree:
     mean = _measured(_observables(thing, "covariance", *_COVARIANCES))
     attrs = dict(mean.get("attrs", {}))
-    if not isinstance(thing, JointEnsemble):
-        (thing,) = _members(thing).values()
-    if isinstance(thing, GaussianCovariance):
+    first = next(iter(_members(thing).values()))
+    thing = thing if isinstance(thing, (JointEnsemble, JointCovariance)) else first
+    if isinstance(first, GaussianCovariance):
         value = thing.matrix  # with any nobs, a likelihood would apply Hartlap's factor to it
+        attrs.update({"nobs": first.attrs["mocks"]} if first.attrs.get("mocks") else {})
     else:
         check_invertible(thing)
         value, attrs["nobs"] = thing.covariance, len(thing.values)

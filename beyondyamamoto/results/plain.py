@@ -75,6 +75,8 @@ def read(path: PathLike) -> PlainResult:
     PlainResult
     """
     state = read_state(path)
+    if "members" in state:
+        raise ValueError(f"{path} holds a stack, not one result; in Python, Stack.load opens it")
     kind = matrix_class(state)
     if kind:
         raise ValueError(

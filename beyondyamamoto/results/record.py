@@ -15,6 +15,7 @@ from .. import __version__
 from ..method import Method
 
 NBODYKIT_CELL_OFFSET = 0.5
+SAME_POSITION = 1e-5  # of the distance: two routes from a redshift to a position agree this well
 
 _RECORDED_PACKAGES = ("nbodykit", "pmesh", "mpi4py", "numpy", "scipy", "numba", "ducc0")
 # The parameters of CLASS that bear on distances.
@@ -85,10 +86,21 @@ class Fingerprint:
     lowest_keys : list of str
         The few lowest hashes of single positions, which pick the same galaxies from any
         catalogue that holds them.
+    bounds : list of float, optional
+        The number of galaxies and the two corners of their box, which rounding hardly changes.
     """
 
     checksum: str
     lowest_keys: list[str]
+    bounds: list[float] | None = None
+
+    def same_galaxies(self, other: Fingerprint) -> bool:
+        """Whether an ``other`` has the same, with any weights, by position or on the sky."""
+        if not (self.bounds and other.bounds):
+            return self.shared(other) == 1
+        (count, *corners), (other_count, *others) = self.bounds, other.bounds
+        allowed = SAME_POSITION * np.max(np.abs(corners))
+        return count == other_count and np.allclose(corners, others, rtol=0, atol=allowed)
 
     def shared(self, other: Fingerprint) -> float:
         """About what share of the galaxies in either this or the ``other`` is in both."""
@@ -130,6 +142,10 @@ class Inputs:
     self_pairs : list of float
         The sum of w1 w2 over the objects in both fields, for the data and for the randoms times
         alpha^2. Over the normalisation A, it is the field's own shot noise.
+    own_noise : list of lists of float
+        For the field at each end, the same with itself, over the square of its total weight.
+    noise_profiles : list
+        For each end that is a velocity, edges in distance and the sum of (w v)^2 between them.
     """
 
     data: list[Fingerprint] | None = None
@@ -145,6 +161,8 @@ class Inputs:
     shuffled_share: float | None = None
     footprint: str | None = None
     self_pairs: list[float] | None = None
+    own_noise: list[list[float]] | None = None
+    noise_profiles: list[Any] | None = None
 
     def state(self) -> dict[str, Any]:
         """As it is stored."""
@@ -184,6 +202,8 @@ class Record:
         The settings of the command, if that measured it.
     inputs : Inputs
         The catalogues.
+    velocities : list of bool
+        Whether the field at each end is a velocity.
     """
 
     los: str
@@ -202,6 +222,7 @@ class Record:
     flags: dict[str, Any] | None = None
     inputs: Inputs = Inputs()
     theta_cut: float = 0.0
+    velocities: list[bool] | None = None
 
     def state(self) -> dict[str, Any]:
         """As a matrix stores it."""
@@ -230,6 +251,7 @@ class Record:
         """That of a result that is not a join."""
         randoms = [each.get("identity", each) for each in attrs.get("randoms.records", []) if each]
         common = {
+            "velocities": [bool(column) for column in attrs.get("velocity", [None, None])],
             "reconstructed": bool(attrs.get("shifted")),
             "randoms": [
                 each["hash of positions"] for each in randoms if "hash of positions" in each

@@ -185,7 +185,7 @@ def _harmonics(
         np.zeros(
             (
                 comm.size,
-                np.sum(degrees >= block.start),
+                int(np.sum(degrees >= block.start)),
                 len(block) // comm.size,
                 spheres.order(block[-1]) + 1,
             ),
@@ -363,7 +363,7 @@ class _ShellTransform:
         by_order = fft.r2c(grid, axes=(1,))[:, :orders]
         theta, rings = self._on_fewer_rings(by_order, degree)
         alm = np.zeros((self.size * (degree // self.size + 1), orders), rings.dtype)
-        m = np.arange(orders, dtype=_index_type())
+        m: NDArray = np.arange(orders, dtype=_index_type())
         layout = {"mval": m, "mstart": m, "lstride": orders, "alm": alm.reshape(1, -1)}
         sht.experimental.leg2alm(leg=rings[None], lmax=degree, theta=theta, **layout)
         fade = spheres.bump.taper(1 - (degree + 1 - np.arange(len(alm))) / spheres.taper_degrees)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from nbodykit.base.catalog import CatalogSourceBase
 from numpy.typing import NDArray
 
-from ..checks import SINGLE_ROUNDING
+from ..checks import LIGHT_SPEED, SINGLE_ROUNDING
 from ..files.columns import LEAST_NBAR, Column, ColumnReader
 from ..files.coordinates import (
     DEC_RANGE,
@@ -77,6 +77,7 @@ def fkp_catalog(
     other_fkp_weight: str | None = None,
     with_nbar: bool = False,
     with_redshift: bool = False,
+    velocity: str | None = None,
 ) -> Catalog:
     """A catalogue of a power spectrum.
 
@@ -90,6 +91,8 @@ def fkp_catalog(
         The column that weights the same objects in a second field, if they are in one.
     with_nbar, with_redshift : bool, default False
         Whether to read the mean density, and the redshifts if there are any.
+    velocity : str, optional
+        A column of radial velocities in km/s, which multiply the weights.
     """
     columns = {
         "position": Column(names.position, "position", shape=(3,)),
@@ -97,6 +100,8 @@ def fkp_catalog(
         "fkp": Column(names.fkp_weight, "fkp_weight"),
         "value": Column(names.value, "value"),
     }
+    if velocity is not None:
+        columns["velocity"] = Column(velocity, "velocity", -LIGHT_SPEED, LIGHT_SPEED)
     if with_nbar:
         columns["nbar"] = Column(names.nbar, "nbar", low=LEAST_NBAR)
     if other_fkp_weight and other_fkp_weight != names.fkp_weight:

@@ -138,7 +138,9 @@ class Catalog:
         ones = None if "fkp" in columns else np.ones(len(painted))
         fkp = columns.get("fkp", ones)
         nbar = columns["nbar"] if "nbar" in columns else np.zeros(len(painted))
-        factors = [completeness, fkp, columns.get("other_fkp", fkp), columns.get("value", ones)]
+        value = columns.get("value", ones)
+        value = value * columns["velocity"] if "velocity" in columns else value
+        factors = [completeness, fkp, columns.get("other_fkp", fkp), value]
         arrays: list[Any] = [*factors, nbar, columns.get("redshift", nbar), painted]
         parts = thread_slices(len(painted))
         sums = thread_map(lambda part: _weight_sums(*(array[part] for array in arrays)), parts)
@@ -178,9 +180,8 @@ class Catalog:
             cause = f"column {chosen!r} selects none" if chosen else "its cuts leave 0 objects"
             raise ValueError(f"{self.label} has no objects: it is empty, or {cause}")
         if not (np.isfinite(total.completeness) and 0 < summary.weight_squared < np.inf):
-            names = [
-                self.columns[role].name for role in ("completeness", "fkp") if role in self.columns
-            ]
+            roles = ("completeness", "fkp", "velocity")
+            names = [self.columns[role].name for role in roles if role in self.columns]
             raise ValueError(
                 f"the weights of {self.label} are all 0, or overflow; check column "
                 + " and ".join(map(repr, names))

@@ -11,10 +11,11 @@ from ..maths.points import SHAPE_OBJECTS
 from ..results.comparing import FOOTPRINT_OBJECTS, packed_directions
 from ..results.record import Fingerprint, Inputs, versions
 from .summary import CatalogSummary
-from .tracer import ShotNoise, Tracer, distinct
+from .tracer import ShotNoise, Tracer, distinct, shot_noise
 
 _FINGERPRINT_OBJECTS = 20  # enough to show two catalogues that share a tenth of their galaxies
 
+_NOISE_SHELLS = 12  # equally full
 _SAME_DISTANCE = 2e-7  # relatively: positions may have been kept in single precision
 
 
@@ -57,6 +58,8 @@ def input_attrs(
         shuffled_randoms=any(shuffled),
         shuffled_share=round(shuffled[0], 3),
         self_pairs=list(noise),
+        own_noise=[_own_noise(tracer) for tracer in (first, second)],
+        noise_profiles=[_noise_profile(tracer) for tracer in (first, second)],
         footprint=packed_directions(randoms[0].sample.thinned(FOOTPRINT_OBJECTS).position),
     )
     return {"inputs": inputs.state(), "versions": dict(versions())}
@@ -64,7 +67,23 @@ def input_attrs(
 
 def _fingerprint(summary: CatalogSummary) -> Fingerprint:
     keys = summary.sample.thinned(_FINGERPRINT_OBJECTS).key
-    return Fingerprint(f"{summary.checksum:016x}", [f"{key:016x}" for key in keys.tolist()])
+    bounds = [summary.count - summary.weightless, *summary.low.tolist(), *summary.high.tolist()]
+    return Fingerprint(f"{summary.checksum:016x}", [f"{key:016x}" for key in keys.tolist()], bounds)
+
+
+def _own_noise(tracer: Tracer) -> list[float]:
+    total = tracer.alpha * tracer.randoms.summary.weight if tracer.randoms else 0
+    return [noise / total / total if total else 0.0 for noise in shot_noise(tracer, tracer)]
+
+
+def _noise_profile(tracer: Tracer) -> list[list[float]] | None:
+    """The errors of velocities grow with distance, which the randoms' weights cannot show."""
+    if tracer.momentum is None:
+        return None
+    position, weight, _ = tracer.momentum.summary.sample
+    r = np.linalg.norm(position, axis=1)
+    edges = np.unique(np.quantile(r, np.linspace(0, 1, _NOISE_SHELLS + 1)))[1:-1]
+    return [edges.tolist(), np.bincount(np.searchsorted(edges, r), weight**2).tolist()]
 
 
 def shuffled_share(data: CatalogSummary, randoms: CatalogSummary) -> float:

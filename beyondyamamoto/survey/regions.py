@@ -60,7 +60,9 @@ class Constraint:
         return replace(self, shares=shared, across_parts=False)
 
     def shares_in(self, selection: Selection) -> NDArray:
-        """The part's share of each region of a ``selection``."""
+        """The part's share of each region of a ``selection``, or 0 if it loses no mean."""
+        if selection.velocity:
+            return np.zeros(len(selection.region_names))
         shares = {_canonical(name): share for name, share in self.shares}
         return np.array([shares.get(_canonical(name), 1.0) for name in selection.region_names])
 
@@ -158,16 +160,16 @@ class RemovedMeans:
         self.shares = constraint.shares_in(selection)
         self.of_shells = self.shares * (constraint.kind == RADIAL)
         count = len(self.shares)
-        of_whole = np.tile(
-            np.divide(selection.region_numbers, sum(selection.region_numbers)), (count, 1)
-        )
+        numbers = np.divide(selection.region_numbers, sum(selection.region_numbers))
+        of_whole = np.tile(numbers * (not selection.velocity), (count, 1))
         # A region that has lost its own mean no longer adds to that of the whole part.
         self.slope = np.eye(count) * (constraint.kind == GLOBAL) - of_whole
         self.of_regions = of_whole + self.shares * self.slope
 
     def covariance(self, other: RemovedMeans) -> NDArray:
         """That of each region's b with each of an ``other`` tracer's."""
-        return same_regions(self.names, other.names) * (self.shares * (1 - self.shares))[:, None]
+        variance = self.shares * (1 - self.shares) * other.shares.any()
+        return same_regions(self.names, other.names) * variance[:, None]
 
     def between(self, other: RemovedMeans, sums: NDArray) -> NDArray:
         """The weight of xi between two regions' means, from the ``sums`` of K over two regions.

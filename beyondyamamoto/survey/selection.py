@@ -44,11 +44,14 @@ class Selection:
         A fair sample of them, in a pseudo-random order that does not depend on the ranks.
     region_names : tuple of str
         Of the regions, in the order of their numbers.
+    velocity : bool, default False
+        Whether the field is the galaxies' velocity, which no constraint touches.
     """
 
     summary: CatalogSummary
     objects: Members
     region_names: tuple[str, ...]
+    velocity: bool = False
 
     @classmethod
     def of(cls, randoms: Catalog, most: float, regions: str | None = None) -> Selection:

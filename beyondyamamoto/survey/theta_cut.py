@@ -86,12 +86,12 @@ class ClosePairs:
         For one tracer, RD is DR.
         """
         first, second = self._first, self._second
-        DD = self.between(first.data, second.data)
-        DR = self.between(first.data, second.subtracted) if second.subtracted else 0
+        DD = self.between(first.added, second.added)
+        DR = self.between(first.added, second.subtracted) if second.subtracted else 0
         if second == first:
             RD = DR
         else:
-            RD = self.between(first.subtracted, second.data) if first.subtracted else 0
+            RD = self.between(first.subtracted, second.added) if first.subtracted else 0
         both = first.subtracted and second.subtracted
         return FourCounts(
             DD, DR, RD, self.between(first.subtracted, second.subtracted) if both else 0

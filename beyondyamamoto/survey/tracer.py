@@ -28,16 +28,25 @@ class Tracer:
         Which give the selection function. With None, the field is the data alone.
     shifted : Catalog, optional
         The displaced randoms of a reconstructed survey, which are subtracted in their place.
+    momentum : Catalog, optional
+        The galaxies again, with their weights times their radial velocities. The field is then
+        this alone (Howlett 2019, arXiv:1906.02875), and the randoms give only its window and norm.
     """
 
     data: Catalog
     randoms: Any
     shifted: Catalog | None = None
+    momentum: Catalog | None = None
+
+    @property
+    def added(self) -> Catalog:
+        """The galaxies, with the weights that they have in the field."""
+        return self.momentum or self.data
 
     @property
     def subtracted(self) -> Any:
-        """The shifted randoms, or else the randoms, or else None."""
-        return self.shifted or self.randoms
+        """The shifted randoms, or else the randoms. It is None if nothing is subtracted."""
+        return None if self.momentum else self.shifted or self.randoms
 
     @property
     def has_data(self) -> bool:
@@ -72,17 +81,16 @@ class Tracer:
     @property
     def summary(self) -> CatalogSummary:
         """Of all the objects in the field."""
-        data = self.data.summary
+        data = self.added.summary
         return data if self.subtracted is None else data.merged(self.subtracted.summary)
 
     def check(self) -> None:
         """Warn if the randoms do not cover the same survey as the data, with the same weights."""
-        data, randoms = self.data, self.subtracted
+        data, randoms = self.data, self.shifted or self.randoms
         if randoms is not None and self.has_data:
             check_match(data.summary, randoms.summary, data.label, randoms.label)
-            check_totals(
-                data.summary, randoms.summary, self.subtracted_alpha, data.label, randoms.label
-            )
+            alpha = self._ratio_to(randoms)
+            check_totals(data.summary, randoms.summary, alpha, data.label, randoms.label)
         if self.shifted is not None:
             check_shifted(self.shifted.summary, self.randoms.summary, self.shifted.label)
 
@@ -124,7 +132,7 @@ def shot_noise(first: Tracer, second: Tracer, same_rows: bool = False) -> ShotNo
             return one.sums.shot_noise * one.summary.repeats
         return _shared_weight(one, two)
 
-    of_data = in_both(first.data, second.data)
+    of_data = in_both(first.added, second.added)
     if first.subtracted is None or second.subtracted is None:
         return ShotNoise(of_data, 0.0)
     of_randoms = in_both(first.subtracted, second.subtracted)

@@ -38,21 +38,29 @@ def default_edges() -> NDArray:
     return TURNOVER * np.sinh(np.linspace(0, np.arcsinh(THEORY_K_MAX / TURNOVER), _K_BINS + 1))
 
 
-def checked_theory(edges: NDArray, poles: tuple[int, ...], values: Any) -> NDArray:
-    """The user's ``values`` for some ``poles`` between ``edges``: (increasing poles, bins)."""
+def checked_theory(
+    edges: NDArray, poles: tuple[int, ...], values: Any, name: str = "theory"
+) -> NDArray:
+    """The user's ``values`` for some ``poles`` between ``edges``: (increasing poles, bins).
+
+    Odd ones may be imaginary, and become real. ``name`` is that of the option.
+    """
     shape = (len(poles), len(edges) - 1)
     try:
         multipoles = np.array(values, dtype=complex)
     except (TypeError, ValueError):
         multipoles = np.empty(0)
     if multipoles.shape not in [shape, (np.prod(shape),)]:
+        subject = f"{option('poles', poles)} in " * (name == "theory")
         raise ValueError(
-            f"{option('theory')} has the shape {multipoles.shape}, but {option('poles', poles)} in "
-            f"the {shape[1]} bins of {named('k_edges')} take {np.prod(shape)} numbers, pole by pole"
+            f"{option(name)} has the shape {multipoles.shape}, but {subject}the {shape[1]} bins "
+            f"of {named('k_edges')} take {np.prod(shape)} numbers, pole by pole"
         )
+    multipoles = multipoles.reshape(shape)
+    multipoles[(np.array(poles) % 2 == 1) & multipoles.imag.any(axis=1)] /= 1j
     if not np.isfinite(multipoles).all() or multipoles.imag.any():
-        raise ValueError(f"{option('theory')} must hold finite, real numbers")
-    return multipoles.real.reshape(shape)[np.argsort(poles)]
+        raise ValueError(f"{option(name)} must hold finite, real numbers")
+    return multipoles.real[np.argsort(poles)]
 
 
 def check_total_power(theory: PowerMultipoles, shot_noise: float) -> None:

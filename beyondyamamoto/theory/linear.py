@@ -16,20 +16,21 @@ takes milliseconds where a constraint's sums would take many seconds.
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any, Dict, NamedTuple, Sequence
+from typing import Any, Callable, Dict, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import SINGLE_ROUNDING
+from ..checks import ROUNDING, SINGLE_ROUNDING
 from ..maths.jit import compiled
 from ..maths.points import TABLE_POINTS
 from ..messages import option
 from ..survey.selection import Selection
-from .multipoles import PowerBins
+from .multipoles import PowerBins, bessel_transform
 
 Factors = Dict[str, NDArray]  # for 'bias', 'growth' and 'doppler', some functions: (n, distances)
 
+_LONGEST_PAIR = 2e4  # Mpc/h, the diameter of the observable universe
 _MOST_BIAS_FUNCTIONS = 5  # to which a basis may grow, as new shapes of the bias come
 
 
@@ -164,12 +165,17 @@ class LinearBins(PowerBins):
 
 
 class LinearField:
-    """The arguments of ``linear_matrix``, checked, for a theory with so many ``bins``."""
+    """The arguments of ``linear_matrix``, checked, for a theory with so many ``bins``.
+
+    ``given`` has all but ``scale_dependent``, by name. ``velocities`` says which ends are those.
+    """
 
     def __init__(
-        self, bias: Any, growth_rate: Any, alpha: Any, growth: Any, scale_dependent: Any, bins: int
+        self, given: dict[str, Any], scale_dependent: Any, bins: int, velocities: Sequence[bool]
     ) -> None:
-        given = {"bias": bias, "growth_rate": growth_rate, "alpha": alpha, "growth": growth}
+        given, self._velocities = dict(given), velocities
+        if not any(velocities):
+            del given["hubble"]
         self.shape = np.zeros(bins)
         if scale_dependent is not None:
             given["scale_dependent_bias"], self.shape = _amplitude_and_shape(scale_dependent, bins)
@@ -215,13 +221,40 @@ class LinearField:
 
         def factors(of: dict[str, NDArray]) -> Factors:
             biases = [of[name] for name in ("bias", "scale_dependent_bias") if name in of]
-            return {
-                "bias": of["growth"] * np.array(biases),
-                "growth": (of["growth"] * of["growth_rate"])[None],
-                "doppler": (of["growth"] * of["growth_rate"] * of["alpha"])[None],
-            }
+            rate = (of["growth"] * of["growth_rate"])[None]
+            if self._velocities[end]:
+                # v = -D aH f d/dr of the potential, which is the Doppler term with alpha = -aH r.
+                none = 0 * np.array(biases)
+                return {"bias": none, "growth": 0 * rate, "doppler": -rate * of["hubble"] * r}
+            bias = of["growth"] * np.array(biases)
+            return {"bias": bias, "growth": rate, "doppler": rate * of["alpha"]}
 
         return factors(values), factors(units)
+
+    def correlation(self, edges: NDArray, power: NDArray) -> Callable[..., NDArray]:
+        """xi as a function of a triangle's sides, for a ``power`` in the bins between ``edges``."""
+        # The scale-dependent part of the bias enters at neither end, at one, or at both.
+        spectra = power * self.shape ** np.arange(3 if self.shape.any() else 1)[:, None]
+        orders = {(term.L, term.n) for term in TERMS}
+        radial = {
+            (L, n): [bessel_transform(edges, each, L, n, _LONGEST_PAIR) for each in spectra]
+            for L, n in orders
+        }
+
+        def linear_correlation(r1: Any, r2: Any, separation: Any) -> NDArray:
+            sides = np.broadcast_arrays(r1, r2, separation)
+            r1, r2, s = (np.array(side, float).ravel() for side in sides)
+            r1, r2, s = (np.maximum(side, ROUNDING * np.maximum(r1, r2)) for side in (r1, r2, s))
+            first, second = (self._factors(end, r)[0] for end, r in enumerate((r1, r2)))
+            xi = {order: [np.interp(s, *each) for each in radial[order]] for order in orders}
+            total = np.zeros(len(s))
+            for term, shape in zip(TERMS, term_shapes(r1, r2, s).T):
+                for i, one in enumerate(first[term.first][: len(spectra)]):
+                    for j, two in enumerate(second[term.second][: len(spectra)]):
+                        total += shape * one * two * xi[term.L, term.n][i + j]
+            return total.reshape(sides[0].shape)
+
+        return linear_correlation
 
 
 def _distances(end: Selection) -> NDArray:
@@ -304,7 +337,7 @@ def _at(name: str, value: Any, r: NDArray) -> NDArray:
     if not np.isfinite(values).all():
         raise ValueError(
             f"{name}({r[~np.isfinite(values)][0]:.6g}) is not finite; as a function, {name} must "
-            f"be defined over the randoms' distances, from {r[0]:.6g} to {r[-1]:.6g} Mpc/h"
+            f"be defined over the randoms' distances, from {r.min():.6g} to {r.max():.6g} Mpc/h"
         )
     return values
 

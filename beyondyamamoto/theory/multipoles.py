@@ -92,34 +92,65 @@ class PowerBins(Theory):
         return super().columns(sums, poles) * np.array([[(-1j) ** ell] for ell in poles])
 
 
+def bessel_transform(
+    edges: NDArray, power: NDArray, L: int, n: int, reach: float, k_cut: float = np.inf
+) -> tuple[NDArray, NDArray]:
+    """The integral of k^(2-n) P j_L(k s) / 2 pi^2, without the ringing of the theory's steps.
+
+    Parameters
+    ----------
+    edges, power : ndarray
+        The bins of k in h/Mpc, and P in each.
+    L, n : int
+        As in the formula.
+    reach : float
+        The greatest separation in Mpc/h.
+    k_cut : float, optional
+        Only the waves below this are taken.
+
+    Returns
+    -------
+    separations, values : ndarray
+        The first increase.
+    """
+
+    def log_steps(high: float, low: float) -> NDArray:
+        return high * np.exp(-np.arange(0, np.log(high / low), _LOG_STEP))
+
+    # Both run downwards, so the integral over k is a correlation of two sequences.
+    k_edges = log_steps(edges[-1], _SHORTEST_PHASE / reach)
+    k = np.sqrt(k_edges[1:] * k_edges[:-1])
+    s = log_steps(reach, _SHORTEST_PHASE / edges[-1])
+    phase = k[0] * s[0] * np.exp(-_LOG_STEP * np.arange(len(k) + len(s) - 1))
+    waves = spherical_jn(L, phase) * np.exp(-((phase / _LONGEST_PHASE) ** 4))
+    below = np.append(0, np.cumsum(power * np.diff(edges ** (3 - n)))) / (2 * np.pi**2 * (3 - n))
+    variances = -np.diff(np.interp(k_edges ** (3 - n), edges ** (3 - n), below))
+    return s[::-1], np.correlate(waves, variances * low_pass(k, k_cut), "valid")[::-1]
+
+
+class FieldTheory(ABC):
+    """xi between two fields, with all its numbers, as a covariance needs it."""
+
+    shapes: Any
+
+    @abstractmethod
+    def correlation(self, reach: float, k_cut: float = np.inf) -> Table:
+        """Each xi_t up to a separation ``reach``, of the waves below ``k_cut``: (steps, shapes)."""
+
+    def xi(self, table: Table, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+        """xi for the triangles ``r1``, ``r2``, ``separation``, from such a ``table``."""
+        return table.dot(separation, self.shapes(r1, r2, separation))
+
+
 @dataclass(frozen=True)
-class PowerMultipoles(PowerBins):
-    """The same with the values: ``multipoles`` (even poles, bins) in (Mpc/h)^3, less shot noise."""
+class PowerMultipoles(PowerBins, FieldTheory):
+    """``multipoles`` (poles, bins) in (Mpc/h)^3, less shot noise. Odd ones are imaginary parts."""
 
     multipoles: NDArray
 
     def correlation(self, reach: float, k_cut: float = np.inf) -> Table:
-        """xi_l up to a separation ``reach``, of the waves below ``k_cut``: (steps, poles)."""
-        top = self.edges[-1]
-
-        def log_steps(high: float, low: float) -> NDArray:
-            return high * np.exp(-np.arange(0, np.log(high / low), _LOG_STEP))
-
-        # Both run downwards, so the integral over k is a correlation of two sequences.
-        k_edges = log_steps(top, _SHORTEST_PHASE / reach)
-        k = np.sqrt(k_edges[1:] * k_edges[:-1])
-        s = log_steps(reach, _SHORTEST_PHASE / top)
-        phase = k[0] * s[0] * np.exp(-_LOG_STEP * np.arange(len(k) + len(s) - 1))
-        damping = np.exp(-((phase / _LONGEST_PHASE) ** 4))
-        rows = []
-        for ell, power in zip(self.shapes.poles, self.multipoles):
-            below = np.append(0, np.cumsum(power * np.diff(self.edges**3))) / (6 * np.pi**2)
-            variances = -np.diff(np.interp(k_edges**3, self.edges**3, below)) * low_pass(k, k_cut)
-            waves = (-1) ** (ell // 2) * spherical_jn(ell, phase) * damping
-            rows.append(np.correlate(waves, variances, "valid")[::-1])
-        return Table.of(lambda x: np.transpose([np.interp(x, s[::-1], row) for row in rows]), reach)
-
-    def xi(self, multipoles: Table, r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
-        """xi for the triangles ``r1``, ``r2``, ``separation``, from its ``multipoles``."""
-        legendre = self.shapes.in_either_order(r1, r2, separation)
-        return multipoles.dot(separation, legendre)
+        transforms = [
+            bessel_transform(self.edges, (-1) ** (ell // 2) * power, ell, 0, reach, k_cut)
+            for ell, power in zip(self.shapes.poles, self.multipoles)
+        ]
+        return Table.of(lambda s: np.transpose([np.interp(s, *each) for each in transforms]), reach)

@@ -13,6 +13,7 @@ done first, and is then smoothed in Delta.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import TYPE_CHECKING, Any, Sequence
 
 import numpy as np
@@ -27,6 +28,7 @@ from ..pairs.samples import PairForecast, PairSample
 from ..parallel.collective import Comm
 from ..survey.catalog import remembered
 from ..survey.selection import Selection
+from ..survey.summary import CatalogSummary
 from .close_pairs import close_triangles
 from .sampling import (
     Triangles,
@@ -168,9 +170,9 @@ class PairDensity:
         return Triangles(r1, r2, np.clip(separation, abs(r2 - r1), r1 + r2), weight)
 
 
-def survey_diameter(first: Selection, second: Selection) -> float:
-    """A separation in Mpc/h that no pair between ``first`` and ``second`` exceeds."""
-    both = first.summary.merged(second.summary)
+def survey_diameter(*selections: Selection) -> float:
+    """A separation in Mpc/h that no pair among some ``selections`` exceeds."""
+    both = reduce(CatalogSummary.merged, [each.summary for each in selections])
     return min(float(np.linalg.norm(both.high - both.low)), 2 * both.r_max)
 
 

@@ -15,7 +15,7 @@ from beyondyamamoto import plots, results
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 from beyondyamamoto.maths.quadrature import Table
 from beyondyamamoto.method import Legendre, Method
-from beyondyamamoto.model import _Model
+from beyondyamamoto.parts import Parts
 from beyondyamamoto.results.bins import bin_means
 from beyondyamamoto.survey.regions import Constraint
 from beyondyamamoto.theory.fitted import default_edges, fitted_theory
@@ -135,7 +135,7 @@ def test_the_fit_finds_a_smooth_theory_from_either_statistic(in_k):
     bins = np.arange(0.01, 0.2, 0.02) if in_k else np.arange(8, 100, 8.0)
     result = measure(caps.cap(), bins, **({"mesh": {"Nmesh": 48}, "order": 0} if in_k else {}))
     edges = default_edges()
-    model = _Model(result, Constraint(), None, None, None)
+    model = Parts(result, Constraint(), None, None, None)
     theory = PowerBins(model.kernels[0].theory_shapes((0, 2, 4)), edges)
     window = model.multipole_matrix(model.read(), theory, (0, 2, 4))
     k = bin_means(edges)

@@ -117,7 +117,7 @@ def test_no_number_of_other_matrices_makes_a_lone_rank_communicate(monkeypatch):
     for top in range(14, 20):
         result.window_matrix(K_EDGES[:top], [0])
         result.linear_matrix(K_EDGES[:top], 1, 0.4)
-    monkeypatch.setattr("beyondyamamoto.model._response", pytest.fail)
+    monkeypatch.setattr("beyondyamamoto.parts.response_of", pytest.fail)
     if WORLD.rank == 0:
         assert_close(result.linear_matrix(K_EDGES[:20], 2, 0.8).matrix, 4 * first.matrix, 1e-12)
 
