@@ -36,6 +36,7 @@ _HOMES = {
     "read_catalog": ".files.survey_files",
     "replace_data": ".power.catalog",
     "stack": ".results",
+    "velocity_from_log_distance": ".files.coordinates",
 }
 __all__ = list(_HOMES)
 
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from .accuracy import Accuracy  # noqa: F401
     from .correlation.algorithm import PairwiseFFT2PCF  # noqa: F401
     from .error_bars import gaussian_covariance  # noqa: F401
+    from .files.coordinates import velocity_from_log_distance  # noqa: F401
     from .files.file_options import FileOptions  # noqa: F401
     from .files.survey_files import read_catalog  # noqa: F401
     from .loading import load  # noqa: F401

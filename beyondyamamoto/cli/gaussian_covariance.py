@@ -12,10 +12,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..checks import USUAL_POLES
-from ..error_bars import refuse_unserved
+from ..error_bars import gaussian_covariance, refuse_unserved
 from ..files.formats.text import read_curves
 from ..messages import on_root, warn
-from ..results import GaussianCovariance
 from ..results.bins import bin_means
 from ..results.measurement import Observable
 from ..results.views import measurement_of
@@ -44,27 +43,57 @@ def run(args: Namespace) -> int:
 
 
 def _write_covariance(args: Namespace, progress: Progress) -> int:
-    result = open_result(args)
-    measurement = measurement_of(result)
-    refuse_unserved(measurement)
-    args.randoms2 = None
+    paths = [args.result, *(args.together_with or ())]
+    if len(paths) > 1 and (args.randoms or args.randoms2):
+        raise ValueError(
+            "with --together-with, each result's randoms are read from the files that it records, "
+            "so omit --randoms and --randoms2"
+        )
+    flags = {path.stem: Namespace(**{**vars(args), "result": path}) for path in paths}
+    if len(flags) < len(paths):
+        raise ValueError("the results are named as their files are, so those need different names")
+    results = {name: open_result(own) for name, own in flags.items()}
+    measurements = list(map(measurement_of, results.values()))
+    for measurement in measurements:
+        refuse_unserved(measurement)
+    two_tracers = len(paths) == 1 and measurements[0].records[0].tracers == 2
+    if args.theory and len(args.theory) not in {len(paths), 3 if two_tracers else 0}:
+        raise ValueError("give --theory once for each result, or three times for two tracers")
 
-    def make() -> GaussianCovariance:
-        theory: Any = (None, None, args.poles or USUAL_POLES)
-        if args.theory is not None:
-            table = (args.theory, args.poles, measurement.observable)
-            theory = on_root(MPI.COMM_WORLD, lambda: read_theory(*table))
-        parts = list(read_parts(args, result, progress))
-        with naming_cosmology(parts):
-            randoms = [part.take_randoms()[0] for part in parts]
-            return result.gaussian_covariance(*theory, **constraint_options(args), randoms=randoms)
+    def make() -> Any:
+        edges, theories, poles = None, None, [args.poles or USUAL_POLES] * len(paths)
+        if args.theory:
+            observables = [each.observable for each in measurements] * len(args.theory)
+            tables = on_root(MPI.COMM_WORLD, lambda: _read_theories(args, observables))
+            (edges, *_), theories, poles = map(list, zip(*tables))
+        parts = [list(read_parts(flags[name], each, progress)) for name, each in results.items()]
+        options = constraint_options(args)
+        with naming_cosmology(parts[0]):
+            randoms = [[part.take_randoms() for part in own] for own in parts]
+            first = [[each[0] for each in own] for own in randoms]
+            second = [[each[1] for each in own] if own[0][1:] else None for own in randoms]
+            if len(paths) > 1:
+                options.update(poles=poles, randoms=first, randoms2=second)
+                return gaussian_covariance(results, edges, theories, **options)
+            theory = theories[0] if theories and len(theories) == 1 else theories
+            options.update(randoms=first[0], randoms2=second[0])
+            return results[args.result.stem].gaussian_covariance(
+                edges, theory, poles[-1], **options
+            )
 
     covariance = write_matrix(make, args.output, progress)
     progress.say(
         f"wrote {args.output}: the Gaussian covariance of {len(covariance.matrix)} values, from "
-        f"{args.theory or 'a smooth fit to them'}"
+        f"{' and '.join(map(str, args.theory or ['a smooth fit to them']))}"
     )
     return Status.DONE
+
+
+def _read_theories(args: Namespace, observables: Sequence[Observable]) -> list[TheoryTable]:
+    """The tables that ``args`` names, for some ``observables``, in the bins of the shortest."""
+    tables = [read_theory(path, args.poles, own) for path, own in zip(args.theory, observables)]
+    edges = min((table.edges for table in tables), key=np.max)
+    return [TheoryTable(edges, values[:, : len(edges) - 1], poles) for _, values, poles in tables]
 
 
 class TheoryTable(NamedTuple):

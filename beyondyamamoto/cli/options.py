@@ -60,6 +60,10 @@ def parser() -> ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     power = _measurement(commands, "power", "P_l(k)", los="bisector", default_order=2)
     _add_power_mesh(power)
+    about = "The field of --data2 if there is one, or else of --data, is then the momentum."
+    add = power.add_argument_group("velocities", about).add_mutually_exclusive_group().add_argument
+    add("--velocity", help="the column of radial velocities in km/s (default: none)")
+    add("--log-distance", help="or that of log-distance ratios (default: none)")
     correlation = _measurement(commands, "correlation", "xi_l(r)", "midpoint", "exact")
     _add_correlation_mesh(correlation)
     _add_window(commands)
@@ -90,6 +94,7 @@ def _from_randoms(commands: Any, name: str, about: str) -> ArgumentParser:
         **_FILES,
         help="for a join, one for each part (default: the files that the result records)",
     )
+    add("--randoms2", **_FILES, help="a second tracer's randoms (default: those that it records)")
     about = "the theory's multipoles (default: 0 2 4, with any odd ones that two tracers have, or "
     about += "those that the header of --theory names)"
     add("--poles", nargs="+", type=int, metavar="L", help=about)
@@ -118,18 +123,25 @@ def _add_gaussian_covariance(commands: Any) -> None:
     about = "make the covariance of a saved result, without mocks"
     command = _from_randoms(commands, "gaussian-covariance", about)
     command.add_argument(
+        "--together-with",
+        **_FILES,
+        type=Path,
+        help="more results, for a joint covariance; each is named as its file is (default: none)",
+    )
+    command.add_argument(
         "--theory",
+        action="append",
         type=Path,
         metavar="FILE",
         help="text with columns such as k P0 P2 P4, without shot noise, which are found by its "
-        "header and interpolated (default: a smooth fit to the result)",
+        "header and interpolated. Repeat it for each result, or for two tracers give P11, P22 and "
+        "P12 (default: a smooth fit to each result)",
     )
 
 
 def _add_window(commands: Any) -> None:
     command = _from_randoms(commands, "window", "make the window matrix of a saved result")
     add = command.add_argument
-    add("--randoms2", **_FILES, help="a second tracer's randoms (default: those that it records)")
     add("--step", type=float, help="the width of its bins (default: 0.001 h/Mpc, or 1 Mpc/h)")
     add(
         "--max",
@@ -146,6 +158,9 @@ def _add_window(commands: Any) -> None:
     add("--growth-rate", **values, help="f (default: auto)")
     add("--alpha", **values, help="d ln(r^2 n) / d ln r, or auto (default: 0)")
     add("--growth", **values, help="D, or auto for P(k) at z = 0 (default: 1)")
+    add("--hubble", **values, help="aH in km/s per Mpc/h, for velocities (default: auto)")
+    add("--magnification", **values, help="s, which then sets --alpha auto (default: none)")
+    add("--evolution", **values, help="b_e, likewise (default: from s and the randoms)")
     add("--f-nl", type=float, help="local primordial non-Gaussianity (default: none)")
     add("--p", type=float, help="its bias goes as b - p (default: 1)")
 
@@ -302,6 +317,7 @@ def _add_survey(command: ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--p0", type=float, help="in (Mpc/h)^3, for FKP weights 1 / (1 + P0 n(z)) (default: none)")
     add("--fkp-weight", help="the column of FKP weights (default: none)")
+    group.add_argument("--fkp-weight2", help="that of a second tracer (default: as the first)")
 
 
 def _add_estimator(command: ArgumentParser, los: str, default_order: int | str) -> None:

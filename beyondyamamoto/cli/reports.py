@@ -22,6 +22,7 @@ from ..results.views import measurement_of
 from .messages import Status, collected_warnings, explain
 from .outputs import check_output, is_hdf5_name, refuse_inputs
 
+_COVARIANCES = (results.GaussianCovariance, results.JointCovariance)
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")  # which launchers set
 
 
@@ -49,8 +50,9 @@ def run(args: Namespace) -> int:
 
 
 def _open(path: Path) -> Any:
-    """A result, a window matrix or a covariance."""
-    kind = matrix_class(read_state(path))
+    """A result, a window matrix, a covariance or a stack."""
+    state = read_state(path)
+    kind = results.Stack if "members" in state else matrix_class(state)
     return kind.load(path) if kind else results.read(path)
 
 
@@ -58,7 +60,7 @@ def _any_covariance(paths: list[Path]) -> Any:
     """A saved Gaussian covariance, or the ensemble of some mocks."""
     if len(paths) == 1 and paths[0].is_file():
         saved = _open(paths[0])
-        if not isinstance(saved, results.GaussianCovariance):
+        if not isinstance(saved, _COVARIANCES):
             raise ValueError(f"{paths[0]} holds no covariance; give one, or the results of mocks")
         return saved
     return results.combine(paths)
@@ -72,14 +74,16 @@ def _plot(args: Namespace) -> None:
     if not paths:
         raise ValueError(f"{args.results[0]} holds no result")
     saved = [_open(path) for path in paths]
-    if args.covariance and (args.terms or isinstance(saved[0], SavedMatrix)):
+    if args.covariance and (args.terms or isinstance(saved[0], (SavedMatrix, results.Stack))):
         raise ValueError(
             "--covariance gives error bars to a result, and not to --terms or a matrix"
         )
     if isinstance(saved[0], results.WindowMatrix):
         figure = plots.plot_window(saved[0])
-    elif isinstance(saved[0], results.GaussianCovariance):
+    elif isinstance(saved[0], _COVARIANCES):
         figure = plots.plot_covariance(saved[0])
+    elif any(isinstance(each, results.Stack) for each in saved):
+        raise ValueError("a stack of results or windows has no plot here; plot each member")
     elif args.terms:
         if len(saved) > 1:
             raise ValueError("--terms plots one result at a time")
@@ -133,7 +137,7 @@ def _export(args: Namespace) -> None:
         return {name: _open(path) for name, path in _by_name(paths, args.inputs).items()}
 
     def combined(paths: list[Path]) -> Any:
-        if not args.joint:
+        if not args.joint or (len(paths) == 1 and paths[0].is_file()):
             return _any_covariance(paths)
         named = _by_name(paths, args.inputs)
         return results.combine(named) if all(map(Path.is_dir, paths)) else opened(paths)
@@ -171,9 +175,12 @@ def _rebin(args: Namespace) -> None:
 
     def rebinned(path: Path) -> Any:
         thing = _open(path)
-        if args.uncut and isinstance(thing, SavedMatrix):
+        if args.uncut and isinstance(thing, (SavedMatrix, results.Stack)):
             raise ValueError("--uncut is for results; make the matrix again from the uncut one")
         thing = thing.uncut() if args.uncut else thing
+        if isinstance(thing, results.Stack):
+            kept = thing.cut(args.min, args.max)
+            return kept.rebin(edges=args.edges) if args.edges else kept.rebin(args.factor or 1)
         old = thing.edges if isinstance(thing, SavedMatrix) else measurement_of(thing).edges
         kept = old[Regrouping.within(old, args.min, args.max).places]
         if args.factor is not None:
@@ -209,7 +216,8 @@ def _joined(paths: list[Path]) -> Any:
         joined = results.join(parts)
     except ValueError as error:
         raise ValueError(f"cannot join {' and '.join(map(str, paths))}: {error}") from None
-    joined.attrs["part_files"] = [os.path.abspath(path) for path in paths]
+    if not isinstance(joined, results.Stack):
+        joined.attrs["part_files"] = [os.path.abspath(path) for path in paths]
     return joined
 
 

@@ -18,6 +18,7 @@ from ..messages import OptionError, on_root
 from ..results import SETTINGS_FILE, export, is_power, multipoles
 from ..results.matrix_file import SavedMatrix
 from ..results.record import leaf_attrs
+from ..results.stacking import Stack
 from ..results.views import measurement_of, parts_of
 from ..survey.regions import checked_constraint
 from .jobs import split_files
@@ -44,7 +45,7 @@ def open_result(args: Namespace) -> Any:
     checked_poles(args.poles or 0)
     checked_constraint(*constraint_options(args).values())
     result = load(args.result)
-    if isinstance(result, SavedMatrix):
+    if isinstance(result, (SavedMatrix, Stack)):
         raise ValueError(f"{args.result} holds a matrix already, not a result")
     multipoles(result)  # refuses a result that has none
     on_root(MPI.COMM_WORLD, lambda: check_output(args.output, _input_files(args, result)))
@@ -53,7 +54,7 @@ def open_result(args: Namespace) -> Any:
 
 def _input_files(args: Namespace, result: Any) -> list[Path]:
     """Every file that ``args`` names, or that a ``result`` was measured from."""
-    named = [args.result, args.nbar_table, getattr(args, "theory", None)]
+    named = [args.result, args.nbar_table, *(getattr(args, "theory", None) or ())]
     for role in ("randoms", "randoms2"):
         named += [path for entry in getattr(args, role, None) or () for path in split_files(entry)]
     named += result.attrs.get("part_files", [])

@@ -106,8 +106,9 @@ class Command(ABC):
         """Read each tracer's randoms from its ``files``. Returns lines for the log."""
         self.kept: Any = None
         self.cache = RandomsCache()
-        self.tracers = [survey_files(self.args, self.needs_nbar, self.comm) for _ in files]
-        self.same_randoms = len(files) > 1 and files[0] == files[1]
+        flags = _flags_of_tracers(self.args, len(files))
+        self.tracers = [survey_files(each, self.needs_nbar, self.comm) for each in flags]
+        self.same_randoms = len(files) > 1 and files[0] == files[1] and not self.args.fkp_weight2
         self.randoms = [self._read(self.tracers[0], files[0], randoms=True)]
         for tracer, paths in zip(self.tracers[1:], files[1:]):
             self.randoms.append(
@@ -276,6 +277,7 @@ class PowerCommand(Command):
         meshes = []
         for tracer, model, columns in zip(self.tracers, self.kept, data):
             mesh = replace_data(model, tracer.for_power(columns))
+            mesh._velocity = "Velocity" if "Velocity" in mesh.source["data"] else None
             if tracer.distribution:  # the normalisation uses this mock's own n(z)
                 ratio = tracer.total_weight(columns) / tracer.reference_weight
                 for name in ("data/NZ", "randoms/NZ"):
@@ -388,6 +390,17 @@ def fiducial_cosmology(args: Namespace) -> Any:
     if not least <= args.omega_m <= most:
         raise ValueError(f"--omega-m {args.omega_m} must lie between {least} and {most}")
     return cosmology.Planck15.match(Omega0_m=args.omega_m)
+
+
+def _flags_of_tracers(args: Namespace, count: int) -> list[Namespace]:
+    """Those by which each of so many tracers is read: the ``count``. ``args`` has them all."""
+    if count == 1:
+        if args.fkp_weight2:
+            raise ValueError("--fkp-weight2 is for a second tracer, which needs --data2")
+        return [args]
+    own = {"fkp_weight": args.fkp_weight2, "p0": None} if args.fkp_weight2 else {}
+    first = {**vars(args), "velocity": None, "log_distance": None}
+    return [Namespace(**first), Namespace(**{**vars(args), **own})]
 
 
 def file_options(args: Namespace, with_nbar: bool) -> FileOptions:

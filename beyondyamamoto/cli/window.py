@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 from typing import Any, Iterable, NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ _FAR_BINS = 50
 
 AUTO = "auto"
 _DEFAULTS = {"bias": [], "growth_rate": [AUTO], "alpha": ["0"], "growth": ["1"]}
+_DEFAULTS["hubble"] = [AUTO]
+_BIASES = ("magnification", "evolution")  # from which alpha follows
 
 
 def run(args: Namespace) -> int:
@@ -167,15 +170,17 @@ def _default_poles(result: Any) -> list[int]:
 
 def check_linear_flags(args: Namespace) -> None:
     """Refuse those that are nonsense, before any file is read."""
-    for name in (*_DEFAULTS, "f_nl", "p"):
+    for name in (*_DEFAULTS, *_BIASES, "f_nl", "p"):
         if args.bias is None and getattr(args, name) is not None:
             raise ValueError(f"{flag(name)} is for a linear matrix, which needs --bias")
-    for name in _DEFAULTS:
+    if args.alpha and (args.magnification or args.evolution):
+        raise ValueError("--magnification and --evolution give alpha, so omit --alpha")
+    for name in (*_DEFAULTS, *_BIASES):
         texts = getattr(args, name) or []
         if len(texts) > 2:
             raise ValueError(f"{flag(name)} takes one value, or one for each of two tracers")
         for text in texts:
-            if (text != AUTO or name == "bias") and Formula(text).columns - {"z"}:
+            if (text != AUTO or name in ("bias", *_BIASES)) and Formula(text).columns - {"z"}:
                 raise ValueError(f"{flag(name)} {text} must be a number, or arithmetic on z")
     if args.p is not None and args.f_nl is None:
         raise ValueError("--p sets the bias of --f-nl, which is not given")
@@ -188,6 +193,10 @@ def linear_arguments(args: Namespace, theories: list[LinearTheory]) -> dict[str,
     for name, default in _DEFAULTS.items():
         texts = getattr(args, name) or default
         arguments[name] = [_value(name, *each) for each in zip([texts[0], texts[-1]], ends)]
+    for number, end in enumerate(ends if args.magnification or args.evolution else ()):
+        given = {name: getattr(args, name) for name in _BIASES if getattr(args, name)}
+        biases = {name: _value(name, texts[-number], end) for name, texts in given.items()}
+        arguments["alpha"][number] = partial(end.alpha, **biases)
     if args.f_nl is not None:
         p = 1.0 if args.p is None else args.p
         both = [end.local_bias(bias, args.f_nl, p) for end, bias in zip(ends, arguments["bias"])]

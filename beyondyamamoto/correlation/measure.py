@@ -81,7 +81,8 @@ def measure_correlation(
     # RR comes from the user, from the cache or from the randoms. The other counts follow.
     counter = PairCounter(plan, replace(first, shifted=None), replace(second, shifted=None))
     settings = {**plan.settings(), "randoms checksum": [str(R.summary.checksum) for R in (R1, R2)]}
-    RR = given_pairs(R1R2, settings) or remembered(R1.kept, repr(settings), counter.random_pairs)
+    key = (repr(settings), R2.summary.checksum, R2 is R1)
+    RR = given_pairs(R1R2, settings) or remembered(R1.kept, key, counter.random_pairs)
     if reconstructed:
         # The shifted randoms are only subtracted, so they need no more multipoles than the data.
         shifted_plan = replace(plan, bins=replace(plan.bins, window_poles=plan.bins.poles))

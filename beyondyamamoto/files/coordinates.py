@@ -15,7 +15,7 @@ import astropy.units
 import numpy as np
 from nbodykit import cosmology
 from numpy.polynomial import Chebyshev
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import constants
 from scipy.interpolate import CubicSpline
 
@@ -195,3 +195,26 @@ class RedshiftSample:
         if not (np.all(np.diff(distances) > 0) and scatter < _MOST_SCATTER):
             return None
         return DistanceRelation(nodes.tolist(), distances.tolist(), float(scatter))
+
+
+def velocity_from_log_distance(ratio: ArrayLike, redshift: ArrayLike, cosmo: Any) -> NDArray:
+    """Radial velocities in km/s, to first order, from what distance surveys publish.
+
+    They are ln(10) η r aH, which is linear in η, so its errors stay Gaussian. Convert those alike.
+
+    Parameters
+    ----------
+    ratio : array_like
+        η = log₁₀ of the comoving distance at a galaxy's redshift, over its true one.
+    redshift : array_like
+        The observed one, in the frame of the microwave background.
+    cosmo : Cosmology
+        nbodykit's.
+
+    Returns
+    -------
+    ndarray
+    """
+    z = np.asarray(redshift, float)
+    speed = comoving_distance(cosmo)(z) * 100 * CubicSpline(REDSHIFTS, cosmo.efunc(REDSHIFTS))(z)
+    return np.log(10) * np.asarray(ratio) * speed / (1 + z)

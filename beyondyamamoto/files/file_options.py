@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..checks import LIGHT_SPEED
 from ..messages import OptionError, option
 from . import units
 from .columns import LEAST_NBAR
@@ -37,6 +38,8 @@ REDSHIFT = Quantity("Redshift", "redshift", ("z", "redshift"), REDSHIFT_RANGE)
 WEIGHT = Quantity("Weight", "weight", ("weight",), required=False)
 NBAR = Quantity("NZ", "nbar", ("nz", "nbar"), (LEAST_NBAR, np.inf))
 FKP_WEIGHT = Quantity("FKPWeight", "fkp_weight", required=False)
+VELOCITY = Quantity("Velocity", "velocity", limits=(-LIGHT_SPEED, LIGHT_SPEED), required=False)
+LOG_DISTANCE = Quantity("LogDistance", "log_distance", required=False)
 UNITS = {RA: units.ANGLE, DEC: units.ANGLE, REDSHIFT: units.REDSHIFT, NBAR: units.DENSITY}
 UNITS.update(dict.fromkeys(AXES, units.LENGTH))
 
@@ -76,6 +79,9 @@ class FileOptions:
     regions : str, optional
         A column of names or numbers in the randoms, which is kept under the same name, for an
         integral constraint's ``regions``.
+    velocity, log_distance : str, optional
+        The data's radial velocities in km/s, or else their log-distance ratios, which are
+        converted. Either gives the column Velocity.
     """
 
     table: str | None = None
@@ -93,6 +99,8 @@ class FileOptions:
     with_nbar: bool | None = True
     position: list[str] | None = None
     regions: str | None = None
+    velocity: str | None = None
+    log_distance: str | None = None
 
     def __post_init__(self) -> None:
         if self.position is not None and (self.ra or self.dec):
@@ -104,6 +112,8 @@ class FileOptions:
             raise ValueError(
                 f"{option('position', self.position)} must be three columns, or one of vectors"
             )
+        if self.velocity and self.log_distance:
+            raise ValueError(f"give {option('velocity')} or {option('log_distance')}, not both")
         if not self.zmin < self.zmax:
             raise ValueError(
                 f"{option('zmin', self.zmin)} must be below {option('zmax', self.zmax)}"
@@ -125,6 +135,7 @@ def _given(options: FileOptions) -> dict[Quantity, str | None]:
     if options.with_nbar is not False:
         given[NBAR] = options.nbar
     given[FKP_WEIGHT] = options.fkp_weight
+    given.update({VELOCITY: options.velocity, LOG_DISTANCE: options.log_distance})
     return given
 
 
@@ -152,6 +163,8 @@ def formulas_for(
     formulas = {}
     for quantity, text in _given(options).items():
         argument = quantity.option
+        if quantity in (VELOCITY, LOG_DISTANCE) and randoms:
+            continue
         if quantity is WEIGHT and randoms:
             argument = "randoms_weight"
             text = _randoms_weight(options, available)

@@ -18,7 +18,13 @@ from ..messages import option
 from ..parallel.collective import Comm, shared_errors
 from ..results.record import describe_cosmology
 from ..results.storage import PathLike
-from .coordinates import comoving_distance, redshift_at, to_angles, to_position
+from .coordinates import (
+    comoving_distance,
+    redshift_at,
+    to_angles,
+    to_position,
+    velocity_from_log_distance,
+)
 from .file_options import AXES, FileOptions
 from .number_density import DensityTable, RedshiftDistribution
 from .reading import FileColumns, as_catalog, read_columns
@@ -145,6 +151,12 @@ class SurveyFiles:
     def _catalog(self, values: dict[str, NDArray], columns: FileColumns, origins: Any) -> Any:
         if self.options.regions and "Region" in columns.values:
             values = {self.options.regions: columns.values["Region"], **values}
+        read = columns.values
+        if "LogDistance" in read:
+            velocity = velocity_from_log_distance(read["LogDistance"], read["Redshift"], self.cosmo)
+            read = {"Velocity": velocity}
+        if "Velocity" in read:
+            values = {**values, "Velocity": read["Velocity"]}
         return as_catalog(values, self.comm, origins)
 
     def for_power(self, columns: FileColumns) -> Any:

@@ -8,7 +8,7 @@ from typing import Iterable, Sequence
 
 SETTINGS_FILE = "settings.json"  # what a batch job leaves beside its results
 
-_MATRIX_START = b'{"matrix"'
+_MATRIX_STARTS = (b'{"matrix"', b'{"members"')  # a stack counts as one
 _CAP = re.compile(r"[-_.]?(NGC|SGC|North|South)", re.IGNORECASE)
 
 
@@ -28,7 +28,7 @@ def result_files(paths: Iterable[Path], with_matrices: bool = False) -> list[Pat
 
 def _is_matrix(path: Path) -> bool:
     with open(path, "rb") as file:
-        return file.read(len(_MATRIX_START)) == _MATRIX_START
+        return file.read(max(map(len, _MATRIX_STARTS))).startswith(_MATRIX_STARTS)
 
 
 def matched_files(folders: Sequence[Path]) -> dict[str, list[Path]]:

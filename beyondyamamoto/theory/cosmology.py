@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Callable
 
 import numpy as np
@@ -11,7 +11,7 @@ from nbodykit import cosmology
 from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import BSpline, CubicSpline, make_lsq_spline
 
-from ..checks import checked_theory_edges
+from ..checks import LIGHT_SPEED, checked_theory_edges
 from ..files.columns import Column, ColumnReader
 from ..files.coordinates import (
     REDSHIFT_COLUMNS,
@@ -22,6 +22,7 @@ from ..files.coordinates import (
     redshift_column,
 )
 from ..files.number_density import REDSHIFT_BINS
+from ..maths.harmonics import gauss_legendre
 from ..maths.points import TABLE_POINTS
 from ..maths.quadrature import CUBIC
 from ..messages import option, warn
@@ -29,9 +30,13 @@ from ..parallel.collective import Comm, sum_over_ranks
 from ..results.bins import bin_means
 from ..results.comparing import SAME_COSMOLOGY
 from ..results.record import DistanceRelation
+from .fitted import default_edges
+from .linear import LONGEST_PAIR, for_each_end
+from .multipoles import bessel_transform
 
 CRITICAL_DENSITY = 1.686  # delta_c, of spherical collapse
 
+_LENSES = 12  # nodes along the line of sight
 _MOST_PARAMETERS = 10
 # The fall in chi^2 that one more parameter must bring. It is high because long waves, which a
 # parameter follows, have more power than those that the scatter between bins measures.
@@ -42,6 +47,8 @@ _TAIL_SHARE, _TAIL_OBJECTS = 1e-3, 5
 
 class LinearTheory:
     """What ``linear_matrix`` needs for a fit of the bias, the growth rate and local f_NL.
+
+    It also gives the relativistic terms, for one tracer or two, and the optimal weights for f_NL.
 
     Every rank takes part in making it. Its methods do not communicate.
 
@@ -56,6 +63,8 @@ class LinearTheory:
         few be much narrower than the survey's fundamental frequency.
     weight : str, default 'Weight'
         The randoms' completeness weight, without any FKP weight.
+    randoms2 : CatalogSource, optional
+        Those of a second tracer, if it has its own n(z).
 
     Attributes
     ----------
@@ -64,7 +73,13 @@ class LinearTheory:
     """
 
     def __init__(
-        self, cosmo: Any, randoms: Any, k_edges: ArrayLike, weight: str = "Weight"
+        self,
+        cosmo: Any,
+        randoms: Any,
+        k_edges: ArrayLike,
+        weight: str = "Weight",
+        *,
+        randoms2: Any = None,
     ) -> None:
         if not isinstance(cosmo, cosmology.Cosmology):
             raise TypeError(
@@ -80,7 +95,11 @@ class LinearTheory:
         growth = cosmo.scale_independent_growth_factor(z)
         self._growth = CubicSpline(r, growth / growth[0])
         self._rate = CubicSpline(r, cosmo.scale_independent_growth_rate(z))
-        self._log_density = log_density(randoms.comm, *_distances(randoms, weight, cosmo))
+        self._hubble = CubicSpline(r, 100 * cosmo.efunc(z) / (1 + z))
+        self._log_densities = [
+            log_density(each.comm, *_distances(each, weight, cosmo))
+            for each in ([randoms] if randoms2 is None else [randoms, randoms2])
+        ]
 
     @cached_property
     def power(self) -> NDArray:
@@ -117,16 +136,117 @@ class LinearTheory:
         """
         return self._rate(r)
 
-    def alpha(self, r: NDArray) -> NDArray:
-        """d ln(r² n̄) / d ln r, from the smoothest curve that follows the randoms.
+    def hubble(self, r: NDArray) -> NDArray:
+        """aH, in km/s per Mpc/h.
 
         Parameters
         ----------
         r : ndarray
             Distances in Mpc/h.
         """
-        inside = np.clip(r, *self._log_density.t[[0, -1]])
-        return 2 + inside * self._log_density(inside, 1)
+        return self._hubble(r)
+
+    def alpha(
+        self, r: NDArray, magnification: Any = None, evolution: Any = None, tracer: int = 0
+    ) -> NDArray:
+        """The Doppler term's α. By default, d ln(r² n̄) / d ln r of the randoms, smoothed.
+
+        With either bias it is 2 − 5s + rℋ (ℋ′/ℋ² + 5s − b_e), where ℋ = aH / c.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances in Mpc/h.
+        magnification : float or callable, optional
+            s = d log₁₀ N(< m) / dm, or a function of distance that gives it. By default 0.
+        evolution : float or callable, optional
+            Likewise b_e = ∂ ln n̄ / ∂ ln a, at a fixed luminosity. By default it is what the
+            randoms' n(z) implies, for a sample with a limit in flux and no K-correction.
+        tracer : {0, 1}, default 0
+            Whose randoms.
+        """
+        log_n = self._log_densities[-tracer]
+        inside = np.clip(r, *log_n.t[[0, -1]])
+        slope = inside * log_n(inside, 1)  # d ln n / d ln r
+        if magnification is None and evolution is None:
+            return 2 + slope
+        s, r_hubble = _at(magnification or 0, r), r * self.hubble(r) / LIGHT_SPEED
+        slowing = -r * self._hubble(r, 1) / self.hubble(r)  # r H times H' / H^2
+        implied = -slope - 5 * s * (1 + r_hubble)  # r H times b_e
+        evolving = implied if evolution is None else r_hubble * _at(evolution, r)
+        return 2 - 5 * s + slowing + 5 * s * r_hubble - evolving
+
+    def lensing(self, bias: Any, magnification: Any) -> Callable[..., NDArray]:
+        """What lensing adds to ξ, in Limber's approximation, as a function for ``expected``.
+
+        The counts change by (5s − 2) κ. This holds κ with the density, and κ with itself.
+
+        Parameters
+        ----------
+        bias, magnification : float or callable, or two of those
+            b and s, as for `alpha`.
+
+        Returns
+        -------
+        callable
+            ``correlation(r1, r2, separation)``, for arrays in Mpc/h.
+        """
+        biases, slopes = for_each_end("bias", bias), for_each_end("magnification", magnification)
+        strength = 3 / 2 * self._cosmo.Om0 * (100 / LIGHT_SPEED) ** 2
+        return partial(self._lensing, biases, slopes, strength)
+
+    @cached_property
+    def _projected(self) -> Callable[[NDArray], NDArray]:
+        """Today's linear xi, integrated along a line that passes at some distance."""
+        edges = default_edges()
+        power = cosmology.LinearPower(self._cosmo, 0, transfer="CLASS")(bin_means(edges))
+        s, xi = bessel_transform(edges, power, 0, 0, LONGEST_PAIR)
+        # Along the line, the separation is the distance across times cosh t.
+        across, (t, step) = s[::4], np.linspace(0, np.log(s[-1] / s[0]), TABLE_POINTS, retstep=True)
+        along = np.outer(across, np.cosh(t + step / 2))
+        sums = 2 * step * np.sum(along * np.interp(along, s, xi, right=0), axis=1)
+        return partial(np.interp, xp=across, fp=sums)
+
+    def _lensing(
+        self, biases: Any, slopes: Any, strength: float, r1: Any, r2: Any, separation: Any
+    ) -> NDArray:
+        chord = np.sqrt(np.maximum(separation**2 - (r2 - r1) ** 2, 0) / (r1 * r2))
+        factors = [(5 * _at(s, r) - 2) * strength / r for s, r in zip(slopes, (r1, r2))]
+        near = np.minimum(r1, r2)
+
+        def lens(r: NDArray) -> NDArray:
+            return r * (1 + self.redshift(r)) * self.growth(r)
+
+        # The nearer galaxy lies in the matter that lenses the further one.
+        both = np.where(r1 < r2, _at(biases[0], r1) * factors[1], _at(biases[1], r2) * factors[0])
+        total = both * abs(r2 - r1) * self.growth(near) * lens(near) * self._projected(near * chord)
+        # Both are lensed by the matter in front of them.
+        for x, weight in zip(*gauss_legendre(_LENSES)):
+            r = near * (x + 1) / 2
+            efficiencies = factors[0] * (r1 - r) * factors[1] * (r2 - r) * lens(r) ** 2
+            total = total + weight * near / 2 * efficiencies * self._projected(r * chord)
+        return total
+
+    def optimal_weights(self, r: NDArray, bias: Any, p: float = 1.0) -> dict[Any, NDArray]:
+        """Factors on the FKP weights that are best for local f_NL, as DESI uses them.
+
+        Each multipole is then a result of its own, between the field with the weights ``'first'``
+        and that with its own (Castorina et al. 2019, arXiv:1904.08859).
+
+        Parameters
+        ----------
+        r : ndarray
+            The objects' distances in Mpc/h.
+        bias, p
+            As for `local_bias`.
+
+        Returns
+        -------
+        dict
+            b − p under ``'first'``, D (b + f / 3) under 0, and ⅔ D f under 2.
+        """
+        b, growth, rate = _at(bias, r), self.growth(r), self.growth_rate(r)
+        return {"first": b - p, 0: growth * (b + rate / 3), 2: 2 / 3 * growth * rate}
 
     def local_bias(self, bias: Any, f_nl: float, p: float = 1.0) -> tuple[Callable, NDArray]:
         """``scale_dependent_bias`` for local f_NL: 2 δ_c (b − p) f_NL / (M(k) D).
@@ -150,14 +270,23 @@ class LinearTheory:
         potential = (3 / 5) ** 2 * 2 * np.pi**2 * cosmo.A_s * tilt / self.k**3
 
         def amplitude(r: NDArray) -> NDArray:
-            return ((bias(r) if callable(bias) else bias) - p) / self.growth(r)
+            return (_at(bias, r) - p) / self.growth(r)
 
         return amplitude, 2 * CRITICAL_DENSITY * f_nl * np.sqrt(potential / self.power)
 
     def arguments(
-        self, bias: Any, f_nl: float = 0.0, p: float = 1.0, rate_factor: float = 1.0
+        self,
+        bias: Any,
+        f_nl: float = 0.0,
+        p: Any = 1.0,
+        rate_factor: float = 1.0,
+        *,
+        magnification: Any = None,
+        evolution: Any = None,
     ) -> dict[str, Any]:
-        """Those of ``linear_matrix`` for one tracer. Its matrix then multiplies `power`.
+        """Those of ``linear_matrix`` and ``linear_correlation``. A matrix then multiplies `power`.
+
+        For two tracers, each of ``bias``, ``p`` and the last two may be a list of two.
 
         Parameters
         ----------
@@ -165,15 +294,33 @@ class LinearTheory:
             As for `local_bias`.
         rate_factor : float, default 1
             The growth rate over that of the cosmology.
+        magnification, evolution : optional
+            As for `alpha`.
         """
+        slopes, evolutions = (
+            [None, None] if value is None else for_each_end(name, value)
+            for name, value in [("magnification", magnification), ("evolution", evolution)]
+        )
+        alphas = [
+            partial(self.alpha, magnification=slopes[n], evolution=evolutions[n], tracer=n)
+            for n in (0, 1)
+        ]
+        ends = zip(for_each_end("bias", bias), p if np.ndim(p) else [p, p])
+        amplitudes, shapes = zip(*(self.local_bias(b, f_nl, own) for b, own in ends))
         return {
             "k_edges": self.k_edges,
             "bias": bias,
             "growth_rate": lambda r: rate_factor * self.growth_rate(r),
-            "alpha": self.alpha,
+            "alpha": alphas,
             "growth": self.growth,
-            "scale_dependent_bias": self.local_bias(bias, f_nl, p),
+            "scale_dependent_bias": (amplitudes, shapes[0]),
+            "hubble": self.hubble,
         }
+
+
+def _at(value: Any, r: NDArray) -> NDArray:
+    """A number, or a function of distance, at the distances ``r``."""
+    return (value(r) if callable(value) else value) * np.ones(np.shape(r))
 
 
 def _distances(randoms: Any, weight: str, cosmo: Any) -> tuple[NDArray, NDArray]:

@@ -30,7 +30,7 @@ from .multipoles import PowerBins, bessel_transform
 
 Factors = Dict[str, NDArray]  # for 'bias', 'growth' and 'doppler', some functions: (n, distances)
 
-_LONGEST_PAIR = 2e4  # Mpc/h, the diameter of the observable universe
+LONGEST_PAIR = 2e4  # Mpc/h, the diameter of the observable universe
 _MOST_BIAS_FUNCTIONS = 5  # to which a basis may grow, as new shapes of the bias come
 
 
@@ -179,7 +179,7 @@ class LinearField:
         self.shape = np.zeros(bins)
         if scale_dependent is not None:
             given["scale_dependent_bias"], self.shape = _amplitude_and_shape(scale_dependent, bins)
-        self.parameters = {name: _for_each_end(name, value) for name, value in given.items()}
+        self.parameters = {name: for_each_end(name, value) for name, value in given.items()}
 
     def attrs(self) -> dict[str, Any]:
         """What a matrix records of them."""
@@ -237,7 +237,7 @@ class LinearField:
         spectra = power * self.shape ** np.arange(3 if self.shape.any() else 1)[:, None]
         orders = {(term.L, term.n) for term in TERMS}
         radial = {
-            (L, n): [bessel_transform(edges, each, L, n, _LONGEST_PAIR) for each in spectra]
+            (L, n): [bessel_transform(edges, each, L, n, LONGEST_PAIR) for each in spectra]
             for L, n in orders
         }
 
@@ -299,8 +299,8 @@ def _widened(bases: Factors, needed: Factors) -> Factors:
     return wider
 
 
-def _for_each_end(name: str, value: Any) -> list[Any]:
-    """One value, or a pair of them, as a pair."""
+def for_each_end(name: str, value: Any) -> list[Any]:
+    """The ``value`` of the option ``name``, which may be one or a pair, as a pair."""
     values = list(value) if isinstance(value, Sequence) or np.ndim(value) else [value, value]
     values = [v[()] if isinstance(v, np.ndarray) else v for v in values]
     good = [callable(v) or (isinstance(v, Real) and np.isfinite(float(v))) for v in values]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from nbodykit.lab import FKPCatalog
 from small_survey import BOX, DATA, RANDOMS, both, correlation, power, quadrupole, spoiled, table
-from surveys import COSMO, WORLD, assert_close, catalog
+from surveys import COSMO, WORLD, assert_close, catalog, cone, fkp, sky_columns
 
 from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower, RandomsCache, lab, replace_data
 from beyondyamamoto.messages import on_root
@@ -98,3 +98,26 @@ def test_further_mocks_do_not_read_the_randoms_again(monkeypatch):
         again = PairwiseFFTPower(replace_data(mesh, catalog(**DATA), P0), [0], cache=cache)
         assert again.attrs["randoms.N"] == len(RANDOMS["NZ"])
     assert passes == ["the data"] * 2
+
+
+@pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
+@pytest.mark.parametrize("order", [0, "exact", "xi"])
+def test_one_cache_serves_two_tracers_and_their_cross_spectrum(order):
+    tracers = [
+        [cone(2 * n + i, count, 100, 300, 60) for i, count in enumerate([200, 600])] for n in (0, 1)
+    ]
+
+    def measure(ends, cache):
+        if order == "xi":
+            data, randoms, *others = (catalog(**sky_columns(each)) for end in ends for each in end)
+            others = dict(zip(["data2", "randoms2"], others))
+            options = {"cellsize": 15, "cache": cache, **others}
+            return PairwiseFFT2PCF("1d", data, randoms, [60, 90], COSMO, **options)
+        first, *second = (fkp(*end).to_mesh(12, 800, [0, 0, 0]) for end in ends)
+        options = {"edges": [0.01, 0.04], "order": order, "norm": 1, "cache": cache}
+        return PairwiseFFTPower(first, [0, 2], *second, **options)
+
+    cache = RandomsCache(tracers=2)
+    for ends in [tracers[:1], tracers[1:], tracers, tracers[::-1], tracers[:1]]:
+        assert_close(quadrupole(measure(ends, cache)), quadrupole(measure(ends, None)), 1e-3)
+    assert len(cache._entries) == 2

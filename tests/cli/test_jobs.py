@@ -376,3 +376,39 @@ def test_a_linear_matrix_with_a_constraint_in_regions(run, rough_constraints):
         ("--integral-constraint --regions CHUNK", "no column(s) 'CHUNK'"),
     ]:
         assert message in run(f"{window} out/a.json {flags}", 2)
+
+
+def test_density_and_velocities_from_files_to_one_likelihood(run, rough_covariances):
+    speed = np.random.default_rng(0).normal(0, 300, 500)
+    write("v.fits", 0, 500, V=speed, ETA=speed / 1e5, W=np.full(500, 0.5))
+    write("rv.fits", 2, 1500, W=np.full(1500, 0.5))
+    exact = POWER.replace("--poles 0 2", "--order exact --randoms rv.fits --data v.fits")
+    run(f"{exact} --poles 0 -o dd")
+    run(f"{exact} --poles 0 --velocity V --fkp-weight W -o vv")
+    run(f"{exact} --poles 1 --data2 v.fits --velocity V --fkp-weight2 W -o dv")
+    run(f"{exact} --poles 0 --log-distance ETA -o eta")
+    names = ["dd", "vv", "dv"]
+    for name in names:
+        os.rename(f"{name}/v.json", f"{name}.json")
+        run(f"window {name}.json --bias 1.5 --magnification 0.2 --step 0.01 -o W{name}.json")
+    assert_close(by.load("vv.json").attrs["shotnoise"], np.sum((speed / 2) ** 2) / 0.1, 1e-9)
+    z = Table.read("v.fits")["Z"]
+    converted = by.velocity_from_log_distance(speed / 1e5, z, COSMO)
+    assert_close(by.load("eta/v.json").attrs["shotnoise"], np.sum(converted**2) / 0.1, 1e-9)
+    assert by.load("Wdv.json").real_matrix().sum() < 0  # the density's dipole with the velocity
+
+    k = np.geomspace(1e-3, 1, 30)
+    for name, power, dipole in zip(names, [1e4, 1e8, 0], [0, 0, -1e5]):
+        columns = np.transpose([k, power * np.exp(-k / 0.05), dipole * np.exp(-k / 0.05)])
+        np.savetxt(f"{name}.txt", columns, header="k P0 P1")
+    theories = " ".join(f"--theory {name}.txt" for name in names)
+    run(f"gaussian-covariance dd.json --together-with vv.json dv.json {theories} -o C.json")
+    run(f"gaussian-covariance dv.json {theories} -o alone.json")
+    assert_close(by.load("C.json")["dv"].error, by.load("alone.json").error, 0.2)
+    files = "dd.json vv.json dv.json --window Wdd.json Wvv.json Wdv.json --covariance C.json"
+    run(f"export --joint {files} -o all.h5")
+    run("rebin C.json --factor 2 -o wide.json")
+    run("plot wide.json -o wide.png")
+    with h5py.File("all.h5") as file:
+        assert_close(file["covariance/value"][...], by.load("C.json").matrix, 1e-12)
+    assert by.load("wide.json").matrix.shape == (3, 3)
