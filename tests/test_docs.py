@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from surveys import assert_close, cone, fkp, minus, snapped
+from surveys import assert_close, catalog, cone, fkp, minus, sky_columns, snapped
 
 from beyondyamamoto import PairwiseFFTPower, lab
 from beyondyamamoto.cli.options import parser
@@ -78,8 +78,26 @@ def test_the_pages_on_matrices(rough_pairs, rough_constraints):
     assert gain[0] > gain[1] > 1  # f_NL adds power, and more of it on larger scales
 
 
+@pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
+def test_the_page_on_several_fields(rough_covariances, accuracy):
+    def objects(seed, count):
+        sky = sky_columns(cone(seed, count, 60, 200, 120))
+        position = cone(seed, count, 60, 200, 120)[0]
+        eta = np.random.default_rng(seed).normal(0, 0.08, count)
+        return catalog(
+            Position=position, Redshift=sky["Redshift"], NZ=np.full(count, 2e-4), eta=eta
+        )
+
+    accuracy(pairs=2e5, centres=16, cells=(8, 32), knot_growth=0.4)
+    names = run_page("several_fields.rst", data=objects(0, 1600), randoms=objects(1, 10_000))
+    for name in ("f_nl_fit", "dipole_fit", "growth_fit"):
+        best, errors = names[name]
+        assert np.isfinite(best).all() and np.all(errors > 0)
+    assert abs(names["growth_fit"][0][0]) < 1  # points with no clustering have no bias
+
+
 @pytest.mark.parametrize(
-    "path, count", [("docs/command.rst", 10), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
+    "path, count", [("docs/command.rst", 12), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
 )
 def test_the_example_commands_parse(path, count):
     text = (ROOT / path).read_text().replace("\\\n", "")

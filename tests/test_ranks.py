@@ -58,6 +58,7 @@ ON_RANKS = {
     "window/test_shared_regions.py": [
         "test_shared_redshifts_are_noticed_and_their_matrices_go_through_every_step"
     ],
+    "results/test_stacks.py": ["test_any_ranks_give_one_covariance_and_other_ranks_are_refused"],
     "covariance/test_uses.py": ["test_any_number_of_ranks_gives_the_same_fit_and_matrix"],
 }
 

@@ -3,6 +3,8 @@
 import h5py
 import numpy as np
 import pytest
+from mpi4py import MPI
+from nbodykit import CurrentMPIComm
 from scipy.linalg import block_diag
 from surveys import assert_close, block, catalog
 
@@ -18,9 +20,9 @@ THEORY = np.outer([1, 0.5, 0.1], 3e4 * np.exp(-bin_means(K_EDGES) / 0.05))
 ROUGH = by.Accuracy(pairs=1e6, variance_noise=0.05, trial_pairs=1000)
 
 
-def spectra(ra, count):
+def spectra(ra, count, comm=MPI.COMM_WORLD):
     def objects(seed, count):
-        return catalog(Position=block(seed, count, ra=ra)[0], NZ=np.ones(count))
+        return catalog(comm=comm, Position=block(seed, count, ra=ra)[0], NZ=np.ones(count))
 
     randoms = objects(0, 8000)
     one, two = (FKPCatalog(objects(seed, count), randoms).to_mesh(12) for seed in (1, 2))
@@ -139,3 +141,16 @@ def test_results_that_cannot_share_a_covariance_are_refused(caps, tmp_path):
         by.gaussian_covariance([red, blue], K_EDGES, [THEORY])
     with pytest.raises(ValueError, match=r"2 part\(s\), but result 1 has 1"):
         by.gaussian_covariance([red, by.join(caps)["blue"]])
+
+
+def test_any_ranks_give_one_covariance_and_other_ranks_are_refused(rough_covariances):
+    def made(comm):
+        with CurrentMPIComm.enter(comm):
+            results = spectra((150, 190), 600, comm)
+        return results, by.gaussian_covariance(results, K_EDGES, [THEORY] * 3, "radial").matrix
+
+    (together, found), (alone, expected) = map(made, (MPI.COMM_WORLD, MPI.COMM_SELF))
+    assert_close(found, expected, 1e-3)
+    if MPI.COMM_WORLD.size > 1:
+        with pytest.raises(ValueError, match="different communicators"):
+            by.gaussian_covariance([together[0], alone[1]])

@@ -10,9 +10,10 @@ import small_survey
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
-from surveys import COSMO, WORLD, assert_close, block, catalog, fkp, sky, sky_columns
+from surveys import COSMO, WORLD, assert_close, block, catalog, cone, fkp, sky, sky_columns
 
 import beyondyamamoto as by
+from beyondyamamoto import LinearTheory, velocity_from_log_distance
 from beyondyamamoto.cli.gaussian_covariance import read_theory
 from beyondyamamoto.files.number_density import DensityTable
 from beyondyamamoto.lab import FKPCatalog
@@ -207,3 +208,24 @@ def test_a_join_of_two_tracers_of_one_volume_is_named(other, same, recwarn):
     ]
     by.join(parts)
     assert any("much the same volume" in str(each.message) for each in recwarn) == same
+
+
+def test_the_relativistic_doppler_term_and_the_optimal_weights():
+    position = cone(0, 20_000, 200, 900, 60)[0]
+    theory = LinearTheory(COSMO, catalog(Position=position), [0, 0.1])
+    z = np.array([0.1, 0.25])
+    r, r_hubble = COSMO.comoving_distance(z), COSMO.efunc(z) / (1 + z) / 2997.92458
+    r_hubble *= r
+    slowing = 1 - 3 / 2 * COSMO.Omega_m(z)  # H' / H^2, in conformal time
+    arguments = theory.arguments([1, 2], magnification=[0.2, 1], evolution=[1.5, -2])
+    for alpha, s, evolution in zip(arguments["alpha"], [0.2, 1], [1.5, -2]):
+        assert_close(alpha(r), 2 - 5 * s + r_hubble * (slowing + 5 * s - evolution), 2e-3)
+    # The density is constant, though the limit in flux cuts ever more, so the true one must grow.
+    implied = theory.alpha(r, 0.4, -2 * (1 + 1 / r_hubble)[0])[0]
+    assert_close(theory.alpha(r, magnification=0.4)[0], implied, 0.05)
+    assert_close(theory.hubble(r) * r * np.log(10), velocity_from_log_distance(1, z, COSMO), 1e-4)
+
+    weights, growth = theory.optimal_weights(r, 2, p=1.6), COSMO.scale_independent_growth_factor(z)
+    rate = COSMO.scale_independent_growth_rate(z)
+    expected = [[0.4, 0.4], growth * (2 + rate / 3), 2 / 3 * growth * rate]
+    assert_close([weights[name] for name in ("first", 0, 2)], expected, 1e-3)
