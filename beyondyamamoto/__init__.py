@@ -22,11 +22,13 @@ _HOMES = {
     "GaussianCovariance": ".results",
     "JointCovariance": ".results",
     "LinearTheory": ".theory.cosmology",
+    "PairWeights": ".survey.pair_weights",
     "PairwiseFFT2PCF": ".correlation.algorithm",
     "PairwiseFFTPower": ".power.algorithm",
     "RandomsCache": ".survey.cache",
     "Stack": ".results",
     "WindowMatrix": ".results",
+    "angular_factors": ".survey.pair_weights",
     "combine": ".results",
     "export": ".results",
     "gaussian_covariance": ".error_bars",
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
     from .results.stacking import JointCovariance, Stack, stack  # noqa: F401
     from .sizing import predict_memory  # noqa: F401
     from .survey.cache import RandomsCache  # noqa: F401
+    from .survey.pair_weights import PairWeights, angular_factors  # noqa: F401
     from .theory.cosmology import LinearTheory  # noqa: F401
 
 

@@ -15,6 +15,7 @@ from .accuracy import Accuracy
 from .checks import checked_edges, checked_theory_edges, ordered_poles
 from .covariance.assemble import covariance
 from .covariance.fields import Field, Fields, Link, distinct_fields, fields_of, find_pair
+from .covariance.noise_factor import checked_factor, fitted_factor
 from .kernels.statistic import Statistic
 from .messages import named, on_root, option
 from .parts import Parts, attrs_joined_like, matrix_attrs, rows_of
@@ -94,6 +95,7 @@ def covariance_of_one(
     constraint: Constraint,
     randoms: Sequence[Any],
     accuracy: Accuracy | None,
+    noise_factor: Any,
 ) -> GaussianCovariance:
     """The method ``gaussian_covariance`` of a ``result``. The other parameters are its own."""
     one_field = _is_one_field(result)
@@ -106,7 +108,9 @@ def covariance_of_one(
             _checked(k_edges, given, poles, 0, ends != (0, 1))._replace(ends=ends)
             for given, ends in [(theory[2], (0, 1)), (theory[0], (0, 0)), (theory[1], (1, 1))]
         ]
-    (made,), _ = _covariances([result], ["this result"], theories, constraint, [randoms], accuracy)
+    (made,), _ = _covariances(
+        [result], ["this result"], theories, constraint, [randoms], accuracy, noise_factor
+    )
     return made.checked()
 
 
@@ -117,6 +121,7 @@ def gaussian_covariance(
     integral_constraint: bool | str = False,
     *,
     poles: Any = (0, 2, 4),
+    shot_noise_factor: Any = 1,
     regions: str | None = None,
     shared_regions: Any = False,
     randoms: Sequence[Any] | None = None,
@@ -143,6 +148,8 @@ def gaussian_covariance(
     poles : sequence of int, or a list of those, default (0, 2, 4)
         The multipoles of every theory, or of each. An odd one enters by its imaginary part, and
         the theory of a field with itself may leave those out.
+    shot_noise_factor : optional
+        As for a result's ``gaussian_covariance``. One serves all the fields.
     randoms, randoms2 : list, optional
         For results that were loaded from files, what ``window_matrix`` would take for each.
 
@@ -178,7 +185,9 @@ def gaussian_covariance(
     constraint = checked_constraint(integral_constraint, regions, shared_regions)
     given = list(zip(for_each("randoms", randoms), for_each("randoms2", randoms2)))
     names = [f"result {number}" for number in range(1, len(listed) + 1)]
-    made, whole = _covariances(listed, names, theories, constraint, given, accuracy)
+    made, whole = _covariances(
+        listed, names, theories, constraint, given, accuracy, shot_noise_factor
+    )
     return JointCovariance.of(dict(zip(members, (each.checked() for each in made))), whole)
 
 
@@ -193,6 +202,7 @@ def _covariances(
     constraint: Constraint,
     randoms: Sequence[Sequence[Any]],
     accuracy: Accuracy | None,
+    noise_factor: Any,
 ) -> tuple[list[GaussianCovariance], NDArray]:
     """That of each of some ``results``, and the whole matrix of all their rows. Collective.
 
@@ -200,6 +210,7 @@ def _covariances(
     """
     # Check all that can be checked, and read the randoms.
     _require_together(results, names)
+    factor = checked_factor(noise_factor, results)
     accuracy = (accuracy or Accuracy.current()).for_covariance()
     models = [
         Parts(result, constraint, one, two, accuracy)
@@ -222,7 +233,7 @@ def _covariances(
     for own in by_part:
         _require_theories(own, theories, distinct_fields(by_part[0])[1])
 
-    # Fit the theories that were not given, and sum over the randoms.
+    # Fit the theories that were not given, and put the fields on common points.
     fitted = [theory.values is None for theory in theories]
     theories = [
         _completed(each, models[each.result], statistics[each.result], ends[each.result])
@@ -233,10 +244,10 @@ def _covariances(
         for own, own_ends in zip(zip(*statistics), by_part):
             links = [_link(each, own[each.result], own_ends[each.result]) for each in theories]
             parts.append(Fields(own, own_ends, links))
-        whole = covariance(parts, constraint.across_parts)
 
     # Normalise the sums over pairs as each estimator does, and join each result's parts.
-    places = np.arange(len(whole)).reshape(len(parts), -1).T
+    size = len(parts) * parts[0].rows
+    places = np.arange(size).reshape(len(parts), -1).T
     joined, operators = [], []
     for model, own, rows in zip(models, statistics, parts[0].split(places)):
         of_parts, to_join = Rows.joined(
@@ -244,12 +255,25 @@ def _covariances(
         )
         normalising = block_diag(*(each.normalise(np.eye(each.kernel.rows)) for each in own))
         joined.append(of_parts)
-        operators.append(to_join @ normalising @ np.eye(len(whole))[rows.T.ravel()])
+        operators.append(to_join @ normalising @ np.eye(size)[rows.T.ravel()])
+
+    # Sum over the randoms, after the fit of any factor on the shot noise.
+    def sums_at(factor: float) -> NDArray:
+        for fields in parts:
+            fields.noise_factor = factor
+        with threadpool_limits(1):
+            return covariance(parts, constraint.across_parts)
+
+    if isinstance(factor, np.ndarray):
+        shown = np.vstack([rows.to_shown() @ each for rows, each in zip(joined, operators)])
+        factor = fitted_factor(lambda tried: shown @ sums_at(tried) @ shown.T, factor)
+        factor = results[0].comm.bcast(factor)
+    whole = sums_at(float(factor))
     whole_joined = np.vstack(operators) @ whole @ np.vstack(operators).T
 
     made = []
     for number, (model, theory, operator) in enumerate(zip(models, theories, operators)):
-        about = {"theory": "multipoles", "fitted": fitted[number]}
+        about = {"theory": "multipoles", "fitted": fitted[number], "shot_noise_factor": factor}
         about.update({"theory": "function"} if callable(theory.values) else {})
         attrs = (matrix_attrs(each, about) for each in statistics[number])
         own_whole = operator @ whole @ operator.T
@@ -349,11 +373,6 @@ def _link(theory: _Theory, statistic: Statistic, ends: Sequence[Field]) -> Link:
 def refuse_unserved(measurement: Measurement) -> None:
     """Say so if a ``measurement`` can have no Gaussian covariance."""
     for record in measurement.records:
-        if record.reconstructed:
-            raise ValueError(
-                "a Gaussian covariance does not serve a field after reconstruction, whose shifted "
-                "objects have another window and another shot noise. Take the covariance from mocks"
-            )
         if record.window_only:
             raise ValueError(
                 "this result was measured without data, so it has no shot noise and no covariance"

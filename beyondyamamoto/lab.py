@@ -8,6 +8,7 @@ from .files.survey_files import read_catalog  # noqa: F401
 from .power.algorithm import PairwiseFFTPower
 from .power.catalog import FKPCatalog, replace_data  # noqa: F401
 from .survey.cache import RandomsCache  # noqa: F401
+from .survey.pair_weights import PairWeights  # noqa: F401
 from .theory.cosmology import LinearTheory  # noqa: F401
 
 ConvolvedFFTPower = PairwiseFFTPower

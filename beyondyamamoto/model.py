@@ -25,6 +25,7 @@ from .survey.selection import Selection, require_same
 from .theory.any_function import AnyFunction
 from .theory.fitted import checked_theory
 from .theory.linear import LinearBins, LinearField
+from .theory.multipoles import PowerBins
 
 
 class Modelled(View):
@@ -50,6 +51,7 @@ class Modelled(View):
         poles: Any = (0, 2, 4),
         integral_constraint: bool | str = False,
         *,
+        from_power: bool = False,
         regions: str | None = None,
         shared_regions: Any = False,
         randoms: Any = None,
@@ -71,6 +73,9 @@ class Modelled(View):
         integral_constraint : {False, 'global', 'radial'}, default False
             Which mean densities were taken from the data: that of the survey (also ``True``), or
             that at every distance, as when the randoms have the data's redshifts.
+        from_power : bool, default False
+            For a correlation function, take the theory as P_ℓ(k), with ``k_edges`` in h/Mpc. An odd
+            P_ℓ then enters by its imaginary part.
         regions : str, optional
             A column of the randoms, of names or numbers. The constraint holds within each region.
         shared_regions : bool or dict or float, default False
@@ -94,6 +99,8 @@ class Modelled(View):
         constraint = checked_constraint(integral_constraint, regions, shared_regions)
         model = Parts(self, constraint, randoms, randoms2, accuracy)
         theory = model.kernels[0].multipoles(edges, poles)
+        if from_power:
+            theory = PowerBins(theory.shapes, edges)
         statistics = model.statistics(theory)
         model.kernels[0].check_theory_poles(poles)
         return model.multipole_matrix(statistics, theory, poles).checked()
@@ -267,6 +274,7 @@ class Modelled(View):
         poles: Any = (0, 2, 4),
         integral_constraint: bool | str = False,
         *,
+        shot_noise_factor: Any = 1,
         regions: str | None = None,
         shared_regions: Any = False,
         randoms: Any = None,
@@ -276,8 +284,8 @@ class Modelled(View):
         """The covariance of this measurement, if the field is Gaussian. Every rank takes part.
 
         It has the result's own window, weights, shot noise, bins, line of sight and cut on angles.
-        It is not for a reconstructed field. :func:`~beyondyamamoto.gaussian_covariance` gives that
-        of several results together.
+        After reconstruction, the theory is that of the reconstructed field.
+        :func:`~beyondyamamoto.gaussian_covariance` gives that of several results together.
 
         Parameters
         ----------
@@ -292,6 +300,10 @@ class Modelled(View):
         poles : sequence of int, default (0, 2, 4)
             The theory's multipoles: 0 and any others, in the order of ``theory``. An odd one enters
             by its imaginary part, and one tracer's own theory may leave those out.
+        shot_noise_factor : float or 'jackknife' or Ensemble or covariance, default 1
+            Multiplies the shot noise, which stands in for what a Gaussian field lacks. Anything but
+            a number is what to fit it to: the result's own jackknife, a few mocks from `combine`,
+            or any covariance in the same bins. A fit takes four times as long.
         integral_constraint, regions, shared_regions, randoms, randoms2, accuracy : optional
             As for `window_matrix`. Parts that share a region are correlated, which only the
             covariance of their join can hold.
@@ -302,7 +314,14 @@ class Modelled(View):
         """
         constraint = checked_constraint(integral_constraint, regions, shared_regions)
         return covariance_of_one(
-            self, k_edges, theory, poles, constraint, (randoms, randoms2), accuracy
+            self,
+            k_edges,
+            theory,
+            poles,
+            constraint,
+            (randoms, randoms2),
+            accuracy,
+            shot_noise_factor,
         )
 
     def region_shares(

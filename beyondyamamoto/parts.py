@@ -102,7 +102,9 @@ class Parts:
         matrices = []
         for statistic in statistics:
             response = remembered_response(statistic, theory)
-            columns, attrs = theory.columns(response.sums, poles), {"theory": "multipoles"}
+            own_kind = isinstance(statistic.kernel.multipoles(theory.edges, poles), type(theory))
+            attrs = {"theory": "multipoles" if own_kind else "power"}
+            columns = theory.columns(response.sums, poles)
             matrices.append(matrix_of(statistic, response, columns, theory.edges, poles, attrs))
         return joined_like(self.measurement, iter(matrices))
 

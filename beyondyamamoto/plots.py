@@ -302,7 +302,8 @@ def plot_window(matrix: WindowMatrix) -> Figure:
             matrix.theory_edges, matrix.edges, blocks[row, :, column], norm=colours, cmap="RdBu_r"
         )
         linear = matrix.attrs["theory"] == "linear"
-        source = r"P_\mathrm{linear}" if linear else f"{measured}_{{{matrix.theory_poles[column]}}}"
+        symbol = "P" if matrix.theory_is_power else measured
+        source = r"P_\mathrm{linear}" if linear else f"{symbol}_{{{matrix.theory_poles[column]}}}"
         axis.set_title(f"${measured}_{{{matrix.poles[row]}}}$ from ${source}$", fontsize="medium")
         axis.xaxis.set_major_locator(_round_ticks(5))
         axes[-1, column].set_xlabel(f"theory's {_axis_label(matrix.theory_is_power)}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Sequence
 
@@ -21,6 +22,8 @@ from ..results.views import measurement_of
 from ..theory.fitted import TURNOVER, default_edges
 from .groups import run_on_all_ranks
 from .messages import Progress, Status
+from .outputs import check_output
+from .reports import any_covariance
 from .saved_result import (
     constraint_options,
     naming_cosmology,
@@ -61,13 +64,14 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
         raise ValueError("give --theory once for each result, or three times for two tracers")
 
     def make() -> Any:
+        factor = on_root(MPI.COMM_WORLD, lambda: _noise_factor(args))
         edges, theories, poles = None, None, [args.poles or USUAL_POLES] * len(paths)
         if args.theory:
             observables = [each.observable for each in measurements] * len(args.theory)
             tables = on_root(MPI.COMM_WORLD, lambda: _read_theories(args, observables))
             (edges, *_), theories, poles = map(list, zip(*tables))
         parts = [list(read_parts(flags[name], each, progress)) for name, each in results.items()]
-        options = constraint_options(args)
+        options = {**constraint_options(args), "shot_noise_factor": factor}
         with naming_cosmology(parts[0]):
             randoms = [[part.take_randoms() for part in own] for own in parts]
             first = [[each[0] for each in own] for own in randoms]
@@ -82,11 +86,26 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
             )
 
     covariance = write_matrix(make, args.output, progress)
+    factor = next(iter(getattr(covariance, "members", {0: covariance}).values())).attrs[
+        "shot_noise_factor"
+    ]
     progress.say(
         f"wrote {args.output}: the Gaussian covariance of {len(covariance.matrix)} values, from "
         f"{' and '.join(map(str, args.theory or ['a smooth fit to them']))}"
+        + (f", with {factor:.3f} times the shot noise" if factor != 1 else "")
     )
     return Status.DONE
+
+
+def _noise_factor(args: Namespace) -> Any:
+    """The option shot_noise_factor, from that flag in ``args``."""
+    text, path = args.shot_noise_factor, Path(args.shot_noise_factor)
+    with suppress(ValueError):
+        return float(text)
+    if text == "jackknife" or not path.exists():
+        return text
+    check_output(args.output, [path])
+    return any_covariance([path])
 
 
 def _read_theories(args: Namespace, observables: Sequence[Observable]) -> list[TheoryTable]:

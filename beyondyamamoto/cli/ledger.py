@@ -26,6 +26,7 @@ from .jobs import ROLES, SHARED_ROLES, Job
 from .messages import flag
 
 _NOT_SETTINGS = (*ROLES, "jobs", "output", "group_size", "dry_run")
+_TABLES = ("nbar_table", "angular")  # files that may move, but not change
 _CONTENTS = "_contents"  # ends the name of a setting that is a hash of whole files
 
 _END_BYTES = 2**18
@@ -66,9 +67,10 @@ class Ledger:
     def __init__(self, args: Namespace, jobs: list[Job]) -> None:
         self.folder: Path = args.output
         settings = {name: value for name, value in vars(args).items() if name not in _NOT_SETTINGS}
-        if args.nbar_table is not None:
-            settings["nbar_table"] = str(args.nbar_table.absolute())
-            settings["nbar_table" + _CONTENTS] = file_record([args.nbar_table])["contents"]
+        for name in filter(settings.get, _TABLES):
+            path = Path(settings[name])
+            settings[name] = str(path.absolute())
+            settings[name + _CONTENTS] = file_record([path])["contents"]
         files = jobs[0].files if args.jobs is None else {}
         settings["randoms"] = fingerprint(files["randoms"]) if files else None
         for role in ("shifted", "data2"):
@@ -107,9 +109,7 @@ class Ledger:
             if name.endswith(_CONTENTS):
                 if saved.get(name, value) != value:
                     changes.append(f"the contents of {flag(name[: -len(_CONTENTS)])} differ")
-            elif saved.get(name) != value and not (
-                name == "nbar_table" and value and saved.get(name)
-            ):
+            elif saved.get(name) != value and not (name in _TABLES and value and saved.get(name)):
                 changes.append(f"{flag(name)} was {saved.get(name)}, now {value}")
         return changes
 

@@ -17,5 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     module = "batch" if args.command in MEASUREMENTS else "reports"
     if args.command in (*FROM_RANDOMS, "check"):
         module = args.command.replace("-", "_")
+    if args.command == "angular-factors":
+        module = "pair_weights"
     with spelled(Flags(args.command)):
         return import_module(f".{module}", __package__).run(args)

@@ -15,7 +15,13 @@ import numpy as np
 from ..messages import CLEAR_LINE, AccuracyWarning, Spelling, bar, on_terminal
 
 _EXPECTED_ERRORS = (ValueError, OSError, MemoryError)  # which need no traceback
-_FLAG_OF = {"k_edges": "edges", "shifted1": "shifted", "comp_weight": "weight"}
+_FLAG_OF = {
+    "k_edges": "edges",
+    "shifted1": "shifted",
+    "comp_weight": "weight",
+    "bits_column": "pair_weights",
+}
+_FLAG_OF["theta_edges"] = "edges"
 _WORDS = {
     "data1": "the data",
     "randoms1": "the randoms",

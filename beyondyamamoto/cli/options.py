@@ -51,6 +51,11 @@ def norm(text: str) -> float | str:
     return text if text == "mesh" else float(text)
 
 
+def regions(text: str) -> int | str:
+    """A number of regions, or else the ``text`` as the name of a column."""
+    return int(text) if text.lstrip("-").isdigit() else text
+
+
 def parser() -> ArgumentParser:
     """The parser of the whole command."""
     top = _Parser(
@@ -66,6 +71,13 @@ def parser() -> ArgumentParser:
     add("--log-distance", help="or that of log-distance ratios (default: none)")
     correlation = _measurement(commands, "correlation", "xi_l(r)", "midpoint", "exact")
     _add_correlation_mesh(correlation)
+    correlation.add_argument(
+        "--jackknife",
+        type=regions,
+        metavar="N|COLUMN",
+        help="so many regions on the sky, or those that a column names (default: none)",
+    )
+    _add_angular_factors(commands)
     _add_window(commands)
     _add_gaussian_covariance(commands)
     _add_reports(commands)
@@ -119,6 +131,43 @@ def _from_randoms(commands: Any, name: str, about: str) -> ArgumentParser:
     return command
 
 
+def _add_pair_weights(command: ArgumentParser) -> Any:
+    """The flags about bits. Returns the function that adds another to their group."""
+    about = "--weight must hold each galaxy's own inverse probability."
+    add = command.add_argument_group("pair weights", about).add_argument
+    add(
+        "--pair-weights",
+        dest="bits_column",
+        metavar="COLUMN",
+        help="of bits, such as BITWEIGHTS (default: none)",
+    )
+    add("--within", type=float, metavar="DEGREES", help="the angle that they reach (default: 1)")
+    add("--normalization", choices=["total", "counter"], help="as in pycorr (default: total)")
+    add("--realizations", type=int, help="with the real one (default: one more than the bits)")
+    return add
+
+
+def _add_angular_factors(commands: Any) -> None:
+    about = "measure the parent's pairs over the fibred ones, for --angular"
+    command = _command(commands, "angular-factors", about)
+    add = command.add_argument
+    add("parent", help="the file of all the targets; A+B joins two")
+    add("fibred", help="that of those which got a fibre")
+    _add_output(add, "gets a table of the bins and their factors")
+    add(
+        "--edges",
+        nargs="+",
+        type=float,
+        metavar="DEGREES",
+        help="(default: 40 logarithmic bins from 0.0001 to --within)",
+    )
+    add("--ra", help="right ascension in degrees (default: RA)")
+    add("--dec", help="declination, likewise (default: DEC)")
+    add("--weight", help="of the fibred targets (default: WEIGHT if there is one, or else 1)")
+    add("--parent-weight", default="1", help=f"of the parent's {_DEFAULT}")
+    _add_pair_weights(command)
+
+
 def _add_gaussian_covariance(commands: Any) -> None:
     about = "make the covariance of a saved result, without mocks"
     command = _from_randoms(commands, "gaussian-covariance", about)
@@ -137,6 +186,13 @@ def _add_gaussian_covariance(commands: Any) -> None:
         "header and interpolated. Repeat it for each result, or for two tracers give P11, P22 and "
         "P12 (default: a smooth fit to each result)",
     )
+    command.add_argument(
+        "--shot-noise-factor",
+        metavar="X",
+        default="1",
+        help="a number, or what to fit it to: 'jackknife', a folder of mocks, or a saved "
+        f"covariance {_DEFAULT}",
+    )
 
 
 def _add_window(commands: Any) -> None:
@@ -150,6 +206,11 @@ def _add_window(commands: Any) -> None:
         "10 h/Mpc in widening bins for a cut on angles)",
     )
     add("--edges", nargs="+", type=float, metavar="X", help="in place of those two (default: none)")
+    add(
+        "--from-power",
+        action="store_true",
+        help="for xi, take P_l(k) as the theory (default: xi_l)",
+    )
     about = "With --bias, the matrix takes the linear P(k). Each value is a number or arithmetic "
     about += "on z, and two are for two tracers. 'auto' is from the cosmology, or the randoms."
     add = command.add_argument_group("linear theory", about).add_argument
@@ -212,6 +273,18 @@ def _add_reports(commands: Any) -> None:
     )
     add_covariance(add, "the result's")
     add_joint(add)
+    add(
+        "--as",
+        dest="form",
+        choices=["counts", "multipoles"],
+        help="one xi's pair counts are for RascalC (default: those if it has a jackknife)",
+    )
+
+    add = _command(
+        commands, "jackknife", "write the covariance from a result's jackknife"
+    ).add_argument
+    add("result", type=Path, help="a result of correlation --jackknife, or a join of those")
+    _add_output(add, "gets the matrix as JSON, or as HDF5 for lsstypes if it ends in .h5")
 
     add = _command(commands, "plot", "plot saved results, a window or a covariance").add_argument
     add("results", nargs="+", type=Path, help="results, a folder of them, or a matrix")
@@ -242,6 +315,9 @@ def _measurement(
     _add_columns(command)
     _add_survey(command)
     _add_estimator(command, los, default_order)
+    _add_pair_weights(command)(
+        "--angular", metavar="FILE", help="further factors, from angular-factors (default: none)"
+    )
     add = command.add_argument_group("running").add_argument
     add("--group-size", type=int, metavar="RANKS", help="ranks that share one mock (default: all)")
     add(

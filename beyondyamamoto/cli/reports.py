@@ -37,6 +37,7 @@ def run(args: Namespace) -> int:
         "join": _join,
         "rebin": _rebin,
         "export": _export,
+        "jackknife": _jackknife,
     }
     try:
         with collected_warnings() as notices:
@@ -56,7 +57,7 @@ def _open(path: Path) -> Any:
     return kind.load(path) if kind else results.read(path)
 
 
-def _any_covariance(paths: list[Path]) -> Any:
+def any_covariance(paths: list[Path]) -> Any:
     """A saved Gaussian covariance, or the ensemble of some mocks."""
     if len(paths) == 1 and paths[0].is_file():
         saved = _open(paths[0])
@@ -95,7 +96,7 @@ def _plot(args: Namespace) -> None:
             saved,
             labels,
             subtract_shot_noise=args.subtract_shot_noise,
-            covariance=args.covariance and _any_covariance(args.covariance),
+            covariance=args.covariance and any_covariance(args.covariance),
         )
     figure.savefig(args.output, dpi=130)
 
@@ -138,7 +139,7 @@ def _export(args: Namespace) -> None:
 
     def combined(paths: list[Path]) -> Any:
         if not args.joint or (len(paths) == 1 and paths[0].is_file()):
-            return _any_covariance(paths)
+            return any_covariance(paths)
         named = _by_name(paths, args.inputs)
         return results.combine(named) if all(map(Path.is_dir, paths)) else opened(paths)
 
@@ -146,9 +147,19 @@ def _export(args: Namespace) -> None:
     if windows:
         results.export(thing, args.output, window=opened(windows), covariance=combined(mocks))
     else:
-        results.export(thing, args.output)
+        results.export(thing, args.output, counts=args.form and args.form == "counts")
     about = f", the covariance of {len(thing.values)} mocks" if of_mocks else ""
     print(f"wrote {args.output}{about}")
+
+
+def _jackknife(args: Namespace) -> None:
+    check_output(args.output, [args.result])
+    covariance = results.read(args.result).jackknife_covariance()
+    if is_hdf5_name(args.output):
+        results.export(covariance, args.output)
+    else:
+        covariance.save(args.output)
+    print(f"wrote {args.output}: the covariance from {covariance.attrs['jackknife']} regions")
 
 
 def _write(thing: Any, path: Path) -> None:

@@ -123,6 +123,7 @@ def read_parts(args: Namespace, result: Any, progress: Progress) -> Iterator[Par
             vars(settings).update(dict.fromkeys(alternatives))
     vars(settings).update(given)
     settings.regions = args.regions
+    vars(settings).update(dict.fromkeys(_OF_DATA))
     settings.nbar_table = settings.nbar_table and Path(settings.nbar_table)
     statistic = STATISTICS[command](settings, world)
     files = on_root(world, lambda: _randoms_files(args, path, result))
@@ -152,6 +153,7 @@ def naming_cosmology(parts: list[Part]) -> Iterator[None]:
 
 
 _ANY_MESH = {"power": ["--cellsize", "1"], "correlation": []}  # only the readers are used
+_OF_DATA = ("bits_column", "angular", "within", "normalization", "realizations", "jackknife")
 _ALTERNATIVES = [("cosmology", "omega_m"), ("nbar", "nbar_table", "area"), ("p0", "fkp_weight")]
 
 

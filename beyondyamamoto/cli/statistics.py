@@ -25,22 +25,23 @@ from ..mesh.field import Lattice
 from ..messages import OptionError
 from ..method import Method
 from ..parallel.collective import Comm
-from ..parallel.memory import GB, PASS_MULTIPLIERS, Cost, require_memory
+from ..parallel.memory import GB, PASS_MULTIPLIERS, Cost, require_memory, slab_bytes
 from ..power.algorithm import PairwiseFFTPower
 from ..power.box import Box, cubic_cells, fitted_box, k_bins
 from ..power.catalog import FKPCatalog, replace_data
 from ..power.cost import power_cost
 from ..power.exact import require_room, sample_of, spheres_for
-from ..power.field import tracer_of
 from ..power.options import PowerOptions, PowerPlan, given_edges
 from ..results.bins import same_edges
 from ..spheres.plan import Spheres
-from ..survey.adapters import SkyColumns, sky_catalog
+from ..survey.adapters import FKPColumns, SkyColumns, fkp_catalog, sky_catalog
 from ..survey.cache import RandomsCache
 from ..survey.catalog import Catalog
+from ..survey.close_pairs import check_width
+from ..survey.jackknife_regions import checked_jackknife
 from ..survey.mesh_norm import checked_norm
-from ..survey.theta_cut import check_width
 from .jobs import Files
+from .pair_weights import pair_weights_of
 
 _DATA_ROLES = ("data", "data2")
 _SHIFTED_ROLES = ("shifted", "shifted2")
@@ -73,6 +74,7 @@ class Command(ABC):
         self.theta_cut = checked_theta_cut(args.theta_cut)
         if args.cellsize is not None:
             positive("cellsize", args.cellsize)
+        self.pair_weights = pair_weights_of(args, comm)
         self.check_options()
         self.tracers: list[SurveyFiles] = []
         self._notes: list[str] = []
@@ -185,7 +187,8 @@ class Command(ABC):
 
     def _shared_options(self) -> dict[str, Any]:
         options = {"poles": list(self.poles), "cache": self.cache, "norm": self.args.norm}
-        return {**options, **self.method.attrs(), "theta_cut": self.theta_cut}
+        options.update(theta_cut=self.theta_cut, pair_weights=self.pair_weights)
+        return {**options, **self.method.attrs()}
 
     def _check_cut(self, randoms: list[Catalog]) -> None:
         """Refuse a cut on angles that would take hours. Only then are the ``randoms`` read."""
@@ -215,8 +218,8 @@ class PowerCommand(Command):
         if args.nmesh and (len(args.nmesh) not in (1, 3) or min(args.nmesh) < 2):
             raise ValueError(f"--nmesh {args.nmesh} must be one or three integers of at least 2")
 
-    def _meshes(self, randoms: list[Any]) -> tuple[PowerPlan, list[Any]]:
-        """The plan, and each tracer's mesh in a box that holds them all. Nothing is painted."""
+    def _plan(self, randoms: list[Any]) -> tuple[PowerPlan, NDArray]:
+        """The plan in a box that holds every tracer's ``randoms``, and that box's centre."""
         args = self.args
         box = reduce(Box.around, [fitted_box(each, "the randoms", args.boxpad) for each in randoms])
         size = box.size if args.boxsize is None else np.full(3, args.boxsize)
@@ -226,48 +229,52 @@ class PowerCommand(Command):
         assignment = MassAssignment(args.resampler, args.interlaced)
         last_edge = args.edges[-1] if args.edges else args.kmax
         plan = PowerPlan(self.options, lattice, assignment, args.dtype, len(randoms) > 1, last_edge)
+        return plan, box.centre
+
+    def describe(self, ranks: int) -> list[str]:
+        randoms = self.randoms_catalogs(self.first_weights([]))
+        plan, _ = self._plan(randoms)
+        if not self.method.exact:
+            return _mesh_lines(plan.lattice) + _cost_lines(power_cost(plan, ranks), ranks)
+        spheres, objects = self._spheres(plan, randoms)
+        memory = spheres.memory(ranks, 2 * len(randoms), objects)
+        cost = Cost(len(randoms) * len(spheres.shells), memory)
+        grid = (
+            f"spheres: {len(spheres.shells)} shells, with harmonics up to {spheres.highest_degree}"
+        )
+        return [grid, *_cost_lines(cost, ranks)]
+
+    def _spheres(self, plan: PowerPlan, randoms: list[Any]) -> tuple[Spheres, int]:
+        """The grid of an exact spectrum, and the number of ``randoms``."""
+        ends = self._in_space(randoms)
+        count = sum(each.summary.count for each in ends)
+        return spheres_for(self.options, plan.kmax, sample_of(ends)), count
+
+    def _in_space(self, randoms: list[Any]) -> list[Catalog]:
+        return [fkp_catalog(each, "the randoms", FKPColumns()) for each in randoms]
+
+    def _plan_for(self, randoms: list[Any]) -> list[Any]:
+        plan, centre = self._plan(randoms)
+        if self.method.exact:  # the cache holds the randoms' harmonics, beside each mock's own
+            spheres, objects = self._spheres(plan, randoms)
+            require_room(self.comm, spheres, 2 * len(randoms), objects)
+            least = slab_bytes(plan.lattice.shape, self.comm.size)  # which pmesh asks for at once
+        else:
+            least = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1]).memory
+        require_memory(self.comm, least, "use a coarser mesh")
+        self._check_cut(self._in_space(randoms))
         # The box is rounded, so that a restart finds the same one.
         meshes = [
             FKPCatalog(each, each).to_mesh(
                 Nmesh=plan.lattice.shape,
                 BoxSize=np.multiply(plan.lattice.shape, plan.lattice.cell).round(9),
-                BoxCenter=box.centre,
+                BoxCenter=centre,
                 dtype=plan.dtype,
                 resampler=plan.assignment.resampler,
                 interlaced=plan.assignment.interlaced,
             )
             for each in randoms
         ]
-        return plan, meshes
-
-    def describe(self, ranks: int) -> list[str]:
-        plan, meshes = self._meshes(self.randoms_catalogs(self.first_weights([])))
-        if not self.method.exact:
-            return _mesh_lines(plan.lattice) + _cost_lines(power_cost(plan, ranks), ranks)
-        spheres, objects = self._spheres(plan, meshes)
-        cost = Cost(
-            len(meshes) * len(spheres.shells), spheres.memory(ranks, 2 * len(meshes), objects)
-        )
-        grid = (
-            f"spheres: {len(spheres.shells)} shells, with harmonics up to {spheres.highest_degree}"
-        )
-        return [grid, *_cost_lines(cost, ranks)]
-
-    def _spheres(self, plan: PowerPlan, meshes: list[Any]) -> tuple[Spheres, int]:
-        """The grid of an exact spectrum, and the number of randoms."""
-        randoms = [tracer_of(mesh, mesh).randoms for mesh in meshes]
-        count = sum(each.summary.count for each in randoms)
-        return spheres_for(self.options, plan.kmax, sample_of(randoms)), count
-
-    def _plan_for(self, randoms: list[Any]) -> list[Any]:
-        plan, meshes = self._meshes(randoms)
-        if self.method.exact:  # the cache holds the randoms' harmonics, beside each mock's own
-            spheres, objects = self._spheres(plan, meshes)
-            require_room(self.comm, spheres, 2 * len(meshes), objects)
-        else:
-            least = power_cost(plan, self.comm.size, pass_factor=PASS_MULTIPLIERS[-1])
-            require_memory(self.comm, least.memory, "use a coarser mesh")
-        self._check_cut([tracer_of(mesh, mesh).randoms for mesh in meshes])
         own_edges = k_bins(meshes[0], self.options, not self.method.exact).edges
         self.edges = own_edges if self.edges is None else self.edges
         self.mock_bins = self.bins if same_edges(own_edges, self.edges) else {"edges": self.edges}
@@ -299,6 +306,7 @@ class CorrelationCommand(Command):
 
     def check_options(self) -> None:
         args = self.args
+        checked_jackknife(args.jackknife)
         self.mesh_options = {
             "edges": _edges(args),
             "Nmu": args.nmu,
@@ -338,6 +346,7 @@ class CorrelationCommand(Command):
         return PairwiseFFT2PCF(
             "1d" if self.args.nmu is None else "2d",
             cosmo=self.tracers[0].cosmo,
+            jackknife=self.args.jackknife,
             **catalogs,
             **self.mesh_options,
             **self._shared_options(),
@@ -406,6 +415,7 @@ def _flags_of_tracers(args: Namespace, count: int) -> list[Namespace]:
 def file_options(args: Namespace, with_nbar: bool) -> FileOptions:
     """The columns that ``args`` names. ``with_nbar`` says whether n(z) is one of them."""
     given = {field.name for field in fields(FileOptions)} & vars(args).keys()
+    given -= {"jackknife"} if isinstance(vars(args).get("jackknife"), int) else set()
     return FileOptions(with_nbar=with_nbar, **{name: getattr(args, name) for name in given})
 
 

@@ -77,15 +77,16 @@ def _theory_edges(args: Namespace, result: Any) -> NDArray:
     (own,) = result.poles.edges.values()
     top = None if args.max is None else positive("--max", args.max)
     step = None if args.step is None else positive("--step", args.step)
+    in_k = args.bias or args.from_power
     if step or top:
-        usual = _K_STEP if args.bias or is_power(result) else _R_STEP
-        widening = result.attrs.get("theta_cut") if is_power(result) else args.bias
+        usual = _K_STEP if in_k or is_power(result) else _R_STEP
+        widening = result.attrs.get("theta_cut") if is_power(result) else in_k
         evenly = own[-1] if is_power(result) else _XI_K_EVEN
         check_bin_count(
             (evenly if widening else top or own[-1]) / (step or usual), "--step and --max"
         )
-    # The linear matrix of xi takes bins of k, which are even at first and then widen.
-    if args.bias and not is_power(result):
+    # If a matrix of xi takes bins of k, those are even at first and then widen.
+    if in_k and not is_power(result):
         top = top or QUIET_K
         even = np.arange(0, min(top, _XI_K_EVEN), step or _K_STEP)
         return np.unique([*even, *np.geomspace(min(top, _XI_K_EVEN), top, _FAR_BINS)])
@@ -157,7 +158,7 @@ def _matrix(args: Namespace, request: _Request, edges: NDArray) -> WindowMatrix:
         if args.bias:
             return part.result.linear_matrix(edges, **options)
         return part.result.window_matrix(
-            edges, args.poles or _default_poles(part.result), **options
+            edges, args.poles or _default_poles(part.result), from_power=args.from_power, **options
         )
 
 
@@ -173,6 +174,8 @@ def check_linear_flags(args: Namespace) -> None:
     for name in (*_DEFAULTS, *_BIASES, "f_nl", "p"):
         if args.bias is None and getattr(args, name) is not None:
             raise ValueError(f"{flag(name)} is for a linear matrix, which needs --bias")
+    if args.bias and args.from_power:
+        raise ValueError("--bias takes the linear P(k), and --from-power its multipoles; give one")
     if args.alpha and (args.magnification or args.evolution):
         raise ValueError("--magnification and --evolution give alpha, so omit --alpha")
     for name in (*_DEFAULTS, *_BIASES):

@@ -18,13 +18,17 @@ from ..files.coordinates import comoving_distance
 from ..messages import named, option
 from ..model import Modelled
 from ..parallel.machine import warn_of_lone_tasks
+from ..results.correlation import BY_REGION
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
+from ..results.resampling import Resampled
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..saving import comm_of_copy, load_state, restore, save_state
 from ..survey.adapters import SkyColumns, require_catalog, sky_catalog
 from ..survey.cache import RandomsCache, checked_cache
 from ..survey.catalog import Catalog, remembered
+from ..survey.jackknife_regions import checked_jackknife
 from ..survey.mesh_norm import checked_norm
+from ..survey.pair_weights import PairWeights, pair_weight_attrs
 from ..survey.tracer import Tracer
 from .measure import check_catalogs, measure_correlation
 from .options import CorrelationOptions
@@ -32,7 +36,7 @@ from .parent_modes import PARENT_MODES, as_pair_count, parent_attrs, sign_npairs
 from .wedges import AsMeasured, Wedges
 
 
-class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
+class PairwiseFFT2PCF(Modelled, Resampled, SurveyData2PCF):
     """Correlation function multipoles of a survey, about each pair's midpoint or bisector.
 
     This is eq. 2.10 of Philcox & Slepian (2021), and its Landy-Szalay correction for the survey's
@@ -100,6 +104,11 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
     position : str, optional
         A column of Cartesian positions in Mpc/h from the observer, as a reconstruction gives them.
         It takes the place of the angles, the redshift and ``cosmo`` in every catalogue.
+    pair_weights : PairWeights, optional
+        Pairwise inverse probabilities and angular weights, for galaxies that are close on the sky.
+    jackknife : int or str, optional
+        A number of regions to make on the sky, or a column of every catalogue that names them. The
+        methods `jackknife` and `jackknife_covariance` then give the samples and their covariance.
     **config
         Options that tune nbodykit's pair counter, such as ``domain_factor``.
 
@@ -120,6 +129,8 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
         ``bin_source`` ('pairs' or 'mesh' for each bin), ``kernel_error``, ``kernel_error_by_bin``,
         ``truncation_error`` (in Poisson errors) and ``truncation_error_by_bin``, (poles, bins).
         ``zeff`` is the effective redshift, and ``inputs`` records the catalogues.
+        ``jackknife.regions`` lists any regions, and ``jackknife.centres`` has the directions of
+        those that we made.
     """
 
     logger = logging.getLogger("PairwiseFFT2PCF")
@@ -161,6 +172,8 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
         shifted2: Any = None,
         theta_cut: float | None = None,
         position: str | None = None,
+        pair_weights: PairWeights | None = None,
+        jackknife: int | str | None = None,
         **config: Any,
     ) -> None:
         if not hasattr(randoms1, "comm") or not (data1 is None or hasattr(data1, "comm")):
@@ -203,6 +216,8 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
             tolerance=tolerance,
             theta_cut=checked_theta_cut(theta_cut),
             position=position,
+            jackknife=checked_jackknife(jackknife),
+            **pair_weight_attrs(pair_weights),
         )
         self._norm = checked_norm(norm)
         self.shifted1 = shifted1
@@ -246,7 +261,7 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
         for_parent = parent_attrs(attrs)
         if self.shifted1 is not None or self.shifted2 is not None:
             raise ValueError(f"mode={attrs['mode']!r} is nbodykit's, and takes no shifted randoms")
-        for name in ("theta_cut", "position"):
+        for name in ("theta_cut", "position", "pair_weights", "jackknife"):
             if attrs.get(name):
                 raise ValueError(
                     f"mode={attrs['mode']!r} is nbodykit's, and takes no {option(name)}"
@@ -336,7 +351,7 @@ class PairwiseFFT2PCF(Modelled, SurveyData2PCF):
     def __setstate__(self, state: State) -> None:
         self._stored = state
         self.comm = getattr(self, "comm", comm_of_copy())
-        state = {name: value for name, value in state.items() if name != "parts"}
+        state = {name: value for name, value in state.items() if name not in ("parts", BY_REGION)}
         poles = state.pop("poles", None)
         terms = state.pop("terms", None)
         count_attrs = state.pop("count_attrs", {})

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.jit import compiled
-from ..maths.points import Points, bins_of
-from ..pairs.search import distributed_search
+from ..maths.points import bins_of
+from ..pairs.search import PairSearch, distributed_search
 from ..parallel.collective import Comm, sum_over_ranks
 from ..parallel.machine import in_threads
 from ..results.pair_counts import PairBins, PairSums
@@ -31,16 +31,24 @@ def counted_sums(
     poles : tuple of int
         The multipoles, from 0.
     """
-    points, *others = (
-        Points(*map(np.concatenate, zip(*each.chunks()))) for each in distinct(first, second)
-    )
-    search = distributed_search(first.comm, points, [points, *others][-1], bins.counted_edges[-1])
-    del points, others
+    search = counting_search(first, second, bins)
     return binned_sums(first.comm, bins, bins.counted_edges, poles, second is first, search)
 
 
+def counting_search(first: Catalog, second: Catalog, bins: PairBins) -> PairSearch:
+    """This rank's pairs of ``first`` and ``second``, in the ``bins`` that are counted."""
+    objects = [each.labelled() for each in distinct(first, second)]
+    return distributed_search(first.comm, objects[0], objects[-1], bins.counted_edges[-1])
+
+
 def binned_sums(
-    comm: Comm, bins: PairBins, edges: NDArray, poles: tuple[int, ...], auto: bool, search: Any
+    comm: Comm,
+    bins: PairBins,
+    edges: NDArray,
+    poles: tuple[int, ...],
+    auto: bool,
+    search: Any,
+    regions: int = 0,
 ) -> PairSums:
     """The sums over the pairs that some ranks find. Collective.
 
@@ -54,35 +62,47 @@ def binned_sums(
         Whether the pairs are those of one catalogue, which each come once.
     search : PairSearch or SkySearch
         This rank's.
+    regions : int, optional
+        With so many, the bins are repeated for each kind of pair of `RegionSums`, and each region.
     """
     kernel = bins.method.kernel(poles)
     line_of_sight = kernel.line_of_sight
     # Unless the ends are told apart, each pair stands for the mean of its two orders.
     averaged = auto or not bins.cross
     both_orders = averaged and not line_of_sight.symmetric
+    groups = 3 * regions or 1
+    size = len(edges) + 1  # of a group, whose first and last row take the pairs outside the bins
 
     def some(parts: Sequence[int]) -> tuple[NDArray, NDArray]:
-        # The first and the last row take the pairs outside the bins.
-        by_row = np.zeros((len(edges) + 1, len(kernel.ells)))
-        by_wedge = np.zeros((len(edges) + 1, bins.wedges, 3))
-        for pairs in search.batches(parts):
+        by_row = np.zeros((groups * size, len(kernel.ells)))
+        by_wedge = np.zeros((groups * size, bins.wedges, 3))
+        for pairs, labels1, labels2 in search.labelled(parts):
             inside = (pairs.separation > 0) & (pairs.separation < edges[-1])
-            _, _, r1, r2, separation, weight = pairs if inside.all() else pairs.select(inside)
+            row1, row2, r1, r2, separation, weight = pairs if inside.all() else pairs.select(inside)
+            places = [bins_of(separation, edges)]
+            if regions:
+                one, two = labels1[row1, 0].astype(int), labels2[row2, 0].astype(int)
+                places = [
+                    places[0] + size * (one + regions * (one != two)),
+                    (places[0] + size * (two + 2 * regions)) * (one != two),
+                ]
             for ends in [(r1, r2), (r2, r1)] if both_orders else [(r1, r2)]:
                 mu = line_of_sight.mu(*ends, separation)
                 rows = kernel(*ends, separation)
-                _add(bins_of(separation, edges), separation, weight, mu, rows, by_row, by_wedge)
+                for place in places:
+                    _add(place, separation, weight, mu, rows, by_row, by_wedge)
         return by_row, by_wedge
 
-    by_row, by_wedge = (np.sum(each, axis=0) for each in zip(*in_threads(some, search.parts)))
-    if averaged and line_of_sight.symmetric:
-        by_row[:, kernel.ells % 2 == 1] = 0
+    def in_bins(of_threads: Sequence[NDArray]) -> NDArray:
+        sums = sum_over_ranks(comm, np.sum(of_threads, axis=0))
+        sums = sums.reshape(groups, size, *sums.shape[1:])[:, 1:-1]
+        return (2 if auto else 1) / (2 if both_orders else 1) * np.concatenate(sums).T
 
-    copies = (2 if auto else 1) / (2 if both_orders else 1)
-    rows = copies * sum_over_ranks(comm, by_row)[1:-1].T
-    wedges, separation, npairs = copies * sum_over_ranks(comm, by_wedge)[1:-1].T
+    rows, (wedges, separation, npairs) = map(in_bins, zip(*in_threads(some, search.parts)))
+    if averaged and line_of_sight.symmetric:
+        rows[kernel.ells % 2 == 1] = 0
     multipoles = kernel.with_monopole(wedges.sum(axis=0), rows)
-    return PairSums(multipoles, wedges, separation, npairs, error=np.zeros(len(edges) - 1))
+    return PairSums(multipoles, wedges, separation, npairs, error=np.zeros(wedges.shape[1]))
 
 
 @compiled

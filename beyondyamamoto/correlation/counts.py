@@ -26,8 +26,6 @@ RandomPairs = Dict[str, PairSums]  # RR, under 'pairs' and under 'mesh' for thos
 # Settings that the user may not have chosen. If one differs, the pairs are measured again.
 _AUTOMATIC = ("bin edges", "window poles", "cellsize", "counted bins")
 _LEAST_COARSENING = 1.5  # that is worth a second mesh
-_MOST_COARSENING = 2.0
-_COARSE_CELLS = 2  # of the coarser mesh lie below the first edge
 
 
 class PairCounter:
@@ -149,8 +147,7 @@ class PairCounter:
         with_randoms = [FieldPair(0, len(fields) - 1)]
         if bins.cross:
             with_randoms.append(FieldPair(n2 + 1, n2))
-        coarsening = min(bins.mesh_edges[0] / _COARSE_CELLS / plan.cell, _MOST_COARSENING)
-        if not plan.takes_shortcuts or coarsening < _LEAST_COARSENING:
+        if not plan.takes_shortcuts or plan.coarsening < _LEAST_COARSENING:
             return mesh_sums(fields, [FieldPair(0, n2), *with_randoms], bins, bins.poles, footprint)
         # The randoms are smooth, and so is NR. Its multipoles above 0 cancel in the estimator,
         # and are only a small part of the wedges of DD and DR.
@@ -158,7 +155,7 @@ class PairCounter:
             fields, [FieldPair(0, n2)], bins, bins.poles, footprint, with_randoms
         )
         del fields
-        coarse = plan.lattice_around([tracer.summary for tracer in self.tracers], coarsening)
+        coarse = plan.lattice_around([tracer.summary for tracer in self.tracers], plan.coarsening)
         smooth = mesh_sums(self._fields_on(coarse), with_randoms, bins, bins.poles, footprint)
         for fine, rough in zip(plain, smooth):
             fine.multipoles[:, 1:] = rough.multipoles[:, 1:]

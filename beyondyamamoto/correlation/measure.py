@@ -21,16 +21,19 @@ from ..results.storage import State
 from ..survey.adapters import check_ignored_positions
 from ..survey.cache import RandomsCache
 from ..survey.catalog import Catalog, remembered
+from ..survey.close_pairs import ClosePairs, check_width
 from ..survey.inputs import input_attrs
+from ..survey.jackknife_regions import checked_jackknife, give_regions
 from ..survey.mesh_norm import MESH_NORM, mesh_norm
 from ..survey.overlap import NORM_ACCURACY, Overlap, overlap_remedy
+from ..survey.pair_weights import PairFactors, pair_factors
 from ..survey.summary import CatalogSummary
-from ..survey.theta_cut import ClosePairs, check_width
 from ..survey.tracer import Tracer, distinct, shot_noise
 from .counted_sums import binned_sums
 from .counts import PairCounter, given_pairs, joined_bins, pair_count
 from .options import CorrelationOptions
 from .plan import plan_correlation
+from .region_sums import RegionCounter
 
 _logger = logging.getLogger("PairwiseFFT2PCF")
 
@@ -70,6 +73,12 @@ def measure_correlation(
         check_ignored_positions(catalog, reconstructed)
     if options.theta_cut:
         check_width(options.theta_cut, R1, R2)
+    for name in ("jackknife", "pair_weights"):
+        if attrs.get(name) and not (first.has_data and second.has_data):
+            raise ValueError(f"{option(name)} needs galaxies at both ends, not only a window")
+    asked = checked_jackknife(attrs.get("jackknife"))
+    regions = None if asked is None else give_regions(asked, first, second, options.edges[-1])
+    factors = pair_factors(attrs, first, second)
     plan = plan_correlation(options, first, second, comm)
     least_memory = plan.cost(comm.size, PASS_MULTIPLIERS[-1]).memory
     require_memory(comm, least_memory, f"raise {named('cellsize')} from {plan.cell:g}")
@@ -110,10 +119,16 @@ def measure_correlation(
 
     # Solve for the multipoles, and say how far they can be trusted.
     estimate = LandySzalay(plan.bins, counts, window, float(norm))
-    if options.theta_cut:
-        estimate = _with_theta_cut(estimate, options.theta_cut, first, second)
+    jackknife = None
+    if regions is not None:
+        by_region = RegionCounter(plan, first, second, regions)
+        jackknife = by_region.jackknife(estimate, factors, options.theta_cut)
+        found.update({"jackknife.regions": regions.names, "jackknife.centres": regions.centres})
+    estimate = _with_close_pairs(estimate, factors, options.theta_cut, first, second)
     least_error = correlation_error(estimate, options.poles, first, second)
-    correlation = Correlation.from_estimate(estimate, {**attrs, **found}, least_error)
+    correlation = Correlation.from_estimate(
+        estimate, {**attrs, **found}, least_error, jackknife=jackknife
+    )
     correlation.check()
     state = correlation.state()
     sums = {source: part.arrays() for source, part in RR.items()}
@@ -127,10 +142,17 @@ def measure_correlation(
     return state
 
 
-def _with_theta_cut(
-    estimate: LandySzalay, degrees: float, first: Tracer, second: Tracer
+def _with_close_pairs(
+    estimate: LandySzalay,
+    factors: PairFactors | None,
+    degrees: float | None,
+    first: Tracer,
+    second: Tracer,
 ) -> LandySzalay:
-    """An ``estimate`` without the pairs within some ``degrees``, which are counted one by one."""
+    """An ``estimate`` with any pair ``factors``, and then without any pairs within ``degrees``.
+
+    Both are sums over the pairs of ``first`` and ``second`` that are close on the sky.
+    """
     bins = estimate.bins
 
     def count(search: SkySearch, one: Catalog, two: Catalog) -> PairSums:
@@ -138,8 +160,14 @@ def _with_theta_cut(
         poles = bins.window_poles if is_window else bins.poles
         return binned_sums(one.comm, bins, bins.edges, poles, two is one, search)
 
+    if factors is not None:
+        DD, gain = estimate.counts.DD, factors.gain(count)
+        DD = replace(DD, sums=replace(DD.sums.plus(1, gain), npairs=DD.sums.npairs))
+        estimate = replace(estimate, counts=replace(estimate.counts, DD=DD))
+    if not degrees:
+        return estimate
     name = (bins.method, bins.edges.tobytes(), bins.wedges, bins.window_poles, bins.cross)
-    close = ClosePairs(degrees, first, second, count, name)
+    close = ClosePairs(degrees, first, second, count, name, factors)
     window = estimate.randoms.less(close.between(first.randoms, second.randoms))
     removed = vars(close.counts())
     counts = {

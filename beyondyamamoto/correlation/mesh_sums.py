@@ -8,15 +8,14 @@ pair's two distances and its separation, which takes far fewer transforms.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import zip_longest
-from typing import Iterable, Sequence
+from typing import Any, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..maths.kernel_fit import FitTarget
-from ..maths.legendre import wedge_means
 from ..maths.points import Points
 from ..mesh.assignment import MassAssignment
 from ..mesh.field import Field, Lattice
@@ -39,6 +38,7 @@ def mesh_sums(
     poles: tuple[int, ...],
     footprint: Points,
     plain_pairs: Sequence[FieldPair] = (),
+    spans: Any = np.inf,
 ) -> list[PairSums]:
     """The sums in the bins that the mesh fills. Collective.
 
@@ -58,6 +58,8 @@ def mesh_sums(
         Objects that stand for the fields in the fit of the kernel.
     plain_pairs : sequence of FieldPair, optional
         Further pairs, whose results follow, with multipoles above 0 left at 0.
+    spans : array_like, optional
+        The greatest distance in Mpc/h along each axis between the ends of any of those pairs.
     """
     lattice = fields[0].lattice
     cell = lattice.cell[0]
@@ -67,7 +69,7 @@ def mesh_sums(
     kernel = bins.method.kernel(poles)
     factors = tuple(1 if ell in bins.poles else HIGH_WINDOW_TOLERANCE for ell in kernel.ells)
     target = FitTarget(kernel, bins.method.tolerance / gain, factors)
-    shells = LagShells(lattice, edges[-1] + EDGE_CELLS * cell)
+    shells = LagShells(lattice, edges[-1] + EDGE_CELLS * cell, spans)
     shortest = edges[0] - EDGE_CELLS * cell
     sums = shell_sums(
         shells,
@@ -81,52 +83,39 @@ def mesh_sums(
     )
 
     # Share each shell of lags between the bins, and build the wedges from the multipoles.
-    shares = bin_shares(shells.separations, edges, cell)
+    shares = bin_shares(tuple(edges), cell)[: shells.count]
     lags_in_bin = np.maximum(shells.counts @ abs(shares), np.finfo(float).tiny)
     error = gain * (shells.counts * sums.error) @ abs(shares) / lags_in_bin
     results = []
     for monopole, rows in zip_longest(sums.monopole, sums.rows, fillvalue=0 * sums.rows[0]):
         multipoles = kernel.with_monopole(monopole @ shares, rows @ shares)
-        wedges = _wedges(multipoles, bins, poles)
+        wedges = bins.wedges_of(multipoles, poles)
         per_wedge = (monopole * shells.separations) @ shares / bins.wedges
         separation = np.tile(per_wedge, (bins.wedges, 1))
         results.append(PairSums(multipoles, wedges, separation, wedges, error))
     return results
 
 
-def _wedges(multipoles: NDArray, bins: PairBins, poles: tuple[int, ...]) -> NDArray:
-    to_wedges = wedge_means(poles, bins.mu_edges).T * (2 * np.array(poles) + 1) / bins.wedges
-    return to_wedges @ np.tensordot(bins.method.weights(), multipoles, 1)
-
-
 def with_multipoles(
     sums: PairSums, multipoles: NDArray, bins: PairBins, poles: tuple[int, ...]
 ) -> PairSums:
     """A mesh's ``sums`` in some ``bins``, with other ``multipoles`` (terms, ``poles``, bins)."""
-    wedges = _wedges(multipoles, bins, poles)
+    wedges = bins.wedges_of(multipoles, poles)
     return replace(sums, multipoles=multipoles, wedges=wedges, npairs=wedges)
 
 
-def bin_shares(separations: NDArray, edges: NDArray, cell: float) -> NDArray:
-    """The weight of each lag in each bin: (separations, bins).
+@lru_cache(maxsize=4)
+def bin_shares(edges: tuple[float, ...], cell: float) -> NDArray:
+    """The weight of each shell of lags in each bin: (shells, bins).
 
-    Each bin is scaled from the volume of its lags to that of its shell.
-
-    Parameters
-    ----------
-    separations, edges : ndarray
-        The lengths of the lags, and the bin edges, in Mpc/h.
-    cell : float
-        The side of a cell in Mpc/h.
+    Each bin is scaled from the volume of its lags to that of its shell. The ``edges`` and the side
+    of a ``cell`` are in Mpc/h.
     """
     reach = edges[-1] + EDGE_CELLS * cell
     unbounded = LagShells(Lattice((int(reach / cell) + 2,) * 3, (cell,) * 3), reach)
-    volume = unbounded.counts @ lag_shares(unbounded.separations, edges, cell) * cell**3
-    return (
-        lag_shares(separations, edges, cell)
-        * shell_volumes(edges)
-        / np.where(volume > 0, volume, np.inf)
-    )
+    shares = lag_shares(unbounded.separations, np.array(edges), cell)
+    volume = unbounded.counts @ shares * cell**3
+    return shares * shell_volumes(np.array(edges)) / np.where(volume > 0, volume, np.inf)
 
 
 def survey_lattice(
@@ -144,5 +133,12 @@ def survey_lattice(
         Which decides the margin.
     """
     objects = reduce(CatalogSummary.merged, summaries)
+    return lattice_between(objects.low, objects.high, cell, assignment)
+
+
+def lattice_between(
+    low: NDArray, high: NDArray, cell: float, assignment: MassAssignment
+) -> Lattice:
+    """The same between corners ``low`` and ``high``, with that ``cell`` and ``assignment``."""
     nodes = Lattice(shape=(0, 0, 0), cell=(cell,) * 3, anchor=(cell / 2,) * 3)
-    return with_quick_sizes(nodes.around(objects.low, objects.high, assignment.margin))
+    return with_quick_sizes(nodes.around(low, high, assignment.margin))

@@ -94,6 +94,11 @@ class CorrelationPlan:
         smooth_painting = self.assignment.has_compensation
         return smooth_painting and shortcuts_apply(self.padded_shape, self.bins.method.tolerance)
 
+    @property
+    def coarsening(self) -> float:
+        """How much wider the cells of smooth sums may be. Two such lie below the first edge."""
+        return float(np.clip(self.bins.mesh_edges[0] / 2 / self.cell, 1, 2))
+
     def lattice_around(self, summaries: list[CatalogSummary], coarsening: float = 1) -> Lattice:
         """The nodes around some ``summaries``, with cells ``coarsening`` times as wide."""
         return survey_lattice(summaries, coarsening * self.cell, self.assignment)

@@ -171,6 +171,8 @@ class Fields:
         All the fields' randoms, each once. Its weights are the mean of the fields' shares.
     selections : list of Selection
         Each field on those points.
+    noise_factor : float
+        Which multiplies every shot noise.
     """
 
     def __init__(
@@ -188,6 +190,7 @@ class Fields:
         # The shares of any regions are those of the first density.
         of_density = (each for each in statistics if not each.first.velocity)
         self.constraint = next(of_density, statistics[0]).constraint
+        self.noise_factor = 1.0
         self._kept: dict[Any, Any] = {}
 
     @property
@@ -266,7 +269,8 @@ class Fields:
             )
             return ShotNoise(*(factors * link.noise * correlation / self._shared(c, d)[1])), shares
 
-        return remembered(self._kept, ("noise", a, b), make)
+        noise, shares = remembered(self._kept, ("noise", a, b), make)
+        return ShotNoise(*(self.noise_factor * each for each in noise)), shares
 
     def _shared(self, a: int, b: int) -> tuple[NDArray, float]:
         """Where the fields ``a`` and ``b`` share objects, and the correlation of their weights."""

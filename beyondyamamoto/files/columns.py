@@ -106,11 +106,7 @@ class ColumnReader:
     def _array(self, catalog: Any, column: Column) -> Any:
         """The column, not yet evaluated, or None if it is 1 throughout."""
         where = f"column {column.name!r} of {self.label}"
-        if column.name not in catalog:
-            raise ValueError(
-                f"{self.label} has no column {column.name!r}. Add it, or name one of "
-                f"{sorted(catalog.columns)} with {option(column.argument)}"
-            )
+        self._require(column.name, column.argument)
         if is_unit_default(catalog, column.name) and not column.shape:
             return None
         array: Any = own_array(catalog, column.name)  # which dask would copy on each access
@@ -170,15 +166,14 @@ class ColumnReader:
         most : int
             The number of distinct values that is allowed.
         """
+        values = self.as_stored(name, argument)
         with shared_errors(self.comm):
-            if name not in self.catalog or self.catalog[name].shape[1:] not in [(), (1,)]:
+            if values.shape[1:] not in [(), (1,)]:
                 raise ValueError(
-                    f"{self.label} has no column {name!r} with one label for each object. Add it, "
-                    f"or name one of {sorted(self.catalog.columns)} with {option(argument)}"
+                    f"{self.label} has no column {name!r} with one label for each object. Pick "
+                    f"one, or change {option(argument)}"
                 )
-            values = np.ravel(self.catalog[name].compute())
-            if self.selection is not None:
-                values = values[np.ravel(self.catalog[self.selection].compute()) != 0]
+            values = np.ravel(values)
             if values.dtype.kind == "f":
                 Column(name, argument).check(values, self.label, "Give every object a label")
             distinct, numbers = np.unique(values, return_inverse=True)
@@ -189,7 +184,27 @@ class ColumnReader:
                 f"column {name!r} of {self.label} has more than {most} different values, which is "
                 f"the most that {option(argument)} can take"
             )
-        return tuple(names), np.array([names.index(text) for text in texts], np.int8)[numbers]
+        places = np.array([names.index(text) for text in texts], np.min_scalar_type(-most))
+        return tuple(names), places[numbers]
+
+    def as_stored(self, name: str, argument: str) -> NDArray:
+        """The column ``name`` in its own type, for this rank's selected objects.
+
+        ``argument`` is the option through which a user names another.
+        """
+        with shared_errors(self.comm):
+            self._require(name, argument)
+            values = np.asarray(self.catalog[name].compute())
+            if self.selection is not None:
+                values = values[np.ravel(self.catalog[self.selection].compute()) != 0]
+        return values
+
+    def _require(self, name: str, argument: str) -> None:
+        if name not in self.catalog:
+            raise ValueError(
+                f"{self.label} has no column {name!r}. Add it, or name one of "
+                f"{sorted(self.catalog.columns)} with {option(argument)}"
+            )
 
     def first_rows(self, count: int) -> list[NDArray]:
         """Each column for the selected among the first ``count`` objects of every rank."""

@@ -82,6 +82,10 @@ class FileOptions:
     velocity, log_distance : str, optional
         The data's radial velocities in km/s, or else their log-distance ratios, which are
         converted. Either gives the column Velocity.
+    bits_column : str, optional
+        The data's bits for `PairWeights`, which are kept as integers under the same name.
+    jackknife : str, optional
+        A column of names or numbers in every catalogue, which is kept likewise.
     """
 
     table: str | None = None
@@ -101,6 +105,13 @@ class FileOptions:
     regions: str | None = None
     velocity: str | None = None
     log_distance: str | None = None
+    bits_column: str | None = None
+    jackknife: str | None = None
+
+    def kept_as_stored(self, randoms: bool) -> dict[str, str]:
+        """The columns of the data, or of the ``randoms``, that are no formulas, by their option."""
+        options = ["jackknife", "regions" if randoms else "bits_column"]
+        return {name: getattr(self, name) for name in options if getattr(self, name)}
 
     def __post_init__(self) -> None:
         if self.position is not None and (self.ra or self.dec):

@@ -40,8 +40,8 @@ class FileColumns(NamedTuple):
     Attributes
     ----------
     values : dict
-        RA and DEC, or x, y and z; Redshift and Weight; and NZ, FKPWeight and Region if they were
-        read.
+        RA and DEC, or x, y and z; Redshift and Weight; and NZ and FKPWeight if they were read.
+        Labels and bits are under the names of their options.
     formulas : dict
         Where each came from.
     notes : list of str
@@ -130,7 +130,8 @@ def _read_file(
         raise ValueError("none of its columns is asked for")
     # Read those columns, evaluate the formulas, cut in redshift and check what is left.
     table = _numbers(source, used, comm)
-    labels = _labels(source, options.regions, comm) if randoms and options.regions else {}
+    as_stored = options.kept_as_stored(randoms)
+    labels = {each: _labels(source, name, each, comm) for each, name in as_stored.items()}
     with shared_errors(comm):
         rows = len(next(iter(table.values())))
         values = {"Weight": np.ones(rows), **labels}
@@ -150,8 +151,11 @@ def _read_file(
             _check(quantity, formula, values[quantity.name], randoms)
     if RA in formulas and not _stated_units(source, formulas[RA]):
         _check_for_radians(path, values, comm)
+    others = [
+        name for name in source.names if name.lower() not in map(str.lower, as_stored.values())
+    ]
     texts = {quantity.name: formula.text for quantity, formula in formulas.items()}
-    return FileColumns(values, texts, unused_columns(source.names, formulas, randoms))
+    return FileColumns(values, texts, unused_columns(others, formulas, randoms))
 
 
 def _numbers(source: FileTable, used: set[str], comm: Comm) -> Columns:
@@ -171,15 +175,15 @@ def _numbers(source: FileTable, used: set[str], comm: Comm) -> Columns:
     return table
 
 
-def _labels(source: FileTable, name: str, comm: Comm) -> Columns:
-    """The column ``name``, of names or numbers, as Region."""
+def _labels(source: FileTable, name: str, argument: str, comm: Comm) -> NDArray:
+    """The column ``name``, of names, numbers or bits, which the option ``argument`` names."""
     found = [each for each in source.names if each.lower() == name.lower()]
     if len(found) != 1:
         raise ValueError(
             f"it has {len(found) or 'no'} column(s) {name!r}; its columns are {source.names}. "
-            f"Set {option('regions')}"
+            f"Set {option(argument)}"
         )
-    return {"Region": source.read_labels(found[0], comm)}
+    return source.read_labels(found[0], comm)
 
 
 def _stated_units(source: FileTable, formula: Formula) -> dict[str, str]:

@@ -149,9 +149,9 @@ class SurveyFiles:
         }
 
     def _catalog(self, values: dict[str, NDArray], columns: FileColumns, origins: Any) -> Any:
-        if self.options.regions and "Region" in columns.values:
-            values = {self.options.regions: columns.values["Region"], **values}
         read = columns.values
+        named = {**self.options.kept_as_stored(True), **self.options.kept_as_stored(False)}
+        values = {**{name: read[each] for each, name in named.items() if each in read}, **values}
         if "LogDistance" in read:
             velocity = velocity_from_log_distance(read["LogDistance"], read["Redshift"], self.cosmo)
             read = {"Velocity": velocity}

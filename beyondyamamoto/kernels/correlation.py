@@ -110,6 +110,10 @@ class CorrelationKernel(Kernel):
         edge_matrix = np.einsum("abc,nc->nab", coupling, window)
         return np.linalg.pinv(edge_matrix), self.measurement.data_pairs * edge_matrix
 
+    def reported(self, values: NDArray, theory_poles: tuple[int, ...]) -> NDArray:
+        """Imaginary columns are those of an odd P_l, and are made to take its imaginary part."""
+        return values.real - values.imag
+
     def multipoles(self, edges: NDArray, poles: tuple[int, ...]) -> Theory:
         return CorrelationBins(self.theory_shapes(poles), edges)
 

@@ -174,9 +174,9 @@ class Kernel(ABC):
             The matrix that does so in each bin, and the weight of this part in a join.
         """
 
+    @abstractmethod
     def reported(self, values: NDArray, theory_poles: tuple[int, ...]) -> NDArray:
         """Some ``values`` (rows, columns) as a matrix holds them, for those ``theory_poles``."""
-        return values.real
 
     # The theory.
 

@@ -85,6 +85,14 @@ class Points(NamedTuple):
     weight: NDArray
 
 
+class Labelled(NamedTuple):
+    """The same, with some whole numbers for each object, as floats: (n, any)."""
+
+    position: NDArray
+    weight: NDArray
+    labels: NDArray
+
+
 def lengths(vectors: NDArray) -> NDArray:
     """Those of some ``vectors`` (n, 3)."""
     x, y, z = vectors.T

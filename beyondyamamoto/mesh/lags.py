@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from math import hypot
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,14 +27,15 @@ class Padding(NamedTuple):
     shape: tuple[int, ...]
 
 
-def padding(lattice: Lattice, reach: float) -> Padding:
-    """The padding that ``lattice`` needs for lags up to ``reach`` Mpc/h long."""
-    lags = tuple(
-        int(min(count, reach / cell + 1 + ROUNDING))
-        for count, cell in zip(lattice.shape, lattice.cell)
-    )
-    shape = tuple(fast_size(count + lag - 1) for count, lag in zip(lattice.shape, lags))
-    return Padding(lags, shape)
+def padding(lattice: Lattice, reach: float, spans: Any = np.inf) -> Padding:
+    """The padding that ``lattice`` needs for lags up to ``reach`` Mpc/h long.
+
+    It is less if no pair that is wanted ``spans`` more than so many Mpc/h along each axis.
+    """
+    counts = np.minimum(lattice.shape, np.ceil(np.divide(spans, lattice.cell))).astype(int)
+    lags = np.minimum(counts, reach / np.array(lattice.cell) + 1 + ROUNDING).astype(int)
+    least = np.maximum(counts + lags - 1, lattice.shape)
+    return Padding(tuple(lags.tolist()), tuple(map(fast_size, least.tolist())))
 
 
 class LagShells:
@@ -49,6 +50,8 @@ class LagShells:
         The nodes.
     reach : float
         The longest lag in Mpc/h. It may be infinite.
+    spans : array_like, optional
+        As for `padding`.
 
     Attributes
     ----------
@@ -56,9 +59,9 @@ class LagShells:
         The number of shells. Shell n holds the lags whose square is n cells.
     """
 
-    def __init__(self, lattice: Lattice, reach: float) -> None:
+    def __init__(self, lattice: Lattice, reach: float, spans: Any = np.inf) -> None:
         self.lattice = lattice
-        self.padding = padding(lattice, reach)
+        self.padding = padding(lattice, reach, spans)
         longest = min(reach / min(lattice.cell), hypot(*(lags - 1 for lags in self.padding.lags)))
         self.count = int(longest**2 + ROUNDING) + 1
 

@@ -7,14 +7,14 @@ search then works through the bands, on unit vectors, so its memory is that of a
 from __future__ import annotations
 
 from math import ceil
-from typing import Any, Iterable, Iterator, NamedTuple, Sequence
+from typing import Any, Callable, Iterable, Iterator, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..checks import SINGLE_ROUNDING
 from ..maths.jit import compiled
-from ..maths.points import WEIGHT, Points, counting_order
+from ..maths.points import WEIGHT, Labelled, Points, counting_order
 from ..parallel.collective import Comm, exchange
 from .search import Pairs, PairSearch
 
@@ -23,16 +23,26 @@ _STEPS_PER_BAND = 16  # of the table by which an object's band is found
 
 
 class Directions(NamedTuple):
-    """Some objects as unit vectors, with their weights, and their distances in Mpc/h."""
+    """Some objects as unit vectors, with their weights, distances in Mpc/h, and any labels."""
 
     position: NDArray
     weight: NDArray
     distance: NDArray
+    labels: NDArray
+
+
+# A factor on the weight of each of some pairs, given the labels at their two ends.
+PairFactor = Callable[[Pairs, NDArray, NDArray], NDArray]
 
 
 def chord_of(degrees: float) -> float:
     """The distance between two unit vectors that are so many ``degrees`` apart."""
     return float(2 * np.sin(np.radians(degrees) / 2))
+
+
+def squared_chords(r1: NDArray, r2: NDArray, separation: NDArray) -> NDArray:
+    """The square of `chord_of` the angle between ``r1`` and ``r2``, at some ``separation``."""
+    return np.maximum(separation**2 - (r2 - r1) ** 2, 0) / (r1 * r2)
 
 
 def directions_of(objects: Any) -> Directions:
@@ -81,7 +91,7 @@ class SkyBands:
         high = np.searchsorted(self.edges[:-1], self.edges[stop] + self.chord)
         return range(min(low, start), max(high, stop))
 
-    def spread(self, chunks: Iterable[Points]) -> Banded:
+    def spread(self, chunks: Iterable[Labelled]) -> Banded:
         """Send the objects in some ``chunks`` to the ranks that need them."""
         held = self._by_rank[self.comm.rank]
         pieces: dict[int, list[NDArray]] = {band: [] for band in held}
@@ -98,7 +108,7 @@ class SkyBands:
 
 
 class Banded(NamedTuple):
-    """A catalogue in some ``bands``. ``pieces`` holds rows of x, y, z and weight for each."""
+    """A catalogue in some ``bands``. ``pieces`` holds rows of x, y, z, weight and labels."""
 
     bands: SkyBands
     pieces: dict[int, list[NDArray]]
@@ -107,7 +117,8 @@ class Banded(NamedTuple):
         self, bands: Iterable[int], low: float = -np.inf, high: float = np.inf
     ) -> Directions:
         """The objects of some ``bands`` whose sin(declination) is from ``low`` to ``high``."""
-        rows = [np.empty((0, WEIGHT + 1)), *(each for band in bands for each in self.pieces[band])]
+        no_rows = self.pieces[self.bands.own.start][0][:0]
+        rows = [no_rows, *(each for band in bands for each in self.pieces[band])]
         return Directions(*_directions(np.concatenate(rows), low, high, self.bands.azimuth))
 
 
@@ -115,21 +126,28 @@ class SkySearch:
     """This rank's share of the close pairs of ``first`` and ``second``, as in `PairSearch`.
 
     If the two are one, each pair comes once. Otherwise an object that is in both makes no pair with
-    itself. Separations are the true ones, in Mpc/h.
+    itself. Separations are the true ones, in Mpc/h. Any ``factor`` multiplies the weights.
     """
 
-    def __init__(self, first: Banded, second: Banded) -> None:
+    def __init__(self, first: Banded, second: Banded, factor: PairFactor | None = None) -> None:
+        self.factor = factor
         self.first = first
         self.second = second
         self.parts = first.bands.own
 
     def batches(self, parts: Sequence[int]) -> Iterator[Pairs]:
         """The pairs of some of the ``parts``, in batches that the next one overwrites."""
+        return (pairs for pairs, _, _ in self.labelled(parts))
+
+    def labelled(self, parts: Sequence[int]) -> Iterator[tuple[Pairs, NDArray, NDArray]]:
+        """The same, each with the labels of the objects that ``row1`` and ``row2`` number."""
         for band in parts:
             search = self._search(band)
-            for pairs in search.batches(search.parts):
+            for pairs, one, two in search.labelled(search.parts):
                 _in_space(pairs, drops_own=self.second is not self.first)
-                yield pairs
+                if self.factor is not None:
+                    pairs.weight[:] *= self.factor(pairs, one, two)
+                yield pairs, one, two
 
     def _search(self, band: int) -> PairSearch:
         bands = self.first.bands
@@ -145,20 +163,28 @@ class SkySearch:
 
 @compiled
 def _by_band(
-    position: NDArray, weight: NDArray, low: float, step: float, table: NDArray, count: int
+    position: NDArray,
+    weight: NDArray,
+    labels: NDArray,
+    low: float,
+    step: float,
+    table: NDArray,
+    count: int,
 ) -> tuple[NDArray, NDArray]:
-    """Rows of x, y, z and weight in order of band, and the first row of each band."""
+    """Rows of x, y, z, weight and labels in order of band, and the first row of each band."""
     bands = np.empty(len(weight), np.int64)
     for i in range(len(weight)):
         x, y, z = position[i, 0], position[i, 1], position[i, 2]
         height = z / np.sqrt(x * x + y * y + z * z) if z else 0.0
         bands[i] = table[int(min(max((height - low) / step, 0), len(table) - 1))]
     order, starts = counting_order(bands, count)
-    rows = np.empty((len(weight), WEIGHT + 1))
+    rows = np.empty((len(weight), WEIGHT + 1 + labels.shape[1]))
     for row, i in enumerate(order):
         for axis in range(3):
             rows[row, axis] = position[i, axis]
         rows[row, WEIGHT] = weight[i]
+        for column in range(labels.shape[1]):
+            rows[row, WEIGHT + 1 + column] = labels[i, column]
     return rows, starts
 
 
@@ -170,6 +196,7 @@ def _directions(rows: NDArray, low: float, high: float, azimuth: float) -> tuple
     """
     c, s = np.cos(azimuth), np.sin(azimuth)
     unit, weight, distance = np.empty((len(rows), 3)), np.empty(len(rows)), np.empty(len(rows))
+    labels = np.empty((len(rows), rows.shape[1] - WEIGHT - 1))
     n = 0
     for i in range(len(rows)):
         x, y, z = rows[i, 0], rows[i, 1], rows[i, 2]
@@ -177,8 +204,10 @@ def _directions(rows: NDArray, low: float, high: float, azimuth: float) -> tuple
         if r > 0 and low * r <= z <= high * r:
             unit[n, 0], unit[n, 1], unit[n, 2] = z / r, (c * y - s * x) / r, (c * x + s * y) / r
             weight[n], distance[n] = rows[i, WEIGHT], r
+            for column in range(labels.shape[1]):
+                labels[n, column] = rows[i, WEIGHT + 1 + column]
             n += 1
-    return unit[:n], weight[:n], distance[:n]
+    return unit[:n], weight[:n], distance[:n], labels[:n]
 
 
 @compiled

@@ -180,6 +180,10 @@ class PairSearch:
                 if count:
                     yield Pairs(*(column[:count] for column in out))
 
+    def labelled(self, parts: Sequence[int]) -> Iterator[tuple[Pairs, NDArray, NDArray]]:
+        """The same, each with the labels of the objects that ``row1`` and ``row2`` number."""
+        return ((pairs, self.first.labels, self.second.labels) for pairs in self.batches(parts))
+
 
 def distributed_search(comm: Comm, first: Any, second: Any, reach: float) -> PairSearch:
     """This rank's share of the close pairs of catalogues that are spread over ranks. Collective.

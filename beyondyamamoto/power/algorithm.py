@@ -32,9 +32,11 @@ from ..survey.cache import RandomsCache, checked_cache
 from ..survey.catalog import Catalog
 from ..survey.inputs import input_attrs
 from ..survey.mesh_norm import MESH_NORM, checked_norm, mesh_norm
+from ..survey.pair_weights import PairWeights, pair_factors, pair_weight_attrs
 from ..survey.tracer import Tracer, shot_noise
 from .box import KBins, assignment_of, k_bins, lattice_of
 from .catalog import as_meshes, shifted_catalogs
+from .close_pairs import close_pairs_power
 from .cost import power_cost
 from .exact import exact_error, measure_exact, sample_of
 from .field import (
@@ -57,19 +59,22 @@ from .normalisation import (
 )
 from .options import PowerOptions, PowerPlan, given_edges
 from .series import measure_series
-from .theta_cut import removed_power
 
 # Some measurements lack these attrs, so a second run must not leave those of the first.
 _OF_ONE_RUN = ("truncation_error_by_bin", "kernel_error", "radial_functions", "zeff")
 
 
 class _Measured(NamedTuple):
-    """The ``columns`` that describe the bins, the multipoles, a series' terms, and a cut's part."""
+    """The ``columns`` that describe the bins, the multipoles, and a series' terms.
+
+    Pair weights have ``gained`` some power beyond those, and a cut on angles has ``removed`` some.
+    """
 
     columns: dict[str, NDArray]
     power: NDArray
     terms: NDArray | None
-    removed: NDArray | None
+    gained: NDArray
+    removed: NDArray
 
 
 class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
@@ -127,6 +132,8 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
     theta_cut : float, optional
         Leave out the pairs that are closer on the sky than this, in degrees. DESI takes 0.05. The
         normalisation and the shot noise are unchanged, and `uncut` gives the whole measurement.
+    pair_weights : PairWeights, optional
+        Pairwise inverse probabilities and angular weights, for galaxies that are close on the sky.
 
     Attributes
     ----------
@@ -173,6 +180,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         shifted2: Any = None,
         edges: Any = None,
         theta_cut: float | None = None,
+        pair_weights: PairWeights | None = None,
     ) -> None:
         if use_fkp_weights is not None or P0_FKP is not None:
             raise ValueError(
@@ -195,6 +203,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             "cell_offset": cell_offset,
             "tolerance": tolerance,
             "theta_cut": checked_theta_cut(theta_cut),
+            **pair_weight_attrs(pair_weights),
         }
         if edges is not None:
             self.attrs.update(edge_attrs(given_edges(edges, kmin, kmax, dk)))
@@ -205,11 +214,12 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         self.first, self.second = as_meshes(first, second, Nmesh)
         self.comm = self.first.comm
         self._shifted = shifted_catalogs(self.first, self.second, shifted, shifted2)
-        if self.attrs["theta_cut"] and any(map(paints_itself, (self.first, self.second))):
-            raise ValueError(
-                f"{option('theta_cut')} sums over the catalogues' own objects, so it cannot serve "
-                "a mesh that paints itself"
-            )
+        for name in ("theta_cut", "pair_weights"):
+            if self.attrs.get(name) and any(map(paints_itself, (self.first, self.second))):
+                raise ValueError(
+                    f"{option(name)} sums over the catalogues' own objects, so it cannot serve "
+                    "a mesh that paints itself"
+                )
         self.attrs["shifted"] = shifted is not None or shifted2 is not None
         if velocity_of(self.first) or velocity_of(self.second):
             self.attrs["velocity"] = [velocity_of(self.first), velocity_of(self.second)]
@@ -242,12 +252,12 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         )
         with threadpool_limits(1):
             measure = self._on_spheres if options.method.exact else self._on_mesh
-            columns, power, terms, removed = measure(plan)
-        if removed is not None:
-            power = power - removed
+            columns, power, terms, gained, removed = measure(plan)
+        power = power + gained - removed
+        if terms is not None:
+            terms[0] += gained - removed
+        if options.theta_cut:
             columns.update(_complex_columns(options.poles, removed, REMOVED))
-            if terms is not None:
-                terms[0] -= removed
         self._set_tables(options, bins, columns, power, terms)
         self._stored = self._tables_state()
         measurement_of(self).check()
@@ -272,15 +282,14 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         if self.comm.rank == 0:
             self.logger.info("painted; about %d transforms to do", cost.transforms)
 
-        # Sum over the pairs that a cut on angles removes, and then over all of them.
-        modes, removed = self._binned_modes(plan, one.assignment, two.assignment), None
-        if options.theta_cut:
-            listed = MeshModes(self.first.pm, self.edges, modes.count, Accuracy.current())
-            removed = removed_power(one.tracer, two.tracer, options, self.edges, listed) / norm
+        # Sum over the pairs that are close on the sky, if need be, and then over all of them.
+        modes = self._binned_modes(plan, one.assignment, two.assignment)
+        listed = MeshModes(self.first.pm, self.edges, modes.count, Accuracy.current())
+        close = self._of_close_pairs(one.tracer, two.tracer, options, listed)
         terms, errors = measure_series(modes, one, two, plan, norm)
         self.attrs.update(errors)
         power = np.tensordot(options.method.weights(), terms, 1)
-        return _Measured({"k": modes.k, "modes": modes.count.astype(int)}, power, terms, removed)
+        return _Measured({"k": modes.k, "modes": modes.count.astype(int)}, power, terms, *close)
 
     def _on_spheres(self, plan: PowerPlan) -> _Measured:
         """The exact sums, for which the mesh gives only the columns ``k`` and ``modes``."""
@@ -293,9 +302,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         one, two = tracers[0], tracers[-1]
         norm = self._record_totals(one, two)
 
-        removed = None
-        if options.theta_cut:
-            removed = removed_power(one, two, options, self.edges, None) / norm
+        close = self._of_close_pairs(one, two, options, None)
         sample = sample_of([tracer.footprint for tracer in tracers])
         power, spheres = measure_exact(self.comm, fields, sample, options, self.edges)
         error = exact_error(options.method, spheres, tracers, self.edges)
@@ -304,7 +311,14 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
         )
         modes = self._binned_modes(plan, plan.assignment, plan.assignment)
         columns = {"k": modes.k, "modes": modes.count.astype(int), "k_shell": bin_means(self.edges)}
-        return _Measured(columns, power / norm, None, removed)
+        return _Measured(columns, power / norm, None, *close)
+
+    def _of_close_pairs(
+        self, one: Tracer, two: Tracer, options: PowerOptions, modes: MeshModes | None
+    ) -> NDArray:
+        factors = pair_factors(self.attrs, one, two)
+        sums = close_pairs_power(one, two, options, factors, self.edges, modes)
+        return np.divide(sums, self.attrs["norm"])
 
     def _tracers(self) -> list[tuple[Any, Tracer]]:
         """The mesh and the catalogues of the one field, or of both. They are not read yet."""

@@ -54,6 +54,7 @@ _RULES = (
     _Rule("series", "series"),
     _Rule("cell_offset", "cell_offset"),
     _Rule("theta_cut", "theta_cut"),
+    _Rule("pair weights within", "pair_weights", (Use.JOIN, Use.MOCKS)),
     _Rule("reconstruction", "reconstructed"),
     _Rule("tracers", "tracers"),
     _Rule("velocities at the two ends", "velocities"),

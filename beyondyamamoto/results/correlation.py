@@ -9,7 +9,7 @@ from typing import Any, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages import warn
+from ..messages import option, warn
 from ..method import POISSON_ERROR, check_truncation
 from .bins import BinnedTable, Regrouping, same_edges
 from .correlation_tables import (
@@ -20,11 +20,13 @@ from .correlation_tables import (
     saved_bins,
     saved_estimate,
 )
+from .jackknife import Jackknife
 from .landy_szalay import LandySzalay
 from .measurement import Measurement, Observable, joined_attrs, part_states, uncut_attrs
 from .pair_counts import FourCounts, PairBins, PairCount
 from .storage import FORMAT_VERSION, State
 
+BY_REGION = "by_region"  # where a state holds the jackknife
 _ERRORS = "truncation_error_by_bin"
 
 
@@ -42,12 +44,15 @@ class Correlation(Measurement):
         The share of the randoms' pairs in each bin.
     estimate : LandySzalay or None
         The pair sums. The first files of release 0.1 do not have them.
+    jackknife : Jackknife, optional
+        The same by region.
     """
 
     bins: PairBins
     data_pairs: float
     randoms_share: NDArray
     estimate: LandySzalay | None
+    jackknife: Jackknife | None = None
 
     @classmethod
     def from_estimate(
@@ -56,6 +61,7 @@ class Correlation(Measurement):
         attrs: dict[str, Any],
         least_error: NDArray,
         parts: Sequence[Correlation] = (),
+        jackknife: Jackknife | None = None,
     ) -> Correlation:
         """The correlation function that some pair sums give.
 
@@ -69,6 +75,8 @@ class Correlation(Measurement):
             The least truncation error to state.
         parts : sequence of Correlation, optional
             Those that it joins.
+        jackknife : Jackknife, optional
+            The pair sums by region.
         """
         attrs = {**attrs, **error_attrs(estimate, attrs["poles"], least_error)}
         if parts:
@@ -76,7 +84,9 @@ class Correlation(Measurement):
         table, _ = multipole_tables(estimate, tuple(attrs["poles"]))
         share = estimate.randoms.sums.monopole / estimate.randoms.total
         data_pairs = estimate.counts.DD.total
-        return cls(table, attrs, tuple(parts), estimate.bins, data_pairs, share, estimate)
+        return cls(
+            table, attrs, tuple(parts), estimate.bins, data_pairs, share, estimate, jackknife
+        )
 
     @classmethod
     def from_state(cls, state: State) -> Correlation:
@@ -94,6 +104,7 @@ class Correlation(Measurement):
             data_pairs=totals["D1D2"],
             randoms_share=randoms / totals["R1R2"],
             estimate=saved_estimate(state, bins),
+            jackknife=Jackknife.from_state(state[BY_REGION]) if BY_REGION in state else None,
         )
 
     def state(self) -> State:
@@ -105,6 +116,7 @@ class Correlation(Measurement):
             "poles": self.table.state(),
             "terms": None if self.method.exact else terms.state(),
             **self._parts_state(),
+            **({BY_REGION: self.jackknife.state()} if self.jackknife else {}),
             "format_version": FORMAT_VERSION,
         }
 
@@ -142,7 +154,7 @@ class Correlation(Measurement):
             return None
         bins = replace(self.bins, Nmu=None)
         estimate = self.estimate.with_counts(bins, PairCount.without_wedges)
-        return replace(self, bins=bins, estimate=estimate)
+        return replace(self, bins=bins, estimate=estimate, jackknife=None)
 
     def regrouped(self, regrouping: Regrouping) -> Correlation:
         self._warn_of_edits()
@@ -156,14 +168,25 @@ class Correlation(Measurement):
         errors = self.attrs[_ERRORS]
         least = regrouping.mean(errors, np.isfinite(errors))
         parts = [part._regrouped(regrouping) for part in self.parts]
-        return self.from_estimate(estimate, {**self.attrs, "edges": edges}, least, parts)
+        jackknife = self.jackknife and self.jackknife.regrouped(regrouping, counted)
+        return self.from_estimate(estimate, {**self.attrs, "edges": edges}, least, parts, jackknife)
 
     def uncut(self) -> Correlation:
         self._warn_of_edits()
         estimate = self.pair_sums().with_counts(self.bins, PairCount.uncut)
         parts = [part.uncut() for part in self.parts]
         least = np.nan_to_num(self.attrs[_ERRORS])
-        return self.from_estimate(estimate, uncut_attrs(self.attrs), least, parts)
+        jackknife = self.jackknife and self.jackknife.uncut()
+        return self.from_estimate(estimate, uncut_attrs(self.attrs), least, parts, jackknife)
+
+    def jackknife_samples(self) -> list[Correlation]:
+        """With each region left out in turn."""
+        if self.jackknife is None:
+            raise ValueError(f"this result has no jackknife; measure it with {option('jackknife')}")
+        self._warn_of_edits()
+        attrs, least = {**self.attrs, "jackknife": None}, np.nan_to_num(self.attrs[_ERRORS])
+        samples = self.jackknife.samples(self.pair_sums())
+        return [self.from_estimate(each, attrs, least, self.parts) for each in samples]
 
     @classmethod
     def joined(cls, parts: Sequence[Correlation]) -> Correlation:
@@ -200,7 +223,13 @@ class Correlation(Measurement):
         attrs = {**joined_attrs(parts, norms), "randoms.norm": sum(norms)}
         least = np.max([part.attrs[_ERRORS] for part in parts], axis=0)
         compact: list[Any] = [part.compact() for part in parts]
-        return cls.from_estimate(estimate, attrs, least, compact)
+        by_region = [part.jackknife for part in parts if part.jackknife]
+        jackknife = (
+            Jackknife.joined(by_region, bins.counted) if len(by_region) == len(parts) else None
+        )
+        if by_region and not jackknife:
+            warn(f"Only some parts were measured with {option('jackknife')}, so the join has none.")
+        return cls.from_estimate(estimate, attrs, least, compact, jackknife)
 
     def as_shown(self, table: BinnedTable, wedge_edges: NDArray) -> Correlation:
         """This correlation function after the user has sliced or edited a result's tables.

@@ -25,10 +25,7 @@ _MESH_WEDGE_ERROR = 0.05  # of the randoms' pairs in a wedge, which the mesh bui
 def count_tables(estimate: LandySzalay) -> State:
     """What nbodykit stores of an ``estimate``, and what more is needed to make it again."""
     bins = estimate.bins
-    counts = estimate.counts
-    named = {"D1D2": counts.DD, "D1R2": counts.DR, "D2R1": counts.RD, "R1R2": estimate.randoms}
-    if estimate.shifted:
-        named[SHIFTED_COUNT] = counts.RR
+    named = dict(zip((*PAIR_COUNTS, SHIFTED_COUNT), estimate.named.values()))
     return {
         "dims": ["r"] if bins.Nmu is None else ["r", "mu"],
         "edges": [bins.edges] if bins.Nmu is None else [bins.edges, bins.mu_edges],

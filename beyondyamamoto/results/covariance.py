@@ -42,7 +42,8 @@ class GaussianCovariance(SavedMatrix):
         Its multipoles.
     attrs : dict
         The result's line of sight, order and norm, and the constraint that it was made with.
-        ``fitted`` says whether the theory was fitted to the measurement.
+        ``fitted`` says whether the theory was fitted to the measurement, and
+        ``shot_noise_factor`` is the one that was given or fitted.
     """
 
     theory: Any
@@ -79,14 +80,20 @@ class GaussianCovariance(SavedMatrix):
         """
         if hasattr(result, "members"):
             return result.covariance_from(matrix, mocks)
+        observable = measurement_of(result).observable
+        values = checked_covariance(matrix, np.tile(observable.informative, len(observable.poles)))
+        count = None if mocks is None else int(positive("mocks", mocks))
+        return cls.given(result, values, {"mocks": count})
+
+    @classmethod
+    def given(cls, result: Any, values: NDArray, attrs: dict[str, Any]) -> GaussianCovariance:
+        """That of a ``result``, with these ``values`` and ``attrs``. For the package's own use."""
         measurement = measurement_of(result)
         observable = measurement.observable
-        values = checked_covariance(matrix, np.tile(observable.informative, len(observable.poles)))
         # In a join or in wider bins, a spectrum counts by its norm, and xi by its pairs too.
         of_bins = np.ones(len(observable.x)) if observable.is_power else observable.counts
         weights = np.multiply.outer(observable.norm * of_bins, np.eye(len(observable.poles)))
-        attrs = {"theory": "given", "integral_constraint": None, "norm": observable.norm}
-        attrs["mocks"] = None if mocks is None else int(positive("mocks", mocks))
+        attrs = {"theory": "given", "integral_constraint": None, "norm": observable.norm, **attrs}
         made = cls.of(Rows.of(measurement, observable.poles, weights), values, attrs)
         made.theory = made.theory_edges = made.theory_poles = None
         made.comm = getattr(result, "comm", None)

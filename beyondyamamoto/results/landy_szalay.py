@@ -47,6 +47,18 @@ class LandySzalay:
         """Whether the numerator has randoms of its own."""
         return self.counts.RR is not self.randoms
 
+    @property
+    def named(self) -> dict[str, PairCount]:
+        """DD, DR, RD and RR. With shifted randoms, DR and RD are with those, and SS follows."""
+        shifted = {"SS": self.counts.RR} if self.shifted else {}
+        return {**vars(self.counts), "RR": self.randoms, **shifted}
+
+    @classmethod
+    def from_named(cls, bins: PairBins, named: dict[str, PairCount], norm: float) -> LandySzalay:
+        """The estimate in some ``bins`` with those `named` counts and a ``norm``."""
+        counts = FourCounts(named["DD"], named["DR"], named["RD"], named.get("SS", named["RR"]))
+        return cls(bins, counts, named["RR"], norm)
+
     def with_counts(self, bins: PairBins, change: Callable[[PairCount], PairCount]) -> LandySzalay:
         """The estimate in other ``bins``, after a ``change`` to each count."""
         randoms = change(self.randoms)

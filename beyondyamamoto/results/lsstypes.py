@@ -19,6 +19,7 @@ from ..checks import MATRIX_ERROR
 from ..messages import on_root, option, warn
 from .bins import shell_volumes
 from .comparing import Use, check_alike
+from .correlation import Correlation
 from .covariance import GaussianCovariance
 from .ensemble import Ensemble, JointEnsemble, check_invertible
 from .matrix_file import SavedMatrix
@@ -38,7 +39,14 @@ _COVARIANCES = (Ensemble, GaussianCovariance)
 _LABEL = re.compile(r"(?!(name|attrs|meta|labels_\w+)$)\w[\w.]*")
 
 
-def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = None) -> None:
+def export(
+    thing: Any,
+    path: PathLike,
+    *,
+    window: Any = None,
+    covariance: Any = None,
+    counts: bool | None = None,
+) -> None:
     """Write a measurement, a matrix, a covariance or all three for a likelihood code.
 
     As lsstypes expects, the shot noise is subtracted from P₀ and recorded beside it, and an odd
@@ -62,12 +70,20 @@ def export(thing: Any, path: PathLike, *, window: Any = None, covariance: Any = 
         results, they are a stack or a dict of matrices, and a `JointCovariance` or a
         `JointEnsemble`, under the same names. They must
         be in the result's bins, and are compared with it as the parts of a join are.
+    counts : bool, optional
+        Whether to write one correlation function as its pair counts, as RascalC reads them, and
+        not as multipoles. By default that is done for one that has a jackknife and stands alone.
     """
     members = _members(thing)
+    alone = window is None and hasattr(thing, "D1D2")
+    if counts and not alone:
+        raise ValueError(f"{option('counts', True)} is for one correlation function on its own")
     if (window is None) != (covariance is None):
         raise ValueError("a likelihood needs both window= and covariance=; or export each alone")
     if window is not None:
         tree = _likelihood(thing, window, covariance)
+    elif counts or (alone and counts is None and measurement_of(thing).jackknife):
+        tree = _pair_counts(measurement_of(thing))
     elif all(isinstance(each, _COVARIANCES) for each in members.values()):
         tree = _covariance(thing)
     elif all(isinstance(each, WindowMatrix) for each in members.values()):
@@ -240,6 +256,7 @@ def _theory(matrix: WindowMatrix, zeff: float | None) -> Tree:
         return _tree("tree_base", "theories", {"linear": {**leaf, "meta": meta} if meta else leaf})
     bins = replace(
         matrix.observable,
+        is_power=matrix.theory_is_power,
         poles=matrix.theory_poles,
         edges=matrix.theory_edges,
         x=x,
@@ -281,6 +298,49 @@ def _multipoles(observable: Observable, offsets: NDArray | None = None, **meta: 
         leaf = _leaf(kind, coordinate, observable.x, observable.edges, columns)
         poles[int(ell)] = {**leaf, "meta": {"ell": int(ell), **meta}, "attrs": attrs}
     return {**_tree(f"{kind}s", "ells", poles), "attrs": attrs}
+
+
+def _pair_counts(correlation: Correlation) -> Tree:
+    """DD, DR, RD and RR, each by region if there is a jackknife.
+
+    Our wedges are in abs(mu). Each is shared equally between mu and -mu, as pycorr's edges need.
+    """
+    estimate, jackknife, observable = (
+        correlation.pair_sums(),
+        correlation.jackknife,
+        correlation.observable,
+    )
+    bins = estimate.bins
+
+    def leaf(wedges: NDArray, total: float) -> Tree:
+        values = wedges[0] if bins.Nmu is None else np.vstack([wedges[::-1], wedges]).T / 2
+        columns = {"normalized_counts": values / (total or 1), "norm": np.full(values.shape, total)}
+        along_s = _leaf("count2", "s", observable.x, bins.edges, columns)
+        if bins.Nmu is None:
+            return along_s
+        edges = np.linspace(-1, 1, 2 * bins.Nmu + 1)
+        along_mu = _leaf("count2", "mu", (edges[1:] + edges[:-1]) / 2, edges, columns)
+        return {**along_s, **along_mu, "coords_names": ["s", "mu"]}
+
+    def count(name: str) -> Tree:
+        if jackknife is None:
+            return leaf(estimate.named[name].sums.wedges, estimate.named[name].total)
+        wedges, totals = jackknife.wedges(name, estimate), jackknife.counts[name].total
+        labels = correlation.attrs.get("jackknife.regions", [None])
+        if not all(isinstance(label, int) and label >= 0 for label in labels):
+            labels = range(totals.shape[1])
+        branches = {
+            f"{kind}-{label}": leaf(wedges[row, region], totals[row, region])
+            for row, kind in enumerate(["ii", "ij", "ji"])
+            for region, label in enumerate(labels)
+        }
+        return _tree("count2_jackknife", "cross-realization", branches)
+
+    renamed = {"DR": "DS", "RD": "SD"} if estimate.shifted else {}
+    names = sorted(estimate.named, key=["DD", "RR", "DR", "RD", "SS"].index)
+    kind = "count2_jackknife_correlation" if jackknife else "count2_correlation"
+    tree = _tree(kind, "count_names", {renamed.get(name, name): count(name) for name in names})
+    return {**tree, "meta": {"estimator": "landyszalay"}, "attrs": _attrs(observable)}
 
 
 def _attrs(observable: Observable) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from .storage import State
 
 # The attrs that describe one part of a survey, and so are not a join's, start like this.
 _OF_ONE_PART = tuple(
-    "data. randoms. first. second. shifted. alpha inputs job mesh_from part zeff".split()
+    "data. randoms. first. second. shifted. jackknife. alpha inputs job mesh_from part zeff".split()
 )
 _WORST_OF_PARTS = ("truncation_error", "kernel_error", "cellsize", "resolution")
 

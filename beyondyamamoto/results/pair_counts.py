@@ -8,6 +8,7 @@ from typing import Callable, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..maths.legendre import wedge_means
 from ..method import Method
 from .bins import Regrouping
 
@@ -69,6 +70,11 @@ class PairBins:
     def on_mesh(self) -> NDArray:
         """Whether the mesh fills each bin."""
         return np.arange(len(self.edges) - 1) >= self.counted
+
+    def wedges_of(self, multipoles: NDArray, poles: tuple[int, ...]) -> NDArray:
+        """The sums (..., wedges, bins) from ``multipoles`` (..., terms, ``poles``, bins)."""
+        to_wedges = wedge_means(poles, self.mu_edges).T * (2 * np.array(poles) + 1) / self.wedges
+        return to_wedges @ np.tensordot(self.method.weights(), multipoles, (0, -3))
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from .bins import BinnedTable
 from .correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from .covariance import matrix_class
 from .curves import Result  # noqa: F401 (scripts import it from here too)
+from .resampling import Resampled
 from .storage import PathLike, State, encode_leniently, read_state, write_state
-from .views import View
 
 
-class PlainResult(View):
+class PlainResult(Resampled):
     """A power spectrum or correlation function that needs neither MPI nor nbodykit.
 
     Parameters

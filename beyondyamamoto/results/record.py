@@ -204,6 +204,8 @@ class Record:
         The catalogues.
     velocities : list of bool
         Whether the field at each end is a velocity.
+    pair_weights : float
+        The angle in degrees within which pairs have weights of their own, or 0.
     """
 
     los: str
@@ -223,6 +225,7 @@ class Record:
     inputs: Inputs = Inputs()
     theta_cut: float = 0.0
     velocities: list[bool] | None = None
+    pair_weights: float = 0.0
 
     def state(self) -> dict[str, Any]:
         """As a matrix stores it."""
@@ -252,6 +255,7 @@ class Record:
         randoms = [each.get("identity", each) for each in attrs.get("randoms.records", []) if each]
         common = {
             "velocities": [bool(column) for column in attrs.get("velocity", [None, None])],
+            "pair_weights": attrs.get("pair_weights", {}).get("within", 0.0),
             "reconstructed": bool(attrs.get("shifted")),
             "randoms": [
                 each["hash of positions"] for each in randoms if "hash of positions" in each

@@ -12,7 +12,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from .bins import Binned, BinnedTable, Regrouping, same_edges
-from .correlation import Correlation
+from .correlation import BY_REGION, Correlation
 from .curves import is_power, require_multipoles
 from .measurement import Measurement
 from .spectrum import Spectrum
@@ -118,7 +118,10 @@ class View(Binned):
         else:
             edited = None
         if all(same_edges(edges, before) for edges in now):
-            return {**tables, "parts": stored["parts"]} if "parts" in stored else tables
+            return {
+                **tables,
+                **{name: stored[name] for name in ("parts", BY_REGION) if name in stored},
+            }
         with suppress(ValueError):  # the tables are then saved as they are, so that none is lost
             whole = measurement_of(self).state()
             if edited is not None and edited.shape == whole["corr"].shape:

@@ -35,8 +35,8 @@ class WindowMatrix(SavedMatrix):
         The bin edges of the rows and of the columns, in h/Mpc or Mpc/h. ``k_edges`` is another
         name for the second.
     attrs : dict
-        The result's line of sight, order and norm; ``theory``, 'multipoles' or 'linear'; and the
-        other arguments that it was made with.
+        The result's line of sight, order and norm; ``theory``, which is 'multipoles', 'linear', or
+        'power' from P_ℓ to ξ; and the other arguments that it was made with.
     """
 
     offset: NDArray
@@ -66,7 +66,7 @@ class WindowMatrix(SavedMatrix):
     @property
     def theory_is_power(self) -> bool:
         """Whether the columns are bins of k, and not of separation."""
-        return self.observable.is_power or self.attrs["theory"] == "linear"
+        return self.observable.is_power or self.attrs["theory"] in ("linear", "power")
 
     @property
     def theory_x(self) -> NDArray:

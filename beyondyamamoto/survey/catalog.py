@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from ..files.columns import Column, ColumnReader
 from ..files.coordinates import RedshiftSample
 from ..maths.jit import compiled
-from ..maths.points import Points
+from ..maths.points import Labelled, Points
 from ..mesh.assignment import MassAssignment
 from ..mesh.field import Field, Lattice
 from ..mesh.paint import paint, with_distances
 from ..parallel.collective import sum_over_ranks
 from ..parallel.machine import thread_map, thread_slices
 from .overlap import Overlap, overlap
-from .summary import CatalogSummary, RunningSummary
+from .summary import CatalogSummary, RunningSummary, position_keys
 
 T = TypeVar("T")
 
@@ -83,6 +83,9 @@ class Catalog:
         What has been made from these objects alone. A `RandomsCache` may hold it for later.
     in_cache : bool
         Whether one does.
+    regions, bits : ndarray or None
+        For a jackknife, the number of the region of each of this rank's objects. For pair weights,
+        the bits of each, in words of 32.
     """
 
     def __init__(
@@ -100,6 +103,8 @@ class Catalog:
         self.reader = ColumnReader(source, label, list(columns.values()), selection)
         self.kept: dict[Any, Any] = {}
         self.in_cache = False
+        self.regions: Any = None
+        self.bits: Any = None
         self.totals: tuple[CatalogSummary, WeightSums] | None = None
         self._locate = locate
         self._held: list[Points] | None = None
@@ -188,6 +193,26 @@ class Catalog:
             )
         self.totals = (replace(summary, relation=redshifts.relation(self.comm)), total)
         self.kept.setdefault("totals", self.totals)
+
+    def labelled_chunks(self) -> Iterator[Labelled]:
+        """The same objects as `chunks` gives. Their labels are any region, and then any bits."""
+        columns, start = [each for each in (self.regions, self.bits) if each is not None], 0
+        for position, weight in self.chunks():
+            own = [column[start : start + len(weight)] for column in columns]
+            yield Labelled(position, weight, np.column_stack([np.empty((len(weight), 0)), *own]))
+            start += len(weight)
+
+    def labelled(self) -> Labelled:
+        """All of those at once."""
+        return Labelled(*map(np.concatenate, zip(*self.labelled_chunks())))
+
+    @cached_property
+    def identity(self) -> tuple[int, int]:
+        """Checksums of the objects and of their regions, as a key to what is made from both."""
+        of_regions = 0
+        for position, _, labels in self.labelled_chunks() if self.regions is not None else ():
+            of_regions += int((position_keys(position) * (labels[:, 0].astype("u8") + 1)).sum())
+        return self.summary.checksum, self.comm.allreduce(of_regions)
 
     def unit_chunks(self) -> Iterator[Points]:
         """The same objects as `chunks` gives, with every weight 1."""

@@ -63,22 +63,22 @@ class Constraint:
         """The part's share of each region of a ``selection``, or 0 if it loses no mean."""
         if selection.velocity:
             return np.zeros(len(selection.region_names))
-        shares = {_canonical(name): share for name, share in self.shares}
-        return np.array([shares.get(_canonical(name), 1.0) for name in selection.region_names])
+        shares = {canonical(name): share for name, share in self.shares}
+        return np.array([shares.get(canonical(name), 1.0) for name in selection.region_names])
 
     def check_names(self, ends: Sequence[Selection]) -> None:
         """Refuse a share for a region that the randoms at neither of the ``ends`` have."""
         known = sorted({name for end in ends for name in end.region_names})
         for name, _ in self.shares:
-            if _canonical(name) not in map(_canonical, known):
+            if canonical(name) not in map(canonical, known):
                 raise ValueError(
                     f"{option('shared_regions')} names the region {name!r}, but column "
                     f"{self.regions!r} of the randoms has only {known}"
                 )
 
 
-def _canonical(name: str) -> Any:
-    """A column of numbers may call a region 1.0, and the user 1."""
+def canonical(name: str) -> Any:
+    """A region's ``name``, as a number if it is one. A column may have 1.0, and the user 1."""
     try:
         return float(name) if name[-1:].isdigit() else name
     except ValueError:
@@ -128,16 +128,16 @@ def shares_of_parts(galaxies: Sequence[Mapping[str, float]]) -> list[dict[str, f
     totals: dict[Any, float] = {}
     for part in galaxies:
         for name, weight in part.items():
-            totals[_canonical(name)] = totals.get(_canonical(name), 0.0) + weight
+            totals[canonical(name)] = totals.get(canonical(name), 0.0) + weight
     return [
-        {name: weight / totals[_canonical(name)] for name, weight in part.items()}
+        {name: weight / totals[canonical(name)] for name, weight in part.items()}
         for part in galaxies
     ]
 
 
 def same_regions(first: Sequence[str], second: Sequence[str]) -> NDArray:
     """Whether each of the ``first`` names is of the same region as each of the ``second``."""
-    return np.array([[_canonical(one) == _canonical(two) for two in second] for one in first])
+    return np.array([[canonical(one) == canonical(two) for two in second] for one in first])
 
 
 class RemovedMeans:

@@ -131,7 +131,13 @@ def _from_binary(column: Any, stored: NDArray) -> NDArray:
         return stored.copy()
     if code not in "BIJKED":
         raise ValueError(f"column {column.name!r} has the format {column.format}, not numbers")
-    return decoded(column, stored) if needs_decoding(column) else stored.astype(float)
+    # Integers stay so if they can, since a float cannot hold 64 bits.
+    values = stored.astype(stored.dtype.newbyteorder("="))
+    if _null(column) is not None and np.any(values == column.null):
+        return decoded(column, values)
+    if is_unsigned(column):
+        return (values ^ np.iinfo(values.dtype).min).view(f"u{values.itemsize}")
+    return decoded(column, values) if _is_scaled(column) else values
 
 
 def _from_characters(column: Any, stored: NDArray) -> NDArray:
@@ -144,8 +150,11 @@ def _from_characters(column: Any, stored: NDArray) -> NDArray:
 
 def needs_decoding(column: Any) -> bool:
     """Whether astropy's ``column`` has a TSCAL, a TZERO or a TNULL that changes its values."""
-    scaled = column.bscale not in (None, "", 1) or column.bzero not in (None, "", 0)
-    return column.dtype.base.kind in "iuf" and (scaled or _null(column) is not None)
+    return column.dtype.base.kind in "iuf" and (_is_scaled(column) or _null(column) is not None)
+
+
+def _is_scaled(column: Any) -> bool:
+    return column.bscale not in (None, "", 1) or column.bzero not in (None, "", 0)
 
 
 def _null(column: Any) -> int | None:

@@ -113,7 +113,9 @@ def _physical(dataset: Any, rows: slice) -> NDArray:
     """With the scaling and the nulls that netCDF and xarray record."""
     stored = dataset[rows]
     attrs = dataset.attrs
-    if stored.dtype.kind not in "iuf":
+    if stored.dtype.kind not in "iuf" or not {"scale_factor", "add_offset", *_NULL_ATTRS} & {
+        *attrs
+    }:
         return stored
     values = stored.astype(float) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
     for key in _NULL_ATTRS:
