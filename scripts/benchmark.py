@@ -2,9 +2,9 @@
 
     .venv/bin/python scripts/benchmark.py [--repeats N] [GROUP ...]
 
-The groups are power, cut, matrices, covariance, analysis, small, paper, threads, memory, cube,
-fitted and correlation. By default it runs all but the last three. In the last, nbodykit's pair
-counts take 10 minutes.
+The groups are power, cut, matrices, covariance, analysis, small, jackknife, paper, threads, memory,
+cube, fitted and correlation. By default it runs all but the last three. In the last, Corrfunc's
+pair counts take a quarter of an hour.
 """
 
 from __future__ import annotations
@@ -106,10 +106,12 @@ def covariance() -> None:
         "order 2": {},
         "order 2, radial, fitted theory": {"constraint": "radial", "fitted": True},
         "exact, radial": {"order": "exact", "constraint": "radial"},
-        "xi, global": {"xi": True, "constraint": "global", "randoms": FEW_RANDOMS},
+        "52 values of xi, global": {"xi": True, "constraint": "global", "randoms": FEW_RANDOMS},
     }
     for name, options in jobs.items():
         report(name, run("covariance", repeats=1, **options), peers)
+    one = report("one tracer, exact, global", run("two_tracers", repeats=1, spectra=1), peers)
+    report("two, with their cross spectrum", run("two_tracers", repeats=1, spectra=3), {"one": one})
     if find_spec("thecov"):
         # It paints the randoms 44 times, so it is given a fiftieth of them. Allow it hours.
         report("thecov", run("thecov", ranks=0, repeats=1, randoms=480_000), peers)
@@ -154,14 +156,23 @@ def cut() -> None:
         whole, left = (run(job, repeats=repeats, theta_cut=each) for each in (None, THETA_CUT))
         added = {name: left[name] - whole[name] for name in ("seconds", "peak")}
         report(f"the cut adds to {label}", {**added, "floor": 0}, peers)
+    whole = run("power")
+    for within in (THETA_CUT, 1):
+        weighted = run("with_pair_weights", within=within)
+        added = {name: weighted[name] - whole[name] for name in ("seconds", "peak")}
+        report(f"pair weights within {within}° add", {**added, "floor": 0}, peers)
 
 
 def correlation() -> None:
     parent = run("parent_correlation", repeats=1, randoms=FEW_RANDOMS)
     peers = {"nbodykit": report("SurveyData2PCF", parent)}
-    report("PairwiseFFT2PCF", run("correlation", randoms=FEW_RANDOMS), peers)
-    report("each further mock", run("further_correlation", randoms=FEW_RANDOMS), peers)
-    report("in DESI's bins", run("correlation", repeats=1, randoms=FEW_RANDOMS, desi=True), peers)
+    report("PairwiseFFT2PCF", run("correlation", repeats=3, randoms=FEW_RANDOMS, desi=True), peers)
+
+
+def jackknife() -> None:
+    plain = {"plain": report("xi in wide bins", run("correlation", randoms=FEW_RANDOMS))}
+    report("each further mock", run("further_correlation", randoms=FEW_RANDOMS), plain)
+    report("with 60 regions", run("correlation", randoms=FEW_RANDOMS, jackknife=60), plain)
 
 
 def paper() -> None:
@@ -199,7 +210,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    every = [power, cut, matrices, covariance, analysis, small, paper, threads, memory]
+    every = [power, cut, matrices, covariance, analysis, small, jackknife, paper, threads, memory]
     every += [cube, fitted, correlation]
     groups = {group.__name__: group for group in every}
     parser = ArgumentParser(usage=__doc__)

@@ -33,9 +33,11 @@ from beyondyamamoto import (
     AccuracyWarning,
     ConvergenceWarning,
     LinearTheory,
+    PairWeights,
     PairwiseFFT2PCF,
     PairwiseFFTPower,
     RandomsCache,
+    gaussian_covariance,
     lab,
     predict_memory,
     replace_data,
@@ -177,6 +179,13 @@ class Job:
 
         return measure
 
+    def with_pair_weights(self, within: float, **options: Any) -> Callable[[], Any]:
+        """For galaxies with 128 bits each, which were observed in about 9 reruns of 10."""
+        seen = np.random.default_rng(COMM.rank).random((self.data.size, 128)) < 0.9
+        self.data["Bits"] = np.packbits(seen, axis=1).view("i8")
+        self.data["Weight"] = 0.9 * 129 / (1 + seen.sum(axis=1))
+        return self.power(pair_weights=PairWeights("Bits", within), **options)
+
     def further_mock(self, **options: Any) -> Callable[[], Any]:
         mesh = self.to_mesh()
         options.update(self.bins, cache=RandomsCache())
@@ -218,14 +227,25 @@ class Job:
     ) -> Callable[[], Any]:
         result: Any
         if xi:
-            edges = [100, 160, 200] if self.small else np.arange(20.0, 196, 7)
-            cell = 40 if self.small else 7
-            result = PairwiseFFT2PCF("1d", self.data, self.randoms, edges, COSMO, cellsize=cell)
+            edges = [100, 160, 200] if self.small else np.arange(48.0, 153, 4)  # as for DESI's BAO
+            options = {"cellsize": 40 if self.small else None, "poles": [0, 2]}
+            result = PairwiseFFT2PCF("1d", self.data, self.randoms, edges, COSMO, **options)
         else:
             bins = self.bins if self.small else COVARIANCE_BINS
             result = PairwiseFFTPower(self.to_mesh(), POLES, **bins, order=order)
         theory = () if fitted else self.theory()
         return lambda: result.gaussian_covariance(*theory, integral_constraint=constraint)
+
+    def two_tracers(self, spectra: int) -> Callable[[], Any]:
+        """The covariance of the first so many of P11, P22 and P12, with the global constraint."""
+        bins = self.bins if self.small else COVARIANCE_BINS
+        one = self.to_mesh()
+        two, options = replace_data(one, self.other), {**bins, "order": "exact"}
+        ends = [(one, None), (two, None), (one, two)][:spectra]
+        results = [PairwiseFFTPower(first, POLES, second, **options) for first, second in ends]
+        k_edges, theory = self.theory()
+        theories = [theory, 0.5 * theory, 0.7 * theory][:spectra]
+        return lambda: gaussian_covariance(results, k_edges, theories, "global")
 
     def analysis(self) -> Callable[[], Any]:
         """The exact spectrum, and its window and covariance under the radial constraint."""
@@ -299,7 +319,9 @@ class Job:
         return measure
 
     def parent_correlation(self) -> Callable[[], Any]:
-        return lambda: SurveyData2PCF("2d", self.data, self.randoms, R_EDGES, COSMO, Nmu=20)
+        """Corrfunc in DESI's bins. nbodykit needs the first edge to be above 0."""
+        edges = np.arange(201.0).clip(0.01)
+        return lambda: SurveyData2PCF("2d", self.data, self.randoms, edges, COSMO, Nmu=200)
 
     def correlation(
         self, desi: bool = False, data: Any = None, **options: Any
@@ -307,7 +329,7 @@ class Job:
         def measure() -> None:
             result = PairwiseFFT2PCF("2d", data or self.data, self.randoms, cosmo=COSMO, **options)
             shape = np.ceil(box / result.attrs["cellsize"])
-            if not desi:  # whose counted bins the prediction leaves out
+            if not desi and "jackknife" not in options:  # which the prediction leaves out
                 self.facts["predicted"] = predict_memory(shape, box, COMM.size, rmax=R_EDGES[-1])
 
         box = self.to_mesh().attrs["BoxSize"]
@@ -315,7 +337,9 @@ class Job:
             {"edges": np.arange(201.0), "Nmu": 200} if desi else {"edges": R_EDGES, "Nmu": 20}
         )
         if self.small:
-            options.update(edges=[100, 160, 200], cellsize=40)
+            options.update(
+                edges=[100, 160, 200], cellsize=40, jackknife=options.get("jackknife") and 3
+            )
         return measure
 
     def further_correlation(self) -> Callable[[], Any]:

@@ -18,7 +18,7 @@ from beyondyamamoto.survey.pair_weights import _numerators
 
 pytestmark = pytest.mark.filterwarnings(
     "error::beyondyamamoto.AccuracyWarning",
-    "ignore:.*(converged|sparse|footprint|wedges|box is smaller|directions|same volume)",
+    "ignore:.*(bin from|converged|sparse|footprint|wedges|box is smaller|directions|same volume)",
 )
 WITHIN = 12.0
 ANGULAR = ([1, 3, 8], [1.5, 0.8])
@@ -123,7 +123,6 @@ def test_the_power_gains_a_sum_over_pairs(los, order, second, angular, counter, 
     ],
     ids=["counted", "cross", "mesh"],
 )
-@pytest.mark.filterwarnings("ignore:The bin from")
 def test_only_the_galaxies_pairs_gain_in_xi(second, options, folder):
     options = {**options, "data2": None if second is ONE else second.catalog()}
     weights = by.PairWeights("BITS", WITHIN, ANGULAR, "counter")

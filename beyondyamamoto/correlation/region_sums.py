@@ -32,8 +32,8 @@ from .counted_sums import binned_sums, counting_search
 from .mesh_sums import lattice_between, mesh_sums
 from .plan import CorrelationPlan
 
-# The error allowed in one pair's L_l(mu). It changes a sample by under 2% of the samples' scatter.
-_TOLERANCE = 5e-3
+# The error allowed in one pair's L_l(mu). It changes a sample by about 2% of their scatter.
+_TOLERANCE = 3e-3
 
 Mixture = Tuple[Tuple[Catalog, float], ...]  # a field, as catalogues with factors on their weights
 

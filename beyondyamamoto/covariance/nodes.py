@@ -251,8 +251,10 @@ def affordable_nodes(fields: Fields, k_max: float, rows: Callable[[float], int])
     ``rows`` gives their number in all the blocks of K, if the nodes resolve some wavenumber.
     """
     most, diameter = fields.accuracy.nodes, fields.diameter
-    # Nodes closer than 1 / k gain nothing, but the survey's shape needs a dozen across it.
+    # Nodes 1 / k apart resolve the waves, but the survey's shape needs a dozen across it. If that
+    # leaves few, as on a slice, closer ones cost little and follow its edges better.
     spacing = max(min(1 / k_max, diameter / 12), diameter / most)
+    spacing *= min(np.cbrt(len(Nodes(fields, spacing)) / (most / 2)), 1)
     while True:
         nodes = Nodes(fields, spacing)
         # The traces cost the rows and the fields, times the cube of the nodes. The most nodes may

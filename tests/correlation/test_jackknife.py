@@ -11,7 +11,7 @@ from beyondyamamoto.correlation.region_sums import RegionCounter
 
 pytestmark = pytest.mark.filterwarnings(
     "error::beyondyamamoto.AccuracyWarning",
-    "ignore:.*(converged|sparse|footprint|wedges|directions|same volume)",
+    "ignore:.*(bin from|converged|sparse|footprint|wedges|directions|same volume)",
 )
 EDGES = [25.0, 40, 55, 70, 85]
 DATA, RANDOMS, OTHER, SHIFTED = (
@@ -94,9 +94,9 @@ def test_counted_samples_equal_sums_over_pairs(los, kind, cut, boost):
 
 
 def clumps(seed, count, **limits):
-    """Galaxies in a block of sky, which come in loose pairs."""
-    centres = block(seed, count // 2, **limits)[0].repeat(2, axis=0)
-    return centres + np.random.default_rng(seed).normal(0, 4, centres.shape), np.ones(count)
+    """Galaxies in a block of sky, in clumps that give them about the nP of a real survey."""
+    centres = block(seed, count // 10, **limits)[0].repeat(10, axis=0)
+    return centres + np.random.default_rng(seed).normal(0, 5, centres.shape), np.ones(count)
 
 
 @pytest.mark.parametrize("kind", ["auto", "cross and shifted"])
@@ -170,7 +170,6 @@ def test_a_cache_keeps_the_randoms_pairs_but_not_for_other_regions(monkeypatch):
         assert len(counts) == total  # DD and DR, and then RR too
 
 
-@pytest.mark.filterwarnings("ignore:The bin from")
 def test_the_exported_counts_give_the_same_samples(folder):
     result = xi(count_below=50, cellsize=12, tolerance=0.01, shifted1=labelled(SHIFTED))
     by.export(result, folder / "counts.h5")

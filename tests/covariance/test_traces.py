@@ -61,7 +61,9 @@ def test_an_exact_spectrum_on_a_cone_with_each_constraint(stored):
     assert one_mean[0] < 0.8 * free[0] and radial[-1] < 0.9 * one_mean[-1]
 
 
-def test_a_series_on_a_slice_has_its_own_modes(stored):
+def test_a_series_on_a_slice_has_its_own_modes(stored, accuracy):
+    accuracy(nodes=Accuracy.nodes)
+
     def on_modes(box, edges):
         traces = Traces(SLICE, SLICE, "bisector")
         kernels = traces.kernels_on_modes(*oracle.mesh_modes(box, [20] * 3, edges), 2)

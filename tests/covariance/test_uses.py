@@ -8,7 +8,7 @@ import small_survey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
-from surveys import WORLD, assert_close, block, block_volume, catalog, fkp, sky
+from surveys import WORLD, assert_close, block, block_volume, fkp, sky
 
 import beyondyamamoto as by
 from beyondyamamoto import plots, results
@@ -190,12 +190,10 @@ def test_what_it_does_not_serve_is_named():
     other = fkp(block(2, 200), block(3, 400), nbar=200 / block_volume())
     box = {"Nmesh": 12, "BoxSize": 600, "BoxCenter": [-430, 80, 150]}
     data, randoms = caps.cap()
-    moved = catalog(**{name: values[::-1] for name, values in small_survey.RANDOMS.items()})
     for message, result in {
-        "two tracers": by.PairwiseFFTPower(
+        "theory of the first field .* is missing": by.PairwiseFFTPower(
             survey.to_mesh(**box), [0], other.to_mesh(**box), norm=1
         ),
-        "reconstruction": small_survey.correlation(shifted1=moved),
         "without data": caps.correlation([None, randoms]),
         "odd multipoles": small_survey.power(poles=[0, 1]),
     }.items():
