@@ -1,14 +1,16 @@
-"""Clustered mocks with and without fibre collisions, measured with and without a cut on angles.
+"""Clustered mocks with and without fibre collisions, measured with and without each remedy.
 
     scripts/mpi 2 scripts/collision_mocks.py FOLDER [MOCKS]
 
 Galaxies lie in Gaussian clumps about Poisson centres, so their power spectrum is known exactly.
-Of two that collide, one is lost and the other takes its weight. FOLDER gets the results and a plot.
+Of two that collide, one is lost and the other takes its weight, or else has the inverse of its
+probability, with pair weights. FOLDER gets the results and a plot.
 """
 
 from __future__ import annotations
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,6 +49,9 @@ MESH: dict[str, Any] = {"Nmesh": 80, "BoxSize": 720, "BoxCenter": [1480, 0, 0]}
 BINS: dict[str, Any] = {"kmin": 0.01, "kmax": 0.171, "dk": 0.02}
 K_EDGES = np.append(np.arange(0, 0.4, 0.002), np.geomspace(0.4, 10, 120))
 KINDS = ("complete", "collided")
+WITH_BITS = {"own weights": None, "pair weights": beyondyamamoto.PairWeights("Bits", 2 * FIBRE)}
+REALIZATIONS = 129
+SECOND_TILE = 0.2  # the chance that it reaches a pair. No weight can restore one that is never seen
 
 
 def in_survey(position: NDArray) -> NDArray:
@@ -84,26 +89,37 @@ def true_power(k: NDArray) -> NDArray:
     )
 
 
-def collided_weights(rng: Any, position: NDArray) -> NDArray:
-    """Each galaxy collides with at most one neighbour on the sky, and either may win the fibre."""
+def collisions(rng: Any, position: NDArray) -> NDArray:
+    """Pairs of rows. Each galaxy collides with at most one neighbour, and the first is observed."""
     sight = position / np.linalg.norm(position, axis=1, keepdims=True)
     chord = np.linalg.norm(np.diff(directions(np.array([0, FIBRE]), np.zeros(2)), axis=0))
     pairs = cKDTree(sight).query_pairs(chord, output_type="ndarray")
-    weights = np.ones(len(position))
-    for one, two in rng.permuted(rng.permutation(pairs), axis=1):
-        if weights[one] == weights[two] == 1:
-            weights[one], weights[two] = 2, 0
-    return weights
+    free, chosen = np.ones(len(position), bool), []
+    for pair in rng.permuted(rng.permutation(pairs), axis=1):
+        if free[pair].all():
+            free[pair] = False
+            chosen.append(pair)
+    return np.array(chosen)
 
 
-def as_catalog(position: NDArray, weights: Any = 1.0) -> Any:
+def with_bits(rng: Any, position: NDArray, pairs: NDArray) -> Any:
+    """The galaxies that are observed if a second tile sometimes reaches both of some ``pairs``."""
+    seen = np.ones((len(position), REALIZATIONS), bool)  # the first is the real survey
+    first_wins, both = rng.random((2, len(pairs), REALIZATIONS)) < [[[1 / 2]], [[SECOND_TILE]]]
+    seen[pairs[:, 0]], seen[pairs[:, 1]] = first_wins | both, ~first_wins | both
+    position, seen = position[seen[:, 0]], seen[seen[:, 0]]
+    bits = np.packbits(seen[:, 1:], axis=1).view("i8")
+    return as_catalog(position, REALIZATIONS / seen.sum(axis=1), Bits=bits)
+
+
+def as_catalog(position: NDArray, weights: Any = 1.0, **columns: NDArray) -> Any:
     ones = np.ones(len(position))
-    columns = {"Position": position, "Weight": weights * ones, "NZ": DENSITY * ones}
+    columns.update(Position=position, Weight=weights * ones, NZ=DENSITY * ones)
     return ArrayCatalog(columns, comm=MPI.COMM_SELF)
 
 
 class Mocks:
-    """Call it with a seed for the two power spectra of one mock, in the order of `KINDS`."""
+    """Call it with a seed for one mock's power spectra: those of `KINDS`, and of `WITH_BITS`."""
 
     def __init__(self) -> None:
         randoms = in_survey(uniform(np.random.default_rng(0), RANDOMS_PER_GALAXY * DENSITY))
@@ -113,14 +129,19 @@ class Mocks:
     def __call__(self, seed: int) -> list[Any]:
         rng = np.random.default_rng(seed)
         position = galaxies(rng)
-        weights = collided_weights(rng, position)
+        pairs, weights = collisions(rng, position), np.ones(len(position))
+        weights[pairs] = 2, 0
         samples = [as_catalog(position), as_catalog(position[weights > 0], weights[weights > 0])]
+        samples.append(with_bits(rng, position, pairs))
         meshes = [
             FKPCatalog(data, self.randoms).to_mesh(**MESH, resampler="tsc", interlaced=True)
             for data in samples
         ]
-        options = {**BINS, "order": "exact", "theta_cut": FIBRE, "cache": self.cache}
-        return [beyondyamamoto.PairwiseFFTPower(mesh, POLES, **options) for mesh in meshes]
+        measure = partial(
+            beyondyamamoto.PairwiseFFTPower, poles=POLES, **BINS, order="exact", cache=self.cache
+        )
+        cut = [measure(mesh, theta_cut=FIBRE) for mesh in meshes[:-1]]
+        return cut + [measure(meshes[-1], pair_weights=each) for each in WITH_BITS.values()]
 
 
 def chi_squared(differences: NDArray) -> float:
@@ -137,6 +158,14 @@ def compare(result: Any, folder: Path) -> None:
         kind: [beyondyamamoto.results.read(path) for path in sorted((folder / kind).glob("*.json"))]
         for kind in KINDS
     }
+    whole = beyondyamamoto.combine([each.uncut() for each in saved["complete"]])
+    for kind in WITH_BITS:
+        change = beyondyamamoto.combine(folder / kind).values - whole.values
+        worst = abs(change.mean(axis=0) / whole.mean[0]).max()
+        print(
+            f"with {kind}, chi2 is {chi_squared(change.reshape(len(change), -1)):.0f} for collided "
+            f"less complete, and the worst bias is {worst:.2%} of P_0"
+        )
     figure = Figure(figsize=(9, 6), constrained_layout=True)
     axes = figure.subplots(2, 2, sharex=True, sharey="row")
     versions = {"no cut": lambda each: each.uncut(), f"cut at {FIBRE}°": lambda each: each}
@@ -165,11 +194,11 @@ def compare(result: Any, folder: Path) -> None:
 
 
 def main(folder: Path, count: int = 150) -> None:
-    for kind in KINDS:
+    for kind in (*KINDS, *WITH_BITS):
         (folder / kind).mkdir(parents=True, exist_ok=True)
     mocks = Mocks()
     for number in range(COMM.rank + 1, count + 1, COMM.size):  # each rank takes whole mocks
-        paths = [folder / kind / f"{number:04}.json" for kind in KINDS]
+        paths = [folder / kind / f"{number:04}.json" for kind in (*KINDS, *WITH_BITS)]
         if not paths[-1].exists():
             for result, path in zip(mocks(number), paths):
                 result.save(path)

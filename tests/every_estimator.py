@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from surveys import COSMO, WORLD, cone, fkp, sky
 
-from beyondyamamoto import PairwiseFFT2PCF, PairwiseFFTPower
+from beyondyamamoto import PairWeights, PairwiseFFT2PCF, PairwiseFFTPower
 
 
 def measurements(comm):
@@ -23,6 +23,11 @@ def measurements(comm):
         PairwiseFFTPower(one, [0, 1, 2], two, los="midpoint", order=1, doubled_box=True),
     )
     d1, r1, d2, r2 = (sky(points, comm) for points in sets)
+    options = {"jackknife": 3, "pair_weights": PairWeights(None, 3, ([0, 2], [1.5]))}
+    whole = PairwiseFFT2PCF(
+        "1d", d1, r2, [4, 10, 48, 70], COSMO, cellsize=12, count_below=10, **options
+    )
+    yield "xi without a region", whole.jackknife()[1]
     for los in ("endpoint", "bisector", "midpoint"):
         for order in (2, "exact"):
             options = {"poles": [0, 1, 2], "los": los, "order": order}

@@ -96,6 +96,27 @@ def test_the_page_on_several_fields(rough_covariances, accuracy):
     assert abs(names["growth_fit"][0][0]) < 1  # points with no clustering have no bias
 
 
+@pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
+def test_the_pages_on_desis_correlation_function(rough_covariances):
+    def objects(seed, count, side=1):
+        points = cone(seed, count, 300, 500, 50)
+        bits = np.random.default_rng(seed).integers(2**63, size=(count, 2))
+        return catalog(**sky_columns(points), Position=side * points[0], BITWEIGHTS=bits)
+
+    names = {**vars(lab), "np": np, "data": objects(0, 500), "randoms": objects(1, 1500)}
+    assert len(run_page("jackknife.rst", **names)["samples"]) == 8
+    weighted = run_page("pair_weights.rst", **names, parent=objects(2, 500), fibred=objects(3, 500))
+    assert weighted["xi"].attrs["pair_weights"]["angular"]
+
+    caps = [[objects(seed + side, 800, side) for seed in (1, 4, 7)] for side in (1, -1)]
+    bao = run_page("bao.rst", caps=caps)
+    truth = [1.02, 0.97, 2.1, 0.7]
+    best, errors, chi2 = bao["fit"](
+        bao["window"].matrix @ bao["template"](*truth) + bao["window"].offset
+    )
+    assert_close(best, truth, 0.01, errors)
+
+
 @pytest.mark.parametrize(
     "path, count", [("docs/command.rst", 12), ("docs/clusters.rst", 1), ("scripts/mocks.slurm", 1)]
 )

@@ -44,6 +44,14 @@ ON_RANKS = {
         "test_a_matrix_follows_a_replaced_column_of_regions",
         "test_no_number_of_other_matrices_makes_a_lone_rank_communicate",
     ],
+    "test_pair_weights.py": [
+        "test_the_power_gains_a_sum_over_pairs[cross]",
+        "test_bits_that_cannot_be_right_are_named[no weights]",
+    ],
+    "correlation/test_jackknife.py": [
+        "test_counted_samples_equal_sums_over_pairs[shifted]",
+        "test_regions_that_cannot_serve_are_named",
+    ],
     "test_theta_cut.py": [
         "test_the_removed_power_is_a_sum_over_pairs[midpoint-exact-cross]",
         "test_a_series_window_keeps_what_is_cut_from_its_empty_bins",
@@ -67,7 +75,7 @@ def test_one_to_four_ranks_and_sub_communicators_give_the_same_numbers(mpirun, t
     mpirun(4, "-m", "mpi4py", HERE / "every_estimator.py", tmp_path / "numbers.npz", cwd=HERE)
     numbers = np.load(tmp_path / "numbers.npz")
     names = [name[2:] for name in numbers if name.startswith("1/")]
-    assert len({name.split("/")[0] for name in names}) == 14
+    assert len({name.split("/")[0] for name in names}) == 15
     for name in names:
         expected = numbers[f"1/{name}"]
         # The order of the sums changes the rounding, which cancellation multiplies by

@@ -104,6 +104,43 @@ def test_from_published_files_to_a_likelihoods(
         run_example("The same files in a script")
 
 
+def test_desis_correlation_function(tmp_path, monkeypatch, rough_covariances):
+    monkeypatch.chdir(tmp_path)
+    rng, ones = np.random.default_rng(0), {"WEIGHT_SYS": 1, "WEIGHT_ZFAIL": 1}
+    kinds = [
+        "recon/LRG_{}_clustering.dat",
+        "recon/LRG_{}_0_clustering.ran",
+        "LRG_{}_0_clustering.ran",
+    ]
+    names = [kind.format(cap) for cap in ("NGC", "SGC") for kind in kinds]
+    for seed, name in enumerate(
+        [*names, "LRG_NGC_clustering.dat", "LRG_full.dat", "LRG_fibred.dat"]
+    ):
+        write(f"{name}.fits", seed, 1500, (0.4, 0.45), "NX", **ones)
+        rows, seen = Table.read(f"{name}.fits"), rng.random((1500, 128)) < 0.8
+        rows["PHOTSYS"], rows["PROB_OBS"] = "S", seen.mean(axis=1)
+        rows["BITWEIGHTS"] = np.packbits(seen, axis=1).view("i8")
+        rows.write(f"{name}.fits", overwrite=True)
+    script = "".join(re.findall(r"^    .*\n", section("DESI's correlation function"), re.MULTILINE))
+    script = script.replace("--bins 200 --nmu 100", "--bins 50 --nmu 2").replace("fe 60", "fe 4")
+    for line in subprocess.check_output(["bash", "-ec", RECORD + script], text=True).splitlines():
+        assert main(line.split("\t")[:-1]) == 0, line
+    with h5py.File("counts_SGC.h5") as counts, h5py.File("bao.h5") as likelihood:
+        assert counts["SS/ji-3/norm"].shape == (50, 4)
+        assert likelihood["covariance/value"].shape == (12, 12)
+    assert load("covariance.json").attrs["shot_noise_factor"] != 1
+    weights = load("small_scales/LRG_NGC_clustering.dat.json").attrs["pair_weights"]
+    assert_close(weights["angular"][1], np.loadtxt("angular.txt")[:, 2], 1e-9)
+
+    assert main(["jackknife", "bao.json", "--output", "jackknife.json"]) == 0
+    assert_close(
+        load("jackknife.json").matrix, load("bao.json").jackknife_covariance().matrix, 1e-12
+    )
+    assert main(["window", "bao.json", "--from-power", "--output", "from_power.h5"]) == 0
+    with h5py.File("from_power.h5") as window:
+        assert window["theory/2/k_edges"][-1, -1] == 3
+
+
 def test_the_quasars_third_region(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write("QSO_SGC_0_clustering.ran.fits", 0, 1500, (0.8, 1), "NX")

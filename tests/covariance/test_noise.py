@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from surveys import COSMO, assert_close, block, block_volume, catalog, sky_columns
+from surveys import COSMO, assert_close, block, block_volume, catalog, sky, sky_columns
 
 import beyondyamamoto as by
 from beyondyamamoto.covariance import assemble
@@ -209,3 +209,30 @@ def test_a_correlation_function_takes_positions_and_says_if_it_ignores_them(fold
         measure(on_sky(DATA, position=elsewhere), None)
     with pytest.raises(ValueError, match="takes no position="):
         by.PairwiseFFT2PCF("angular", *stale, [1, 2], position="Position")
+
+
+def test_after_reconstruction_the_noise_is_that_of_the_shifted_randoms_times_any_factor(accuracy):
+    accuracy(variance_noise=0.05, pairs=1e6)
+    data, randoms, shifted = (sky(block(seed, n)) for seed, n in enumerate([3000, 30_000, 3000]))
+    edges, nothing = np.array([20.0, 30, 45, 60]), ([0, 1], [0], [0])
+    options = {"poles": [0], "count_below": np.inf, "shifted1": shifted, "jackknife": 30}
+    xi = by.PairwiseFFT2PCF("1d", data, randoms, edges, COSMO, **options)
+    plain, tripled = (xi.gaussian_covariance(*nothing, shot_noise_factor=each) for each in (1, 3))
+
+    # DD, 2 DS and SS each have Poisson noise. With as many objects in S as in D, that is 4 DD's.
+    pairs = xi.R1R2["wnpairs"] / 100 / 2
+    assert_close(plain.error[0] * np.sqrt(pairs), np.full(3, 2), 0.02)
+    assert_close(tripled.matrix, 9 * plain.matrix, 1e-3)
+    fitted = xi.gaussian_covariance(*nothing, shot_noise_factor=1.5**2 * plain.matrix)
+    assert_close(fitted.attrs["shot_noise_factor"], 1.5, 1e-3)
+    of_jackknife = xi.gaussian_covariance(*nothing, shot_noise_factor="jackknife")
+    assert abs(of_jackknife.attrs["shot_noise_factor"] - 1) < 0.2  # 2.5 sigma, for 30 regions
+    with pytest.warns(by.AccuracyWarning, match="stopped at its limit of 4"):
+        xi.gaussian_covariance(*nothing, shot_noise_factor=100 * plain.matrix)
+    for factor, message in [
+        (0, "above 0"),
+        ("mocks", "or 'jackknife'"),
+        (np.eye(2), "of the shape"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            xi.gaussian_covariance(*nothing, shot_noise_factor=factor)

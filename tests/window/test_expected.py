@@ -3,7 +3,7 @@
 import caps
 import numpy as np
 import pytest
-from surveys import assert_close
+from surveys import COSMO, assert_close, block, sky
 
 import beyondyamamoto as by
 
@@ -69,3 +69,21 @@ def test_an_accuracy_is_an_argument_or_a_block_and_is_checked():
         by.Accuracy(pairs=0)
     with pytest.raises(TypeError, match="must be a beyondyamamoto.Accuracy"):
         matrix(accuracy=0.01)
+
+
+def test_the_matrix_from_power_to_a_correlation_function_is_a_hankel_transform(rough_pairs, folder):
+    data, randoms, other = (sky(block(seed, 2000)) for seed in range(3))
+    options = {"data2": other, "poles": [0, 1, 2], "count_below": np.inf, "norm": 1}
+    xi = by.PairwiseFFT2PCF("1d", data, randoms, [20, 35, 50, 80], COSMO, **options)
+    width, poles = 20.0, [2, 0, 1]
+    from_power = xi.window_matrix(np.linspace(0, 0.7, 701), poles, from_power=True)
+    from_xi = xi.window_matrix(np.arange(0, 100, 0.25), poles)
+
+    # (k w)^l exp(-k^2 w^2 / 2) and (s / w)^l exp(-s^2 / 2 w^2) are a pair, but for (-i)^l.
+    k, s = from_power.theory_x * width, from_xi.theory_x / width
+    power = [(2 * np.pi * width**2) ** 1.5 * k**ell * np.exp(-(k**2) / 2) for ell in poles]
+    correlation = [(-1) ** (ell // 2) * s**ell * np.exp(-(s**2) / 2) for ell in poles]
+    from_power.save(folder / "matrix.json")
+    opened = by.load(folder / "matrix.json")
+    assert opened.theory_is_power and not from_xi.theory_is_power
+    assert_close(opened.matrix @ np.ravel(power), from_xi.matrix @ np.ravel(correlation), 1e-3)
