@@ -24,8 +24,9 @@ K_EDGES = np.append(0, np.geomspace(1e-4, 3, 1500))
 
 def from_class(shells: Any, ells: list[int], terms: str, slopes: Any) -> NDArray:
     """The cross spectrum at some ``ells`` between two ``shells``, each (z, width)."""
-    names = ("h", "Omega_b", "Omega_cdm", "n_s", "A_s", "N_ur", "N_ncdm")
+    names = ("h", "n_s", "A_s", "N_ur", "N_ncdm")
     options = {name: getattr(COSMO, name) for name in names}
+    options.update(Omega_b=COSMO.Omega0_b, Omega_cdm=COSMO.Omega0_cdm)
     lists = {"mean": [z for z, _ in shells], "width": [w for _, w in shells], "bias": BIASES}
     lists["magnification_bias"] = slopes
     options.update({f"selection_{name}": ",".join(map(str, each)) for name, each in lists.items()})
@@ -33,7 +34,7 @@ def from_class(shells: Any, ells: list[int], terms: str, slopes: Any) -> NDArray
     code = Class()
     code.set({**options, "selection": "gaussian", "non_diagonal": 1, "l_max_lss": 2 * max(ells)})
     code.compute()
-    return np.array(code.density_cl(max(ells))["dd"][1])[ells]
+    return np.array(code.density_cl(max(ells))["dd"]["dens[1]-dens[2]"])[ells]
 
 
 def from_correlation(shells: Any, ells: list[int], correlation: Callable[..., Any]) -> NDArray:

@@ -87,7 +87,7 @@ class Cap:
         volume = 4 * half * np.sin(half) * np.ptp(np.power(DISTANCE, 3)) / 3
         count = int(RANDOMS_PER_GALAXY * NBAR * volume)
         dec = np.degrees(np.arcsin(np.sin(half) * rng.uniform(-1, 1, count)))
-        r = np.cbrt(rng.uniform(*np.power(DISTANCE, 3), (count, 1)))
+        r = np.cbrt(rng.uniform(DISTANCE[0] ** 3, DISTANCE[1] ** 3, (count, 1)))
         self.points = directions(self.half_width * rng.uniform(-1, 1, count), dec) * r
         self.randoms, self.cache = self.catalog(self.points), by.RandomsCache()
         self.modes = smoothed(self.points - self.corner) / count
@@ -122,10 +122,15 @@ class Cap:
         return list(map(self.catalog, np.split(both, [len(galaxies)])))
 
     def power(self, data: Any, shifted: Any = None) -> Any:
-        box = {"BoxSize": 900, "BoxCenter": [900 * self.sign, 0, 0]}
+        box: dict[str, Any] = {"BoxSize": 900, "BoxCenter": [900 * self.sign, 0, 0]}
         mesh = FKPCatalog(data, self.randoms).to_mesh(80, **box)
         norm = data.csize**2 * RANDOMS_PER_GALAXY * NBAR / self.randoms.csize
-        options = {"order": "exact", "tolerance": 1e-3, "norm": norm, "cache": self.cache}
+        options: dict[str, Any] = {
+            "order": "exact",
+            "tolerance": 1e-3,
+            "norm": norm,
+            "cache": self.cache,
+        }
         return by.PairwiseFFTPower(mesh, [0, 2], edges=K_BINS, shifted=shifted, **options)
 
 
@@ -152,7 +157,12 @@ class Mocks:
 
     def __call__(self, seed: int, jackknife: int | None = None) -> dict[str, Any]:
         catalogs = list(self.catalogs(seed))
-        options = {"position": "Position", "poles": [0, 2], "cellsize": 8, "tolerance": 1e-3}
+        options: dict[str, Any] = {
+            "position": "Position",
+            "poles": [0, 2],
+            "cellsize": 8,
+            "tolerance": 1e-3,
+        }
         xi = by.join(
             by.PairwiseFFT2PCF(
                 "1d",

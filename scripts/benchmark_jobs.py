@@ -228,7 +228,7 @@ class Job:
         result: Any
         if xi:
             edges = [100, 160, 200] if self.small else np.arange(48.0, 153, 4)  # as for DESI's BAO
-            options = {"cellsize": 40 if self.small else None, "poles": [0, 2]}
+            options: dict[str, Any] = {"cellsize": 40 if self.small else None, "poles": [0, 2]}
             result = PairwiseFFT2PCF("1d", self.data, self.randoms, edges, COSMO, **options)
         else:
             bins = self.bins if self.small else COVARIANCE_BINS

@@ -137,7 +137,7 @@ class Mocks:
             FKPCatalog(data, self.randoms).to_mesh(**MESH, resampler="tsc", interlaced=True)
             for data in samples
         ]
-        measure = partial(
+        measure: Any = partial(
             beyondyamamoto.PairwiseFFTPower, poles=POLES, **BINS, order="exact", cache=self.cache
         )
         cut = [measure(mesh, theta_cut=FIBRE) for mesh in meshes[:-1]]

@@ -31,7 +31,7 @@ LONGEST, SHORTEST = 2.0, 16.0  # the waves that the field has
 EDGES = np.array([2.0, 5, 8, 11, 14])
 THEORY_EDGES = np.linspace(0, 45, 181)
 RMS = 0.1  # of the matter's density
-GALAXIES, RANDOMS = 15_000, 400_000
+GALAXIES, RANDOMS = 12_000, 120_000
 LOWEST = -0.5  # sin(declination)
 Arguments = Sequence["dict[str, Any]"]
 
@@ -93,8 +93,7 @@ class Mocks:
             COSMO, ArrayCatalog({"Position": self.points}), THEORY_EDGES / self.depth
         )
         self.randoms = self.catalog(self.points)
-        self.survey = FKPCatalog(self.randoms, self.randoms)
-        self.caches = [by.RandomsCache(tracers=3) for _ in range(2)]
+        self.cache = by.RandomsCache(tracers=3)
 
         k = self.theory.k * self.depth
         self.power = self.theory.power * np.exp(-((k / SHORTEST) ** 2))
@@ -172,21 +171,24 @@ class Mocks:
         fields = [fft.irfftn(noise * each) for each in self.filters]
         tracers = [self.galaxies(rng, fields, end) for end in range(1 + (self.kind == "dipole"))]
         surveys = [FKPCatalog(data, self.randoms) for data in tracers]
-        box = {"BoxSize": 2.2 * self.depth, "BoxCenter": [0, 0, 0]}
+        box: dict[str, Any] = {"BoxSize": 2.2 * self.depth, "BoxCenter": [0, 0, 0]}
         ends = {str(end): end for _, *both in self.results for end in both}
         meshes = {name: surveys[n].to_mesh(16, **box, **own) for name, (n, own) in ends.items()}
 
-        def measure(poles: list[int], first: Any, second: Any, los: str, cache: Any) -> Any:
+        def measure(poles: list[int], first: Any, second: Any, los: str) -> Any:
             # This norm goes as the galaxies' numbers do, so that all the mocks have one matrix.
             norm = tracers[first[0]].csize * tracers[second[0]].csize / self.depth**3
             one, two = meshes[str(first)], meshes[str(second)]
-            options = {"edges": EDGES / self.depth, "order": "exact", "norm": norm, "los": los}
-            return by.PairwiseFFTPower(one, poles, two, **options, cache=cache)
+            options: dict[str, Any] = {
+                "edges": EDGES / self.depth,
+                "order": "exact",
+                "norm": norm,
+                "tolerance": 1e-3,
+                "los": los,
+            }
+            return by.PairwiseFFTPower(one, poles, two, **options, cache=self.cache)
 
-        return [
-            [measure(*each, los, cache) for each in self.results]
-            for los, cache in zip(["bisector", "endpoint"], self.caches)
-        ]
+        return [[measure(*each, los) for each in self.results] for los in ("bisector", "endpoint")]
 
     def wide_angle(self, results: list[Any]) -> Callable[..., NDArray]:
         def model(*parameters: float) -> NDArray:
@@ -258,8 +260,8 @@ def main(kind: str, count: int = 300) -> None:
         model, covariance = mocks.wide_angle(ours), mocks.covariance(ours)
         own = []
         for seed in range(COMM.rank + 1, count + 1, COMM.size):
-            values = [by.stack(results).values for results in mocks(seed)]
-            own.append((*values, *fit(model, values[0], covariance, truth)))
+            both = [by.stack(results).values for results in mocks(seed)]
+            own.append((*both, *fit(model, both[0], covariance, truth)))
         values, others, best, errors, chi2 = map(np.array, zip(*sum(COMM.allgather(own), [])))
         flat = fit(mocks.plane_parallel(yamamoto), others.mean(axis=0), np.cov(others.T), truth)
     mean, error, mean_chi2 = fit(model, values.mean(axis=0), covariance, truth)

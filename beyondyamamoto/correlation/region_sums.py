@@ -34,6 +34,7 @@ from .plan import CorrelationPlan
 
 # The error allowed in one pair's L_l(mu). It changes a sample by about 2% of their scatter.
 _TOLERANCE = 3e-3
+_ENDS_SWAPPED = [0, 2, 1]  # what that makes of the three kinds of pair
 
 Mixture = Tuple[Tuple[Catalog, float], ...]  # a field, as catalogues with factors on their weights
 
@@ -72,29 +73,27 @@ class RegionCounter:
 
         The whole is without those two.
         """
-        bins, counted, in_bins = self.plan.bins, {}, partial(self._binned, self.plan.bins.edges)
+        bins, name_in_cache = self.plan.bins, ("by region", repr(self.plan.settings()))
+        counted: dict[str, RegionSums] = {}
         for name, (one, two) in self.ends.items():
             if name == "RD" and not bins.cross:
-                counted[name] = RegionSums(*(each[[0, 2, 1]] for each in counted["DR"]))
+                counted[name] = RegionSums(*(each[_ENDS_SWAPPED] for each in counted["DR"]))
                 continue
-            key = ("by region", repr(self.plan.settings()), one.identity, two.identity, two is one)
+            key = (name_in_cache, one.identity, two.identity, two is one)
             kept = one.kept if name == "RR" else {}
             counted[name] = remembered(kept, key, partial(self._counted, one, two))
         on_mesh = self._on_mesh(whole) if bins.on_mesh.any() else {}
-        close = theta_cut and ClosePairs(
-            theta_cut,
-            self.first,
-            self.second,
-            in_bins,
-            ("by region", repr(self.plan.settings())),
-            factors,
-        )
 
+        # The pairs that are close on the sky are counted in every bin.
+        in_bins, close = partial(self._binned, bins.edges), None
+        if theta_cut:
+            close = ClosePairs(theta_cut, self.first, self.second, in_bins, name_in_cache, factors)
         counts = {}
         for name, (one, two) in self.ends.items():
-            sums = counted[name]
+            multipoles, wedges = counted[name]
             if on_mesh:
-                sums = sums._replace(multipoles=np.concatenate([sums[0], on_mesh[name]], axis=-1))
+                multipoles = np.concatenate([multipoles, on_mesh[name]], axis=-1)
+            sums = RegionSums(multipoles, wedges)
             if factors and name == "DD":
                 sums = sums.plus(1, factors.gain(in_bins))
             removed = close.between(one, two) if close else None
@@ -130,7 +129,9 @@ class RegionCounter:
             values = np.moveaxis(
                 values.reshape(*values.shape[:-1], 3, self.count, -1), [-3, -2], [0, 1]
             )
-            return (values + values[[0, 2, 1]]) / 2 if auto else values  # each came in one order
+            return (
+                (values + values[_ENDS_SWAPPED]) / 2 if auto else values
+            )  # each came in one order
 
         return RegionSums(by_region(sums.multipoles), by_region(sums.wedges)[..., : bins.counted])
 
@@ -155,7 +156,7 @@ class RegionCounter:
             by_region.append(
                 [*box.sums([overdensities], 1), *box.sums(list(smooth.values()), plan.coarsening)]
             )
-        NN, *others = np.moveaxis(by_region, 0, 2)
+        NN, *others = np.stack(by_region, axis=2)
         sums = dict(zip(smooth, others))
         subtracted = sums.get("SS", sums["RR"])
         sums["DD"] = NN + a2 * sums["DR"] + a1 * sums["RD"] - a1 * a2 * subtracted

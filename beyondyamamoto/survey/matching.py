@@ -21,6 +21,7 @@ from scipy import ndimage
 
 from ..checks import LEAST_OBJECTS, NOTICEABLE, SIGNIFICANT, SINGLE_ROUNDING
 from ..messages import named, warn
+from .catalog import remembered
 from .cells import CELL_OBJECTS, SLOTS, cell_side, cell_slots
 from .summary import CatalogSummary, Sample, merged_by_key, position_keys
 
@@ -56,6 +57,12 @@ class _Objects:
     @cached_property
     def few(self) -> _Objects:
         return _Objects(self._sample.thinned(CELL_OBJECTS))
+
+    @cached_property
+    def distinct_places(self) -> list[_Objects]:
+        """`distinct` for the directions, the distances and the positions."""
+        by_distance = np.outer(self.r, [1, 0, 0])
+        return list(map(self.distinct, (self.direction, by_distance, self.position)))
 
     def distinct(self, coordinates: NDArray) -> _Objects:
         """One object for each value of their ``coordinates`` (n, 3), with the weight of them all.
@@ -96,7 +103,11 @@ class _Cells(NamedTuple):
 
 
 def check_match(
-    data: CatalogSummary, randoms: CatalogSummary, data_label: str, randoms_label: str
+    data: CatalogSummary,
+    randoms: CatalogSummary,
+    data_label: str,
+    randoms_label: str,
+    kept: dict[Any, Any],
 ) -> None:
     """Warn if the two do not cover the same survey, or are not in one ratio in separate caps.
 
@@ -108,14 +119,15 @@ def check_match(
         The catalogues.
     data_label, randoms_label : str
         Their names in messages.
+    kept : dict
+        What has been made from the randoms, for further mocks.
     """
     if min(len(data.sample.key), len(randoms.sample.key)) < LEAST_OBJECTS:
         return
     galaxies = _Objects(data.sample)
-    mask = _Objects(randoms.sample)
+    mask = remembered(kept, "as a mask", lambda: _Objects(randoms.sample))
+    on_sky, in_depth, in_space = mask.distinct_places
 
-    by_distance = np.outer(mask.r, [1, 0, 0])
-    on_sky, in_depth, in_space = map(mask.distinct, (mask.direction, by_distance, mask.position))
     # Look for galaxies in cells that have no randoms.
     for partition, places in zip(_PARTITIONS, (on_sky, in_depth, in_space)):
         cells = partition(galaxies, places, _RANDOMS_PER_CELL / len(places.r), randoms)

@@ -283,7 +283,7 @@ def angular_factors(
     chords = np.array([chord_of(angle) for angle in edges])
     names, tracers = SkyColumns(ra, dec, weight=weight), []
     for source, label in [(parent, "the parent catalogue"), (fibred, "the fibred catalogue")]:
-        require_catalog(source, label, getattr(parent, "comm", None))
+        require_catalog(source, label, getattr(parent, "comm", MPI.COMM_WORLD))
         tracers.append(Tracer(sky_catalog(source, label, names, None), None))
         check_width(edges[-1], tracers[-1].data, tracers[-1].data, "theta_edges")
     factors = pair_factors(pair_weight_attrs(pair_weights), tracers[1], tracers[1])

@@ -88,7 +88,7 @@ class Tracer:
         """Warn if the randoms do not cover the same survey as the data, with the same weights."""
         data, randoms = self.data, self.shifted or self.randoms
         if randoms is not None and self.has_data:
-            check_match(data.summary, randoms.summary, data.label, randoms.label)
+            check_match(data.summary, randoms.summary, data.label, randoms.label, randoms.kept)
             alpha = self._ratio_to(randoms)
             check_totals(data.summary, randoms.summary, alpha, data.label, randoms.label)
         if self.shifted is not None:

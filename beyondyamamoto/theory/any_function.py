@@ -8,7 +8,7 @@ an integral constraint, and the leakage on a mesh's modes.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Callable
 
@@ -122,8 +122,9 @@ class AnyFunction(Theory):
         return sums.sum(axis=1)
 
     def tabulated(self, density: PairDensity) -> FieldTheory:
-        """For a covariance, from the triangles of a ``density``. Collective."""
-        return _Tabulated(self.shapes, self._fitted(density, _LEAST_FOR_ANY_PAIR))
+        """For a covariance, which needs fewer fits, from a ``density``'s triangles. Collective."""
+        coarse = replace(self, edges=np.union1d(self.steps, self.edges[-1]))
+        return _Tabulated(self.shapes, coarse._fitted(density, _LEAST_FOR_ANY_PAIR))
 
     def _fitted(self, density: PairDensity, least: float = SINGLE_ROUNDING) -> CubicSpline:
         """Each xi_t, from the triangles of a ``density``. Collective.

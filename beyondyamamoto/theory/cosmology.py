@@ -196,7 +196,7 @@ class LinearTheory:
         return partial(self._lensing, biases, slopes, strength)
 
     @cached_property
-    def _projected(self) -> Callable[[NDArray], NDArray]:
+    def _projected(self) -> Callable[[NDArray], Any]:
         """Today's linear xi, integrated along a line that passes at some distance."""
         edges = default_edges()
         power = cosmology.LinearPower(self._cosmo, 0, transfer="CLASS")(bin_means(edges))
