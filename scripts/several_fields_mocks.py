@@ -252,7 +252,7 @@ def fit(
     return best, np.sqrt(np.diag(spread)), residual @ np.linalg.solve(covariance, residual)
 
 
-def main(kind: str, count: int = 300) -> None:
+def main(kind: str, count: int = 200) -> None:
     with CurrentMPIComm.enter(MPI.COMM_SELF):  # each rank takes whole mocks
         mocks = Mocks(kind)
         truth = list(mocks.truth.values())

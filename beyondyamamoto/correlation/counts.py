@@ -18,7 +18,7 @@ from ..survey.summary import footprint_of
 from ..survey.tracer import Tracer, distinct
 from .counted_sums import counted_sums
 from .high_window import sampled_ratios
-from .mesh_sums import mesh_sums, survey_lattice, with_multipoles
+from .mesh_sums import for_small_sums, mesh_sums, survey_lattice, with_multipoles
 from .plan import CorrelationPlan
 
 RandomPairs = Dict[str, PairSums]  # RR, under 'pairs' and under 'mesh' for those that fill any bin
@@ -156,7 +156,8 @@ class PairCounter:
         )
         del fields
         coarse = plan.lattice_around([tracer.summary for tracer in self.tracers], plan.coarsening)
-        smooth = mesh_sums(self._fields_on(coarse), with_randoms, bins, bins.poles, footprint)
+        fields = self._fields_on(coarse)
+        smooth = mesh_sums(fields, with_randoms, for_small_sums(bins), bins.poles, footprint)
         for fine, rough in zip(plain, smooth):
             fine.multipoles[:, 1:] = rough.multipoles[:, 1:]
         return [NN, *(with_multipoles(each, each.multipoles, bins, bins.poles) for each in plain)]

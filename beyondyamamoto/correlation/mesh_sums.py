@@ -29,6 +29,8 @@ from ..survey.summary import CatalogSummary
 # The window's multipoles above those solved for reach the result only multiplied by xi_2 or
 # xi_4, so their error may be this many times the tolerance.
 HIGH_WINDOW_TOLERANCE = 10
+# The error allowed in one pair's L_l(mu), for sums that are a hundredth of the counts or less.
+_ROUGH_TOLERANCE = 3e-3
 
 
 def mesh_sums(
@@ -94,6 +96,12 @@ def mesh_sums(
         separation = np.tile(per_wedge, (bins.wedges, 1))
         results.append(PairSums(multipoles, wedges, separation, wedges, error))
     return results
+
+
+def for_small_sums(bins: PairBins) -> PairBins:
+    """The same ``bins`` with a looser tolerance, for sums that are a small part of any count."""
+    tolerance = max(bins.method.tolerance, _ROUGH_TOLERANCE)
+    return replace(bins, method=replace(bins.method, tolerance=tolerance), Nmu=None)
 
 
 def with_multipoles(

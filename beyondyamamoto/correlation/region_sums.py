@@ -6,7 +6,6 @@ around it, turned to fit it, with what lies within the largest separation of it.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, Sequence, Tuple
 
@@ -29,11 +28,9 @@ from ..survey.pair_weights import PairFactors
 from ..survey.summary import footprint_of
 from ..survey.tracer import Tracer, distinct
 from .counted_sums import binned_sums, counting_search
-from .mesh_sums import lattice_between, mesh_sums
+from .mesh_sums import for_small_sums, lattice_between, mesh_sums
 from .plan import CorrelationPlan
 
-# The error allowed in one pair's L_l(mu). It changes a sample by about 2% of their scatter.
-_TOLERANCE = 3e-3
 _ENDS_SWAPPED = [0, 2, 1]  # what that makes of the three kinds of pair
 
 Mixture = Tuple[Tuple[Catalog, float], ...]  # a field, as catalogues with factors on their weights
@@ -221,11 +218,8 @@ class _Box:
         ndarray, (ends, 3, terms, poles, mesh bins)
         """
         plan, assignment, cell = self.plan, self.plan.assignment, coarsening * self.plan.cell
-        method = plan.bins.method
-        bins = replace(
-            plan.bins, method=replace(method, tolerance=max(method.tolerance, _TOLERANCE)), Nmu=None
-        )
-        shape = (len(ends), 3, len(method.weights()), len(bins.poles), bins.on_mesh.sum())
+        bins = for_small_sums(plan.bins)
+        shape = (len(ends), 3, len(bins.method.weights()), len(bins.poles), bins.on_mesh.sum())
         if not np.all(self.low <= self.high):  # the region holds no weight
             return np.zeros(shape)
         lattice = lattice_between(self.low, self.high, cell, assignment)

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from ..maths.points import BLOCK_BYTES
+from ..maths.points import BLOCK_BYTES, counting_order
 from ..messages import portable
 from .machine import in_threads, thread_map
 
@@ -177,7 +177,7 @@ class PlaneExchange:
 def send_to(comm: Comm, rows: NDArray, ranks: NDArray) -> NDArray:
     """Send each of ``rows`` to the rank beside it in ``ranks``, and return those received."""
     if np.any(ranks[1:] < ranks[:-1]):
-        rows = rows[np.argsort(ranks, kind="stable")]
+        rows = rows.take(counting_order(ranks.astype(int), comm.size)[0], 0)
     return exchange(comm, rows, np.bincount(ranks, minlength=comm.size))
 
 
