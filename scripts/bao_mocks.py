@@ -161,7 +161,7 @@ class Mocks:
             "position": "Position",
             "poles": [0, 2],
             "cellsize": 8,
-            "tolerance": 1e-3,
+            "tolerance": 1e-2,
         }
         xi = by.join(
             by.PairwiseFFT2PCF(

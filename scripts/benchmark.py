@@ -1,4 +1,4 @@
-"""Time and memory beside nbodykit, and pypower and thecov if they can be imported. Linux only.
+"""Time and memory beside nbodykit, and pypower, pycorr and thecov if they are there. Linux only.
 
     .venv/bin/python scripts/benchmark.py [--repeats N] [GROUP ...]
 
@@ -164,9 +164,14 @@ def cut() -> None:
 
 
 def correlation() -> None:
-    parent = run("parent_correlation", repeats=1, randoms=FEW_RANDOMS)
-    peers = {"nbodykit": report("SurveyData2PCF", parent)}
-    report("PairwiseFFT2PCF", run("correlation", repeats=3, randoms=FEW_RANDOMS, desi=True), peers)
+    if find_spec("pycorr"):  # whose two threads share the work better than two ranks
+        peers = {"pycorr": report("pycorr", run("pycorr", 0, repeats=1, randoms=FEW_RANDOMS))}
+    else:
+        parent = run("parent_correlation", repeats=1, randoms=FEW_RANDOMS)
+        peers = {"nbodykit": report("SurveyData2PCF, in wide bins", parent)}
+    report(
+        "xi in DESI's bins", run("correlation", repeats=3, randoms=FEW_RANDOMS, desi=True), peers
+    )
 
 
 def jackknife() -> None:

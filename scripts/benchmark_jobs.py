@@ -319,9 +319,24 @@ class Job:
         return measure
 
     def parent_correlation(self) -> Callable[[], Any]:
-        """Corrfunc in DESI's bins. nbodykit needs the first edge to be above 0."""
-        edges = np.arange(201.0).clip(0.01)
-        return lambda: SurveyData2PCF("2d", self.data, self.randoms, edges, COSMO, Nmu=200)
+        """In wide bins. In DESI's, its search for a pair's bin makes it five times slower."""
+        return lambda: SurveyData2PCF("2d", self.data, self.randoms, R_EDGES, COSMO, Nmu=20)
+
+    def pycorr(self) -> Callable[[], Any]:
+        """In DESI's bins, with cosmodesi's Corrfunc, which finds a pair's bin at once."""
+        from pycorr import TwoPointCorrelationFunction
+
+        data, randoms, _ = self.positions
+        return lambda: TwoPointCorrelationFunction(
+            "smu",
+            (np.arange(201.0), np.linspace(-1, 1, 201)),
+            data_positions1=data,
+            randoms_positions1=randoms,
+            data_weights1=np.ones(len(data)),
+            randoms_weights1=np.ones(len(randoms)),
+            position_type="pos",
+            nthreads=2,
+        )
 
     def correlation(
         self, desi: bool = False, data: Any = None, **options: Any

@@ -15,7 +15,7 @@ from .groups import Groups, run_on_all_ranks
 from .jobs import Job, jobs_of
 from .ledger import Ledger
 from .messages import Progress, Status, collected_warnings, explain
-from .statistics import STATISTICS, Command
+from .statistics import STATISTICS, Command, flags_of_tracers
 
 _TRIED_RANDOMS = 3  # if so many sets in a table fail before any works, the options are at fault
 
@@ -158,9 +158,24 @@ class _Batch:
         record = on_root(self.groups.comm, lambda: self.ledger.record(job))
         lines = [] if job.randoms == self.loaded else self._load(job)
         with collected_warnings() as notices:
-            result, about = self.statistic.measure(job.files)
+            (result, *autos), about = self.statistic.measure(job.files)
         references = self.references[job.randoms]
         result.attrs["job"] = {**record, "warnings": notices, "references": references}
-        result.save(self.args.output / job.name)
+        for number, (auto, name) in enumerate(zip(autos, ("first", "second"))):
+            auto.attrs["job"] = _of_one_tracer(result.attrs["job"], number)
+            folder = self.args.output / name
+            on_root(self.groups.comm, partial(folder.mkdir, exist_ok=True))
+            auto.save(folder / job.name)
+        result.save(self.args.output / job.name)  # last, since it marks the job as done
         lines.append(f"{job.name}: {about}")
         return "\n".join(lines + [f"  warning: {notice}" for notice in notices])
+
+
+def _of_one_tracer(job: dict[str, Any], number: int) -> dict[str, Any]:
+    """The record of a ``job`` of two tracers, as if it had only that of this ``number``."""
+    own = flags_of_tracers(Namespace(**job["settings"]), 2)[number]
+    settings = {**vars(own), "data2": None, "fkp_weight2": None, "autos": None}
+    files = {role: job["files"].get(role + "2" * number) for role in ("data", "randoms", "shifted")}
+    files["randoms"] = files["randoms"] or job["files"]["randoms"]
+    files = {role: record for role, record in files.items() if record}
+    return {**job, "settings": settings, "files": files, "references": job["references"][number:]}

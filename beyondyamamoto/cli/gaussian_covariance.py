@@ -25,12 +25,14 @@ from .messages import Progress, Status
 from .outputs import check_output
 from .reports import any_covariance
 from .saved_result import (
+    Part,
     constraint_options,
     naming_cosmology,
     open_result,
     read_parts,
     write_matrix,
 )
+from .window import AUTO, check_linear_flags, linear_arguments
 
 _WAVENUMBERS = ("k_shell", "k", "kh", "k_h", "kmean", "k_mean", "keff", "k_eff", "kavg", "kmid")
 _POLE = re.compile(r"(?:p|pk|power|ell|l)_?(?:l|ell)?[_=]?(\d+)|(mono|quad|hexa)(?:[a-z]*pole)?")
@@ -46,6 +48,9 @@ def run(args: Namespace) -> int:
 
 
 def _write_covariance(args: Namespace, progress: Progress) -> int:
+    check_linear_flags(args)
+    if args.bias and args.theory:
+        raise ValueError("--bias and --theory each give the theory; give one")
     paths = [args.result, *(args.together_with or ())]
     if len(paths) > 1 and (args.randoms or args.randoms2):
         raise ValueError(
@@ -71,6 +76,8 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
             tables = on_root(MPI.COMM_WORLD, lambda: _read_theories(args, observables))
             (edges, *_), theories, poles = map(list, zip(*tables))
         parts = [list(read_parts(flags[name], each, progress)) for name, each in results.items()]
+        if args.bias:
+            theories = _linear_correlations(args, [own[0] for own in parts])
         options = {**constraint_options(args), "shot_noise_factor": factor}
         with naming_cosmology(parts[0]):
             randoms = [[part.take_randoms() for part in own] for own in parts]
@@ -89,9 +96,10 @@ def _write_covariance(args: Namespace, progress: Progress) -> int:
     factor = next(iter(getattr(covariance, "members", {0: covariance}).values())).attrs[
         "shot_noise_factor"
     ]
+    otherwise = "linear theory" if args.bias else "a smooth fit to them"
     progress.say(
         f"wrote {args.output}: the Gaussian covariance of {len(covariance.matrix)} values, from "
-        f"{' and '.join(map(str, args.theory or ['a smooth fit to them']))}"
+        f"{' and '.join(map(str, args.theory or [otherwise]))}"
         + (f", with {factor:.3f} times the shot noise" if factor != 1 else "")
     )
     return Status.DONE
@@ -106,6 +114,23 @@ def _noise_factor(args: Namespace) -> Any:
         return text
     check_output(args.output, [path])
     return any_covariance([path])
+
+
+def _linear_correlations(args: Namespace, parts: Sequence[Part]) -> list[Any]:
+    """The theory that ``args`` gives each of some ``parts``. Tracers count as they first appear."""
+    flags = Namespace(**{**vars(args), "growth": args.growth or [AUTO]})
+    galaxies = [measurement_of(part.result).records[0].inputs.data or [] for part in parts]
+    if not all(galaxies):
+        raise ValueError("--bias needs results that record their galaxies; measure them again")
+    correlations = []
+    for part, ends in zip(parts, galaxies):
+        tracers = [int(not galaxies[0][0].same_galaxies(ends[end])) for end in (0, -1)]
+        theories = part.linear_theories(default_edges())
+        arguments = linear_arguments(flags, theories, tracers)
+        correlations.append(
+            part.result.linear_correlation(default_edges(), theories[0].power, **arguments)
+        )
+    return correlations
 
 
 def _read_theories(args: Namespace, observables: Sequence[Observable]) -> list[TheoryTable]:

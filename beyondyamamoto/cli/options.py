@@ -193,6 +193,7 @@ def _add_gaussian_covariance(commands: Any) -> None:
         help="a number, or what to fit it to: 'jackknife', a folder of mocks, or a saved "
         f"covariance {_DEFAULT}",
     )
+    _add_linear_theory(command, "the theory is linear, with the cosmology's P(k)", growth="auto")
 
 
 def _add_window(commands: Any) -> None:
@@ -211,14 +212,20 @@ def _add_window(commands: Any) -> None:
         action="store_true",
         help="for xi, take P_l(k) as the theory (default: xi_l)",
     )
-    about = "With --bias, the matrix takes the linear P(k). Each value is a number or arithmetic "
-    about += "on z, and two are for two tracers. 'auto' is from the cosmology, or the randoms."
+    _add_linear_theory(command, "the matrix takes the linear P(k)", growth="1")
+
+
+def _add_linear_theory(command: ArgumentParser, effect: str, growth: str) -> None:
+    about = (
+        f"With --bias, {effect}. Each value is a number or arithmetic on z, and two are for two "
+    )
+    about += "tracers. 'auto' is from the cosmology, or the randoms."
     add = command.add_argument_group("linear theory", about).add_argument
     values: dict[str, Any] = {"nargs": "+", "metavar": "X"}
-    add("--bias", **values, help="b (default: a matrix for the theory's multipoles)")
+    add("--bias", **values, help="b (default: a theory of multipoles)")
     add("--growth-rate", **values, help="f (default: auto)")
     add("--alpha", **values, help="d ln(r^2 n) / d ln r, or auto (default: 0)")
-    add("--growth", **values, help="D, or auto for P(k) at z = 0 (default: 1)")
+    add("--growth", **values, help=f"D, or auto for P(k) at z = 0 (default: {growth})")
     add("--hubble", **values, help="aH in km/s per Mpc/h, for velocities (default: auto)")
     add("--magnification", **values, help="s, which then sets --alpha auto (default: none)")
     add("--evolution", **values, help="b_e, likewise (default: from s and the randoms)")
@@ -337,6 +344,12 @@ def _add_files(command: ArgumentParser) -> None:
     add("--data2", **_FILES, help="a second tracer, for each mock or for all (default: none)")
     add("--randoms2", **_FILES, help="its randoms (default: --randoms)")
     add("--shifted2", **_FILES, help="its displaced randoms (default: none)")
+    add(
+        "--autos",
+        action="store_true",
+        default=None,
+        help="with --data2, each tracer too, in FOLDER/first and FOLDER/second (default: off)",
+    )
     add(
         "--jobs",
         type=Path,

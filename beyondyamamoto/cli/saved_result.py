@@ -10,6 +10,7 @@ from typing import Any, Callable, Iterator, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from ..checks import checked_poles
 from ..files.formats import files_behind
@@ -21,6 +22,7 @@ from ..results.record import leaf_attrs
 from ..results.stacking import Stack
 from ..results.views import measurement_of, parts_of
 from ..survey.regions import checked_constraint
+from ..theory.cosmology import LinearTheory
 from .jobs import split_files
 from .messages import Progress, collected_warnings
 from .options import parser
@@ -34,6 +36,11 @@ class Part(NamedTuple):
     result: Any
     statistic: Any
     references: list[float]
+
+    def linear_theories(self, k_edges: NDArray) -> list[LinearTheory]:
+        """That of each tracer, with these ``k_edges``. Ask before the randoms are taken."""
+        ends = zip(self.statistic.tracers, self.statistic.randoms)
+        return [LinearTheory(own.cosmo, own.for_either(randoms), k_edges) for own, randoms in ends]
 
     def take_randoms(self) -> list[Any]:
         """Each tracer's, as a catalogue. The reader then has them no longer."""

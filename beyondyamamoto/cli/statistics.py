@@ -7,7 +7,7 @@ from argparse import Namespace
 from dataclasses import fields
 from functools import reduce
 from pathlib import Path
-from typing import Any, Iterable, Sequence
+from typing import Any, Iterable, NamedTuple, Sequence
 
 import numpy as np
 from nbodykit import cosmology
@@ -41,10 +41,20 @@ from ..survey.close_pairs import check_width
 from ..survey.jackknife_regions import checked_jackknife
 from ..survey.mesh_norm import checked_norm
 from .jobs import Files
+from .messages import flag
 from .pair_weights import pair_weights_of
 
 _DATA_ROLES = ("data", "data2")
 _SHIFTED_ROLES = ("shifted", "shifted2")
+
+
+class _End(NamedTuple):
+    """One tracer of one mock: its reader, what is kept of its randoms, and its own objects."""
+
+    tracer: SurveyFiles
+    kept: Any
+    data: FileColumns
+    shifted: Any
 
 
 class Command(ABC):
@@ -101,14 +111,14 @@ class Command(ABC):
         """What to keep of each tracer's randoms. A job that every mock would refuse is refused."""
 
     @abstractmethod
-    def _estimate(self, data: list[FileColumns], shifted: list[Any]) -> Any:
-        """The result, for each tracer's data and its shifted randoms or None."""
+    def _estimate(self, ends: list[_End]) -> Any:
+        """The result for one tracer, or between two: the ``ends``."""
 
     def read_randoms(self, files: Sequence[Sequence[Path]]) -> list[str]:
         """Read each tracer's randoms from its ``files``. Returns lines for the log."""
         self.kept: Any = None
-        self.cache = RandomsCache()
-        flags = _flags_of_tracers(self.args, len(files))
+        self.cache = RandomsCache(tracers=len(files))
+        flags = flags_of_tracers(self.args, len(files))
         self.tracers = [survey_files(each, self.needs_nbar, self.comm) for each in flags]
         self.same_randoms = len(files) > 1 and files[0] == files[1] and not self.args.fkp_weight2
         self.randoms = [self._read(self.tracers[0], files[0], randoms=True)]
@@ -162,8 +172,11 @@ class Command(ABC):
         """Set up the randoms that were read. ``references`` are as for `randoms_catalogs`."""
         self.kept = self._plan_for(self.randoms_catalogs(references))
 
-    def measure(self, files: Files) -> tuple[Any, str]:
-        """The result for one mock's ``files``, and a few words on its objects."""
+    def measure(self, files: Files) -> tuple[list[Any], str]:
+        """The results for one mock's ``files``, and a few words on its objects.
+
+        With --autos, those of each tracer alone follow the first.
+        """
         data = []
         shifted: list[Any] = []
         about = []
@@ -183,7 +196,9 @@ class Command(ABC):
                     ) from None
                 about.append(f"shifted randoms: {reader.describe(columns)}")
                 shifted[-1] = self.as_catalog(reader, columns)
-        return self._estimate(data, shifted), "; ".join(about)
+        ends = [_End(*each) for each in zip(self.tracers, self.kept, data, shifted)]
+        autos = [[end] for end in ends] if self.args.autos else []
+        return list(map(self._estimate, [ends, *autos])), "; ".join(about)
 
     def _shared_options(self) -> dict[str, Any]:
         options = {"poles": list(self.poles), "cache": self.cache, "norm": self.args.norm}
@@ -280,9 +295,9 @@ class PowerCommand(Command):
         self.mock_bins = self.bins if same_edges(own_edges, self.edges) else {"edges": self.edges}
         return meshes
 
-    def _estimate(self, data: list[FileColumns], shifted: list[Any]) -> Any:
+    def _estimate(self, ends: list[_End]) -> Any:
         meshes = []
-        for tracer, model, columns in zip(self.tracers, self.kept, data):
+        for tracer, model, columns, _ in ends:
             mesh = replace_data(model, tracer.for_power(columns))
             mesh._velocity = "Velocity" if "Velocity" in mesh.source["data"] else None
             if tracer.distribution:  # the normalisation uses this mock's own n(z)
@@ -292,7 +307,7 @@ class PowerCommand(Command):
             meshes.append(mesh)
         options: dict[str, Any] = dict(self.mock_bins)
         options.update(zip(["first", "second"], meshes))
-        options.update(zip(["shifted", "shifted2"], shifted))
+        options.update(zip(["shifted", "shifted2"], (end.shifted for end in ends)))
         return PairwiseFFTPower(**options, **self._shared_options())
 
 
@@ -339,10 +354,11 @@ class CorrelationCommand(Command):
         require_memory(self.comm, cost.memory, "use a coarser mesh")
         return randoms
 
-    def _estimate(self, data: list[FileColumns], shifted: list[Any]) -> Any:
-        catalogs = dict(zip(["data1", "data2"], map(self.as_catalog, self.tracers, data)))
-        catalogs.update(zip(["randoms1", "randoms2"], self.kept))
-        catalogs.update(zip(["shifted1", "shifted2"], shifted))
+    def _estimate(self, ends: list[_End]) -> Any:
+        catalogs = {}
+        for number, (tracer, randoms, columns, shifted) in enumerate(ends, start=1):
+            own = {"data": self.as_catalog(tracer, columns), "randoms": randoms, "shifted": shifted}
+            catalogs.update({f"{name}{number}": each for name, each in own.items()})
         return PairwiseFFT2PCF(
             "1d" if self.args.nmu is None else "2d",
             cosmo=self.tracers[0].cosmo,
@@ -401,11 +417,11 @@ def fiducial_cosmology(args: Namespace) -> Any:
     return cosmology.Planck15.match(Omega0_m=args.omega_m)
 
 
-def _flags_of_tracers(args: Namespace, count: int) -> list[Namespace]:
+def flags_of_tracers(args: Namespace, count: int) -> list[Namespace]:
     """Those by which each of so many tracers is read: the ``count``. ``args`` has them all."""
     if count == 1:
-        if args.fkp_weight2:
-            raise ValueError("--fkp-weight2 is for a second tracer, which needs --data2")
+        for name in filter(vars(args).get, ("fkp_weight2", "autos")):
+            raise ValueError(f"{flag(name)} is for a second tracer, which needs --data2")
         return [args]
     own = {"fkp_weight": args.fkp_weight2, "p0": None} if args.fkp_weight2 else {}
     first = {**vars(args), "velocity": None, "log_distance": None}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from functools import partial
-from typing import Any, Iterable, NamedTuple
+from typing import Any, Iterable, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +49,8 @@ def run(args: Namespace) -> int:
 
 def _write_window(args: Namespace, progress: Progress) -> int:
     check_linear_flags(args)
+    if args.bias and args.from_power:
+        raise ValueError("--bias takes the linear P(k), and --from-power its multipoles; give one")
     result = open_result(args)
     edges = _theory_edges(args, result)
 
@@ -126,11 +128,7 @@ class _Request(NamedTuple):
 def _request(args: Namespace, part: Part, edges: NDArray, constraint: dict[str, Any]) -> _Request:
     options = dict(constraint)
     if args.bias:
-        theories = [
-            LinearTheory(tracer.cosmo, tracer.for_either(randoms), edges)
-            for tracer, randoms in zip(part.statistic.tracers, part.statistic.randoms)
-        ]
-        options.update(linear_arguments(args, theories))
+        options.update(linear_arguments(args, part.linear_theories(edges)))
     options.update(zip(["randoms", "randoms2"], part.take_randoms()))
     return _Request(part, options)
 
@@ -173,9 +171,7 @@ def check_linear_flags(args: Namespace) -> None:
     """Refuse those that are nonsense, before any file is read."""
     for name in (*_DEFAULTS, *_BIASES, "f_nl", "p"):
         if args.bias is None and getattr(args, name) is not None:
-            raise ValueError(f"{flag(name)} is for a linear matrix, which needs --bias")
-    if args.bias and args.from_power:
-        raise ValueError("--bias takes the linear P(k), and --from-power its multipoles; give one")
+            raise ValueError(f"{flag(name)} is for linear theory, which needs --bias")
     if args.alpha and (args.magnification or args.evolution):
         raise ValueError("--magnification and --evolution give alpha, so omit --alpha")
     for name in (*_DEFAULTS, *_BIASES):
@@ -189,16 +185,21 @@ def check_linear_flags(args: Namespace) -> None:
         raise ValueError("--p sets the bias of --f-nl, which is not given")
 
 
-def linear_arguments(args: Namespace, theories: list[LinearTheory]) -> dict[str, Any]:
-    """The arguments that ``args`` gives. ``theories`` has that of each tracer."""
+def linear_arguments(
+    args: Namespace, theories: list[LinearTheory], tracers: Sequence[int] = (0, 1)
+) -> dict[str, Any]:
+    """The arguments that ``args`` gives, for the ``theories`` at the ends of a pair.
+
+    ``tracers`` says whether each end takes a flag's first value or its second.
+    """
     ends = [theories[0], theories[-1]]
     arguments = {}
     for name, default in _DEFAULTS.items():
         texts = getattr(args, name) or default
-        arguments[name] = [_value(name, *each) for each in zip([texts[0], texts[-1]], ends)]
+        arguments[name] = [_value(name, texts[-n], end) for n, end in zip(tracers, ends)]
     for number, end in enumerate(ends if args.magnification or args.evolution else ()):
         given = {name: getattr(args, name) for name in _BIASES if getattr(args, name)}
-        biases = {name: _value(name, texts[-number], end) for name, texts in given.items()}
+        biases = {name: _value(name, texts[-tracers[number]], end) for name, texts in given.items()}
         arguments["alpha"][number] = partial(end.alpha, **biases)
     if args.f_nl is not None:
         p = 1.0 if args.p is None else args.p

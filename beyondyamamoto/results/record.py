@@ -255,7 +255,7 @@ class Record:
         randoms = [each.get("identity", each) for each in attrs.get("randoms.records", []) if each]
         common = {
             "velocities": [bool(column) for column in attrs.get("velocity", [None, None])],
-            "pair_weights": attrs.get("pair_weights", {}).get("within", 0.0),
+            "pair_weights": (attrs.get("pair_weights") or {}).get("within", 0.0),
             "reconstructed": bool(attrs.get("shifted")),
             "randoms": [
                 each["hash of positions"] for each in randoms if "hash of positions" in each

@@ -412,3 +412,17 @@ def test_density_and_velocities_from_files_to_one_likelihood(run, rough_covarian
     with h5py.File("all.h5") as file:
         assert_close(file["covariance/value"][...], by.load("C.json").matrix, 1e-12)
     assert by.load("wide.json").matrix.shape == (3, 3)
+
+    linear = "--bias 2 --growth 0.5"
+
+    # One run gives all three, which record their own weights. Their theory may be the linear one.
+    run(f"{exact} --poles 0 --data2 v.fits --velocity V --fkp-weight2 W --autos -o all")
+    for name, folder in [("dd", "first"), ("vv", "second")]:
+        alone, both = by.load(f"{name}.json"), by.load(f"all/{folder}/v.json")
+        assert_close(both.poles["power_0"], alone.poles["power_0"], 1e-6)
+        os.replace(f"all/{folder}/v.json", f"{name}.json")
+    run(f"gaussian-covariance dd.json --together-with vv.json dv.json {linear} -o L.json")
+    run("gaussian-covariance dd.json --bias 4 --growth 0.25 --growth-rate 0 -o real.json")
+    ratio = by.load("L.json")["dd"].error / by.load("real.json").error
+    assert np.all((ratio > 0.9) & (ratio < 1.4))  # Kaiser's factor, on a part of the variance
+    assert by.load("L.json")["vv"].attrs["theory"] == "function"
