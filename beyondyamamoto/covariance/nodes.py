@@ -157,8 +157,10 @@ class Nodes:
         blocks = fields.blocks(tables)
         matrices: list[NDArray] = []
         for block in blocks:
-            mirror = matrices[-1].swapaxes(1, 2) if block.swapped else None
-            matrices.append(self._projected(block, bases) if mirror is None else mirror)
+            if block.swapped and not block.table.oriented:
+                matrices.append(matrices[-1].swapaxes(1, 2))
+            else:
+                matrices.append(self._projected(block, bases))
         edges = np.cumsum([0, *(basis.shape[1] for basis in bases)])
         places = [slice(*ends) for ends in zip(edges, edges[1:])]
         return [_traces(blocks, matrices, each, places) for each in covariances]
@@ -191,8 +193,13 @@ class Nodes:
         ]
 
     def _projected(self, block: Block, bases: Sequence[NDArray]) -> NDArray:
-        """A ``block`` of K in the ``bases`` of its two fields: (rows, size, size)."""
+        """A ``block`` of K in the ``bases`` of its two fields: (rows, size, size).
+
+        A trace multiplies K(1, 2) by K(2, 1). An oriented table is read by chance, so there the
+        two are drawn apart. Otherwise its noise would be squared, and no constraint removes that.
+        """
         comm, table = self._fields.comm, block.table
+        mirrored = table.one_field and not table.oriented  # then half of K is enough
         (rows, columns), left, right = self._own_of(*block[:2]), bases[block[0]], bases[block[1]]
         starts = range(0, len(rows), BLOCK)[comm.rank :: comm.size]
         own = np.flatnonzero(np.arange(len(rows)) // BLOCK % comm.size == comm.rank)
@@ -200,15 +207,15 @@ class Nodes:
         with shared_errors(comm):
             pieces = zip(range(0, len(own), BLOCK), starts)
             for place, start in progress(comm, "longest waves", pieces):
-                first = start * table.one_field  # whose K is symmetric, so half of it is enough
+                first = start * mirrored
                 ends = self._pairs(rows[start : start + BLOCK], columns[first:])
                 count, rng = len(ends.r1), np.random.default_rng(start)
                 values = block.sums(ends, np.ones(count), np.arange(count), count, rng)
                 values = values.T.copy().reshape(table.rows, -1, len(columns) - first)
-                values[..., : BLOCK * table.one_field] /= 2  # these pairs come in both orders
+                values[..., : BLOCK * mirrored] /= 2  # these pairs come in both orders
                 halves[:, place : place + BLOCK] = values @ right[first:]
         sums = sum_over_ranks(comm, left[own].T @ halves)
-        return sums + sums.swapaxes(1, 2) if table.one_field else sums
+        return sums + sums.swapaxes(1, 2) if mirrored else sums
 
 
 def _less(
