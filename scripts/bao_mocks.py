@@ -22,7 +22,7 @@ from mpi4py import MPI
 from nbodykit import CurrentMPIComm
 from nbodykit.lab import ArrayCatalog, cosmology
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft, ndimage, optimize
 
 import beyondyamamoto as by
 from beyondyamamoto.lab import FKPCatalog
@@ -180,16 +180,27 @@ class Mocks:
         return {"xi": xi, "before": self.caps[0].power(before), "after": self.caps[0].power(*after)}
 
 
-def manuals_fit(xi: Any) -> dict[str, Any]:
-    """What the manual's example makes from a measured ``xi``, for these mocks' wiggles."""
+def manuals_fit(xi: Any, power: Any) -> dict[str, Any]:
+    """What the manual's example makes of a measured ``xi`` and ``power``, for these wiggles."""
     page = (Path(__file__).parents[1] / "docs/bao.rst").read_text()
-    first, *others = map(
+    first, second, *others = map(
         textwrap.dedent, re.findall(r"\.\. code:: python\n((?:\n|    .*\n)+)", page)
     )
-    code = first.split("xi = ")[0] + "".join(others)
-    names = {"xi": xi}
+    code = first.split("xi = ")[0] + second[second.index("measured = ") :] + "".join(others)
+    names = {"xi": xi, "power": power}
     exec(code.replace("linear - smooth", f"{WIGGLES} * (linear - smooth)"), names)
     return names
+
+
+def fit_each(label: str, fit: Any, mocks: NDArray, covariance: Any, damping: Any) -> None:
+    """Print how the dilations of some ``mocks`` scatter, beside their errors."""
+    best, errors, chi2 = map(np.array, zip(*(fit(x, covariance.matrix, damping) for x in mocks)))
+    say(f"{label}: the mean chi2 is {chi2.mean():.1f}, for 10 parameters")
+    for n, name in enumerate(["alpha_iso", "alpha_AP"]):
+        say(
+            f"  {name} = {best[:, n].mean():.4f}, with a scatter of {best[:, n].std(ddof=1):.4f} "
+            f"and a mean error of {errors[:, n].mean():.4f}"
+        )
 
 
 def compare(label: str, covariance: Any, mocks: Any, axis: Any) -> None:
@@ -208,21 +219,24 @@ def compare(label: str, covariance: Any, mocks: Any, axis: Any) -> None:
 
 
 def report(folder: Path, first: dict[str, Any]) -> None:
-    names = manuals_fit(first["xi"])
-    ensembles = {name: by.combine(folder / name) for name in first}
-    best, errors, chi2 = map(
-        np.array, zip(*(names["fit"](x.ravel()) for x in ensembles["xi"].values))
-    )
-    say(f"{len(best)} mocks. The mean chi2 is {chi2.mean():.1f}, for 10 parameters")
-    for n, name in enumerate(["alpha_iso", "alpha_AP"]):
-        pulls = (best[:, n] - best[:, n].mean()) / errors[:, n]
-        say(
-            f"{name} = {best[:, n].mean():.4f}, with a scatter of {best[:, n].std(ddof=1):.4f}, a "
-            f"mean error of {errors[:, n].mean():.4f}, and pulls of {pulls.std(ddof=1):.3f}"
-        )
     xi, constraint = first["xi"], {"integral_constraint": "global"}
+    names = manuals_fit(xi, first["after"])
+    ensembles = {name: by.combine(folder / name) for name in first}
+    mocks, ours = (
+        np.reshape(ensembles["xi"].values, (-1, len(names["quadratics"]))),
+        names["covariance"],
+    )
+    damping = optimize.least_squares(
+        lambda free: names["residuals"]([1, 1, *free], mocks.mean(axis=0), ours.matrix),
+        [BIAS, GROWTH_RATE, 3, 6],
+    ).x[2:]
+    say(f"The mean of {len(mocks)} mocks is damped by {damping.round(1)} Mpc/h")
+    of_xi = xi.gaussian_covariance(shot_noise_factor="jackknife", **constraint)
+    fit_each("As in the manual", names["fit"], mocks, ours, damping)
+    fit_each("With a theory that is fitted to xi", names["fit"], mocks, of_xi, damping)
+    fit_each("With a damping of 3 and 6", names["fit"], mocks, ours, (3, 6))
     window = xi.window_matrix(np.append(np.arange(200), np.geomspace(200, 1200, 30)), **constraint)
-    by.export(xi, folder / "likelihood.h5", window=window, covariance=names["covariance"])
+    by.export(xi, folder / "likelihood.h5", window=window, covariance=ours)
 
     figure = Figure(figsize=(11, 3.4), constrained_layout=True)
     labels = [r"$\xi_0$ after reconstruction", "$P_0$ before", "$P_0$ after"]
@@ -230,11 +244,11 @@ def report(folder: Path, first: dict[str, Any]) -> None:
         first.items(), labels, figure.subplots(1, 3, sharey=True)
     ):
         few = by.combine(sorted((folder / name).glob("*.json"))[:FEW])
-        theory = (names["k_edges"], names["template"](1, 1, 2, 0.8)) if name == "xi" else ()
+        theory = (ours.theory_edges, ours.theory) if name == "xi" else ()
         for factor in (1, few):
             covariance = result.gaussian_covariance(*theory, shot_noise_factor=factor, **constraint)
             compare(label, covariance, ensembles[name], axis)
-    compare(labels[0], names["covariance"], ensembles["xi"], figure.axes[0])
+    compare(labels[0], ours, ensembles["xi"], figure.axes[0])
     figure.axes[0].set_ylabel("error / scatter")
     figure.savefig(folder / "shot_noise_factor.png", dpi=90)
 

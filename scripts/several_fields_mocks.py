@@ -54,7 +54,7 @@ TWO: Any = (1, {})
 ANALYSES = {
     "f_nl": Analysis(
         2000,
-        {"b": 1.5, "f_NL": 50},
+        {"b": 2.5, "f_NL": 20},
         [([ell], FIRST, (0, {"fkp_weight": f"weight_{ell}"})) for ell in (0, 2)],
     ),
     "dipole": Analysis(
@@ -134,7 +134,7 @@ class Mocks:
 
     def catalog(self, position: NDArray, **columns: NDArray) -> Any:
         r = np.linalg.norm(position, axis=1)
-        weights = self.theory.optimal_weights(r, lambda r: 1.5 * (1 + r / 3000))
+        weights = self.theory.optimal_weights(r, lambda r: 2.5 * (1 + r / 3000))
         columns.update({f"weight_{name}": weight for name, weight in weights.items()})
         columns["weight_v"] = 1e6 / (self.velocity_error(r) ** 2 + 1000**2)
         return ArrayCatalog({"Position": position, "NZ": 1e-4 + 0 * r, **columns})
@@ -271,11 +271,13 @@ def main(kind: str, count: int = 200) -> None:
     say(f"{count} mocks of {len(covariance)} values. Errors over their scatter: {ratios.round(2)}")
     say(f"Mean chi2: {at_truth:.2f} at the truth, and {chi2.mean():.2f} at each best fit")
     say(f"chi2 of the mocks' mean: {count * mean_chi2:.1f}, and Yamamoto's {count * flat[2]:.1f}")
+    central = np.ptp(np.percentile(best, [16, 84], axis=0), axis=0) / 2
     for n, name in enumerate(mocks.truth):
         say(
             f"{name} = {truth[n]}: the mean gives {mean[n]:.4g} ± {error[n] / np.sqrt(count):.2g}; "
             f"one mock has an error of {np.median(errors[:, n]):.3g} and a scatter of "
-            f"{best[:, n].std(ddof=1):.3g}; Yamamoto's plane-parallel fit gives {flat[0][n]:.4g}"
+            f"{best[:, n].std(ddof=1):.3g}, or {central[n]:.3g} by the central 68%; "
+            f"Yamamoto's plane-parallel fit gives {flat[0][n]:.4g}"
         )
 
 

@@ -101,7 +101,8 @@ def test_the_pages_on_desis_correlation_function(rough_covariances):
     def objects(seed, count, side=1):
         points = cone(seed, count, 300, 500, 50)
         bits = np.random.default_rng(seed).integers(2**63, size=(count, 2))
-        return catalog(**sky_columns(points), Position=side * points[0], BITWEIGHTS=bits)
+        columns = {**sky_columns(points), "NZ": np.full(count, 4e-5)}
+        return catalog(**columns, Position=side * points[0], BITWEIGHTS=bits)
 
     names = {**vars(lab), "np": np, "data": objects(0, 500), "randoms": objects(1, 1500)}
     assert len(run_page("jackknife.rst", **names)["samples"]) == 8
@@ -111,9 +112,8 @@ def test_the_pages_on_desis_correlation_function(rough_covariances):
     caps = [[objects(seed + side, 800, side) for seed in (1, 4, 7)] for side in (1, -1)]
     bao = run_page("bao.rst", caps=caps)
     truth = [1.02, 0.97, 2.1, 0.7]
-    best, errors, chi2 = bao["fit"](
-        bao["window"].matrix @ bao["template"](*truth) + bao["window"].offset
-    )
+    values = bao["window"].matrix @ bao["template"](*truth, 3, 6) + bao["window"].offset
+    best, errors, chi2 = bao["fit"](values, bao["covariance"].matrix)
     assert_close(best, truth, 0.01, errors)
 
 

@@ -24,7 +24,7 @@ _LEAST_LEFT = 0.05
 
 # Added to the eigenvalues of a correlation matrix before it is inverted, so that combinations of
 # bins which hardly vary do not magnify the sampling noise.
-DAMPING = 0.05
+_DAMPING = 0.05
 
 
 def covariance(parts: Sequence[Fields], across_parts: bool) -> NDArray:
@@ -222,8 +222,8 @@ def made_positive(covariance: NDArray) -> NDArray:
 
 def transport(old: NDArray, new: NDArray) -> NDArray:
     """T such that T ``old`` T^T is about ``new``, and which mixes the rows as little as it can."""
-    whitening = _of_correlations(old, lambda x: (x + DAMPING) ** -0.5) / error_bars(old)
-    colouring = error_bars(new)[:, None] * _of_correlations(new, lambda x: (x + DAMPING) ** 0.5)
+    whitening = _of_correlations(old, lambda x: (x + _DAMPING) ** -0.5) / error_bars(old)
+    colouring = error_bars(new)[:, None] * _of_correlations(new, lambda x: (x + _DAMPING) ** 0.5)
     return colouring @ whitening
 
 

@@ -18,7 +18,7 @@ from ..checks import NOTICEABLE, positive
 from ..messages import AccuracyWarning, option, warn
 from ..results.comparing import Use, check_alike
 from ..results.views import measurement_of
-from .assemble import DAMPING, made_positive
+from .assemble import made_positive
 
 _TRIED = (0.5, 1.0, 2.0)  # the covariance is a quadratic in the factor, so three fix it
 _RANGE = (0.25, 4.0)
@@ -63,8 +63,11 @@ def fitted_factor(covariance_at: Callable[[float], NDArray], reference: NDArray)
     units = np.sqrt(np.diag(tried[1][used]))
 
     def damped(matrix: NDArray) -> NDArray:
-        """Combinations of bins that hardly vary are not known well enough to rule the fit."""
-        return (matrix + DAMPING * np.diag(np.diag(matrix))) / np.outer(units, units)
+        """Combinations of bins that vary less than the sampling noise must not rule the fit.
+
+        The next in size are kept: for xi, they say the most about the shot noise.
+        """
+        return (matrix + NOTICEABLE * np.diag(np.diag(matrix))) / np.outer(units, units)
 
     def misfit(factor: float) -> float:
         model = damped(made_positive(np.tensordot(factor ** np.arange(3)[::-1], terms, 1)))
