@@ -87,7 +87,7 @@ def triangle_weights(
 
     def spectrum(ends: Sequence[tuple[NDArray, NDArray]], row: int) -> NDArray:
         """C_L for one L, in which each complex number counts as two real ones."""
-        at_nodes = [matrix @ harmonics[:, row].view(dtype) for matrix, harmonics in ends]
+        at_nodes = [matrix @ harmonics[:, row] for matrix, harmonics in ends]
         return (at_nodes[0] @ at_nodes[-1].T).take(places)
 
     def add(spectra: NDArray, legendre: NDArray, start: int) -> None:
@@ -102,7 +102,8 @@ def triangle_weights(
             count = leaving.shape[1]
             numbers = np.concatenate(comm.allgather(field.numbers[len(field.numbers) - count :]))
             harmonics = exchange(comm, leaving.reshape(-1, *leaving.shape[2:]), [count] * comm.size)
-            ends.append((to_nodes[:, numbers - spheres.shells.start].astype(dtype), harmonics))
+            matrix = to_nodes[:, numbers - spheres.shells.start].astype(dtype)
+            ends.append((matrix, harmonics.view(dtype)))
         spectra = np.transpose(thread_map(partial(spectrum, ends), range(len(block) // comm.size)))
         spectra = np.hstack(np.split(exchange(comm, spectra, np.diff(edges)), comm.size))
         thread_map(
