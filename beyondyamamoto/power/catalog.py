@@ -68,10 +68,12 @@ class FKPCatalog(catalog.FKPCatalog):
         self._weights_from_P0 = P0 is not None
 
     def to_mesh(self, *args: Any, velocity: str | None = None, **kwargs: Any) -> FKPCatalogMesh:
-        """The field on a mesh. The other arguments are those of nbodykit's ``to_mesh``.
+        """The field on a mesh.
 
         Parameters
         ----------
+        *args, **kwargs
+            Those of nbodykit's ``to_mesh``.
         velocity : str, optional
             A column of the data, with radial velocities in km/s that are positive outwards. The
             field is then the momentum, the sum of w v over the data. No randoms are subtracted,

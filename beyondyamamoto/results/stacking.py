@@ -65,10 +65,10 @@ class Stack:
     ``stacked[name]`` or ``stacked[number]`` is a member. The rows go member by member, then pole by
     pole. An odd P_ℓ stands for its imaginary part, so all the numbers are real.
 
-    Attributes
+    Parameters
     ----------
     members : dict
-        Under their names.
+        Under their names. It is kept as the attribute ``members``.
     """
 
     def __init__(self, members: Mapping[str, Any]) -> None:
@@ -236,11 +236,18 @@ class JointCovariance(Stack):
     """The covariance of a `Stack` of results. Each member is one result's own covariance.
 
     It stands for its ``matrix`` wherever an array is expected.
+
+    Parameters
+    ----------
+    members : dict
+        As for a `Stack`.
+    between : ndarray
+        The covariance of all the members' rows, with 0 within each member.
     """
 
     def __init__(self, members: Mapping[str, GaussianCovariance], between: NDArray) -> None:
         super().__init__(members)
-        self._between = between  # for all the members' rows, and 0 within each
+        self._between = between
 
     @classmethod
     def of(cls, members: Mapping[str, GaussianCovariance], whole: NDArray) -> JointCovariance:
