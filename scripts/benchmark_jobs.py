@@ -218,7 +218,7 @@ class Job:
 
     def theory(self) -> tuple[NDArray, NDArray]:
         """Edges, and Kaiser's multipoles between them for galaxies like BOSS's."""
-        k_edges = np.arange(0, 1.2001, 0.002)
+        k_edges = np.arange(0, 1.3001, 0.002)
         linear = cosmology.LinearPower(COSMO, 0.38, transfer="EisensteinHu")(bin_means(k_edges))
         return k_edges, np.outer(kaiser(b=2, f=0.7), linear)
 
