@@ -379,7 +379,7 @@ class Job:
             {"los": "midpoint", "order": 4, "series": "taylor"},
             {"los": "bisector", "order": 2},
         ]
-        edges = np.arange(10, 191, 10) if not self.small else [200, 300]
+        edges = np.arange(40, 191, 10) if not self.small else [200, 300]
         xi: dict[str, Any] = {"cellsize": 50 if self.small else 10, "count_below": 0}
         return measure
 
