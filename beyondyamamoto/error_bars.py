@@ -13,9 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from .accuracy import Accuracy
 from .checks import checked_edges, checked_theory_edges, ordered_poles
-from .covariance.assemble import covariance
+from .covariance.assemble import checked_factor, covariance, fitted_factor
 from .covariance.fields import Field, Fields, Link, distinct_fields, fields_of, find_pair
-from .covariance.noise_factor import checked_factor, fitted_factor
 from .kernels.statistic import Statistic
 from .messages import named, on_root, option
 from .parts import Parts, attrs_joined_like, matrix_attrs, rows_of

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .checks import SINGLE_ROUNDING, is_integer, positive
 from .maths.geometry import NEAR_OBSERVER
-from .maths.kernel import LegendreKernel
+from .maths.kernel_fit import LegendreKernel
 from .maths.lines_of_sight import LineOfSight, line_of_sight_named
 from .maths.series import series_weights
 from .messages import ConvergenceWarning, option, rounded_up, warn

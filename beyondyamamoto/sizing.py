@@ -14,9 +14,9 @@ from .maths.points import TRIAL_OBJECTS, unit_vectors
 from .mesh.assignment import MassAssignment
 from .mesh.field import Lattice
 from .method import Method
-from .power.cost import power_cost
 from .power.exact import spheres_for
 from .power.options import PowerOptions, PowerPlan
+from .power.series import power_cost
 from .results.landy_szalay import LEAST_SOLVED_POLE
 
 

@@ -21,8 +21,8 @@ from ..results.measurement import Observable
 from ..results.views import measurement_of
 from ..theory.fitted import TURNOVER, default_edges
 from .groups import run_on_all_ranks
+from .jobs import check_output
 from .messages import Progress, Status
-from .outputs import check_output
 from .reports import any_covariance
 from .saved_result import (
     Part,

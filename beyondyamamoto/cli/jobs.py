@@ -1,4 +1,4 @@
-"""The measurements that a command asks for: the files of each, and the name of its result."""
+"""The measurements that a command asks for: the files that each reads, and those that it writes."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import re
 import shlex
 from argparse import Namespace
 from pathlib import Path
-from typing import Dict, NamedTuple, Tuple
+from typing import Dict, Iterable, NamedTuple, Tuple
 
 from ..results import SETTINGS_FILE
 
@@ -203,3 +203,36 @@ def _from_table(table: Path, flagged: list[str], shared: Files) -> list[Job]:
             raise ValueError(f"the name on {where} holds a {os.sep}, but must be a plain file name")
         jobs.append(Job(re.sub(r"\.json$", "", cells["name"]) + ".json", files))
     return jobs
+
+
+def is_hdf5_name(path: Path) -> bool:
+    """Whether the name of ``path`` asks for HDF5."""
+    return path.suffix.lower() in (".h5", ".hdf5")
+
+
+def refuse_inputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to write at ``paths`` that are among the ``inputs``, or the results in those."""
+    files = [file for each in inputs for file in (each.glob("*.json") if each.is_dir() else [each])]
+    taken = {_identity(file) for file in files if file.is_file()}
+    for path in paths:
+        if path.is_file() and _identity(path) in taken:
+            raise ValueError(f"--output {path} would replace its own input; give another name")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """What is the same for every name of a file, through links too."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def check_output(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse to write at ``path`` if that cannot work, or would replace one of the ``inputs``.
+
+    A missing folder is made.
+    """
+    if path.is_dir():
+        raise ValueError(f"--output {path} is a folder; give the name of a file")
+    refuse_inputs([path], inputs)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not path.exists() and not os.access(path.parent, os.W_OK):
+        raise ValueError(f"--output {path} is in a folder that you cannot write to")

@@ -15,9 +15,8 @@ from ..parallel.collective import Comm
 from ..results.storage import write_file
 from ..survey.pair_weights import PairWeights, angular_factors
 from .groups import run_on_all_ranks
-from .jobs import split_files
+from .jobs import check_output, split_files
 from .messages import Progress, Status, collected_warnings, flag
-from .outputs import check_output
 
 _HEADER = ("theta_low", "theta_high", "factor")
 _OPTIONS = ("within", "normalization", "realizations")

@@ -14,13 +14,12 @@ import numpy as np
 from .. import results
 from ..results.bins import Regrouping
 from ..results.covariance import matrix_class
-from ..results.ensemble import check_invertible
-from ..results.folders import matched_files, result_files
+from ..results.ensemble import check_invertible, matched_files, result_files
 from ..results.matrix_file import SavedMatrix
 from ..results.storage import read_state, write_file
 from ..results.views import measurement_of
+from .jobs import check_output, is_hdf5_name, refuse_inputs
 from .messages import Status, collected_warnings, explain
-from .outputs import check_output, is_hdf5_name, refuse_inputs
 
 _COVARIANCES = (results.GaussianCovariance, results.JointCovariance)
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")  # which launchers set

@@ -23,10 +23,9 @@ from ..results.stacking import Stack
 from ..results.views import measurement_of, parts_of
 from ..survey.regions import checked_constraint
 from ..theory.cosmology import LinearTheory
-from .jobs import split_files
+from .jobs import check_output, is_hdf5_name, split_files
 from .messages import Progress, collected_warnings
 from .options import parser
-from .outputs import check_output, is_hdf5_name
 from .statistics import STATISTICS
 
 

@@ -29,9 +29,9 @@ from ..parallel.memory import GB, PASS_MULTIPLIERS, Cost, require_memory, slab_b
 from ..power.algorithm import PairwiseFFTPower
 from ..power.box import Box, cubic_cells, fitted_box, k_bins
 from ..power.catalog import FKPCatalog, replace_data
-from ..power.cost import power_cost
 from ..power.exact import require_room, sample_of, spheres_for
 from ..power.options import PowerOptions, PowerPlan, given_edges
+from ..power.series import power_cost
 from ..results.bins import same_edges
 from ..spheres.plan import Spheres
 from ..survey.adapters import FKPColumns, SkyColumns, fkp_catalog, sky_catalog

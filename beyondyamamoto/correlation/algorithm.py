@@ -20,7 +20,7 @@ from ..model import Modelled
 from ..parallel.machine import warn_of_lone_tasks
 from ..results.correlation import BY_REGION
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
-from ..results.resampling import Resampled
+from ..results.covariance import Resampled
 from ..results.storage import FORMAT_VERSION, PathLike, State
 from ..saving import comm_of_copy, load_state, restore, save_state
 from ..survey.adapters import SkyColumns, require_catalog, sky_catalog
@@ -31,8 +31,7 @@ from ..survey.mesh_norm import checked_norm
 from ..survey.pair_weights import PairWeights, pair_weight_attrs
 from ..survey.tracer import Tracer
 from .measure import check_catalogs, measure_correlation
-from .options import CorrelationOptions
-from .parent_modes import PARENT_MODES, as_pair_count, parent_attrs, sign_npairs
+from .options import PARENT_MODES, CorrelationOptions, as_pair_count, parent_attrs, sign_npairs
 from .wedges import AsMeasured, Wedges
 
 

@@ -1,23 +1,35 @@
-"""The options of a correlation function, checked before any work starts."""
+"""The options of a correlation function, checked before any work starts.
+
+Modes 'projected' and 'angular' have no multipoles, and go to nbodykit's pair counter.
+"""
 
 from __future__ import annotations
 
 import difflib
 import inspect
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, Mapping
 
 import numpy as np
 from Corrfunc.mocks import DDsmu_mocks
+from nbodykit.binned_statistic import BinnedStatistic
+from nbodykit.cosmology import Cosmology
 from numpy.typing import NDArray
 
 from ..checks import check_bin_count, checked_edges, checked_poles, non_negative, positive
+from ..files.coordinates import comoving_distance
 from ..mesh.assignment import MassAssignment
 from ..messages import named, option
 from ..method import Method
+from ..results.bins import structured
+from ..survey.adapters import SkyColumns
 
 RESAMPLERS = ("tsc", "pcs", "cic", "nnb")
 _FIXED = {"mu_max": 1, "is_comoving_dist": True}  # Corrfunc's other options only tune its speed
+
+PARENT_MODES = ("projected", "angular")
+_PARENT_ATTRS = ("mode", "edges", "Nmu", "pimax", *SkyColumns._fields, "show_progress", "config")
 
 
 @dataclass(frozen=True)
@@ -91,3 +103,36 @@ def _check_config(attrs: Mapping[str, Any]) -> None:
             similar = difflib.get_close_matches(name, attrs, 1)
             hint = f"; did you mean {similar[0]}=?" if similar else ""
             raise ValueError(f"{option(name)} is not an option{hint}")
+
+
+def parent_attrs(attrs: dict[str, Any]) -> dict[str, Any]:
+    """Those of our ``attrs`` that ``SurveyData2PCF.run`` takes, with distances in Mpc/h."""
+    line_of_sight = Method.from_attrs(attrs).line_of_sight
+    cosmo = attrs["cosmo"]
+    if attrs["mode"] == "projected":
+        if not line_of_sight.used_by_corrfunc:
+            raise ValueError(
+                "mode='projected' is counted by Corrfunc, which has no "
+                f"{option('los', line_of_sight.name)}; omit {option('los')}"
+            )
+        if not isinstance(cosmo, Cosmology):
+            cosmo = SimpleNamespace(comoving_distance=comoving_distance(cosmo))
+    return {"cosmo": cosmo, **{name: attrs[name] for name in _PARENT_ATTRS}}
+
+
+def as_pair_count(R1R2: Any) -> Any:
+    """The user's ``R1R2`` as the parent takes it. It may be an earlier result, or its table."""
+    table = getattr(R1R2, "R1R2", R1R2)
+    if not isinstance(table, BinnedStatistic):
+        return table
+    if "total_wnpairs" not in table.attrs:
+        raise ValueError("R1R2 does not record the total weight of its pairs; omit R1R2=")
+    return SimpleNamespace(pairs=table, attrs=table.attrs)
+
+
+def sign_npairs(table: BinnedStatistic) -> None:
+    """Make the unsigned ``npairs`` of a ``table`` signed, as ours are, so that DD - DR
+    cannot wrap.
+    """
+    columns = {name: table[name] for name in table.variables}
+    table.data = structured({**columns, "npairs": table["npairs"].astype(np.int64)})

@@ -12,7 +12,7 @@ from ..maths.jit import compiled
 from ..maths.points import TABLE_POINTS, bounds, counting_order
 from ..maths.quadrature import Table
 from ..pairs.search import Ends
-from ..survey.cells import CELL_OBJECTS, cell_side
+from ..survey.summary import CELL_OBJECTS, cell_side
 from .fields import Fields
 
 _IN_CELL = 6  # randoms, typically

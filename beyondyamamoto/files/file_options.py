@@ -1,4 +1,4 @@
-"""Which of a file's columns give each quantity that the estimators need."""
+"""Which of a file's columns give each quantity that the estimators need, and in what units."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import constants
 
 from ..checks import LIGHT_SPEED
 from ..messages import OptionError, option
-from . import units
 from .columns import LEAST_NBAR
 from .coordinates import DEC_RANGE, RA_RANGE, REDSHIFT_RANGE
 from .formula import Formula
@@ -19,6 +19,43 @@ _FKP_LIKE = re.compile(r"fkp")
 _WEIGHT_LIKE = re.compile(
     r"weight|^w(ei|gh?)?t?(_|$)|^w(sys|cp|noz|comp|tot|fc|rf)|_w$|veto|^fib(er|re)$"
 )
+
+
+class Units(NamedTuple):
+    """The unit that a quantity is wanted in, and the factor from each other that it may have.
+
+    Keys are patterns for a unit without its spaces, brackets and capitals. A factor of NaN marks
+    a unit that lacks h, and so cannot be told from a careless label.
+    """
+
+    name: str
+    factors: dict[str, float]
+
+    def factor(self, unit: str) -> float:
+        """What turns values in ``unit`` into ours: 1 if it is not known."""
+        plain = re.sub(r"[\s()\[\]{}^*.'$]|little", "", unit.lower())
+        matches = (factor for form, factor in self.factors.items() if re.fullmatch(form, plain))
+        return next(matches, 1.0)
+
+
+def _per_h(length: str) -> str:
+    return f"{length}/h|{length}h-1|h-1{length}"
+
+
+_ANGLE_UNITS = Units(
+    "degrees",
+    {
+        "rad(ian)?s?": float(np.degrees(1)),
+        "mrad": float(np.degrees(1e-3)),
+        "h|hr?s?|hours?|hourangle": 15.0,
+        "arcmin(ute)?s?": 1 / 60,
+        "arcsec(ond)?s?": 1 / 3600,
+        "mas": 1 / 3.6e6,
+    },
+)
+_REDSHIFT_UNITS = Units("redshift", {"km/s|kms-1": 1000 / constants.c, "m/s|ms-1": 1 / constants.c})
+_LENGTH_UNITS = Units("Mpc/h", {_per_h("kpc"): 1e-3, _per_h("gpc"): 1e3, "[kmg]?pc": np.nan})
+_DENSITY_UNITS = Units("(h/Mpc)^3", {"h3/gpc3|h3gpc-3|h/gpc3": 1e-9, "1?/[mg]pc3|[mg]pc-3": np.nan})
 
 
 class Quantity(NamedTuple):
@@ -40,8 +77,8 @@ NBAR = Quantity("NZ", "nbar", ("nz", "nbar"), (LEAST_NBAR, np.inf))
 FKP_WEIGHT = Quantity("FKPWeight", "fkp_weight", required=False)
 VELOCITY = Quantity("Velocity", "velocity", limits=(-LIGHT_SPEED, LIGHT_SPEED), required=False)
 LOG_DISTANCE = Quantity("LogDistance", "log_distance", required=False)
-UNITS = {RA: units.ANGLE, DEC: units.ANGLE, REDSHIFT: units.REDSHIFT, NBAR: units.DENSITY}
-UNITS.update(dict.fromkeys(AXES, units.LENGTH))
+UNITS = {RA: _ANGLE_UNITS, DEC: _ANGLE_UNITS, REDSHIFT: _REDSHIFT_UNITS, NBAR: _DENSITY_UNITS}
+UNITS.update(dict.fromkeys(AXES, _LENGTH_UNITS))
 
 # DESI's n(z) times the mean completeness. Its WEIGHT is divided by that completeness, so this is
 # the density of the weighted objects, which is what the normalisation and the FKP weights need.

@@ -19,8 +19,7 @@ from numpy.typing import NDArray
 from ..accuracy import Accuracy
 from ..checks import ROUNDING
 from ..maths.geometry import NEAR_OBSERVER, Geometry
-from ..maths.kernel import EVEN, ODD
-from ..maths.kernel_fit import FitTarget, PanelFitter, Span, index_pairs
+from ..maths.kernel_fit import EVEN, ODD, FitTarget, PanelFitter, Span, index_pairs
 from ..maths.kernel_search import SIZES, SeparatedKernel, separate_kernel, with_mixing
 from ..maths.points import Points
 from ..messages import on_root

@@ -37,7 +37,6 @@ from ..survey.tracer import Tracer, shot_noise
 from .box import KBins, assignment_of, k_bins, lattice_of
 from .catalog import as_meshes, shifted_catalogs
 from .close_pairs import close_pairs_power
-from .cost import power_cost
 from .exact import exact_error, measure_exact, sample_of
 from .field import (
     check_compensation,
@@ -58,7 +57,7 @@ from .normalisation import (
     reported_noise,
 )
 from .options import PowerOptions, PowerPlan, given_edges
-from .series import measure_series
+from .series import measure_series, power_cost
 
 # Some measurements lack these attrs, so a second run must not leave those of the first.
 _OF_ONE_RUN = ("truncation_error_by_bin", "kernel_error", "radial_functions", "zeff")

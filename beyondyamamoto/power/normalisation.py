@@ -9,8 +9,8 @@ import numpy as np
 from ..checks import NOTICEABLE
 from ..messages import named, option, warn
 from ..survey.catalog import Catalog
-from ..survey.cells import filled_volume
 from ..survey.overlap import NORM_ACCURACY, overlap_remedy
+from ..survey.summary import filled_volume
 from ..survey.tracer import ShotNoise, Tracer, distinct
 
 _AGREEMENT = 0.05  # that nbodykit asks between the data's and the randoms' normalisations

@@ -13,8 +13,7 @@ from typing import Any
 from .bins import BinnedTable
 from .covariance import GaussianCovariance
 from .curves import Result, as_text, describe, is_power, multipoles, real_part, table
-from .ensemble import Ensemble, JointEnsemble, combine
-from .folders import SETTINGS_FILE
+from .ensemble import SETTINGS_FILE, Ensemble, JointEnsemble, combine
 from .joining import join
 from .lsstypes import export
 from .plain import PlainResult, read

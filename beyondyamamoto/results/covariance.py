@@ -1,4 +1,4 @@
-"""The covariance that a Gaussian field gives a measurement."""
+"""The covariance of a measurement: that of a Gaussian field, the user's own, or a jackknife's."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from scipy.linalg import block_diag
 from ..checks import SINGLE_ROUNDING, positive
 from ..messages import option, warn
 from .bins import bin_means
+from .curves import is_power
 from .matrix_file import SavedMatrix, joined_matrix_attrs, require_alike
 from .rows import Rows
 from .storage import State
-from .views import measurement_of
+from .views import View, measurement_of, result_like
 from .window_matrix import WindowMatrix
 
 
@@ -168,3 +169,34 @@ def matrix_class(state: State) -> Any:
     return (
         (GaussianCovariance if "theory" in state else WindowMatrix) if "matrix" in state else None
     )
+
+
+class Resampled(View):
+    """A result that may be a correlation function with a jackknife."""
+
+    def _jackknife_samples(self) -> list[Any]:
+        if is_power(self):
+            raise ValueError(f"a power spectrum has no {option('jackknife')}; only xi does")
+        return measurement_of(self).jackknife_samples()
+
+    def jackknife(self) -> list[Any]:
+        """The results with each region left out, in the regions' sorted order.
+
+        A join has the regions of each of its parts in turn.
+        """
+        return [result_like(self, each, keep_catalogs=True) for each in self._jackknife_samples()]
+
+    def jackknife_covariance(self) -> GaussianCovariance:
+        """The covariance of ``corr_ℓ``: n − 1 times the variance of the n results of `jackknife`.
+
+        Returns
+        -------
+        GaussianCovariance
+            With ``matrix`` and ``error``. It saves and exports as any other. It has no inverse
+            unless there are more regions than values.
+        """
+        values = [
+            np.nan_to_num(each.observable.values).ravel() for each in self._jackknife_samples()
+        ]
+        matrix = (len(values) - 1) * np.atleast_2d(np.cov(values, rowvar=False, ddof=0))
+        return GaussianCovariance.given(self, matrix, {"jackknife": len(values)})

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from .bins import BinnedTable
 from .correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
-from .covariance import matrix_class
+from .covariance import Resampled, matrix_class
 from .curves import Result  # noqa: F401 (scripts import it from here too)
-from .resampling import Resampled
 from .storage import PathLike, State, encode_leniently, read_state, write_state
 
 

@@ -22,8 +22,16 @@ from scipy import ndimage
 from ..checks import LEAST_OBJECTS, NOTICEABLE, SIGNIFICANT, SINGLE_ROUNDING
 from ..messages import named, warn
 from .catalog import remembered
-from .cells import CELL_OBJECTS, SLOTS, cell_side, cell_slots
-from .summary import CatalogSummary, Sample, merged_by_key, position_keys
+from .summary import (
+    CELL_OBJECTS,
+    SLOTS,
+    CatalogSummary,
+    Sample,
+    cell_side,
+    cell_slots,
+    merged_by_key,
+    position_keys,
+)
 
 # Fault 1. Some cells have no randoms by chance, so we compare with how often that happens.
 _RANDOMS_PER_CELL = 15

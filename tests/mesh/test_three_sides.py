@@ -6,8 +6,7 @@ import pytest
 from scipy.special import eval_legendre
 from surveys import WORLD, assert_close, cone, mr19, positions
 
-from beyondyamamoto.maths.kernel import LegendreKernel
-from beyondyamamoto.maths.kernel_fit import FitTarget
+from beyondyamamoto.maths.kernel_fit import FitTarget, LegendreKernel
 from beyondyamamoto.maths.lines_of_sight import LINES_OF_SIGHT
 from beyondyamamoto.maths.points import Points
 from beyondyamamoto.mesh.assignment import MassAssignment
