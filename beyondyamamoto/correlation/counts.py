@@ -1,4 +1,7 @@
-"""DD, DR, RD and RR, each from counting at small separations and from the mesh beyond."""
+"""DD, DR, RD and RR, each from counting at small separations and from the mesh beyond.
+
+On a large mesh, the highest multipoles of RR come from a sample of its pairs.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Separating a kernel over one narrow range of separation, to a measured error.
+"""The kernel L_l(mu), and its fit over one narrow range of separation, to a measured error.
 
 ::
 

@@ -1,4 +1,7 @@
-"""Totals, bounds, a checksum and a sample of a catalogue, taken as it streams past."""
+"""Totals, bounds, a checksum and a sample of a catalogue, taken as it streams past.
+
+The sample can then be sorted into cells of sky, distance or space that suit its density.
+"""
 
 from __future__ import annotations
 
