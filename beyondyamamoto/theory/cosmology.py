@@ -11,7 +11,7 @@ from nbodykit import cosmology
 from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import BSpline, CubicSpline, make_lsq_spline
 
-from ..checks import LIGHT_SPEED, checked_theory_edges
+from ..checks import LIGHT_SPEED, SINGLE_ROUNDING, checked_theory_edges
 from ..files.columns import Column, ColumnReader
 from ..files.coordinates import (
     REDSHIFT_COLUMNS,
@@ -104,7 +104,7 @@ class LinearTheory:
     @cached_property
     def power(self) -> NDArray:
         """The linear P(k) at z = 0 in each bin, in (Mpc/h)³."""
-        return cosmology.LinearPower(self._cosmo, 0, transfer="CLASS")(self.k)
+        return _linear_power(self._cosmo, self.k)
 
     def redshift(self, r: NDArray) -> NDArray:
         """The redshift.
@@ -199,7 +199,7 @@ class LinearTheory:
     def _projected(self) -> Callable[[NDArray], Any]:
         """Today's linear xi, integrated along a line that passes at some distance."""
         edges = default_edges()
-        power = cosmology.LinearPower(self._cosmo, 0, transfer="CLASS")(bin_means(edges))
+        power = _linear_power(self._cosmo, bin_means(edges))
         s, xi = bessel_transform(edges, power, 0, 0, LONGEST_PAIR)
         # Along the line, the separation is the distance across times cosh t.
         across, (t, step) = s[::4], np.linspace(0, np.log(s[-1] / s[0]), TABLE_POINTS, retstep=True)
@@ -316,6 +316,17 @@ class LinearTheory:
             "scale_dependent_bias": (amplitudes, shapes[0]),
             "hubble": self.hubble,
         }
+
+
+def _linear_power(cosmo: Any, k: NDArray) -> NDArray:
+    """CLASS's P(``k``) today for a ``cosmo``, which Eisenstein and Hu's continues past P_k_max.
+
+    nbodykit's ``LinearPower`` scales it to CLASS's sigma8, which is far off if P_k_max is low.
+    """
+    inside = np.minimum(k, cosmo.P_k_max * (1 - 10 * SINGLE_ROUNDING))
+    transfer = cosmology.power.transfers.EisensteinHu(cosmo, 0)
+    beyond = (k / inside) ** cosmo.n_s * (transfer(k) / transfer(inside)) ** 2
+    return cosmo.get_pklin(inside, 0) * beyond
 
 
 def _at(value: Any, r: NDArray) -> NDArray:
