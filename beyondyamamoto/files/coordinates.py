@@ -7,7 +7,7 @@ together show which cosmology was used, and give the effective redshift.
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Callable
 
 import astropy.cosmology
@@ -76,13 +76,19 @@ def comoving_distance(cosmo: Any) -> Distance:
         integrand = CubicSpline(REDSHIFTS, hubble_distance * cosmo.inv_efunc(REDSHIFTS))
         return _DistanceTable(integrand.antiderivative())
     if isinstance(cosmo, cosmology.Cosmology):
-        return _DistanceTable(cosmo.comoving_distance)
+        return _class_distance(cosmo)
     if callable(getattr(cosmo, "comoving_distance", None)):
         return partial(_users_distance, cosmo)
     raise ValueError(
         f"cosmo={cosmo!r} cannot turn redshifts into distances. "
         "Pass a cosmology of nbodykit's, such as cosmology.Planck15, or of astropy's"
     )
+
+
+@lru_cache(maxsize=2)
+def _class_distance(cosmo: cosmology.Cosmology) -> Distance:
+    """nbodykit's cosmologies cannot be changed, so one table serves all of a job's mocks."""
+    return _DistanceTable(cosmo.comoving_distance)
 
 
 def redshift_range(distance: Distance) -> tuple[float, float]:

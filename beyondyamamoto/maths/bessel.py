@@ -7,10 +7,11 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
-from scipy.interpolate import CubicSpline, PPoly
+from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
 from ..checks import SINGLE_ROUNDING
+from .jit import compiled
 
 # x^2 j_l(x) is tabulated in steps of this size: in log x below x = 1, where it is a power law, and
 # in x above.
@@ -88,7 +89,7 @@ def bessel_integrals(ell: int, power: int, k: NDArray, separations: NDArray) -> 
 
 def _integral(ell: int, power: int, x: NDArray) -> NDArray:
     """The integral of x^power j_l(x) from 0."""
-    values = _table(ell, power)(np.minimum(x, _TABLE_END))
+    values = _piecewise(*_table(ell, power), np.minimum(x, _TABLE_END).ravel()).reshape(x.shape)
     far = x > _TABLE_END
     if far.any():
         values[far] += _far_integral(ell, power, x[far]) - _far_integral(ell, power, _TABLE_END)
@@ -96,10 +97,25 @@ def _integral(ell: int, power: int, x: NDArray) -> NDArray:
 
 
 @lru_cache(maxsize=None)
-def _table(ell: int, power: int) -> PPoly:
+def _table(ell: int, power: int) -> tuple[NDArray, NDArray]:
+    """Some knots, and the coefficients of that integral's polynomial from each to the next."""
     below_one = np.geomspace(SINGLE_ROUNDING, 1, int(-np.log(SINGLE_ROUNDING) / _STEP))[:-1]
     x = np.concatenate([[0], below_one, np.arange(1, _TABLE_END + 1, _STEP)])
-    return CubicSpline(x, x**power * spherical_jn(ell, x)).antiderivative()
+    return x, CubicSpline(x, x**power * spherical_jn(ell, x)).antiderivative().c.T.copy()
+
+
+@compiled
+def _piecewise(knots: NDArray, coefficients: NDArray, x: NDArray) -> NDArray:
+    """A table's value at each ``x``. Above 1 the steps are even, so they need no search."""
+    one, values = np.searchsorted(knots, 1.0), np.zeros(len(x))
+    for i in range(len(x)):
+        if x[i] >= 1:
+            step = one + int((x[i] - 1) / _STEP)
+        else:
+            step = np.searchsorted(knots[1:one], x[i], side="right")
+        for coefficient in coefficients[step]:
+            values[i] = values[i] * (x[i] - knots[step]) + coefficient
+    return values
 
 
 def _far_integral(ell: int, power: int, x: NDArray | float) -> NDArray:

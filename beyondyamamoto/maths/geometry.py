@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..checks import ROUNDING, SINGLE_ROUNDING
 from .harmonics import Quadrature
 from .jit import compiled
-from .points import TRIAL_OBJECTS
+from .points import TRIAL_OBJECTS, bins_of
 
 NEAR_OBSERVER = 1 / 8  # a survey reaches the observer if r_min is below this share of r_max
 
@@ -127,13 +127,11 @@ def _radial_profile(r: NDArray, weight: NDArray, r_min: float, r_max: float) -> 
 
 @compiled
 def _pairs_by_angle(unit: NDArray, weight: NDArray, edges: NDArray) -> NDArray:
-    """The weight of all ordered pairs, self-pairs too, in bins of 1 - cos(opening angle)."""
+    """The weight of the ordered pairs of distinct objects, in bins of 1 - cos(opening angle)."""
     counts = np.zeros(len(edges) - 1)
     for i in range(len(unit)):
-        counts[0] += weight[i] ** 2
-        for j in range(i):
-            cosine = unit[i, 0] * unit[j, 0] + unit[i, 1] * unit[j, 1] + unit[i, 2] * unit[j, 2]
-            step = np.searchsorted(edges[1:-1], 1 - cosine)
+        cosines = unit[:i, 0] * unit[i, 0] + unit[:i, 1] * unit[i, 1] + unit[:i, 2] * unit[i, 2]
+        for j, step in enumerate(bins_of(np.maximum(1 - cosines, 0), edges[1:-1])):
             counts[step] += 2 * weight[i] * weight[j]
     return counts
 
@@ -141,8 +139,7 @@ def _pairs_by_angle(unit: NDArray, weight: NDArray, edges: NDArray) -> NDArray:
 def _angular_profile(unit: NDArray, weight: NDArray) -> NDArray:
     edges = 1 - np.cos(np.radians(np.r_[0, np.arange(0.5, 180), 180]))
     counts = _pairs_by_angle(np.ascontiguousarray(unit, float), np.array(weight, float), edges)
-    self_pairs = weight @ weight
-    counts[0] = max(counts[0] - self_pairs, SINGLE_ROUNDING * counts[0])
+    counts[0] = max(counts[0], SINGLE_ROUNDING * (weight @ weight))
 
     areas = np.diff(edges)
     close = slice(np.searchsorted(np.cumsum(counts), _CLOSE_PAIRS * counts.sum()) + 1)

@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 
 from ..checks import NOTICEABLE
 from .geometry import Geometry, TriangleRule
+from .jit import compiled
 from .lines_of_sight import LineOfSight
 
 # How a function behaves when the two ends of the pair are swapped.
@@ -147,15 +148,17 @@ class RadialBasis:
 
     def products(self, triangles: TriangleRule, size: int, parity: int) -> NDArray:
         """u_a(r1) u_b(r2) + parity u_b(r1) u_a(r2), in the order of ``index_pairs``."""
-        u1 = self(triangles.r1, size).T.copy()
-        u2 = self(triangles.r2, size).T.copy()
-        out = np.empty((len(index_pairs(size, parity)), len(triangles.r1)))
-        start = 0
-        for b in range(size):
-            count = b + 1 if parity == EVEN else b
-            out[start : start + count] = u1[:count] * u2[b] + u2[:count] * (parity * u1[b])
-            start += count
-        return out
+        u1, u2 = (np.ascontiguousarray(self(r, size).T) for r in (triangles.r1, triangles.r2))
+        return _products(u1, u2, index_pairs(size, parity), parity)
+
+
+@compiled
+def _products(u1: NDArray, u2: NDArray, pairs: NDArray, parity: int) -> NDArray:
+    out = np.empty((len(pairs), u1.shape[1]))
+    for row, (a, b) in enumerate(pairs):
+        for n in range(u1.shape[1]):
+            out[row, n] = u1[a, n] * u2[b, n] + parity * u2[a, n] * u1[b, n]
+    return out
 
 
 @lru_cache(maxsize=None)

@@ -12,7 +12,7 @@ from typing import Any, Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 from ..maths.jit import compiled
 from ..maths.points import TRIAL_OBJECTS
@@ -41,7 +41,9 @@ class PairForecast:
 
     @cached_property
     def _separations(self) -> NDArray:
-        trial = cdist(self.first.position[:TRIAL_OBJECTS], self.second.position[:TRIAL_OBJECTS])
+        """Those of the trial's pairs that are above 0, in order. Single precision sorts quicker."""
+        one, two = (end.position[:TRIAL_OBJECTS] for end in (self.first, self.second))
+        trial = (pdist(one) if np.array_equal(one, two) else cdist(one, two)).astype(np.float32)
         return np.sort(trial[trial > 0])
 
     def radius(self, share: float) -> float:
@@ -55,8 +57,8 @@ class PairForecast:
         if not len(trial):
             return np.ones(np.shape(radii))
         # The trial has too few pairs at small separations, so there its count is scaled by volume.
-        measured = np.maximum(radii, trial[:_LEAST_TRIAL_PAIRS][-1])
-        share = np.searchsorted(trial, measured, side="right") / len(trial)
+        measured = np.maximum(radii, float(trial[:_LEAST_TRIAL_PAIRS][-1]))
+        share = np.searchsorted(trial, measured.astype(trial.dtype), side="right") / len(trial)
         return share * (radii / measured) ** self.dimensions
 
     def all_pairs(self) -> float:
