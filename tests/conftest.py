@@ -28,6 +28,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--make-oracles", action="store_true", help="see scripts/oracles")
+    parser.addoption("--full-accuracy", action="store_true", help="see the fixture light")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -38,6 +39,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.starts_ranks)
         if "stored" in item.fixturenames:
             item.add_marker(pytest.mark.has_oracle)
+        if "light" in item.fixturenames:
+            item.add_marker(pytest.mark.light)
     slowest = ("test_pair_integrals.py", "test_constraints.py", "test_scatter.py", "test_traces.py")
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 
@@ -75,21 +78,27 @@ def accuracy():
 
 
 @pytest.fixture
-def rough_constraints(accuracy):
-    """Smaller samples, for a test that makes a constrained matrix but does not judge its values."""
-    accuracy(centres=64, innermost_ring=0.01, ring_growth=0.3, cell_growth=0.3)
+def light(accuracy, request):
+    """About a sixth of the usual samples, for a test against an oracle.
+
+    Their noise is two or three times the usual. This gives that factor, for a tolerance that the
+    noise sets. With --full-accuracy the samples are the usual ones, and it gives 1.
+    """
+    if request.config.getoption("--full-accuracy"):
+        return 1
+    accuracy(pairs=1.5e6, oriented_pairs=3e5, overlap_pairs=2e6, cells=(12, 64))
+    accuracy(centres=512, neighbours=24, innermost_ring=1e-3)
+    return 3
 
 
 @pytest.fixture
-def rough_pairs(accuracy):
-    """Fewer pairs, for a test of the difference of two matrices, in which their noise cancels."""
-    accuracy(pairs=1e6)
-
-
-@pytest.fixture
-def rough_covariances(accuracy, rough_pairs, rough_constraints):
-    """Few pairs and nodes, for a test of what is done with a covariance."""
-    accuracy(variance_noise=3, trial_pairs=1000, nodes=150, rays=2)
+def rough(accuracy):
+    """Tiny samples, for a test of what is done with a matrix or a covariance."""
+    accuracy(pairs=2e5, oriented_pairs=3e4, overlap_pairs=5e5, cells=(6, 24), extra_degrees=4)
+    accuracy(centres=16, neighbours=8, innermost_ring=0.03, ring_growth=0.5, cell_growth=0.5)
+    accuracy(
+        radial_step=2, shell_neighbours=2, variance_noise=3, trial_pairs=500, nodes=100, rays=2
+    )
 
 
 class Launcher:

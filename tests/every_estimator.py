@@ -11,7 +11,7 @@ from beyondyamamoto import PairWeights, PairwiseFFT2PCF, PairwiseFFTPower
 
 
 def measurements(comm):
-    sets = [cone(seed, count, 200, 290, 60) for seed, count in enumerate([400, 9000, 300, 2000])]
+    sets = [cone(seed, count, 200, 290, 60) for seed, count in enumerate([200, 900, 150, 600])]
     one, two = (
         fkp(*pair, comm).to_mesh(Nmesh=[14, 12, 15], resampler="tsc", interlaced=True)
         for pair in (sets[:2], sets[2:])
@@ -25,12 +25,14 @@ def measurements(comm):
     d1, r1, d2, r2 = (sky(points, comm) for points in sets)
     options = {"jackknife": 3, "pair_weights": PairWeights(None, 3, ([0, 2], [1.5]))}
     whole = PairwiseFFT2PCF(
-        "1d", d1, r2, [4, 10, 48, 70], COSMO, cellsize=12, count_below=10, **options
+        "1d", d1, r2, [4, 10, 48, 70], COSMO, cellsize=12, count_below=10, tolerance=0.01, **options
     )
     yield "xi without a region", whole.jackknife()[1]
     for los in ("endpoint", "bisector", "midpoint"):
         for order in (2, "exact"):
             options = {"poles": [0, 1, 2], "los": los, "order": order}
+            if los != "bisector":  # one line of sight is enough for the norms and for tight fits
+                options.update(norm=1, tolerance=0.01)
             yield (
                 f"P {los} {order}",
                 PairwiseFFTPower(one, second=two if order == 2 else None, **options),

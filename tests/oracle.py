@@ -126,7 +126,8 @@ def bessel_sum(r1, r2, weight, edges, los, ell, modes=None):
         k, bins = np.linalg.norm(modes[0], axis=1), modes[1]
         sums = spherical_jn(ell, k[:, None] * d) @ np.bincount(shell, values)
         return (2 * ell + 1) * 1j**ell * np.bincount(bins, sums) / np.bincount(bins)
-    x, w = np.polynomial.legendre.leggauss(24)
+    # Gauss's rule needs one node for every two radians that j_l turns by in a bin, and a few more.
+    x, w = np.polynomial.legendre.leggauss(6 + int(np.diff(edges).max() * d.max(initial=0) / 2))
     k = edges[:-1, None] + np.diff(edges)[:, None] * (x + 1) / 2
     sums = spherical_jn(ell, k[..., None] * d) @ np.bincount(shell, values)
     return (2 * ell + 1) * 1j**ell * (sums * w * k**2).sum(1) / (w * k**2).sum(1)
@@ -159,16 +160,11 @@ def binned(first, second, edges, los, ell, order=None, cell=None):
         return above[:, :-1] - above[:, 1:]
 
     n = int(edges[-1] / cell) + 3
-    lags = np.linalg.norm(np.indices((2 * n + 1,) * 3) - n, axis=0).ravel() * cell
-    return (
-        (terms * weight)
-        @ share(d)
-        * 4
-        * np.pi
-        / 3
-        * np.diff(edges**3)
-        / (share(lags[lags > 0]).sum(0) * cell**3)
-    )
+    lags = np.bincount(np.sum((np.indices((2 * n + 1,) * 3) - n) ** 2, axis=0).ravel())
+    on_lattice = lags[1:] @ share(cell * np.sqrt(np.arange(1, len(lags)))) * cell**3
+    distinct, shell = np.unique(d.round(9), return_inverse=True)
+    sums = np.array([np.bincount(shell, row, len(distinct)) for row in terms * weight])
+    return sums @ share(distinct) * 4 * np.pi / 3 * np.diff(edges**3) / on_lattice
 
 
 def edge_corrected(numerator, window):

@@ -40,6 +40,7 @@ def correlation(data=DATA, randoms=RANDOMS, **options):
         "edges": [20, 48, 70],
         "cosmo": COSMO,
         "cellsize": 12,
+        "tolerance": 0.01,
         "poles": [0, 2],
         **options,
     }

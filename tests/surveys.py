@@ -7,13 +7,17 @@ import nbodykit
 import numpy as np
 from Corrfunc.io import read_catalog
 from mpi4py import MPI
-from nbodykit.lab import ArrayCatalog, FKPCatalog, cosmology
+from nbodykit.lab import ArrayCatalog, cosmology
 from scipy.interpolate import CubicSpline
 from scipy.linalg import eigvalsh
 from scipy.stats import qmc
 
+from beyondyamamoto.lab import FKPCatalog
+
 COSMO = cosmology.Planck15
 WORLD = MPI.COMM_WORLD
+_REDSHIFTS = np.linspace(0, 1, 4001)
+_redshift_at = CubicSpline(COSMO.comoving_distance(_REDSHIFTS), _REDSHIFTS)
 
 
 def catalog(comm=WORLD, **columns):
@@ -63,8 +67,7 @@ def sky_columns(points):
     """RA, DEC, Redshift and Weight of (positions, weights)."""
     (x, y, z) = points[0].T
     r = np.linalg.norm(points[0], axis=1)
-    grid = np.linspace(0, 1, 4001)
-    redshift = CubicSpline(COSMO.comoving_distance(grid), grid)(r).clip(0)
+    redshift = _redshift_at(r).clip(0)
     ra = np.degrees(np.arctan2(y, x)) % 360
     dec = np.degrees(np.arctan2(z, np.hypot(x, y)))
     return {"RA": ra, "DEC": dec, "Redshift": redshift, "Weight": points[1]}
@@ -118,8 +121,10 @@ def assert_covariance(found, expected):
 
 def block(seed, count, ra=(150, 190), dec=(0, 30), r=(300, 600), even=False):
     """Uniform points of weight 1 in a block of sky. ``even`` spreads them with little noise."""
-    u = qmc.Sobol(3, seed=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
-    u = u if even else np.random.default_rng(seed).random((count, 3))
+    if even:
+        u = qmc.Sobol(3, seed=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
+    else:
+        u = np.random.default_rng(seed).random((count, 3))
     low, high = np.array([np.radians(ra), np.sin(np.radians(dec)), np.power(r, 3.0)]).T
     phi, z, cube = (low + u * (high - low)).T
     across = np.sqrt(1 - z**2)

@@ -33,7 +33,8 @@ def test_the_usage_page(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::beyondyamamoto.AccuracyWarning")
-def test_the_readmes_example_finds_no_clustering():
+def test_the_readmes_example_finds_no_clustering(rough, accuracy):
+    accuracy(variance_noise=0.1)
     names = run_page("../README.rst")
     assert np.all(abs(multipoles(names["power"]).values[0]) < 3 * names["errors"][0])
 
@@ -62,7 +63,7 @@ def test_the_method_pages_eq_5_8_equals_the_package():
 
 
 @pytest.mark.filterwarnings("ignore:.*sparse")
-def test_the_pages_on_matrices(rough_pairs, rough_constraints):
+def test_the_pages_on_matrices(rough):
     survey = fkp(*(cone(seed, count, 100, 300, 80) for seed, count in enumerate([1000, 4000])))
     bins = {"kmin": 0.01, "kmax": 0.051, "dk": 0.02}
     power = PairwiseFFTPower(survey.to_mesh(Nmesh=20), [0], norm=1, order="exact", **bins)
@@ -79,7 +80,7 @@ def test_the_pages_on_matrices(rough_pairs, rough_constraints):
 
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
-def test_the_page_on_several_fields(rough_covariances, accuracy):
+def test_the_page_on_several_fields(rough, accuracy):
     def objects(seed, count):
         sky = sky_columns(cone(seed, count, 60, 200, 120))
         position = cone(seed, count, 60, 200, 120)[0]
@@ -88,7 +89,7 @@ def test_the_page_on_several_fields(rough_covariances, accuracy):
             Position=position, Redshift=sky["Redshift"], NZ=np.full(count, 2e-4), eta=eta
         )
 
-    accuracy(pairs=2e5, centres=16, cells=(8, 32), knot_growth=0.4)
+    accuracy(knot_growth=0.4)
     names = run_page("several_fields.rst", data=objects(0, 1600), randoms=objects(1, 10_000))
     for name in ("f_nl_fit", "dipole_fit", "growth_fit"):
         best, errors = names[name]
@@ -97,7 +98,7 @@ def test_the_page_on_several_fields(rough_covariances, accuracy):
 
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
-def test_the_pages_on_desis_correlation_function(rough_covariances):
+def test_the_pages_on_desis_correlation_function(rough):
     def objects(seed, count, side=1):
         points = cone(seed, count, 300, 500, 50)
         bits = np.random.default_rng(seed).integers(2**63, size=(count, 2))

@@ -210,7 +210,7 @@ def test_a_cut_that_would_take_hours_is_refused():
 
 
 @pytest.mark.filterwarnings(caps.QUIET, "ignore:The cut on angles")
-def test_a_series_window_keeps_what_is_cut_from_its_empty_bins():
+def test_a_series_window_keeps_what_is_cut_from_its_empty_bins(rough):
     k_edges, wide = np.arange(0, 0.2, 0.02), [0.004, 0.048]
     narrow, direct = (
         caps.power(caps.cap(caps.SOUTH), edges, theta_cut=2) for edges in (caps.K_BINS[1:], wide)

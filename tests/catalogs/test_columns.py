@@ -50,7 +50,7 @@ def test_nbodykits_file_catalogues_of_several_files(folder):
     data = CSVCatalog(str(folder / "data*.txt"), names)
     randoms = lab.FITSCatalog(str(folder / "randoms*.fits"))
     result = PairwiseFFT2PCF("1d", data, randoms, [20, 48, 70], COSMO, cellsize=12, poles=[0, 2])
-    assert_close(quadrupole(result), quadrupole(correlation()), 1e-7)
+    assert_close(quadrupole(result), quadrupole(correlation(tolerance=1e-4)), 1e-7)
 
 
 def test_a_saved_catalogue_opens_with_its_own_shapes(folder):

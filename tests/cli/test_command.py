@@ -49,7 +49,7 @@ def survey(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mr19")
     rng = np.random.default_rng(0)
     data = mr19("mock")
-    randoms = mr19("randoms")
+    randoms = {name: values[::3] for name, values in mr19("randoms").items()}
     size = len(data["RA"])
     data.update(
         WEIGHT_SYSTOT=rng.uniform(0.9, 1.1, size),
@@ -88,19 +88,31 @@ def assert_results(folder, count, expected):
             assert_close(by.load(path).poles[name], expected.poles[name], 1e-8)
 
 
-def test_the_power_spectrum_of_each_format_is_the_classs(survey, mpirun, tmp_path):
+def test_each_format_gives_the_classs_power_and_a_bad_file_costs_only_itself(
+    survey, mpirun, tmp_path
+):
     options, (data, randoms) = survey
-    output = mpirun(3, *COMMAND, "power", *options, *POWER, "-o", tmp_path)
+    bad, out = (
+        [tmp_path / f"{name}.fits" for name in ("noise", "short", "absent")],
+        tmp_path / "out",
+    )
+    bad[0].write_bytes(np.random.default_rng(0).bytes(5000))
+    bad[1].write_bytes(options[1].read_bytes()[:-100_000])  # only the last rank's rows are missing
+    files = ["--data", bad[0], options[1], *bad[1:], *options[2:]]
+    output = mpirun(3, *COMMAND, "power", *files, *POWER, "-o", out, status=1)
+    assert all(output.count(f"cannot use {path}") == 1 for path in bad)
+    assert "3 of 7 failed" in output and len(list(out.iterdir())) == 4 + 1  # with the settings
+
     mesh = FKPCatalog(data, randoms, P0=100).to_mesh(Nmesh=32, resampler="tsc", dtype="f8")
-    assert_results(tmp_path, 4, by.PairwiseFFTPower(mesh, [0, 2, 4], kmin=0.02, kmax=0.2, dk=0.03))
-    assert output.count("progress: 4/4, about 0:00:00 left") == 1 and "\r" not in output
-    job = by.load(tmp_path / "mock_h5.json").attrs["job"]
+    assert_results(out, 4, by.PairwiseFFTPower(mesh, [0, 2, 4], kmin=0.02, kmax=0.2, dk=0.03))
+    assert output.count("progress: 7/7, about 0:00:00 left") == 1 and "\r" not in output
+    job = by.load(out / "mock_h5.json").attrs["job"]
     assert job["versions"]["beyondyamamoto"] == by.__version__ and job["settings"]["zmin"] == 0.03
 
 
 def test_the_correlation_function_of_each_format_is_the_classs(survey, mpirun, tmp_path):
     options, (data, randoms) = survey
-    bins = ["--rmin", 24, "--rmax", 48, "--bins", 3, "--cellsize", 6]
+    bins = ["--rmin", 24, "--rmax", 48, "--bins", 3, "--cellsize", 6, "--tolerance", 0.01]
     mpirun(2, *COMMAND, "correlation", *options, *bins, "--group-size", 1, "-o", tmp_path)
     for source in (data, randoms):
         source["Total"] = source["Weight"] / (1 + 100 * source["NZ"])
@@ -108,7 +120,7 @@ def test_the_correlation_function_of_each_format_is_the_classs(survey, mpirun, t
         tmp_path,
         4,
         by.PairwiseFFT2PCF(
-            "1d", data, randoms, [24, 32, 40, 48], COSMO, weight="Total", cellsize=6
+            "1d", data, randoms, [24, 32, 40, 48], COSMO, weight="Total", cellsize=6, tolerance=0.01
         ),
     )
 
@@ -174,36 +186,6 @@ def test_a_killed_job_resumes_to_the_same_results(mocks, mpirun, tmp_path):
     assert_close(resumed.values, unbroken.values, 1e-10)
 
 
-def test_a_corrupt_file_costs_only_itself(mocks, mpirun, tmp_path):
-    files, options = mocks
-    (tmp_path / "short.fits").write_bytes(
-        files[0].read_bytes()[:40000]
-    )  # only the last rank's rows are missing
-    (tmp_path / "noise.fits").write_bytes(np.random.default_rng(0).bytes(5000))
-    bad = [tmp_path / "noise.fits", tmp_path / "short.fits", tmp_path / "absent.fits"]
-    output = mpirun(
-        2,
-        *COMMAND,
-        *options,
-        "--data",
-        bad[0],
-        files[0],
-        *bad[1:],
-        files[1],
-        "-o",
-        tmp_path / "out",
-        status=1,
-    )
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
-        "mock00.json",
-        "mock01.json",
-        "settings.json",
-    ]
-    assert (
-        all(output.count(f"cannot use {path}") == 1 for path in bad) and "3 of 5 failed" in output
-    )
-
-
 def test_a_rank_that_fails_alone_ends_the_job(mocks, mpirun, tmp_path):
     program = """if True:
         from mpi4py import MPI
@@ -231,7 +213,7 @@ def test_progress_is_a_bar_on_a_terminal(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.AccuracyWarning")
-def test_matrices_show_progress_on_a_terminal_alone(rough_covariances, capsys):
+def test_matrices_show_progress_on_a_terminal_alone(rough, capsys):
     def model():
         survey = fkp(*(cone(seed, count, 100, 300, 80) for seed, count in enumerate([500, 2000])))
         power = PairwiseFFTPower(survey.to_mesh(8), [0], edges=[0.02, 0.05], order="exact", norm=1)

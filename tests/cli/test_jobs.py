@@ -152,7 +152,7 @@ def test_a_bad_table_is_refused(run, tmp_path, table, message):
     assert message in run(f"{POWER} --jobs jobs -o out", 2) and not os.path.exists("out")
 
 
-def test_a_window_from_the_recorded_randoms_is_the_librarys(run, tmp_path):
+def test_a_window_from_the_recorded_randoms_is_the_librarys(run, tmp_path, rough):
     run(f"{POWER} --order exact --area 2763 --p0 1e4 --data a.fits --randoms r.fits -o out")
     run("window out/a.json -o out/window.json --poles 0 --step 0.01")
     os.rename("r.fits", "moved.fits")
@@ -172,7 +172,7 @@ def test_a_window_from_the_recorded_randoms_is_the_librarys(run, tmp_path):
     run("plot out/a.json out/settings.json out/window.json -o a.png")
 
 
-def test_a_gaussian_covariance_goes_from_a_join_to_a_likelihood(run, rough_covariances):
+def test_a_gaussian_covariance_goes_from_a_join_to_a_likelihood(run, rough):
     for data, randoms in ["ar", "bs"]:
         run(f"{POWER} --data {data}.fits --randoms {randoms}.fits -o {data}")
     run("join a/a.json b/b.json -o P.json")
@@ -231,7 +231,7 @@ def test_no_command_writes_over_an_input(run):
         assert "would replace its own input" in run(line, 2)
 
 
-def test_folders_are_joined_rebinned_and_exported_as_a_likelihood(run):
+def test_folders_are_joined_rebinned_and_exported_as_a_likelihood(run, rough):
     for seed, name in enumerate(["south/a", "south/b"], start=7):
         write(f"{name}.fits", seed, 500)
     run(f"{POWER} --data a.fits b.fits --randoms r.fits -o north")
@@ -280,7 +280,7 @@ def test_mocks_with_their_own_boxes_get_one_set_of_bins_even_after_a_restart(run
     assert len(by.combine("out").values) == 3
 
 
-def test_a_scripts_cosmology_and_missing_densities_are_named(run):
+def test_a_scripts_cosmology_and_missing_densities_are_named(run, rough):
     data, randoms = (by.read_catalog(f"{name}.fits", WMAP5) for name in "ar")
     by.PairwiseFFTPower(lab.FKPCatalog(data, randoms), [0], Nmesh=8, norm=1).save("script.json")
     window = "window script.json --step 0.05 --poles 0 -o w.json --randoms r.fits"
@@ -347,7 +347,7 @@ def test_check_passes_and_names_the_ranks(mpirun):
     assert "2 rank(s): 2 on" in output and "MPI library" in output and "passed" in output
 
 
-def test_a_linear_matrix_with_a_constraint_in_regions(run, rough_constraints):
+def test_a_linear_matrix_with_a_constraint_in_regions(run, rough):
     os.remove("r.fits")
     write("r.fits", 2, 1500, SIDE=np.where(np.arange(1500) % 3, "north", "south"))
     run(f"{POWER} --data a.fits --randoms r.fits -o out")
@@ -378,7 +378,7 @@ def test_a_linear_matrix_with_a_constraint_in_regions(run, rough_constraints):
         assert message in run(f"{window} out/a.json {flags}", 2)
 
 
-def test_density_and_velocities_from_files_to_one_likelihood(run, rough_covariances):
+def test_density_and_velocities_from_files_to_one_likelihood(run, rough):
     speed = np.random.default_rng(0).normal(0, 300, 500)
     write("v.fits", 0, 500, V=speed, ETA=speed / 1e5, W=np.full(500, 0.5))
     write("rv.fits", 2, 1500, W=np.full(1500, 0.5))

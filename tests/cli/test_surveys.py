@@ -73,9 +73,7 @@ def desi():
 @pytest.mark.parametrize(
     "survey, title", [(boss, "BOSS DR12"), (eboss, "eBOSS DR16"), (desi, "DESI")]
 )
-def test_from_published_files_to_a_likelihoods(
-    survey, title, tmp_path, monkeypatch, rough_constraints, rough_pairs
-):
+def test_from_published_files_to_a_likelihoods(survey, title, tmp_path, monkeypatch, rough):
     monkeypatch.chdir(tmp_path)
     survey()
     script = "".join(re.findall(r"^    .*\n", section(title), re.MULTILINE)).replace(
@@ -104,7 +102,7 @@ def test_from_published_files_to_a_likelihoods(
         run_example("The same files in a script")
 
 
-def test_desis_correlation_function(tmp_path, monkeypatch, rough_covariances):
+def test_desis_correlation_function(tmp_path, monkeypatch, rough):
     monkeypatch.chdir(tmp_path)
     rng, ones = np.random.default_rng(0), {"WEIGHT_SYS": 1, "WEIGHT_ZFAIL": 1}
     kinds = [

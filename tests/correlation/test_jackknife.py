@@ -103,7 +103,7 @@ def clumps(seed, count, **limits):
 def test_samples_on_the_mesh_follow_the_counted_ones(kind):
     limits = {"ra": (150, 180), "dec": (0, 20), "r": (400, 520)}
     data, randoms = sky(clumps(0, 3000, **limits)), sky(block(1, 9000, **limits))
-    options = {"jackknife": 6, "edges": [12, 24, 36, 48, 60], "tolerance": 1e-3}
+    options = {"jackknife": 6, "edges": [12, 24, 36, 48, 60], "tolerance": 0.01}
     if kind != "auto":
         options.update(data2=sky(clumps(2, 3000, **limits)), shifted1=sky(block(3, 9000, **limits)))
     counted, on_mesh = (

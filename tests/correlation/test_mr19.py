@@ -80,8 +80,7 @@ def bisector_counts(first, second):
     )
 
 
-@pytest.mark.parametrize("order", ["exact", 3])
-@pytest.mark.parametrize("los", ["midpoint", "bisector"])
+@pytest.mark.parametrize("los, order", [("midpoint", "exact"), ("bisector", 3)])
 def test_the_multipoles_agree_with_pair_counts(los, order, stored):
     count = {"midpoint": midpoint_counts, "bisector": bisector_counts}[los]
     dd, dr, rr = stored(lambda: [count(DATA, DATA), count(DATA, RANDOMS), count(RANDOMS, RANDOMS)])
@@ -145,6 +144,6 @@ def test_logarithmic_bins_from_small_scales_agree_with_the_parent(stored):
 def test_many_wedges_are_right_or_come_with_a_warning(stored):
     arguments = "2d", catalog(**DATA), catalog(**RANDOMS), [5, 7, 9], COSMO, 20
     with pytest.warns(AccuracyWarning, match="cannot describe 20 wedges.*count_below=9"):
-        PairwiseFFT2PCF(*arguments, cellsize=1.25)
+        PairwiseFFT2PCF(*arguments, cellsize=1.25, tolerance=0.1)
     (parents,) = stored(lambda: [SurveyData2PCF(*arguments).corr["corr"]])
     assert_close(PairwiseFFT2PCF(*arguments, count_below=9).corr["corr"], parents, 1e-6)

@@ -71,9 +71,8 @@ def test_exact_equals_the_lattice_pair_sum(los, cross):
     assert 0 < result.attrs["kernel_error"] <= 1e-4 and result.attrs["bin_source"] == ["mesh"] * 3
 
 
-@pytest.mark.parametrize("los", ["endpoint", "bisector"])
 @pytest.mark.parametrize("counted", [False, True])
-@pytest.mark.parametrize("shared", ["randoms", "data"])
+@pytest.mark.parametrize("shared, los", [("randoms", "endpoint"), ("data", "bisector")])
 def test_two_sides_that_share_a_catalogue(shared, counted, los):
     sets = tracers((150, 230, 70))
     edges = EDGES + 0.01  # no pair of nodes is on an edge
@@ -110,8 +109,9 @@ def test_a_tighter_tolerance_is_met():
 )
 def test_each_series_equals_its_lattice_pair_sum(los, series, order, cross):
     sets = tracers((150, 230, 70), (60, 150))
+    options = {**ON_NODES, "poles": POLES if los == "bisector" else [0, 1, 2]}
     assert_sums(
-        measure(sets, cross, los=los, series=series, order=order, **ON_NODES),
+        measure(sets, cross, EDGES[:3], los=los, series=series, order=order, **options),
         sets,
         cross,
         los,
@@ -206,7 +206,7 @@ def test_the_window_out_to_the_full_survey_from_randoms_alone(los):
 def test_a_tolerance_that_cannot_be_met_is_reported():
     sets = tracers((20, 200, 100))
     with pytest.warns(AccuracyWarning, match="above tolerance=1e-08.*count_below="):
-        result = measure(sets, False, **{**ON_NODES, "poles": [0, 2]}, tolerance=1e-8)
+        result = measure(sets, False, [80, 90], **{**ON_NODES, "poles": [0, 2]}, tolerance=1e-8)
     assert_sums(result, sets, False, "midpoint", None, tolerance=result.attrs["kernel_error"])
 
 

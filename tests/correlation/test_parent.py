@@ -61,13 +61,11 @@ class Plain:
 
 
 @pytest.mark.parametrize("options", [{}, PROJECTED], ids=["1d", "projected"])
-@pytest.mark.parametrize(
-    "cosmo, tolerance",
-    [(Plain(), 1e-8), (InMegaparsecs(), 1e-8), (astropy.cosmology.Planck15, 1e-3)],
-)
-def test_every_kind_of_cosmology_gives_mpc_over_h(cosmo, tolerance, options):
-    ours, expected = (correlation(cosmo=c, **options).R1R2["wnpairs"] for c in (cosmo, COSMO))
-    assert_close(ours.sum(), expected.sum(), tolerance)
+def test_every_kind_of_cosmology_gives_mpc_over_h(options):
+    expected = correlation(**options).R1R2["wnpairs"].sum()
+    kinds = [(Plain(), 1e-8), (InMegaparsecs(), 1e-8), (astropy.cosmology.Planck15, 1e-3)]
+    for cosmo, tolerance in kinds:
+        assert_close(correlation(cosmo=cosmo, **options).R1R2["wnpairs"].sum(), expected, tolerance)
 
 
 @pytest.mark.parametrize("options", [PROJECTED, {"mode": "angular", "edges": [1, 2]}])

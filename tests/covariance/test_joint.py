@@ -21,8 +21,8 @@ EVEN = 4e4 * np.array([multipole_power(ell, K) for ell in (0, 2)])
 
 
 @pytest.fixture(autouse=True)
-def fewer_nodes(accuracy):
-    accuracy(nodes=1000)
+def smaller_samples(accuracy):
+    accuracy(nodes=1000, pairs=2e6, overlap_pairs=2e6, variance_noise=0.02)
 
 
 def objects(nodes, seed, count, **columns):
@@ -155,7 +155,7 @@ def test_samples_that_overlap(stored, same_randoms):
 
 
 def test_a_spectrum_with_a_correlation_function_from_the_sky(stored, accuracy):
-    accuracy(nodes=by.Accuracy.nodes)
+    accuracy(nodes=1400)
     edges = np.array([60.0, 120, 180])
 
     def dense(solved):
@@ -223,7 +223,7 @@ def test_two_weightings_that_are_equal_have_one_tracers_covariance_on_a_meshs_mo
     accuracy(table_rows=6)  # so that the second bin has the mesh's images in place of its modes
     both = survey(CONE, same=lambda x: np.ones(len(x)))
     ends = [both.to_mesh(16), both.to_mesh(16, fkp_weight="same")]
-    results = [spectrum(ends[0], order=1, theta_cut=3), spectrum(*ends, order=1, theta_cut=3)]
+    results = [spectrum(ends[0], order=1, theta_cut=1), spectrum(*ends, order=1, theta_cut=1)]
     with pytest.warns(by.AccuracyWarning, match="mesh's own modes in only the first 1 bins"):
         found = by.gaussian_covariance(results, K_EDGES, [EVEN, EVEN], poles=[0, 2])
         alone = results[0].gaussian_covariance(K_EDGES, EVEN, [0, 2])

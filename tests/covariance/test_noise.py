@@ -41,7 +41,7 @@ def noise_shares(result):
 
 
 @pytest.mark.filterwarnings("ignore:Some objects of randoms are listed twice")
-@pytest.mark.usefixtures("rough_covariances")
+@pytest.mark.usefixtures("rough")
 def test_values_and_repeated_objects_have_the_noise_of_their_field():
     offset, errors = noise_and_errors(power())
     with pytest.warns(by.AccuracyWarning, match="leaves out the column 'Value'.* 4 times"):
@@ -55,7 +55,7 @@ def test_values_and_repeated_objects_have_the_noise_of_their_field():
         assert_close(found[1], factor * errors, 1e-3)
 
 
-@pytest.mark.usefixtures("rough_covariances")
+@pytest.mark.usefixtures("rough")
 def test_repeated_galaxies_raise_the_errors_of_a_correlation_function():
     def errors(data):
         options = {"position": "Position", "poles": [0], "count_below": np.inf, "norm": 1}
@@ -72,7 +72,7 @@ def test_objects_that_share_the_nodes_of_a_grid_by_chance_are_not_repeats():
     assert sum(noise_shares(power(*on_nodes))) == pytest.approx(1)
 
 
-@pytest.mark.usefixtures("rough_constraints", "rough_pairs")
+@pytest.mark.usefixtures("rough")
 def test_the_offset_has_the_noise_of_the_shifted_randoms():
     """The radial constraint removes the galaxies' noise, however many randoms are subtracted."""
 
@@ -85,7 +85,7 @@ def test_the_offset_has_the_noise_of_the_shifted_randoms():
     assert_close(radial_part(few), radial_part(power()), 1e-6)
 
 
-def test_a_series_on_a_beam_expects_the_noise_that_leaks_through_its_modes(rough_pairs):
+def test_a_series_on_a_beam_expects_the_noise_that_leaks_through_its_modes(light):
     data, randoms = block(0, 1000, **BEAM)[0], block(1, 5000, **BEAM)[0]
     box = {"BoxSize": [1110.0, 270.0, 78.0], "Nmesh": [32, 8, 4]}
     result = power(data, randoms, mesh=box, edges=[0.005, 0.02, 0.04])
@@ -97,7 +97,7 @@ def test_a_series_on_a_beam_expects_the_noise_that_leaks_through_its_modes(rough
     assert expected[0] > 4
 
 
-def test_shuffled_randoms_keep_their_own_radial_noise_in_a_beam(rough_pairs, stored, accuracy):
+def test_shuffled_randoms_keep_their_own_radial_noise_in_a_beam(light, stored, accuracy):
     accuracy(nodes=500)
 
     def mock(seed):
@@ -117,7 +117,7 @@ def test_shuffled_randoms_keep_their_own_radial_noise_in_a_beam(rough_pairs, sto
     assert found == pytest.approx(expected, rel=0.07)  # 3%, and twice the mocks' own noise
 
 
-@pytest.mark.usefixtures("rough_covariances")
+@pytest.mark.usefixtures("rough")
 def test_a_bin_that_holds_only_the_mean_is_named_and_left_out_of_the_fit():
     options = {
         "mesh": {"BoxSize": 700},
@@ -137,14 +137,14 @@ def test_a_bin_that_holds_only_the_mean_is_named_and_left_out_of_the_fit():
         by.combine([result, power(block(5, 1000)[0], **options)])
 
 
-@pytest.mark.usefixtures("rough_covariances")
+@pytest.mark.usefixtures("rough")
 def test_a_bin_that_the_constraint_empties_is_named():
     result = power(edges=[0, 0.0005, 0.02], order="exact", tolerance=0.01)
     with pytest.warns(by.AccuracyWarning, match="under 1% of the scatter in 1 bin.* 0 to 0.0005"):
         result.gaussian_covariance(K_EDGES, NONE, [0], "global")
 
 
-@pytest.mark.usefixtures("rough_covariances")
+@pytest.mark.usefixtures("rough")
 def test_a_variance_below_zero_is_refused_and_one_that_is_mended_is_named(monkeypatch):
     result = power()
     monkeypatch.setattr(assemble, "_unconstrained", lambda *_: np.diag([1.0, -1, 1, 1]))
@@ -186,7 +186,7 @@ def test_fkp_weights_or_values_on_one_catalogue_alone_are_named():
         assert "weight of the data is 1.25 times" in str(caught[0].message)
 
 
-def test_a_correlation_function_takes_positions_and_says_if_it_ignores_them(folder, rough_pairs):
+def test_a_correlation_function_takes_positions_and_says_if_it_ignores_them(folder, light):
     def on_sky(where, position=None):
         return objects(where if position is None else position, **sky_columns((where, 1.0)))
 
@@ -212,7 +212,7 @@ def test_a_correlation_function_takes_positions_and_says_if_it_ignores_them(fold
 
 
 def test_after_reconstruction_the_noise_is_that_of_the_shifted_randoms_times_any_factor(accuracy):
-    accuracy(variance_noise=0.05, pairs=1e6)
+    accuracy(variance_noise=0.05, pairs=1e6, overlap_pairs=2e6)
     data, randoms, shifted = (sky(block(seed, n)) for seed, n in enumerate([3000, 30_000, 3000]))
     edges, nothing = np.array([20.0, 30, 45, 60]), ([0, 1], [0], [0])
     options = {"poles": [0], "count_below": np.inf, "shifted1": shifted, "jackknife": 30}

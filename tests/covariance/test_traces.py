@@ -28,8 +28,8 @@ THEORY = AMPLITUDE * np.array([multipole_power(ell, K) for ell in POLES])
 
 
 @pytest.fixture(autouse=True)
-def fewer_nodes(accuracy):
-    accuracy(nodes=1000)
+def smaller_samples(accuracy):
+    accuracy(nodes=1000, pairs=2e6, overlap_pairs=2e6)
 
 
 def dense(traces, kernels, kinds):
@@ -91,7 +91,9 @@ def test_a_bin_that_is_too_wide_for_the_nodes(accuracy, stored):
 
 
 def test_a_correlation_function(accuracy, stored):
-    accuracy(nodes=Accuracy.nodes)  # with half as many, the radial errors are 2% too small
+    # With half the nodes, the radial errors are 2% too small. The usual sampling leaves noise of
+    # 0.015 in one correlation, which is too much to test it to 0.03.
+    accuracy(nodes=Accuracy.nodes, variance_noise=0.006)
 
     def scattered(edges, solved):
         nodes = CONE.scattered(2500, 16)

@@ -21,7 +21,7 @@ from beyondyamamoto.survey.regions import Constraint
 from beyondyamamoto.theory.fitted import default_edges, fitted_theory
 from beyondyamamoto.theory.multipoles import PowerBins, PowerMultipoles
 
-pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
+pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough")]
 K_EDGES = np.arange(0, 1.2, 0.01)
 THEORY = np.outer([1, 0.5, 0.1], 4e4 * np.exp(-bin_means(K_EDGES) / 0.05))
 BINS = {caps.power: np.arange(0.012, 0.061, 0.012), caps.correlation: np.arange(30, 111, 20.0)}
@@ -96,15 +96,15 @@ def test_any_number_of_ranks_gives_the_same_fit_and_matrix():
     found = []
     for comm in (WORLD, MPI.COMM_SELF):
         result = caps.power(caps.cap(comm=comm), [0.012, 0.03, 0.06, 0.09], mesh={"Nmesh": 20})
-        found.append(result.gaussian_covariance(integral_constraint="radial"))
-    assert found[0].attrs["fitted"] and found[0].theory.shape == (3, len(default_edges()) - 1)
+        found.append(result.gaussian_covariance(K_EDGES[:31], integral_constraint="radial"))
+    assert found[0].attrs["fitted"] and found[0].theory.shape == (3, 30)
     assert_close(found[0].theory, found[1].theory, 1e-4)
     assert_close(found[0].matrix, found[1].matrix, 1e-3)
 
 
 def test_a_cut_on_angles_leaves_xi_the_noise_of_fewer_pairs(accuracy):
     """With no clustering, a bin's variance is 1 over its pairs of galaxies and randoms."""
-    accuracy(variance_noise=0.01)
+    accuracy(variance_noise=0.01, trial_pairs=1000, pairs=1e6)
     data, randoms = block(0, 1000), block(1, 10000)
     options = {"poles": [0], "count_below": np.inf, "theta_cut": 3, "cosmo": caps.COSMO}
     cut = by.PairwiseFFT2PCF("1d", sky(data), sky(randoms), [25, 35, 50], **options)

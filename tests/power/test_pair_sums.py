@@ -75,11 +75,12 @@ def test_each_series_equals_its_pair_sum(los, top, cross):
     assert_close(table(result.terms).sum(axis=-1), table(result.poles), 1e-12)
 
 
-@pytest.mark.parametrize("los", ["bisector", "midpoint"])
-def test_the_highest_pole_and_order(los):
-    result = SMALL.measure(True, [11, 12], los=los, order=8, kmin=0.01, kmax=0.033, dk=0.011)
-    expected = oracle.weights(los, "hermite", 8) @ brute_terms(result, True, los, 8, [11, 12])
-    assert_close(table(result.poles, [11, 12]), expected, 1e-6)
+@pytest.mark.parametrize("los, ell", [("bisector", 11), ("midpoint", 12)])
+def test_the_highest_pole_and_order(los, ell):
+    cross = bool(ell % 2)
+    result = SMALL.measure(cross, [ell], los=los, order=8, kmin=0.01, kmax=0.033, dk=0.011)
+    expected = oracle.weights(los, "hermite", 8) @ brute_terms(result, cross, los, 8, [ell])
+    assert_close(table(result.poles, [ell]), expected, 1e-6)
 
 
 @pytest.mark.parametrize("cross", [False, True])
@@ -93,7 +94,7 @@ def test_the_doubled_box_equals_the_pair_sum(cross):
 @pytest.mark.parametrize("interlaced", [False, True])
 def test_the_two_midpoint_routes_agree_off_the_nodes(interlaced):
     mesh = fkp(cone(0, 300, 60, 200, 170), cone(1, 900, 60, 200, 170)).to_mesh(
-        Nmesh=16, resampler="tsc", interlaced=interlaced
+        Nmesh=10, resampler="tsc", interlaced=interlaced
     )
     own, doubled = (
         PairwiseFFTPower(mesh, [0, 2, 4], los="midpoint", order=3, doubled_box=d, norm=1)
@@ -109,7 +110,7 @@ def test_odd_poles_are_right_on_every_mesh_dtype(dtype):
 
 
 @pytest.mark.parametrize("los", ["endpoint", "bisector", "midpoint"])
-def test_interlaced_tsc_equals_the_particle_sum(los):
+def test_interlaced_tsc_equals_the_particle_sum(los, stored):
     data = cone(0, 8, 1000, 1300, 18)
     randoms = cone(1, 12, 1000, 1300, 18)
     box = np.full(3, 560.0)
@@ -118,12 +119,13 @@ def test_interlaced_tsc_equals_the_particle_sum(los):
     result = PairwiseFFTPower(
         mesh, [0, 2, 4], los=los, kmin=0.009, kmax=np.pi * 16 / 560, dk=0.02, norm=1.0
     )
-    k, bins = oracle.mesh_modes(box, shape, result.edges)
-    points = minus(data, randoms)
-    weights = oracle.weights(los, "hermite", 2)
-    expected = np.array(
-        [weights @ oracle.power_terms(points, points, k, bins, los, ell, 2) for ell in (0, 2, 4)]
-    )
+
+    def particle_sum(edges):
+        modes, points = oracle.mesh_modes(box, shape, edges), minus(data, randoms)
+        terms = (oracle.power_terms(points, points, *modes, los, ell, 2) for ell in (0, 2, 4))
+        return [oracle.weights(los, "hermite", 2) @ each for each in terms]
+
+    expected = stored(particle_sum, result.edges)
     assert_close(table(result.poles, [0, 2, 4]), expected, 5e-3, scale=expected[0].real)
 
 

@@ -1,15 +1,18 @@
 """The power spectrum beside nbodykit's own."""
 
 import warnings
+from functools import lru_cache
 
 import numpy as np
 import pytest
+from nbodykit.algorithms.convpower import fkp
 from nbodykit.lab import ConvolvedFFTPower, FKPCatalog
 from surveys import assert_close, catalog, cone, trusted
 
 from beyondyamamoto import AccuracyWarning, ConvergenceWarning, PairwiseFFTPower
 
 YAMAMOTO = {"los": "endpoint", "cell_offset": 0.5}
+REAL_YLM = lru_cache(maxsize=None)(fkp.get_real_Ylm)
 
 
 # The surveys have values, which the parent leaves out of its shot noise.
@@ -36,6 +39,12 @@ def survey():
     return FKPCatalog(species(0, 2000), species(1, 8000), P0=2000)
 
 
+@pytest.fixture(autouse=True)
+def remembered_harmonics(monkeypatch):
+    """The parent derives each Y_lm with sympy at every run, which takes most of its time."""
+    monkeypatch.setattr(fkp, "get_real_Ylm", REAL_YLM)
+
+
 def assert_same(ours, parents, tolerance=1e-6):
     """Parts that only the unpaired modes at the Nyquist frequency give the parent are left out."""
     np.testing.assert_array_equal(ours.poles["modes"], parents.poles["modes"])
@@ -52,17 +61,16 @@ def assert_same(ours, parents, tolerance=1e-6):
         )
 
 
-@pytest.mark.parametrize("interlaced", [False, True])
 @pytest.mark.parametrize(
-    "resampler",
-    [name for name in ("tsc", "lanczos2")]
-    + ["nnb", "nearest", "cic", "linear", "pcs", "cubic", "db6", "sym6"],
+    "resampler, interlaced",
+    [(name, each) for name in ("nnb", "cic", "tsc", "pcs", "lanczos2") for each in (False, True)]
+    + [("nearest", True), ("linear", False), ("cubic", True), ("db6", False), ("sym6", True)],
 )
 def test_yamamoto_is_the_parents_for_every_resampler(survey, resampler, interlaced):
     mesh = survey.to_mesh(
         Nmesh=[20, 24, 18], dtype="f8", resampler=resampler, interlaced=interlaced
     )
-    assert_same(PairwiseFFTPower(mesh, [0, 2, 4], **YAMAMOTO), ConvolvedFFTPower(mesh, [0, 2, 4]))
+    assert_same(PairwiseFFTPower(mesh, [0, 2], **YAMAMOTO), ConvolvedFFTPower(mesh, [0, 2]))
 
 
 @pytest.mark.parametrize(

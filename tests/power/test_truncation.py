@@ -22,7 +22,7 @@ FOOTPRINTS = {
 
 @pytest.mark.filterwarnings("ignore::beyondyamamoto.ConvergenceWarning")
 @pytest.mark.parametrize("name", FOOTPRINTS)
-def test_the_stated_error_covers_the_true_one(name):
+def test_the_stated_error_covers_the_true_one(name, stored):
     sets = [FOOTPRINTS[name](seed, count) for seed, count in enumerate([50, 70])]
     low, high = (f(together(*sets)[0], axis=0) for f in (np.min, np.max))
     shape = np.ceil((high - low) / 25).astype(int) + 2
@@ -32,9 +32,16 @@ def test_the_stated_error_covers_the_true_one(name):
     edges = np.arange(0.0201, 0.061, 0.01)
     k, bins = oracle.mesh_modes(box["BoxSize"], shape, edges)
     half = k @ [1, np.pi, np.e] > 0  # the other half gives the same
-    for los in ("bisector", "midpoint"):
+    lines_of_sight = ("bisector", "midpoint")
+
+    def on_modes():
+        return [
+            oracle.power_on_modes(minus(*sets), k[half], bins[half], los, [2, 4])
+            for los in lines_of_sight
+        ]
+
+    for los, exact in zip(lines_of_sight, stored(on_modes)):
         result = PairwiseFFTPower(mesh, [2, 4], kmin=edges[0], kmax=0.061, dk=0.01, los=los, norm=1)
-        exact = oracle.power_on_modes(minus(*sets), k[half], bins[half], los, [2, 4])
         true = abs([result.poles["power_2"].real, result.poles["power_4"].real] - exact)
         ratio = true / result.attrs["truncation_error_by_bin"]
         assert (0.05 if name == "narrow" else 0.2) < ratio.max() < 1, (los, ratio)

@@ -9,7 +9,7 @@ from surveys import WORLD, assert_close
 import beyondyamamoto as by
 from beyondyamamoto.results.bins import bin_means
 
-pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
+pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough")]
 K_EDGES = np.arange(0, 1.2, 0.01)
 THEORY = np.outer([1, 0.5, 0.1], 4e4 * np.exp(-bin_means(K_EDGES) / 0.05))
 BINS = {caps.power: np.arange(0.012, 0.061, 0.012), caps.correlation: np.arange(30, 111, 20.0)}
@@ -102,13 +102,14 @@ def test_a_matrix_follows_a_replaced_column_of_regions():
     data, randoms = caps.cap()
     randoms["ZONE"] = 0 * randoms["DEC"]
     used, fresh = (caps.correlation([data, randoms]) for _ in range(2))
-    options = {"bias": 1, "growth_rate": 0, "integral_constraint": True, "regions": "ZONE"}
-    whole = used.linear_matrix(K_EDGES, **options).matrix
+    options = {"poles": [0], "integral_constraint": True, "regions": "ZONE"}
+    r_edges = np.linspace(0, 1000, 21)
+    whole = used.window_matrix(r_edges, **options).matrix
     # The objects of all the ranks but the last keep their labels.
     randoms["ZONE"] = (randoms["DEC"] > 20) & (randoms.Index > 0.6 * randoms.csize)
-    expected = fresh.linear_matrix(K_EDGES, **options).matrix
+    expected = fresh.window_matrix(r_edges, **options).matrix
     assert abs(expected - whole).max() > 1e-3 * abs(whole).max()
-    assert_close(used.linear_matrix(K_EDGES, **options).matrix, expected, 1e-9)
+    assert_close(used.window_matrix(r_edges, **options).matrix, expected, 1e-9)
 
 
 def test_no_number_of_other_matrices_makes_a_lone_rank_communicate(monkeypatch):

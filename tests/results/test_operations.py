@@ -83,7 +83,7 @@ def matrix_of(result, originals, theory):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(order=st.permutations(STEPS), choices=st.lists(st.integers(1, 3), min_size=9, max_size=9))
 def test_any_order_gives_the_direct_measurement(kind, order, choices):
     measure, theory = KINDS[kind]

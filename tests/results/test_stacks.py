@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse|effective redshift|sam
 EDGES = np.linspace(0.01, 0.05, 5)
 K_EDGES = np.linspace(0, 0.3, 31)
 THEORY = np.outer([1, 0.5, 0.1], 3e4 * np.exp(-bin_means(K_EDGES) / 0.05))
-ROUGH = by.Accuracy(pairs=1e6, variance_noise=0.05, trial_pairs=1000)
+ROUGH = by.Accuracy(pairs=2e5, overlap_pairs=5e5, variance_noise=0.1, trial_pairs=500)
 
 
 def spectra(ra, count, comm=MPI.COMM_WORLD):
@@ -143,7 +143,7 @@ def test_results_that_cannot_share_a_covariance_are_refused(caps, tmp_path):
         by.gaussian_covariance([red, by.join(caps)["blue"]])
 
 
-def test_any_ranks_give_one_covariance_and_other_ranks_are_refused(rough_covariances):
+def test_any_ranks_give_one_covariance_and_other_ranks_are_refused(rough):
     def made(comm):
         with CurrentMPIComm.enter(comm):
             results = spectra((150, 190), 600, comm)

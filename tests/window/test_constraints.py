@@ -45,7 +45,7 @@ def fields(traces):
     return [traces.constrained(xi, kind) for kind in [None, *KINDS]] + noise
 
 
-def assert_constrained(result, expected, kinds=KINDS, change_only=False, **options):
+def assert_constrained(result, expected, tolerance, kinds=KINDS, change_only=False, **options):
     free = expected[0, 0]
     for kind in kinds:
         power, offset = expected[1 + KINDS.index(kind) :: 2]
@@ -54,30 +54,34 @@ def assert_constrained(result, expected, kinds=KINDS, change_only=False, **optio
         found = matrix.matrix @ theory
         if change_only:
             found += expected[0].ravel() - result.window_matrix(K_EDGES).matrix @ theory
-        assert_close(found.reshape(power.shape), power, 3e-3, free)
+        assert_close(found.reshape(power.shape), power, tolerance, free)
         noise = matrix.offset.reshape(power.shape).copy()
         noise[0] += result.attrs["shotnoise"]
-        assert_close(noise, offset, 3e-3, result.attrs["shotnoise"])
+        assert_close(noise, offset, tolerance, result.attrs["shotnoise"])
         assert np.max(abs(power - expected[0]) / free) > 0.05
 
 
-@pytest.mark.parametrize(
-    "nodes, los, regions",
-    [(SLICE, "midpoint", None), (HOLES, "bisector", "PHOTSYS")],
-    ids=["slice", "holes"],
-)
-def test_both_constraints_of_an_exact_spectrum(nodes, los, regions, stored):
+def exact_spectrum(nodes, los, stored):
+    """A result, and what is expected of it."""
+
     def dense(edges):
         traces = Traces(nodes, nodes, los)
         return [traces.power(fields(traces), edges, POLES).real]
 
     result, pairs = measure(nodes, los=los)
-    (expected,) = stored(dense, result.edges)
-    assert_constrained(result, pairs * expected, regions=regions)
+    return result, pairs * stored(dense, result.edges)[0]
+
+
+def test_both_constraints_of_an_exact_spectrum_slice(stored):
+    assert_constrained(*exact_spectrum(SLICE, "midpoint", stored), 3e-3)
+
+
+def test_both_constraints_of_an_exact_spectrum_holes(stored, light):
+    assert_constrained(*exact_spectrum(HOLES, "bisector", stored), 3e-3 * light, regions="PHOTSYS")
 
 
 @pytest.mark.parametrize("los", ["bisector", "midpoint"])
-def test_a_series_follows_its_own_modes(los, rough_pairs, stored):
+def test_a_series_follows_its_own_modes(los, light, stored):
     poles = POLES if los == "bisector" else [0, 2]
 
     def dense(box, edges):
@@ -92,7 +96,7 @@ def test_a_series_follows_its_own_modes(los, rough_pairs, stored):
 
     result, pairs = measure(CONE, poles, los=los, order=1, Nmesh=16, kmin=0.012, kmax=0.037)
     expected, smooth = pairs * np.array(stored(dense, result.attrs["BoxSize"], result.edges))
-    assert_constrained(result, expected, ["radial"], change_only=True)
+    assert_constrained(result, expected, 3e-3 * light, ["radial"], change_only=True)
     assert np.max(abs(expected[2] - expected[0] - smooth[2] + smooth[0]) / expected[0, 0]) > 0.02
 
 
@@ -140,7 +144,7 @@ def linear_correlation(traces, ends):
     return total.ravel()
 
 
-def test_two_evolving_tracers_with_a_scale_dependent_bias(stored):
+def test_two_evolving_tracers_with_a_scale_dependent_bias(stored, light):
     inner = Nodes([((150, 215), (-10, 40), 12, 10, 0)], (230, 380), 9)
     result, pairs = measure(inner, [0, 1, 2], second=CONE, los="endpoint")
 
@@ -171,11 +175,11 @@ def test_two_evolving_tracers_with_a_scale_dependent_bias(stored):
     )
     power = sum(a * (w * k) ** 4 * np.exp(-((w * k) ** 2) / 2) for w, a in POTENTIALS.items())
     found = matrix.matrix @ power
-    assert_close(found.reshape(3, -1), expected, 3e-3, abs(free[0]))
+    assert_close(found.reshape(3, -1), expected, 3e-3 * light, abs(free[0]))
     assert not matrix.offset.any() and np.max(abs(expected[1] - free[1]) / abs(free[0])) > 0.01
 
 
-def test_the_radial_constraint_of_a_correlation_function(rough_pairs, stored):
+def test_the_radial_constraint_of_a_correlation_function(light, stored):
     edges = np.array([40.0, 80, 120, 160])
     result = measure_xi(CONE, edges, cellsize=10)
     matrix = result.window_matrix(np.arange(0, 800, 2.0), integral_constraint="radial")
@@ -191,11 +195,11 @@ def test_the_radial_constraint_of_a_correlation_function(rough_pairs, stored):
 
     (expected,) = stored(dense, edges)
     scale = abs(free.matrix @ theory).max()
-    assert_close((matrix.matrix - free.matrix) @ theory, expected, 3e-3, scale)
+    assert_close((matrix.matrix - free.matrix) @ theory, expected, 3e-3 * light, scale)
     assert abs(expected).max() > 0.1 * scale
 
 
-def test_a_cut_on_angles_takes_the_constrained_pairs(rough_pairs, stored):
+def test_a_cut_on_angles_takes_the_constrained_pairs(light, stored):
     cut, weight = measure(CONE, los="midpoint", theta_cut=3)
     whole, left = (
         each.window_matrix(K_EDGES, integral_constraint="radial") for each in (cut.uncut(), cut)

@@ -8,7 +8,6 @@ from surveys import COSMO, assert_close, block, sky
 import beyondyamamoto as by
 
 pytestmark = pytest.mark.filterwarnings(caps.QUIET, "ignore:.*(fingers of God|cut on angles is)")
-ROUGH = by.Accuracy(pairs=2e5, centres=32, innermost_ring=0.01, ring_growth=0.3, cell_growth=0.3)
 WIDTH = 40.0  # of a Gaussian xi, whose transform is known
 EDGES = np.array([0.012, 0.028, 0.044])
 
@@ -23,19 +22,19 @@ def both_caps(measure, **options):
 
 
 @pytest.mark.parametrize("constraint", [False, "radial"])
-def test_a_joined_and_cut_spectrum_expects_what_its_window_does(constraint):
+def test_a_joined_and_cut_spectrum_expects_what_its_window_does(constraint, rough):
     result = both_caps(caps.power, edges=EDGES, theta_cut=1.0)
-    options = {"integral_constraint": constraint, "accuracy": ROUGH}
+    options = {"integral_constraint": constraint}
     window = result.window_matrix(np.arange(0, 0.15, 0.0005), [0], **options)
     power = (2 * np.pi) ** 1.5 * WIDTH**3 * np.exp(-((window.theory_x * WIDTH) ** 2) / 2)
     assert_close(result.expected(gaussian, **options), window.matrix @ power, 1e-3)
 
 
-def test_a_loaded_correlation_function_expects_what_its_window_does(folder):
+def test_a_loaded_correlation_function_expects_what_its_window_does(folder, rough):
     catalogs = caps.cap()
     caps.correlation(catalogs).rebin(2).save(folder / "xi.json")
     result = by.load(folder / "xi.json")
-    options = {"integral_constraint": "global", "accuracy": ROUGH, "randoms": catalogs[1]}
+    options = {"integral_constraint": "global", "randoms": catalogs[1]}
     window = result.window_matrix(np.arange(0, 900, 0.5), [0], **options)
     expected = window.matrix @ gaussian(0, 0, window.theory_x)
     assert_close(result.expected(gaussian, **options), expected, 1e-3)
@@ -50,9 +49,9 @@ def test_a_loaded_correlation_function_expects_what_its_window_does(folder):
         (lambda r1, r2, s: np.where(s < 100, 1, np.nan), ValueError, "is not finite"),
     ],
 )
-def test_a_bad_function_is_refused(function, error, message):
+def test_a_bad_function_is_refused(function, error, message, rough):
     with pytest.raises(error, match=message):
-        caps.power(caps.cap(), EDGES).expected(function, accuracy=ROUGH)
+        caps.power(caps.cap(), EDGES).expected(function)
 
 
 def test_an_accuracy_is_an_argument_or_a_block_and_is_checked():
@@ -71,7 +70,7 @@ def test_an_accuracy_is_an_argument_or_a_block_and_is_checked():
         matrix(accuracy=0.01)
 
 
-def test_the_matrix_from_power_to_a_correlation_function_is_a_hankel_transform(rough_pairs, folder):
+def test_the_matrix_from_power_to_a_correlation_function_is_a_hankel_transform(light, folder):
     data, randoms, other = (sky(block(seed, 2000)) for seed in range(3))
     options = {"data2": other, "poles": [0, 1, 2], "count_below": np.inf, "norm": 1}
     xi = by.PairwiseFFT2PCF("1d", data, randoms, [20, 35, 50, 80], COSMO, **options)

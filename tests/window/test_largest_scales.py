@@ -49,7 +49,7 @@ def test_shuffled_randoms_are_recognised_and_rounded_ones_are_not(decimals):
         assert result.attrs["inputs"]["shuffled_randoms"] is expected
 
 
-def test_a_matrix_that_leaves_out_the_catalogues_constraint_says_so(folder):
+def test_a_matrix_that_leaves_out_the_catalogues_constraint_says_so(folder, rough):
     data = block(0, 300)
     randoms = sky(shuffled(data, block(1, 600)))
     by.PairwiseFFT2PCF("1d", sky(data), randoms, [20, 60], COSMO, count_below=99, norm=1).save(
@@ -88,7 +88,7 @@ def test_the_offset_of_xi_is_what_unclustered_galaxies_give():
     assert_close(found, (1 - level / apart) / 60, 0.04)
 
 
-def test_the_offset_goes_through_joins_wider_bins_files_and_exports(folder):
+def test_the_offset_goes_through_joins_wider_bins_files_and_exports(folder, rough):
     parts = [power(block(s, 300, **at), block(s + 1, 900, **at)) for s, at in [(0, {}), (2, SOUTH)]]
     matrices = [part.window_matrix(K_EDGES, [0], "radial") for part in parts]
     assert all(-1 < m.offset[0] / p.attrs["shotnoise"] < -0.05 for m, p in zip(matrices, parts))
@@ -111,7 +111,7 @@ def test_the_offset_goes_through_joins_wider_bins_files_and_exports(folder):
     assert_close(exported, measured - joined.offset, 1e-12)
 
 
-def test_bad_constraints_and_regions_are_refused():
+def test_bad_constraints_and_regions_are_refused(rough):
     position, weight = block(1, 900)
     columns = {
         "SIDE": np.where(position[:, 2] > 100, "N", "S"),
@@ -140,11 +140,11 @@ def test_bad_constraints_and_regions_are_refused():
             result.linear_matrix(K_EDGES, 1, 1, **options)
 
 
-def test_the_helper_and_new_amplitudes_on_one_rank():
+def test_the_helper_and_new_amplitudes_on_one_rank(rough):
     position, weight = block(1, 100000)
     r = np.linalg.norm(position, axis=1)
     randoms = catalog(Position=position, Weight=weight * np.exp(-r / 200))
-    theory = by.LinearTheory(COSMO, randoms, np.geomspace(1e-4, 0.2, 30))
+    theory = by.LinearTheory(COSMO.clone(P_k_max=0.3), randoms, np.geomspace(1e-4, 0.2, 30))
     r = np.array([380.0, 450, 520])
     z = theory.redshift(r)
     assert_close(COSMO.comoving_distance(z), r, 1e-6)

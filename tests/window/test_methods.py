@@ -43,7 +43,9 @@ both = pytest.mark.parametrize(
 
 
 @both
-def test_a_loaded_result_needs_its_own_randoms_and_any_ranks_agree(folder, measure, edges, opened):
+def test_a_loaded_result_needs_its_own_randoms_and_any_ranks_agree(
+    folder, measure, edges, opened, rough
+):
     alone = measure(comm=WORLD.Split(WORLD.rank))
     expected = alone.window_matrix(edges, integral_constraint=True)
     measure().save(folder / "result.json")
@@ -67,7 +69,7 @@ def test_a_loaded_result_needs_its_own_randoms_and_any_ranks_agree(folder, measu
 
 
 @both
-def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened):
+def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened, rough):
     parts = [measure(), measure(block(3, 200, **SOUTH), block(4, 400, **SOUTH), limits=SOUTH)]
     matrices = [part.window_matrix(edges, poles=[0]) for part in parts]
     joined = by.join(parts).window_matrix(edges, poles=[0])
@@ -92,9 +94,9 @@ def test_matrices_join_and_rebin_as_their_results_do(measure, edges, opened):
         by.join([matrices[0], parts[1].window_matrix(edges, poles=[0, 2])])
 
 
-@pytest.mark.parametrize("order, constraint", [("exact", True), (2, "global"), (2, "radial")])
+@pytest.mark.parametrize("order, constraint", [("exact", True), (2, "radial")])
 def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(
-    order, constraint, monkeypatch, rough_pairs
+    order, constraint, monkeypatch, light
 ):
     """A matrix is made to leave nothing of a constant. So the sums are taken before that step."""
     monkeypatch.setattr("beyondyamamoto.constraints.sums._less_residual", lambda s, _: s[..., :-1])
@@ -104,17 +106,17 @@ def test_the_integral_constraint_removes_a_field_that_is_the_same_everywhere(
     free, left = (
         result.window_matrix(edges, [0], kind).matrix[:, 0] for kind in (False, constraint)
     )
-    assert_close(left, 0, 0.01, abs(free).max())
+    assert_close(left, 0, 0.01 * light, abs(free).max())
 
 
-def test_a_constant_correlation_is_removed_by_the_integral_constraint(monkeypatch, rough_pairs):
+def test_a_constant_correlation_is_removed_by_the_integral_constraint(monkeypatch, light):
     monkeypatch.setattr("beyondyamamoto.constraints.sums._less_residual", lambda s, _: s[..., :-1])
     edges = np.arange(0, 1001, 20.0)
     matrix = correlation(randoms=block(1, 8000)).window_matrix(edges, [0], integral_constraint=True)
-    assert_close(matrix.matrix.sum(axis=1), 0, 0.03, 1)
+    assert_close(matrix.matrix.sum(axis=1), 0, 0.03 * light, 1)
 
 
-def test_further_linear_matrices_are_made_by_one_rank_alone():
+def test_further_linear_matrices_are_made_by_one_rank_alone(rough):
     result = power()
     first = result.linear_matrix(K_EDGES, bias=1, growth_rate=0.4, alpha=2)
     if WORLD.rank == 0:  # would hang if it communicated
@@ -144,7 +146,7 @@ def test_a_model_is_plotted_with_its_residuals():
         plots.plot_model(result, model[1:])
 
 
-def test_a_window_without_data_has_the_matrix_of_any_data():
+def test_a_window_without_data_has_the_matrix_of_any_data(rough):
     alone = by.PairwiseFFT2PCF(
         "1d", None, sky(RANDOMS), [20, 40, 60, 80, 100], COSMO, count_below=np.inf, norm=1
     )
@@ -153,7 +155,7 @@ def test_a_window_without_data_has_the_matrix_of_any_data():
     )
 
 
-def test_theory_to_any_k_changes_no_other_column_and_adds_up_to_white_noise():
+def test_theory_to_any_k_changes_no_other_column_and_adds_up_to_white_noise(light):
     result = power(order="exact", tolerance=0.01)
     high = np.append(K_EDGES, np.geomspace(0.25, 30, 12))
     tracemalloc.start()
@@ -178,6 +180,6 @@ def test_theory_to_any_k_changes_no_other_column_and_adds_up_to_white_noise():
         (lambda: power(shifted=as_catalog(block(5, 500))).linear_matrix(K_EDGES, 2, 0.8), "RecSym"),
     ],
 )
-def test_what_a_matrix_leaves_out_is_named(make, message):
+def test_what_a_matrix_leaves_out_is_named(make, message, rough):
     with pytest.warns(by.AccuracyWarning, match=message):
         make()

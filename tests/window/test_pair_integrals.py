@@ -60,21 +60,24 @@ def correlation(pairs, los, poles=POLES):
     )
 
 
-def assert_expected(matrix, theory, expected):
-    assert_close((matrix.matrix @ theory).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
+def assert_expected(matrix, theory, expected, noise=1):
+    found = (matrix.matrix @ theory).reshape(expected.shape)
+    assert_close(found, expected, 3e-3 * noise, abs(expected[0]))
 
 
-def assert_any_function(result, poles, expected):
+def assert_any_function(result, poles, expected, noise):
     """The same theory of multipoles about the bisector, as a function of a pair's triangle."""
 
     def xi(r1, r2, s):
         mu = (r2 - r1) / s * np.sqrt(((r1 + r2) ** 2 - s**2).clip(0) / (4 * r1 * r2))
         return sum(truth.multipole_correlation(ell, s) * eval_legendre(ell, mu) for ell in poles)
 
-    assert_close(result.expected(xi).reshape(expected.shape), expected, 3e-3, abs(expected[0]))
+    assert_close(
+        result.expected(xi).reshape(expected.shape), expected, 3e-3 * noise, abs(expected[0])
+    )
 
 
-def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut(stored):
+def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut(stored, light):
     def integrals(edges):
         pairs = pairs_of(CONE)
         xi = correlation(pairs, "endpoint")
@@ -82,15 +85,17 @@ def test_the_window_matrix_of_an_exact_spectrum_with_even_randoms_and_a_cut(stor
 
     result = measure(CONE, even=True, los="endpoint", order="exact", theta_cut=1.5)
     expected, with_cut = stored(integrals, result.edges)
-    assert_expected(result.uncut().window_matrix(K_EDGES), multipoles(), expected)
+    assert_expected(result.uncut().window_matrix(K_EDGES), multipoles(), expected, light)
 
     with pytest.warns(match="cut on angles is about 5.6 Mpc/h wide.* k = 0.72"):
         matrix = result.window_matrix(K_EDGES)
-    assert_close((matrix.matrix @ multipoles()).reshape(3, -1), with_cut, 3e-3, abs(expected[0]))
+    assert_close(
+        (matrix.matrix @ multipoles()).reshape(3, -1), with_cut, 3e-3 * light, abs(expected[0])
+    )
     assert np.max(abs(with_cut - expected) / expected[0]) > 0.05
 
 
-def test_a_cell_offset_and_a_second_field_of_the_same_randoms(stored):
+def test_a_cell_offset_and_a_second_field_of_the_same_randoms(stored, light):
     near = truth.Block(ra=(150, 210), dec=(0, 50), r=(60, 200))
 
     def integrals(edges, shift):
@@ -116,7 +121,8 @@ def on_modes(shape, kmin, **options):
     )
 
 
-def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder, stored):
+@pytest.mark.light
+def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder, stored, request):
     def integrals(box, edges):
         pairs = pairs_of(SLICE)
         xi = correlation(pairs, "bisector")
@@ -132,7 +138,6 @@ def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder
     whole = result.uncut().window_matrix(k_edges)
     assert_expected(whole, theory, expected)
     assert np.max(abs(all_directions - expected) / expected[0]) > 0.05
-    assert_any_function(result.uncut(), POLES, expected)
 
     matrix = result.window_matrix(k_edges)
     uncut = whole.matrix @ theory
@@ -143,8 +148,10 @@ def test_the_window_matrix_follows_the_modes_of_a_slices_mesh_and_its_cut(folder
     wide = load(folder / "matrix.json").rebin(3)
     assert_close(wide.matrix @ theory, result.rebin(3).window_matrix(k_edges).matrix @ theory, 1e-4)
 
+    assert_any_function(result.uncut(), POLES, expected, request.getfixturevalue("light"))
 
-def test_two_tracers_with_odd_poles_in_any_order(stored):
+
+def test_two_tracers_with_odd_poles_in_any_order(stored, light):
     inner = truth.Block(ra=(150, 215), dec=(-20, 40), r=(120, 280))
     poles = [0, 1, 2]
 
@@ -159,8 +166,8 @@ def test_two_tracers_with_odd_poles_in_any_order(stored):
     for order in [(0, 1, 2), (2, 0, 1)]:
         matrix = result.window_matrix(K_EDGES, order)
         assert matrix.theory_poles == order
-        assert_expected(matrix, multipoles(order), expected)
-    assert_any_function(result, poles, expected)
+        assert_expected(matrix, multipoles(order), expected, light)
+    assert_any_function(result, poles, expected, light)
 
 
 def linear_pairs(reach=550, bits=19):
@@ -176,7 +183,8 @@ def linear_function(r1, r2, s):
     return truth.linear_correlation(np.outer(r1, [1, 0, 0]), second, end, end)
 
 
-def test_the_linear_matrix_on_a_cones_modes(stored):
+@pytest.mark.light
+def test_the_linear_matrix_on_a_cones_modes(stored, request):
     def integral(box, edges):
         pairs, xi = linear_pairs()
         return [
@@ -187,7 +195,8 @@ def test_the_linear_matrix_on_a_cones_modes(stored):
     (expected,) = stored(integral, result.attrs["BoxSize"], result.edges)
     matrix = result.linear_matrix(K_EDGES, bias=1.5, growth_rate=0.9, alpha=2)
     assert_expected(matrix, truth.linear_power(matrix.theory_x), expected)
-    assert_close(result.expected(linear_function).reshape(3, -1), expected, 3e-3, expected[0])
+    tolerance = 3e-3 * request.getfixturevalue("light")
+    assert_close(result.expected(linear_function).reshape(3, -1), expected, tolerance, expected[0])
 
 
 def test_the_samplers_noise_in_an_endpoint_linear_matrix(stored):
@@ -206,7 +215,7 @@ def test_the_samplers_noise_in_an_endpoint_linear_matrix(stored):
     assert_close(found, expected, 1.5e-3, abs(expected[0]))
 
 
-def test_both_matrices_of_a_correlation_function(stored):
+def test_both_matrices_of_a_correlation_function(stored, light):
     poles = [0, 2, 4, 6]
 
     def integrals(edges):
@@ -224,16 +233,16 @@ def test_both_matrices_of_a_correlation_function(stored):
         sky(block(seed, n, **CONE.limits, even=True)) for seed, n in enumerate([500, 250000])
     )
     cut = PairwiseFFT2PCF(
-        "1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01, theta_cut=1
+        "1d", data, randoms, edges, COSMO, cellsize=5, tolerance=0.01, theta_cut=1, norm=1
     )
     result = cut.uncut()
     matrix = result.window_matrix(np.arange(10, 130.1, 0.5), poles)
     theory = np.ravel([truth.multipole_correlation(min(ell, 4), matrix.theory_x) for ell in poles])
-    assert_close(matrix.matrix @ theory, expected.ravel(), 3e-3)
+    assert_close(matrix.matrix @ theory, expected.ravel(), 3e-3 * light)
     matrix = cut.window_matrix(matrix.theory_edges, poles)
-    assert_close(matrix.matrix @ theory, with_cut.ravel(), 3e-3)
+    assert_close(matrix.matrix @ theory, with_cut.ravel(), 3e-3 * light)
     assert abs(with_cut - expected).max() > 0.01 * abs(expected).max()
 
     matrix = result.linear_matrix(np.append(K_EDGES, 5), 1.5, 0.9, alpha=2)
-    assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), linear.ravel(), 3e-3)
-    assert_close(result.expected(linear_function), linear.ravel(), 3e-3)
+    assert_close(matrix.matrix @ truth.linear_power(matrix.theory_x), linear.ravel(), 3e-3 * light)
+    assert_close(result.expected(linear_function), linear.ravel(), 3e-3 * light)

@@ -55,7 +55,7 @@ def test_the_shares_are_those_of_the_galaxies():
 
 
 @pytest.mark.parametrize("kind", ["radial", "global"])
-def test_a_part_loses_each_regions_means_with_the_probability_of_its_share(kind, stored):
+def test_a_part_loses_each_regions_means_with_the_probability_of_its_share(kind, stored, light):
     shares = {"N": 0.8, "S": 0.4}
 
     def dense(edges):
@@ -83,13 +83,13 @@ def test_a_part_loses_each_regions_means_with_the_probability_of_its_share(kind,
     count = north.attrs["data.N"]
     free, expected, noise = stored(dense, north.edges)
     matrix = north.window_matrix(K_EDGES, POLES, kind, **REGIONS, shared_regions=shares)
-    assert_close((matrix.matrix @ THEORY.ravel()).reshape(2, -1), expected, 3e-3, free[0])
+    assert_close((matrix.matrix @ THEORY.ravel()).reshape(2, -1), expected, 3e-3 * light, free[0])
     noise[0] -= north.attrs["shotnoise"]
-    assert_close(matrix.real_offset(), noise, 3e-3, north.attrs["shotnoise"])
+    assert_close(matrix.real_offset(), noise, 3e-3 * light, north.attrs["shotnoise"])
     assert matrix.attrs["shared_regions"] == shares
 
 
-def test_the_join_of_two_caps_whose_redshifts_were_drawn_together(stored):
+def test_the_join_of_two_caps_whose_redshifts_were_drawn_together(stored, light):
     def dense(edges):
         traces = Traces(BOTH, BOTH, "bisector")
         within_caps = (IN_NORTH == IN_NORTH[:, None]).ravel()
@@ -108,12 +108,12 @@ def test_the_join_of_two_caps_whose_redshifts_were_drawn_together(stored):
         for each in (True, False)
     )
     noise[0] -= result.attrs["shotnoise"] / pairs
-    assert_close(shared.real_offset(), pairs * noise, 3e-3, result.attrs["shotnoise"])
+    assert_close(shared.real_offset(), pairs * noise, 3e-3 * light, result.attrs["shotnoise"])
     errors = [
         abs((each.matrix @ THEORY.ravel()).reshape(2, -1) / pairs - signal) / free[0]
         for each in (shared, apart)
     ]
-    assert errors[0].max() < 3e-3 and errors[1].max() > 0.15
+    assert errors[0].max() < 3e-3 * light and errors[1].max() > 0.15
 
     theory = (K_EDGES, AMPLITUDE * THEORY, POLES)
     found = result.gaussian_covariance(*theory, **options, shared_regions=True)
@@ -144,7 +144,7 @@ def desi_like(seed=0):
         )
 
 
-@pytest.mark.usefixtures("rough_covariances")
+@pytest.mark.usefixtures("rough")
 def test_shared_redshifts_are_noticed_and_their_matrices_go_through_every_step(folder):
     north, south = desi_like()
     assert north.attrs["inputs"]["shuffled_share"] == pytest.approx(0.5, abs=0.03)

@@ -10,6 +10,7 @@ import small_survey
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
+from nbodykit.cosmology import LinearPower
 from surveys import COSMO, WORLD, assert_close, block, catalog, cone, fkp, sky, sky_columns
 
 import beyondyamamoto as by
@@ -25,7 +26,7 @@ from beyondyamamoto.survey.selection import Selection
 from beyondyamamoto.theory.cosmology import log_density
 from beyondyamamoto.window.sampling import closest_pairs
 
-pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough_covariances")]
+pytestmark = [pytest.mark.filterwarnings(caps.QUIET), pytest.mark.usefixtures("rough")]
 K_EDGES = np.arange(0, 0.2, 0.01)
 K = np.geomspace(1e-3, 1, 60)
 COLUMNS = {"k": K, "0": 1e4 / (1 + K), "2": 5e3 / (1 + K), "4": 1e3 + K, "x": -K}
@@ -99,8 +100,9 @@ def test_a_cut_on_angles_needs_high_multipoles():
     caps.correlation(caps.cap(), [60, 90], theta_cut=0.5).window_matrix([0, 100])  # hardly cut
 
 
-def test_many_randoms_of_a_magnitude_limited_survey_are_not_called_sparse(recwarn):
+def test_many_randoms_of_a_magnitude_limited_survey_are_not_called_sparse(recwarn, accuracy):
     """Most of their close pairs are nearby, where FKP weights are small."""
+    accuracy(overlap_pairs=by.Accuracy.overlap_pairs)
     position = block(0, 6_000_000, ra=(0, 360), dec=(-90, 0), r=(3, 300))[0]
     r = np.linalg.norm(position, axis=1)
     density = np.minimum(np.exp(-(r - 60) / 45), 1)
@@ -172,6 +174,17 @@ def test_linear_theory_notices_randoms_of_another_cosmology():
     by.LinearTheory(COSMO, randoms, K_EDGES)
     with pytest.warns(by.AccuracyWarning, match="another cosmology.*differ by 3"):
         by.LinearTheory(COSMO.match(Omega0_m=0.25), randoms, K_EDGES)
+
+
+def test_the_linear_power_is_nbodykits_however_soon_class_stops():
+    randoms, edges = catalog(Position=block(0, 3000)[0]), np.geomspace(1e-5, 30, 40)
+    usual, short = (
+        by.LinearTheory(cosmo, randoms, edges) for cosmo in (COSMO, COSMO.clone(P_k_max=0.3))
+    )
+    assert_close(usual.power / LinearPower(COSMO, 0)(usual.k), 1, 1e-3)
+    ratio = short.power / usual.power
+    assert_close(ratio[usual.k < 0.3], 1, 1e-3)
+    assert_close(ratio, 1, 0.04)
 
 
 def test_any_object_with_a_distance_takes_its_own_kind_of_redshift():
