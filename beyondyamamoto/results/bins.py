@@ -25,7 +25,7 @@ def same_edges(first: NDArray, second: NDArray) -> bool:
 
 def _close(first: NDArray, second: NDArray) -> NDArray:
     near_zero = SINGLE_ROUNDING**2 * np.max(second)
-    return np.isclose(first, second, rtol=SINGLE_ROUNDING, atol=near_zero)
+    return np.abs(first - second) <= near_zero + SINGLE_ROUNDING * np.abs(second)
 
 
 def bin_means(edges: NDArray) -> NDArray:

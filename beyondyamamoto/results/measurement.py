@@ -158,7 +158,7 @@ class Measurement(ABC):
         (edges,) = self.table.edges.values()
         return edges
 
-    @property
+    @cached_property
     def method(self) -> Method:
         """The line of sight and its series."""
         return Method.from_attrs(self.attrs)

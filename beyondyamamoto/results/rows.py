@@ -8,6 +8,7 @@ series stay apart, because each weights its narrow bins by its own modes.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Sequence
 
 import numpy as np
@@ -78,11 +79,6 @@ class Rows:
         """R that does the same to the bins of each part and pole, as a matrix ``of_bins`` says."""
         return sparse.kron(sparse.identity(len(self.weights) * len(self.poles)), of_bins, "csr")
 
-    def _picking(self) -> Any:
-        """R from the rows of one part to those of the multipoles that are reported."""
-        reported = np.equal.outer(self.observable.poles, self.poles)
-        return sparse.kron(1.0 * reported, sparse.identity(self.counts.shape[1]), "csr")
-
     def over_parts(self) -> Any:
         """R from all the rows to their mean over the parts."""
         parts, bins = self.counts.shape
@@ -92,11 +88,14 @@ class Rows:
 
     def to_shown(self) -> Any:
         """R from all the rows to those that the user sees."""
-        return self._picking() @ self.over_parts()
+        parts, bins = self.counts.shape
+        picking = _matching_poles(self.observable.poles, self.poles, bins)
+        return picking if parts == 1 else picking @ self.over_parts()
 
     def from_shown(self) -> Any:
         """R that gives every part the same values in those rows, and 0 in the others."""
-        return sparse.vstack([self._picking().T] * len(self.weights), "csr")
+        parts, bins = self.counts.shape
+        return _matching_poles(self.poles * parts, self.observable.poles, bins)
 
     def regrouped(self, regrouping: Regrouping) -> tuple[Rows, Any]:
         """The rows in the bins of a ``regrouping``, and R from these rows to those."""
@@ -140,6 +139,15 @@ class Rows:
         return replace(
             apart, weights=weights.sum(axis=0)[None], counts=counts[:1]
         ), apart.over_parts()
+
+
+@lru_cache
+def _matching_poles(new: tuple[int, ...], old: tuple[int, ...], bins: int) -> Any:
+    """R that gives each ``new`` multipole the rows of that ``old`` one, or 0 if there is none.
+
+    It is kept, since making it would take much of the time of a repeated ``linear_matrix``.
+    """
+    return sparse.kron(1.0 * np.equal.outer(new, old), sparse.identity(bins), "csr")
 
 
 def _weighted_mean(weights: NDArray, new_part: NDArray, new_bin: NDArray) -> Any:

@@ -31,6 +31,7 @@ from .multipoles import PowerBins, bessel_transform
 Factors = Dict[str, NDArray]  # for 'bias', 'growth' and 'doppler', some functions: (n, distances)
 
 LONGEST_PAIR = 2e4  # Mpc/h, the diameter of the observable universe
+_DISTANCES = TABLE_POINTS // 2  # at which the parameters are taken anew in every call
 _MOST_BIAS_FUNCTIONS = 5  # to which a basis may grow, as new shapes of the bias come
 
 
@@ -204,7 +205,7 @@ class LinearField:
             # The second function of the bias is its scale-dependent part.
             by_bin = np.array([np.ones(len(self.shape)), self.shape])
             parts = [
-                basis[name] @ values[name].T @ by_bin[: len(values[name])] / TABLE_POINTS
+                basis[name] @ values[name].T @ by_bin[: len(values[name])] / _DISTANCES
                 for name in basis
             ]
             coefficients.append(np.concatenate(parts))
@@ -260,14 +261,14 @@ class LinearField:
 def _distances(end: Selection) -> NDArray:
     far = end.summary.r_max
     near = np.clip(end.summary.r_min, SINGLE_ROUNDING * far, (1 - SINGLE_ROUNDING) * far)
-    return np.linspace(near, far, TABLE_POINTS)
+    return np.linspace(near, far, _DISTANCES)
 
 
 def _shapes_for(
     distances: Sequence[NDArray], needed: Sequence[Factors], earlier: list[LinearShapes]
 ) -> LinearShapes:
     """The first of the ``earlier`` shapes that hold the ``needed`` functions, or new ones."""
-    one = np.ones((1, TABLE_POINTS))
+    one = np.ones((1, _DISTANCES))
     starts: Sequence[Factors] = [{"bias": one, "growth": one[:0], "doppler": one[:0]}] * 2
     for shapes in earlier:
         wider = [_widened(*each) for each in zip(shapes.bases, needed)]
@@ -292,10 +293,10 @@ def _widened(bases: Factors, needed: Factors) -> Factors:
     wider = {}
     for name, basis in bases.items():
         for function in needed[name]:
-            rest = function - basis.T @ (basis @ function) / TABLE_POINTS
+            rest = function - np.dot(basis @ function / _DISTANCES, basis)
             if np.linalg.norm(rest) > SINGLE_ROUNDING * np.linalg.norm(function):
                 basis = np.vstack([basis, rest / np.sqrt(np.mean(rest**2))])
-        wider[name] = basis if len(basis) else np.ones((1, TABLE_POINTS))
+        wider[name] = basis if len(basis) else np.ones((1, _DISTANCES))
     return wider
 
 
