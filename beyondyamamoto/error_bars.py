@@ -9,7 +9,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
-from threadpoolctl import threadpool_limits
 
 from .accuracy import Accuracy
 from .checks import checked_edges, checked_theory_edges, ordered_poles
@@ -17,6 +16,7 @@ from .covariance.assemble import checked_factor, covariance, fitted_factor
 from .covariance.fields import Field, Fields, Link, distinct_fields, fields_of, find_pair
 from .kernels.statistic import Statistic
 from .messages import named, on_root, option
+from .parallel.machine import one_blas_thread
 from .parts import Parts, attrs_joined_like, matrix_attrs, rows_of
 from .results.covariance import GaussianCovariance
 from .results.measurement import Measurement
@@ -238,7 +238,7 @@ def _covariances(
         _completed(each, models[each.result], statistics[each.result], ends[each.result])
         for each in theories
     ]
-    with threadpool_limits(1):
+    with one_blas_thread():
         parts = []
         for own, own_ends in zip(zip(*statistics), by_part):
             links = [_link(each, own[each.result], own_ends[each.result]) for each in theories]
@@ -260,7 +260,7 @@ def _covariances(
     def sums_at(factor: float) -> NDArray:
         for fields in parts:
             fields.noise_factor = factor
-        with threadpool_limits(1):
+        with one_blas_thread():
             return covariance(parts, constraint.across_parts)
 
     if isinstance(factor, np.ndarray):

@@ -12,12 +12,12 @@ from typing import Any, Iterator, NamedTuple, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from .accuracy import Accuracy
 from .constraints.sums import constrained_sums
 from .kernels.statistic import Statistic, kernel_of
 from .messages import option, warn
+from .parallel.machine import one_blas_thread
 from .results.matrix_file import joined_matrix_attrs
 from .results.measurement import Measurement
 from .results.rows import Rows
@@ -129,7 +129,7 @@ class _Response(NamedTuple):
 
 def response_of(statistic: Statistic, theory: Theory) -> _Response:
     """The expected value of a ``statistic`` for a ``theory``. Collective."""
-    with threadpool_limits(1):
+    with one_blas_thread():
         sums = statistic.pair_sums(theory)
         offset = statistic.kernel.self_pair_sums(statistic.first, statistic.second)
         if (

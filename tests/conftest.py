@@ -45,9 +45,15 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
 
 
+def pytest_configure():
+    """Importing the tests makes millions of objects and next to no garbage."""
+    gc.disable()
+
+
 def pytest_collection_finish():
     """nbodykit collects garbage each time it paints. Spare it the walk through every import."""
     gc.freeze()
+    gc.enable()
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Run on four ranks: measures every estimator on 1, 2, 3 and 4 of them, and saves the numbers."""
 
+import gc
 import sys
 import time
 import warnings
@@ -49,6 +50,7 @@ def measurements(comm):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # as in conftest.py
     warnings.simplefilter("ignore")
     numbers = {}
     # In each round, the size of each rank's group. The groups of a round work at the same time.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 from importlib import import_module
+from types import ModuleType
 from typing import Sequence
 
 from ..messages import spelled
@@ -19,5 +21,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         module = args.command.replace("-", "_")
     if args.command == "angular-factors":
         module = "pair_weights"
+    load = _import_for_good if argv is None else import_module
     with spelled(Flags(args.command)):
-        return import_module(f".{module}", __package__).run(args)
+        return load(f"{__package__}.{module}").run(args)
+
+
+def _import_for_good(name: str) -> ModuleType:
+    """Import a module for a process that is the command's own.
+
+    What nbodykit imports is never freed, and searching it for garbage costs each rank a second.
+    """
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()

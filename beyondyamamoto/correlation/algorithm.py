@@ -11,13 +11,12 @@ from nbodykit import CurrentMPIComm
 from nbodykit.algorithms.paircount_tpcf.tpcf import BasePairCount2PCF, SurveyData2PCF
 from nbodykit.binned_statistic import BinnedStatistic
 from nbodykit.cosmology import Cosmology
-from threadpoolctl import threadpool_limits
 
 from ..checks import checked_poles, checked_theta_cut
 from ..files.coordinates import comoving_distance
 from ..messages import named, option
 from ..model import Modelled
-from ..parallel.machine import warn_of_lone_tasks
+from ..parallel.machine import one_blas_thread, warn_of_lone_tasks
 from ..results.correlation import BY_REGION
 from ..results.correlation_tables import PAIR_COUNTS, SHIFTED_COUNT
 from ..results.covariance import Resampled
@@ -235,7 +234,7 @@ class PairwiseFFT2PCF(Modelled, Resampled, SurveyData2PCF):
             return
         options = CorrelationOptions.from_attrs(self.attrs)
         self._from_randoms: dict[str, Any] = {}
-        with threadpool_limits(1):
+        with one_blas_thread():
             state = measure_correlation(
                 self.attrs,
                 options,

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Callable, Sequence
+from typing import Any, Callable, ContextManager, Sequence
 
 import psutil
 from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
 
 from ..messages import warn
 
@@ -130,6 +132,17 @@ def thread_count() -> int:
         return 1
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     return max(min(allowed_cores(), int(limit) if limit.isdigit() else _MOST_THREADS), 1)
+
+
+def one_blas_thread() -> ContextManager[Any]:
+    """A block in which BLAS and OpenMP start no threads to compete with ours or with the ranks."""
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(imported_modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries is slow, so it is repeated only after a further import."""
+    return ThreadpoolController()
 
 
 def in_threads(function: Callable[[Sequence[Any]], Any], items: Sequence[Any]) -> list[Any]:

@@ -11,7 +11,6 @@ from nbodykit.algorithms.convpower import catalogmesh
 from nbodykit.algorithms.convpower.fkp import ConvolvedFFTPower, copy_meta
 from nbodykit.binned_statistic import BinnedStatistic
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from ..accuracy import Accuracy
 from ..checks import checked_theta_cut
@@ -20,7 +19,7 @@ from ..mesh.assignment import MassAssignment
 from ..mesh.modes import BinnedModes, Binning
 from ..messages import named, option
 from ..model import Modelled, randoms_in
-from ..parallel.machine import warn_of_lone_tasks
+from ..parallel.machine import one_blas_thread, warn_of_lone_tasks
 from ..parallel.memory import PASS_MULTIPLIERS, require_memory
 from ..results.bins import BinnedTable, bin_means, structured
 from ..results.spectrum import REMOVED, edge_attrs
@@ -249,7 +248,7 @@ class PairwiseFFTPower(Modelled, ConvolvedFFTPower):
             cross=self.second is not self.first,
             last_edge=bins.edges[-1],
         )
-        with threadpool_limits(1):
+        with one_blas_thread():
             measure = self._on_spheres if options.method.exact else self._on_mesh
             columns, power, terms, gained, removed = measure(plan)
         power = power + gained - removed
