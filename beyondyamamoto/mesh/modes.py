@@ -208,7 +208,11 @@ def _binned(mesh: _Mesh, columns: NDArray, iz: int) -> _Modes:
 
 @compiled
 def _couple(f: NDArray, table: CouplingTable, product: NDArray, sums: NDArray) -> None:
-    """For one block, fill each slot with the sum of C times Re, or Im, of F_a conj(F_b)."""
+    """For one block, fill each slot with the sum of C times Re, or Im, of F_a conj(F_b).
+
+    ``f[a, 0]`` and ``f[a, 1]`` are the real and imaginary parts of F_a. Naming them in the loop
+    would double its time, since numba counts the references to each slice.
+    """
     sums[:] = 0
     slots = table.slots
     values = table.values
@@ -216,13 +220,12 @@ def _couple(f: NDArray, table: CouplingTable, product: NDArray, sums: NDArray) -
     for n in range(len(table.ends)):
         a = np.uint64(table.a[n])
         b = np.uint64(table.b[n])
-        real_a, imaginary_a, real_b, imaginary_b = f[a, 0], f[a, 1], f[b, 0], f[b, 1]
         if table.is_odd[n]:
             for i in range(len(product)):
-                product[i] = imaginary_a[i] * real_b[i] - real_a[i] * imaginary_b[i]
+                product[i] = f[a, 1, i] * f[b, 0, i] - f[a, 0, i] * f[b, 1, i]
         else:
             for i in range(len(product)):
-                product[i] = real_a[i] * real_b[i] + imaginary_a[i] * imaginary_b[i]
+                product[i] = f[a, 0, i] * f[b, 0, i] + f[a, 1, i] * f[b, 1, i]
         for entry in range(first_entry, table.ends[n]):
             slot = np.uint64(slots[entry])
             coefficient = values[entry]
